@@ -4,6 +4,7 @@ pub mod bytes;
 pub mod disk;
 pub mod error;
 pub mod limits;
+pub mod memory;
 pub mod parallel;
 pub mod progress;
 pub mod secret;

@@ -20,14 +20,45 @@ pub struct Cores {
     count: usize,
     /// The bytes that all jobs together have to encode.
     work: u64,
-    free: Arc<(Mutex<usize>, Condvar)>,
+    free: Arc<(Mutex<Free>, Condvar)>,
+}
+
+struct Free {
+    cores: usize,
+    waiting: usize,
+}
+
+/// A core that nobody wanted, held until this is dropped.
+pub struct Spare<'a>(&'a Cores);
+
+impl Spare<'_> {
+    /// Runs `there` on this core while the caller runs `here`.
+    pub fn beside(self, there: impl FnOnce() + Send, here: impl FnOnce()) -> Result<()> {
+        thread::scope(|scope| {
+            let other = thread::Builder::new().name("encode".into()).spawn_scoped(scope, || {
+                catch_panic(|| {
+                    there();
+                    Ok(())
+                })
+            })?;
+            here();
+            other.join().unwrap_or_else(|_| Err(Error::os(libc::EIO)))
+        })
+    }
+}
+
+impl Drop for Spare<'_> {
+    fn drop(&mut self) {
+        self.0.give();
+    }
 }
 
 impl Cores {
     /// The calling thread holds one of the `count` cores.
     pub fn new(count: usize) -> Self {
         let count = count.max(1);
-        Self { count, work: u64::MAX, free: Arc::new((Mutex::new(count - 1), Condvar::new())) }
+        let free = Mutex::new(Free { cores: count - 1, waiting: 0 });
+        Self { count, work: u64::MAX, free: Arc::new((free, Condvar::new())) }
     }
 
     pub fn count(&self) -> usize {
@@ -62,16 +93,26 @@ impl Cores {
         })
     }
 
+    /// A core that no other thread holds or waits for.
+    pub fn spare(&self) -> Option<Spare<'_>> {
+        let mut free = self.free.0.lock();
+        (free.cores > free.waiting).then(|| {
+            free.cores -= 1;
+            Spare(self)
+        })
+    }
+
     fn take(&self) {
         let (free, freed) = &*self.free;
         let mut free = free.lock();
-        freed.wait_while(&mut free, |free| *free == 0);
-        *free -= 1;
+        free.waiting += 1;
+        freed.wait_while(&mut free, |free| free.cores == 0);
+        *free = Free { cores: free.cores - 1, waiting: free.waiting - 1 };
     }
 
     fn give(&self) {
         let (free, freed) = &*self.free;
-        *free.lock() += 1;
+        free.lock().cores += 1;
         freed.notify_one();
     }
 

@@ -7,11 +7,11 @@ use std::io::{self, Write};
 
 use liblzma::stream::{Filters, Stream};
 
-use super::splice::{Framing, relay};
+use super::symbols::writer::Framing;
 use super::{Lzma, engine};
 use crate::base::bytes::{Bytes, at_most};
 use crate::base::error::{Error, Result};
-use crate::base::parallel::Pipeline;
+use crate::base::parallel::{Cores, Pipeline};
 use crate::base::source::Packed;
 use crate::codec::{Encoding, Input, Output, Restart, Restarts, Sink, sink};
 
@@ -153,17 +153,10 @@ pub(in crate::codec) fn encoder<'a>(
 ) -> Result<Output<'a>> {
     let wants_chunks = lzma.chunk.is_some() || encoding.cores.count() > 1;
     if wants_chunks && encoding.size > lzma.chunk_size() {
-        let pipeline = Pipeline::new(encoding.cores);
-        return Ok(Box::new(Chunked { lzma: *lzma, gathered: Vec::new(), pipeline, output }));
+        let (pipeline, cores) = (Pipeline::new(encoding.cores), encoding.cores.clone());
+        return Ok(Box::new(Chunked { lzma: *lzma, gathered: Vec::new(), pipeline, cores, output }));
     }
-    if relay::pays(lzma, encoding) {
-        return Ok(relay::encoder(Framing::Lzma2, lzma, output, encoding.cores));
-    }
-    single_chunk(lzma, output, encoding.size)
-}
-
-fn single_chunk<'a>(lzma: &Lzma, output: Output<'a>, size: u64) -> Result<Output<'a>> {
-    engine::writer(Stream::new_raw_encoder(Filters::new().lzma2(&engine::options(lzma, size))), output)
+    Ok(super::encoder::new(Framing::Lzma2, lzma, output, encoding.size, encoding.cores))
 }
 
 /// Encodes each chunk as a stream of its own, and joins the streams by dropping their ends.
@@ -171,15 +164,17 @@ struct Chunked<'a> {
     lzma: Lzma,
     gathered: Vec<u8>,
     pipeline: Pipeline<Vec<u8>>,
+    cores: Cores,
     output: Output<'a>,
 }
 
 impl Chunked<'_> {
     fn submit(&mut self) -> Result<()> {
-        let (lzma, plain) = (self.lzma, std::mem::take(&mut self.gathered));
+        let (lzma, cores, plain) = (self.lzma, self.cores.clone(), std::mem::take(&mut self.gathered));
         self.pipeline.push(move || {
             let mut packed = Vec::new();
-            let mut encoder = single_chunk(&lzma, sink(&mut packed), plain.len() as u64)?;
+            let mut encoder =
+                super::encoder::new(Framing::Lzma2, &lzma, sink(&mut packed), plain.len() as u64, &cores);
             encoder.write_all(&plain)?;
             encoder.finish()?;
             packed.pop();

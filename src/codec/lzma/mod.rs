@@ -1,10 +1,11 @@
-//! LZMA and LZMA2. liblzma does the work, except where lc + lp is over 4, which it refuses.
-//! Then lzma-rust2 decodes, and the splicer's coder writes the symbols that liblzma finds.
+//! LZMA and LZMA2. The encoder is our own, so what checks its output shares no code with it:
+//! liblzma decodes, or lzma-rust2 where lc + lp is over 4, which liblzma refuses.
 
+mod encoder;
 mod engine;
 pub mod lzma2;
-mod primed;
 pub mod splice;
+mod symbols;
 pub(super) mod zip;
 
 use std::fmt;
@@ -12,7 +13,7 @@ use std::fmt;
 use liblzma::stream::{Filters, Stream};
 use lzma_rust2::LzmaReader;
 
-use self::splice::{Framing, relay};
+use self::symbols::writer::Framing;
 use super::{Encoding, Input, Output};
 use crate::base::error::{Error, Result};
 use crate::base::text::exact_size;
@@ -98,8 +99,8 @@ impl Lzma {
     }
 
     pub(super) fn encoder_memory(&self, size: u64) -> u64 {
-        let per_byte = if self.match_finder == MatchFinder::Hc4 { 8 } else { 12 };
-        u64::from(self.useful_dictionary(size)) * per_byte + (2 << 20)
+        let per_byte = if self.match_finder == MatchFinder::Hc4 { 7 } else { 11 };
+        u64::from(self.useful_dictionary(size)) * per_byte + size.saturating_mul(64).min(16 << 20)
     }
 
     fn search_depth(&self) -> u32 {
@@ -148,15 +149,5 @@ pub(super) fn decoder(lzma: &Lzma, input: Input, size: u64) -> Result<Input> {
 
 /// The stream ends with an end marker.
 pub(super) fn encoder<'a>(lzma: &Lzma, output: Output<'a>, encoding: Encoding<'_>) -> Result<Output<'a>> {
-    let size = encoding.size;
-    if relay::pays(lzma, encoding) {
-        return Ok(relay::encoder(Framing::Lzma, lzma, output, encoding.cores));
-    }
-    if lzma.suits_liblzma() {
-        return engine::writer(
-            Stream::new_raw_encoder(Filters::new().lzma1(&engine::options(lzma, size))),
-            output,
-        );
-    }
-    splice::transcode::encoder(lzma, output, size)
+    Ok(encoder::new(Framing::Lzma, lzma, output, encoding.size, encoding.cores))
 }

@@ -4,13 +4,13 @@
 
 use std::hint::select_unpredictable as select;
 
-use super::model::{
-    ALIGN_BITS, FIRST_DIRECT_SLOT, Lengths, LiteralTrees, MAX_MATCH, MIN_MATCH, Model, Symbol,
-};
-use super::range::{Interval, OVERHEAD, RangeDecoder, SYMBOL_BYTES};
-use super::window::Window;
 use crate::base::error::{Error, Result};
 use crate::codec::lzma::Lzma;
+use crate::codec::lzma::symbols::model::{
+    ALIGN_BITS, FIRST_DIRECT_SLOT, Lengths, LiteralTrees, MAX_MATCH, MIN_MATCH, Model, Symbol,
+};
+use crate::codec::lzma::symbols::range::{Interval, OVERHEAD, RangeDecoder, SYMBOL_BYTES};
+use crate::codec::lzma::symbols::window::Window;
 
 /// Matches are copied this many bytes at a time, and may spill as far past their end.
 const STRIDE: usize = 32;

@@ -4,7 +4,7 @@
 //! dictionary is indexed in a fraction of the time that decoding it takes. An entry may be stale:
 //! it is a hint, and the parser compares the bytes.
 
-use super::window::Window;
+use crate::codec::lzma::symbols::window::Window;
 
 /// Chains of the positions that begin with the same `GRAM` bytes, of every `STRIDE`th position.
 struct Chains<const GRAM: usize, const STRIDE: usize> {

@@ -6,22 +6,14 @@
 
 mod check;
 mod decode;
-mod encode;
 mod index;
-mod model;
 mod mover;
 mod parse;
 mod plan;
-mod range;
 mod reader;
-pub(super) mod relay;
-mod search;
 mod target;
 #[cfg(test)]
 mod tests;
-pub(super) mod transcode;
-mod window;
-mod writer;
 
 use std::io::{Read, Write};
 use std::ops::Range;
@@ -29,6 +21,7 @@ use std::sync::mpsc::sync_channel;
 use std::thread;
 
 use super::Lzma;
+pub use super::symbols::writer::Framing;
 use crate::base::error::{Error, Result, catch_panic};
 use crate::base::parallel::Cores;
 use crate::codec::Input;
@@ -39,13 +32,6 @@ use target::Target;
 
 /// How many batches a stage may be ahead of the next.
 const QUEUE: usize = 8;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Framing {
-    /// The old stream may have an end marker. The new one always has.
-    Lzma,
-    Lzma2,
-}
 
 /// The new stream's bytes, in order.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -71,7 +57,7 @@ pub struct Splice<'a> {
     pub old: Lzma,
     pub old_size: u64,
     pub pieces: &'a [Piece],
-    /// How liblzma searches long runs of new or orphaned bytes.
+    /// How long runs of new or orphaned bytes are searched.
     pub search: Lzma,
     /// With only one, no thread is started.
     pub cores: &'a Cores,

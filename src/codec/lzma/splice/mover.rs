@@ -6,12 +6,12 @@
 use std::io::Read;
 use std::ops::Range;
 
-use super::model::Symbol;
 use super::plan::{Plan, Span};
 use super::reader::{Batch, Body};
 use super::target::Target;
 use crate::base::bytes::at_most;
 use crate::base::error::{About, Error, Result};
+use crate::codec::lzma::symbols::model::Symbol;
 
 /// Literals beside an orphan are matched again with it, up to this many: a new match may cover them.
 const LOOSE_LITERALS: u32 = 32;

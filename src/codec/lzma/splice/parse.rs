@@ -4,45 +4,18 @@
 //! writer's own model. So it knows what the stream has learnt, and which distances repeat.
 
 use std::ops::Range;
-use std::sync::LazyLock;
 
 use super::index::Index;
-use super::model::{History, Lengths, MAX_MATCH, MIN_MATCH, Model, Probability, Symbol};
-use super::range::Bits;
-use super::window::Window;
-use super::writer::Writer;
+use crate::codec::lzma::symbols::model::{History, Lengths, MAX_MATCH, MIN_MATCH, Model, Symbol};
+use crate::codec::lzma::symbols::price::Bill;
+use crate::codec::lzma::symbols::window::{Window, common};
+use crate::codec::lzma::symbols::writer::Writer;
 
 /// The most bytes in one path.
 const BLOCK: usize = 2048;
 
 /// A match of this length is taken without a look at what starts inside it.
 const NICE: usize = 96;
-
-/// Prices are in 32nds of a bit.
-const BIT: u32 = 32;
-
-static PRICES: LazyLock<[u32; 256]> = LazyLock::new(|| {
-    std::array::from_fn(|chance| (-((chance as f32 + 0.5) / 256.0).log2() * BIT as f32).round() as u32)
-});
-
-/// Adds up what bits would cost, and leaves their probabilities alone.
-struct Bill(u32, &'static [u32; 256]);
-
-impl Bill {
-    fn from(price: u32) -> Self {
-        Self(price, &PRICES)
-    }
-}
-
-impl Bits for Bill {
-    fn bit(&mut self, probability: &mut Probability, bit: bool) {
-        self.0 += self.1[usize::from((*probability >> 3) as u8 ^ if bit { 255 } else { 0 })];
-    }
-
-    fn direct(&mut self, _: u32, count: u32) {
-        self.0 += count * BIT;
-    }
-}
 
 /// The cheapest known way to a position.
 #[derive(Clone, Copy)]
@@ -177,7 +150,10 @@ impl Parser {
         let Node { price, mut history, .. } = self.nodes[from];
         let mut bill = Bill::from(price);
         model.code_byte(&mut bill, &mut history, bytes, base + from, distance);
-        self.offer(from, Node { price: bill.0, last: Symbol { length: 1, distance, repeat: None }, history });
+        self.offer(
+            from,
+            Node { price: bill.total, last: Symbol { length: 1, distance, repeat: None }, history },
+        );
     }
 
     fn try_match(
@@ -195,14 +171,14 @@ impl Parser {
         let mut bill = Bill::from(price);
         let symbol = Symbol { length: 0, distance, repeat: history.find(distance) };
         let is_repeat = model.code_kind(&mut bill, &mut history, model.phase(base + from), symbol);
-        let kind_price = bill.0;
+        let kind_price = bill.total;
         for length in lengths.clone() {
             // Only the four shortest lengths code their distances differently.
             if !is_repeat && (length == lengths.start || length < MIN_MATCH as usize + 4) {
-                bill.0 = kind_price;
+                bill.total = kind_price;
                 model.code_distance(&mut bill, distance, length as u32);
             }
-            let price = bill.0 + self.length_prices[usize::from(is_repeat)][length - MIN_MATCH as usize];
+            let price = bill.total + self.length_prices[usize::from(is_repeat)][length - MIN_MATCH as usize];
             self.offer(from, Node { price, last: Symbol { length: length as u32, ..symbol }, history });
         }
     }
@@ -217,16 +193,5 @@ impl Parser {
 
 /// Those of phase 0 stand in for all phases.
 fn length_prices(lengths: &mut Lengths) -> Vec<u32> {
-    let price = |length| {
-        let mut bill = Bill::from(0);
-        lengths.code(&mut bill, 0, length);
-        bill.0
-    };
-    (MIN_MATCH..=MAX_MATCH).map(price).collect()
-}
-
-/// How many bytes from `at` on, up to `limit`, also occur `distance` earlier.
-fn common(bytes: &[u8], at: usize, distance: u32, limit: usize) -> usize {
-    let Some(source) = at.checked_sub(distance as usize) else { return 0 };
-    bytes[at..].iter().zip(&bytes[source..]).take(limit).take_while(|(here, there)| here == there).count()
+    (MIN_MATCH..=MAX_MATCH).map(|length| lengths.price(0, length)).collect()
 }

@@ -7,7 +7,6 @@ use std::io::{BufReader, Read};
 use std::ops::Range;
 
 use super::decode::{Decoder, damaged, truncated};
-use super::model::{Model, Symbol};
 use super::plan::Plan;
 use super::{Framing, Splice};
 use crate::base::bytes::{Bytes, at_most};
@@ -15,6 +14,7 @@ use crate::base::error::Result;
 use crate::codec::Input;
 use crate::codec::lzma::Lzma;
 use crate::codec::lzma::lzma2::ChunkHeader;
+use crate::codec::lzma::symbols::model::{Model, Symbol};
 
 /// Decoded and packed bytes in a batch of plain LZMA, at most.
 const BATCH: usize = 256 << 10;

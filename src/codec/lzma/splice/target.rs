@@ -1,22 +1,23 @@
 //! The new stream as it is built: its window, its writer, and symbols for bytes that have none.
 //!
 //! Bytes are appended first, and then accounted for in order, as matched or unmatched. Unmatched
-//! bytes gather in a run. Its length decides who finds symbols for it: liblzma parses best, but
+//! bytes gather in a run. Its length decides who finds symbols for it: the encoder parses best, but
 //! has to read the bytes before the run first, which pays only for a long one.
 
-use super::model::{Model, Symbol};
 use super::parse::Parser;
-use super::search::Search;
-use super::window::Window;
-use super::writer::{CHUNK_PACKED, Writer};
 use super::{Framing, Splice};
 use crate::base::error::Result;
+use crate::base::parallel::Cores;
 use crate::codec::lzma::Lzma;
+use crate::codec::lzma::encoder::Search;
+use crate::codec::lzma::symbols::model::{Model, Symbol};
+use crate::codec::lzma::symbols::window::Window;
+use crate::codec::lzma::symbols::writer::{CHUNK_PACKED, Writer};
 
-/// Runs from this length on go to liblzma.
+/// Runs from this length on go to the encoder.
 pub const LONG_RUN: u64 = 64 << 10;
 
-/// liblzma is primed with up to this many bytes for each byte of the run.
+/// The encoder is primed with up to this many bytes for each byte of the run.
 pub const PRIMING: u64 = 4;
 
 pub struct Target {
@@ -27,8 +28,9 @@ pub struct Target {
     parser: Parser,
     /// The end of the run of unmatched bytes, which starts at the writer's position.
     run_end: Option<u64>,
-    /// The search of a run that is too long to wait for, and how far it has been fed.
-    search: Option<(Search, u64)>,
+    /// The search of a run that is too long to wait for.
+    search: Option<Search>,
+    cores: Cores,
 }
 
 impl Target {
@@ -43,6 +45,7 @@ impl Target {
             parser: Parser::new(dictionary),
             run_end: None,
             search: None,
+            cores: splice.cores.clone(),
         }
     }
 
@@ -60,7 +63,8 @@ impl Target {
 
     pub fn append(&mut self, bytes: &[u8]) {
         if !bytes.is_empty() {
-            self.window.slide(self.writer.position, self.dictionary.max(CHUNK_PACKED as u32));
+            let oldest = self.search.as_ref().map_or(self.writer.position, Search::position);
+            self.window.slide(oldest, self.dictionary.max(CHUNK_PACKED as u32));
             self.window.bytes.extend_from_slice(bytes);
         }
     }
@@ -74,7 +78,7 @@ impl Target {
     pub fn unmatched(&mut self, count: u64) -> Result<()> {
         let end = self.run_end.unwrap_or(self.writer.position) + count;
         self.run_end = Some(end);
-        let start = self.search.as_ref().map_or(self.writer.position, |(_, fed)| *fed);
+        let start = self.search.as_ref().map_or(self.writer.position, Search::position);
         // From this length on, the run gets all the priming there is, however it goes on.
         let enough = if self.search.is_some() { 0 } else { u64::from(self.lzma.dictionary) / PRIMING };
         if end - start < enough.max(LONG_RUN) { Ok(()) } else { self.search_to(end, false) }
@@ -125,24 +129,18 @@ impl Target {
         Ok(())
     }
 
-    /// Gives liblzma the run up to `end`, which may be the `last` of it.
+    /// Gives the encoder the run up to `end`, which may be the `last` of it.
     fn search_to(&mut self, end: u64, last: bool) -> Result<()> {
-        let (mut search, fed) = match self.search.take() {
-            Some(running) => running,
-            None => (self.start_search(end, last)?, self.writer.position),
-        };
-        search.feed(self.window.slice(fed, end), last, |_, symbols| {
-            self.writer.encode(&self.window, symbols)
-        })?;
-        self.search = (!last).then_some((search, end));
+        let mut search = self.search.take().unwrap_or_else(|| self.start_search(end, last));
+        search.encode(&self.window, end, last, &mut self.writer)?;
+        self.search = (!last).then_some(search);
         Ok(())
     }
 
-    fn start_search(&self, end: u64, last: bool) -> Result<Search> {
+    fn start_search(&self, end: u64, last: bool) -> Search {
         let start = self.writer.position;
         let primed = (PRIMING * (end - start)).min(self.lzma.dictionary.into()).min(start);
-        let size = if last { primed + (end - start) } else { u64::MAX };
-        let Lzma { lc, lp, pb, .. } = self.writer.model.lzma;
-        Search::new(&Lzma { lc, lp, pb, ..self.lzma }, self.window.slice(start - primed, start), size)
+        let dictionary = self.lzma.useful_dictionary(if last { primed + (end - start) } else { u64::MAX });
+        Search::new(&Lzma { dictionary, ..self.lzma }, start - primed, &self.cores)
     }
 }

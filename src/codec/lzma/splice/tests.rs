@@ -9,8 +9,8 @@ use super::*;
 use crate::base::bytes::Bytes;
 use crate::base::error::Cause;
 use crate::codec::Coder;
-use crate::codec::lzma::MatchFinder;
 use crate::codec::lzma::lzma2::ChunkHeader;
+use crate::codec::lzma::symbols::{model, window, writer};
 use crate::codec::testing::{assert_gives, decode, encode, mixture, noise, text, tool};
 
 const FRAMINGS: [Framing; 2] = [Framing::Lzma, Framing::Lzma2];
@@ -160,7 +160,7 @@ fn survives_random_edits(
 }
 
 #[test]
-fn edits_streams_from_liblzma() {
+fn edits_its_own_streams() {
     survives_random_edits(0..24, Stream::new, 12);
 }
 
@@ -333,18 +333,5 @@ fn failures_of_the_caller_stop_it() {
         assert_eq!(cause(&[Keep(1..6 << 20)], &mut Refusing), Cause::Conflict);
         assert_eq!(cause(&[New(1), Keep(1..6 << 20)], &mut io::sink()), Cause::Truncated);
         assert_eq!(cause(&[Keep(5..9), Keep(8..10)], &mut io::sink()), Cause::Usage);
-    }
-}
-
-#[test]
-fn encodes_wide_literal_contexts_with_every_match_finder() {
-    let plain = text(&mut Rng::with_seed(10), 60_000);
-    // A shallow search makes the finders differ.
-    let wide = Lzma { lc: 8, lp: 1, cycles: 3, ..Lzma::default() };
-    let streams = [MatchFinder::Bt2, MatchFinder::Bt3, MatchFinder::Bt4, MatchFinder::Hc4]
-        .map(|match_finder| Stream::new(Framing::Lzma, Lzma { match_finder, ..wide }, plain.clone()));
-    for (index, stream) in streams.iter().enumerate() {
-        assert_gives(decode(&Coder::Lzma(stream.lzma), &stream.packed, plain.len()), &plain);
-        assert!(streams[..index].iter().all(|other| other.packed != stream.packed));
     }
 }

@@ -4,7 +4,7 @@
 
 use std::hint::select_unpredictable as select;
 
-use super::model::{ALIGN_BITS, FIRST_DIRECT_SLOT, History, Lengths, MIN_MATCH, Model, Symbol};
+use super::model::{ALIGN_BITS, FIRST_DIRECT_SLOT, History, Lengths, MIN_MATCH, Model, Symbol, slot_of};
 use super::range::Bits;
 
 impl Model {
@@ -62,13 +62,29 @@ impl Model {
         phase: usize,
         symbol: Symbol,
     ) -> bool {
+        let repeat = history.repeat_for(symbol);
+        match repeat {
+            Some(index) => self.code_repeat(bits, history, phase, index),
+            None => {
+                self.code_new_distance(bits, history, phase);
+                history.note_match(symbol.distance);
+            }
+        }
+        repeat.is_some()
+    }
+
+    /// Announces a match that spells its distance out.
+    #[inline(always)]
+    pub fn code_new_distance(&mut self, bits: &mut impl Bits, history: &History, phase: usize) {
+        bits.bit(&mut self.is_match[history.state()][phase], true);
+        bits.bit(&mut self.is_repeat[history.state()], false);
+    }
+
+    /// Announces a match of two bytes or more at one of the last four distances.
+    #[inline(always)]
+    pub fn code_repeat(&mut self, bits: &mut impl Bits, history: &mut History, phase: usize, index: u8) {
         let state = history.state();
         bits.bit(&mut self.is_match[state][phase], true);
-        let Some(index) = history.repeat_for(symbol) else {
-            bits.bit(&mut self.is_repeat[state], false);
-            history.note_match(symbol.distance);
-            return false;
-        };
         bits.bit(&mut self.is_repeat[state], true);
         bits.bit(&mut self.is_older[state][0], index > 0);
         if index == 0 {
@@ -80,18 +96,25 @@ impl Model {
             }
         }
         history.note_repeat(index);
-        true
     }
 
     #[inline(always)]
     pub fn code_distance(&mut self, bits: &mut impl Bits, distance: u32, length: u32) {
         let value = distance.wrapping_sub(1);
-        let count = (value | 2).ilog2() - 1;
-        let slot = 2 * count + (value >> count);
+        let (slot, count) = slot_of(value);
         bits.tree(self.slot_tree(length), slot, 6);
-        let tree = self.low_bits_tree(slot);
         if slot >= FIRST_DIRECT_SLOT {
             bits.direct(value >> ALIGN_BITS, count - ALIGN_BITS);
+        }
+        self.code_low_bits(bits, value);
+    }
+
+    /// Codes the last bits of a distance that counts from 0, which have probabilities again.
+    #[inline(always)]
+    pub fn code_low_bits(&mut self, bits: &mut impl Bits, value: u32) {
+        let (slot, count) = slot_of(value);
+        let tree = self.low_bits_tree(slot);
+        if slot >= FIRST_DIRECT_SLOT {
             bits.tree(tree, value.reverse_bits() >> (32 - ALIGN_BITS), ALIGN_BITS);
         } else if count > 0 {
             bits.tree(tree, value.reverse_bits() >> (32 - count), count);

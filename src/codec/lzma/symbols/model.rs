@@ -28,6 +28,11 @@ pub struct Symbol {
 }
 
 impl Symbol {
+    /// It is coded as a repeat wherever it can be.
+    pub fn new(length: usize, distance: u32) -> Self {
+        Self { length: length as u32, distance, repeat: Some(0) }
+    }
+
     pub fn literals(length: u32) -> Self {
         Self { length, ..Self::default() }
     }
@@ -35,6 +40,13 @@ impl Symbol {
     pub fn is_literals(self) -> bool {
         self.distance == 0
     }
+}
+
+/// The slot of a distance that counts from 0, and how many low bits the slot leaves open.
+#[inline(always)]
+pub fn slot_of(value: u32) -> (u32, u32) {
+    let count = (value | 2).ilog2() - 1;
+    (2 * count + (value >> count), count)
 }
 
 /// What the last few symbols were.
@@ -84,6 +96,20 @@ impl History {
 
     pub fn note_short_repeat(&mut self) {
         self.state = if self.follows_match() { 11 } else { 9 };
+    }
+
+    /// Follows a literal or a match, coded as a repeat if it can be.
+    #[inline(always)]
+    pub fn note(&mut self, length: usize, distance: u32) {
+        if distance == 0 {
+            self.note_literal();
+        } else if length == 1 {
+            self.note_short_repeat();
+        } else if let Some(index) = self.find(distance) {
+            self.note_repeat(index);
+        } else {
+            self.note_match(distance);
+        }
     }
 
     pub fn find(&self, distance: u32) -> Option<u8> {

@@ -5,7 +5,6 @@
 
 use std::ops::Range;
 
-use super::Framing;
 use super::model::{MAX_MATCH, MIN_MATCH, Model, Symbol};
 use super::range::{Burst, RangeEncoder, SYMBOL_BYTES};
 use super::window::Window;
@@ -18,6 +17,13 @@ pub const CHUNK_DECODED: usize = 2 << 20;
 
 /// Its distance, counted from 0, wraps to the largest there is.
 const END_MARKER: Symbol = Symbol { length: MIN_MATCH, distance: 0, repeat: None };
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Framing {
+    /// What is read may have an end marker. What is written always has.
+    Lzma,
+    Lzma2,
+}
 
 pub struct Writer {
     framing: Framing,

@@ -1,0 +1,32 @@
+//! What a parser reads, and where its symbols go.
+
+use crate::codec::lzma::symbols::model::{Model, Symbol};
+use crate::codec::lzma::symbols::window::Window;
+use crate::codec::lzma::symbols::writer::Writer;
+
+pub struct Pass<'a> {
+    window: &'a Window,
+    writer: &'a mut Writer,
+    /// The window, as far as matches may run.
+    pub bytes: &'a [u8],
+}
+
+impl<'a> Pass<'a> {
+    pub fn new(window: &'a Window, end: u64, writer: &'a mut Writer) -> Self {
+        Self { window, writer, bytes: &window.bytes[..window.index(end)] }
+    }
+
+    /// The index of the first byte that is not coded.
+    pub fn next(&self) -> usize {
+        self.window.index(self.writer.position)
+    }
+
+    /// A write may take it back to an earlier state, if an LZMA2 chunk is better stored.
+    pub fn model(&mut self) -> &mut Model {
+        &mut self.writer.model
+    }
+
+    pub fn write(&mut self, symbols: &[Symbol]) {
+        self.writer.encode(self.window, symbols);
+    }
+}
