@@ -8,6 +8,7 @@ mod places;
 mod point;
 mod protocol;
 mod server;
+mod suit;
 
 use std::fs::File;
 use std::os::unix::net::UnixStream;

@@ -17,20 +17,19 @@ use std::thread;
 use nix::fcntl::AtFlags;
 use nix::unistd::{AccessFlags, faccessat, geteuid};
 
-use super::{Config, lock, places};
+use super::{Config, lock, places, suit};
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Error, Result};
-use crate::base::limits::check_decoder_memory;
 use crate::base::progress::Progress;
 use crate::base::source::Source;
 use crate::base::text::{Escaped, counted, shown};
 use crate::base::time::Timestamp;
 use crate::cache::Cache;
-use crate::format::{self, Archive, Opening, Type, volumes};
+use crate::format::{self, Opening, Type, volumes};
 use crate::fs::{Filesystem, Journaling, Naming, Settings};
 use crate::graph::Decoding;
 use crate::journal::{Base, Home, Identity, Survey};
-use crate::method::{Container, Method, ZipCipher};
+use crate::method::Method;
 use crate::save::{Saver, Target};
 
 pub struct Opened {
@@ -151,25 +150,15 @@ fn open_existing(path: &Path, config: &Config, progress: &Arc<Progress>) -> Resu
         let _ = file.unlock();
     }
 
-    let kind = archive.format.archive_type();
-    if let Some(asked) = config.format.filter(|asked| *asked != kind) {
-        return Err(Error::usage(format!("it is a {kind} archive, but format= says {asked}")));
-    }
-    let method = Method::new(&config.method, kind.container, archive.format.prevalent())?;
-    if home.is_some() && !config.method.is_empty() {
-        // What cannot be decoded cannot be read back, and so not be saved.
-        let least = method.graph_for_new(None)?.coders().iter().map(|coder| coder.decoder_memory(1)).sum();
-        check_decoder_memory(least, config.memory_limit).map_err(|error| error.with_cause(Cause::Usage))?;
-    }
-    if config.charset.is_some() && !kind.tar && kind.container != Container::Zip {
-        log::warn!("only zip and tar have legacy names, so charset= is not used");
-    }
-    // A new 7z has no header until it is saved, and only that can tell a later mount to encrypt.
-    let needs_header = config.create
-        && method.options.encrypt_header == Some(true)
-        && archive.source.len() == format::empty(kind)?.len() as u64;
+    let method = suit::method(config, &archive, home.is_some())?;
+    let recompress = config.recompress || suit::lacks_its_header(config, &method, &archive)?;
     let encrypt = home.is_some()
-        && should_encrypt(config, &method, &archive, waiting.is_some_and(|waiting| waiting.is_encrypted()))?;
+        && suit::should_encrypt(
+            config,
+            &method,
+            &archive,
+            waiting.is_some_and(|waiting| waiting.is_encrypted()),
+        )?;
     report_journals(path, &survey, home.is_some());
 
     let disks = home.iter().map(|home| Dir::open(home.dir().path(), &Observer::default()).map(Arc::new));
@@ -192,7 +181,6 @@ fn open_existing(path: &Path, config: &Config, progress: &Arc<Progress>) -> Resu
             log::warn!("{}: it has {links} hard links, and a save will change only this one", shown(path));
         }
         let target = Target::new(dir, name, file, identity, &home_path)?;
-        let recompress = config.recompress || needs_header;
         Ok(Saver { target, opening, method: method.clone(), recompress, encrypt })
     });
     Ok(Opened { path: path.into(), saver: saver.transpose()?, fs, cache, method })
@@ -221,36 +209,6 @@ fn obstacle(dir: &Dir, name: &OsStr) -> Option<String> {
         (folder.st_mode & libc::S_ISVTX != 0 && is_theirs)
             .then(|| "it is another user's, in a sticky folder".into())
     }
-}
-
-/// Also asks for the password, if this is the first need of it.
-fn should_encrypt(
-    config: &Config,
-    method: &Method,
-    archive: &Archive,
-    edits_are_secret: bool,
-) -> Result<bool> {
-    let (options, kind) = (&method.options, archive.format.archive_type());
-    let asked = config.encrypt || options.encrypt_header == Some(true) || options.zip_cipher.is_some();
-    if asked && !matches!(kind.container, Container::SevenZ | Container::Zip) {
-        return Err(Error::usage(format!("{kind} has no encryption; only 7z and zip have")));
-    }
-    if archive.format.is_encrypted() {
-        return Ok(true);
-    }
-    if asked {
-        config.keys.choose_password()?;
-        if kind.container == Container::Zip
-            && options.zip_cipher.is_none_or(|cipher| cipher == ZipCipher::ZipCrypto)
-        {
-            log::warn!("ZipCrypto is weak; mem=AES256 is the better cipher");
-        }
-    } else if config.has_password_file && !edits_are_secret {
-        log::warn!(
-            "the archive is not encrypted, so passfile= is not used; to encrypt what is added, add -o encrypt"
-        );
-    }
-    Ok(asked || edits_are_secret)
 }
 
 fn report_journals(path: &Path, survey: &Survey, is_writable: bool) {

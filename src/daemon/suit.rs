@@ -1,0 +1,61 @@
+//! Checks the mount options against the archive, once its format is known.
+
+use super::Config;
+use crate::base::error::{Cause, Error, Result};
+use crate::base::limits::check_decoder_memory;
+use crate::format::{self, Archive};
+use crate::method::{Container, Method, ZipCipher};
+
+pub fn method(config: &Config, archive: &Archive, is_writable: bool) -> Result<Method> {
+    let kind = archive.format.archive_type();
+    if let Some(asked) = config.format.filter(|asked| *asked != kind) {
+        return Err(Error::usage(format!("it is a {kind} archive, but format= says {asked}")));
+    }
+    let method = Method::new(&config.method, kind.container, archive.format.prevalent())?;
+    if is_writable && !config.method.is_empty() {
+        // What cannot be decoded cannot be read back, and so not be saved.
+        let least = method.graph_for_new(None)?.coders().iter().map(|coder| coder.decoder_memory(1)).sum();
+        check_decoder_memory(least, config.memory_limit).map_err(|error| error.with_cause(Cause::Usage))?;
+    }
+    if config.charset.is_some() && !kind.tar && kind.container != Container::Zip {
+        log::warn!("only zip and tar have legacy names, so charset= is not used");
+    }
+    Ok(method)
+}
+
+/// A new 7z has no header until it is saved, and only that can tell a later mount to encrypt.
+pub fn lacks_its_header(config: &Config, method: &Method, archive: &Archive) -> Result<bool> {
+    Ok(config.create
+        && method.options.encrypt_header == Some(true)
+        && archive.source.len() == format::empty(archive.format.archive_type())?.len() as u64)
+}
+
+/// Also asks for the password, if this is the first need of it.
+pub fn should_encrypt(
+    config: &Config,
+    method: &Method,
+    archive: &Archive,
+    edits_are_secret: bool,
+) -> Result<bool> {
+    let (options, kind) = (&method.options, archive.format.archive_type());
+    let asked = config.encrypt || options.encrypt_header == Some(true) || options.zip_cipher.is_some();
+    if asked && !matches!(kind.container, Container::SevenZ | Container::Zip) {
+        return Err(Error::usage(format!("{kind} has no encryption; only 7z and zip have")));
+    }
+    if archive.format.is_encrypted() {
+        return Ok(true);
+    }
+    if asked {
+        config.keys.choose_password()?;
+        if kind.container == Container::Zip
+            && options.zip_cipher.is_none_or(|cipher| cipher == ZipCipher::ZipCrypto)
+        {
+            log::warn!("ZipCrypto is weak; mem=AES256 is the better cipher");
+        }
+    } else if config.has_password_file && !edits_are_secret {
+        log::warn!(
+            "the archive is not encrypted, so passfile= is not used; to encrypt what is added, add -o encrypt"
+        );
+    }
+    Ok(asked || edits_are_secret)
+}
