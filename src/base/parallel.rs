@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 
 use parking_lot::{Condvar, Mutex};
@@ -82,12 +83,8 @@ impl Cores {
         second: impl FnOnce() -> Result<()> + Send,
     ) -> Result<()> {
         thread::scope(|scope| {
-            let other = thread::Builder::new().name("encode".into()).spawn_scoped(scope, || {
-                self.take();
-                let result = catch_panic(second);
-                self.give();
-                result
-            })?;
+            let other =
+                thread::Builder::new().name("encode".into()).spawn_scoped(scope, || self.run(second))?;
             let result = catch_panic(first);
             result.and(self.lend(|| other.join()).unwrap_or_else(|_| Err(Error::os(libc::EIO))))
         })
@@ -116,7 +113,16 @@ impl Cores {
         freed.notify_one();
     }
 
-    fn lend<T>(&self, wait: impl FnOnce() -> T) -> T {
+    /// For a thread that holds no core: waits for one, and does `work` on it.
+    pub fn run<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.take();
+        let result = catch_panic(work);
+        self.give();
+        result
+    }
+
+    /// For a thread that holds a core: lets others have it during `wait`.
+    pub fn lend<T>(&self, wait: impl FnOnce() -> T) -> T {
         self.give();
         let result = wait();
         self.take();
@@ -145,9 +151,7 @@ impl Cores {
         };
         let worker = || {
             while let Some(index) = claim() {
-                self.take();
-                let result = catch_panic(|| work(&jobs[index]));
-                self.give();
+                let result = self.run(|| work(&jobs[index]));
                 let mut board = board.lock();
                 if result.is_err() {
                     board.started = board.started.max(jobs.len());
@@ -194,24 +198,46 @@ struct Board<T> {
     finished: BTreeMap<usize, Result<T>>,
 }
 
-/// Jobs that turn up one by one, run side by side, and finish in order.
+/// Jobs that turn up one by one, run side by side, and finish in order. None outlives it.
 pub struct Pipeline<T> {
     cores: Cores,
     running: VecDeque<JoinHandle<Result<T>>>,
+    demand: Demand,
+}
+
+/// Tells a long job whether its result is still wanted.
+#[derive(Clone, Default)]
+pub struct Demand {
+    has_ceased: Arc<AtomicBool>,
+}
+
+impl Demand {
+    pub fn check(&self) -> Result<()> {
+        if self.has_ceased.load(Relaxed) { Err(Error::os(libc::ECANCELED)) } else { Ok(()) }
+    }
+}
+
+impl<T> Drop for Pipeline<T> {
+    fn drop(&mut self) {
+        self.demand.has_ceased.store(true, Relaxed);
+        for job in self.running.drain(..) {
+            let _ = self.cores.lend(|| job.join());
+        }
+    }
 }
 
 impl<T: Send + 'static> Pipeline<T> {
     pub fn new(cores: &Cores) -> Self {
-        Self { cores: cores.clone(), running: VecDeque::new() }
+        Self { cores: cores.clone(), running: VecDeque::new(), demand: Demand::default() }
     }
 
     /// Starts `job` on the caller's core, and returns when another is free.
     ///
     /// Waiting here keeps the caller from gathering input that no core can take yet.
-    pub fn push(&mut self, job: impl FnOnce() -> Result<T> + Send + 'static) -> Result<()> {
-        let cores = self.cores.clone();
+    pub fn push(&mut self, job: impl FnOnce(&Demand) -> Result<T> + Send + 'static) -> Result<()> {
+        let (cores, demand) = (self.cores.clone(), self.demand.clone());
         self.running.push_back(thread::Builder::new().name("encode".into()).spawn(move || {
-            let result = catch_panic(job);
+            let result = catch_panic(|| job(&demand));
             cores.give();
             result
         })?);
@@ -248,7 +274,7 @@ mod tests {
             let mut pipeline = Pipeline::new(&cores);
             for chunk in block * 5..block * 5 + 5 {
                 let (busy, peak) = (busy.clone(), peak.clone());
-                pipeline.push(move || {
+                pipeline.push(move |_| {
                     peak.fetch_max(busy.fetch_add(1, SeqCst) + 1, SeqCst);
                     thread::sleep(std::time::Duration::from_millis(2));
                     busy.fetch_sub(1, SeqCst);
@@ -264,6 +290,40 @@ mod tests {
         cores.map_in_order(&[0, 1, 2, 3], 4, block, gather).unwrap();
         assert_eq!(seen, (0..20).collect::<Vec<_>>());
         assert!(peak.load(SeqCst) <= 3);
+    }
+
+    #[test]
+    fn a_dropped_pipeline_stops_its_jobs_and_waits_for_them() {
+        let (cores, held) = (Cores::new(2), Arc::new(()));
+        let (mut pipeline, holder) = (Pipeline::new(&cores), held.clone());
+        let endless = move |demand: &Demand| {
+            while demand.check().is_ok() {
+                thread::yield_now();
+            }
+            Ok(holder)
+        };
+        pipeline.push(endless).unwrap();
+        drop(pipeline);
+        assert_eq!(Arc::strong_count(&held), 1);
+        assert!(cores.spare().is_some());
+    }
+
+    #[test]
+    fn only_an_unwanted_core_is_spare() {
+        let cores = Cores::new(2);
+        let spare = cores.spare();
+        assert!(spare.is_some() && cores.spare().is_none());
+        thread::scope(|scope| {
+            let (finish, finished) = std::sync::mpsc::channel::<()>();
+            scope.spawn(|| cores.run(move || Ok(finished.recv())));
+            while cores.free.0.lock().waiting == 0 {
+                thread::yield_now();
+            }
+            drop(spare);
+            assert!(cores.spare().is_none());
+            drop(finish);
+        });
+        assert!(cores.spare().is_some());
     }
 
     #[test]

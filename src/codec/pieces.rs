@@ -65,7 +65,7 @@ impl<P: Piecewise> Pieces<'_, P> {
         bytes.extend_from_slice(&full[full.len() - history..]);
         let piece = std::mem::replace(&mut self.piece, Piece { bytes, history, last: false });
         let settings = self.settings;
-        self.pipeline.push(move || P::encode(settings, &piece))?;
+        self.pipeline.push(move |_| P::encode(settings, &piece))?;
         while let Some(packed) = self.pipeline.pop_ready()? {
             self.format.join(packed, &mut self.output)?;
         }

@@ -132,6 +132,12 @@ impl Method {
         Cores::new(count)
     }
 
+    /// The cores for a save's jobs, each given as its size and the memory that it needs.
+    pub fn cores_for(&self, jobs: impl Iterator<Item = (u64, u64)> + Clone) -> Cores {
+        let memory = jobs.clone().map(|(_, memory)| memory).max().unwrap_or(0);
+        self.cores(memory).for_jobs(jobs.map(|(size, _)| size))
+    }
+
     /// `new` is `None` for data that stays as `precedent` filtered it.
     fn resolve(&self, precedent: Option<&Precedent>, new: Option<Option<Branch>>) -> Result<Graph> {
         let inherited = precedent.map(|precedent| self.inherit(precedent));

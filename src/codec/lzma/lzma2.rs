@@ -171,11 +171,14 @@ struct Chunked<'a> {
 impl Chunked<'_> {
     fn submit(&mut self) -> Result<()> {
         let (lzma, cores, plain) = (self.lzma, self.cores.clone(), std::mem::take(&mut self.gathered));
-        self.pipeline.push(move || {
+        self.pipeline.push(move |demand| {
             let mut packed = Vec::new();
             let mut encoder =
                 super::encoder::new(Framing::Lzma2, &lzma, sink(&mut packed), plain.len() as u64, &cores);
-            encoder.write_all(&plain)?;
+            for part in plain.chunks(1 << 20) {
+                demand.check()?;
+                encoder.write_all(part)?;
+            }
             encoder.finish()?;
             packed.pop();
             Ok(packed)

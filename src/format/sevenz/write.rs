@@ -53,15 +53,18 @@ impl SevenZPlan<'_> {
         let start = output.reserve(SIGNATURE_SIZE)?;
         let base = output.position();
 
-        let memory = |block: &NewBlock| match &block.making {
-            Making::Copy { .. } => 0,
-            Making::Splice { graph, .. } | Making::Encode { graph } => {
-                graph.encoder_memory(self.size_of(&block.members))
-            }
-        };
-        let made = self.blocks.iter().filter(|block| !matches!(block.making, Making::Copy { .. }));
-        let cores = self.job.method.cores(self.blocks.iter().map(memory).max().unwrap_or(0));
-        let cores = cores.for_jobs(made.map(|block| self.size_of(&block.members)));
+        let cores = self.job.method.cores_for(self.blocks.iter().filter_map(|block| {
+            let (graph, old_size) = match &block.making {
+                Making::Copy { .. } => return None,
+                Making::Splice { block, graph } => {
+                    let (size, _) = self.archive.blocks.streams.folders[*block].whole.measure();
+                    (graph, size)
+                }
+                Making::Encode { graph } => (graph, 0),
+            };
+            let size = self.size_of(&block.members);
+            Some((size, graph.encoder_memory(size.max(old_size))))
+        }));
         let mut streams = Streams::default();
         streams.has_counts = self.archive.is_solid() && self.job.method.solid(true).most_files != Some(1);
         let make =

@@ -31,11 +31,10 @@ pub fn write(plan: &ZipPlan<'_>, output: &mut Output<'_>) -> Result<()> {
             Work::Copy(_) => None,
         })
         .collect();
-    let memory = to_encode.iter().map(|(item, recipe)| recipe.coder.encoder_memory(job.items[*item].size));
-    let cores = job
-        .method
-        .cores(memory.max().unwrap_or(0))
-        .for_jobs(to_encode.iter().map(|(item, _)| job.items[*item].size));
+    let cores = job.method.cores_for(to_encode.iter().map(|(item, recipe)| {
+        let size = job.items[*item].size;
+        (size, recipe.coder.encoder_memory(size))
+    }));
     let encoder = Encoder { job, cores: &cores, keys: &members.decoding.keys };
 
     let mut writer = Writer::start(zip, job, output)?;

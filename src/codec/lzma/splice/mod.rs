@@ -22,7 +22,7 @@ use std::thread;
 
 use super::Lzma;
 pub use super::symbols::writer::Framing;
-use crate::base::error::{Error, Result, catch_panic};
+use crate::base::error::{Error, Result};
 use crate::base::parallel::Cores;
 use crate::codec::Input;
 use check::Checker;
@@ -59,7 +59,7 @@ pub struct Splice<'a> {
     pub pieces: &'a [Piece],
     /// How long runs of new or orphaned bytes are searched.
     pub search: Lzma,
-    /// With only one, no thread is started.
+    /// The stages take turns on them. With only one, no thread is started.
     pub cores: &'a Cores,
 }
 
@@ -76,41 +76,47 @@ impl Splice<'_> {
         output: &mut dyn Write,
         check: &mut (dyn Write + Send),
     ) -> Result<()> {
-        let plan = Plan::new(self.pieces, self.old_size)?;
-        let mut reader = Reader::new(self, &plan, packed);
+        let plan = &Plan::new(self.pieces, self.old_size)?;
+        let mut reader = Reader::new(self, plan, packed);
         let target = Target::new(self, plan.new_size);
         let mut checker = Checker::new(self, plan.new_size, check)?;
         if self.cores.count() == 1 {
-            mover::splice(&plan, reader, fresh, target, &mut |packed| {
+            mover::splice(plan, reader, fresh, target, &mut |packed| {
                 output.write_all(&packed)?;
                 checker.feed(&packed)
             })?;
             return checker.feed(&[]);
         }
         // A stage that stops drops its ends of the queues, which stops the others.
-        let stopped = || Error::os(libc::EPIPE);
-        thread::scope(|scope| {
-            let (to_mover, batches) = sync_channel(QUEUE);
-            let (to_checker, unchecked) = sync_channel::<Vec<u8>>(QUEUE);
-            thread::Builder::new().name("splice-read".into()).spawn_scoped(scope, move || {
-                while let Some(batch) = catch_panic(|| reader.next().transpose()).transpose() {
-                    let failed = batch.is_err();
-                    if to_mover.send(batch).is_err() || failed {
-                        break;
-                    }
+        let (cores, stopped) = (self.cores, || Error::os(libc::EPIPE));
+        let (to_mover, batches) = sync_channel(QUEUE);
+        let (to_checker, unchecked) = sync_channel::<Vec<u8>>(QUEUE);
+        let read = move || {
+            while let Some(batch) = cores.run(|| reader.next().transpose()).transpose() {
+                let failed = batch.is_err();
+                if to_mover.send(batch).is_err() || failed {
+                    break;
                 }
-            })?;
-            let checking =
-                thread::Builder::new().name("splice-check".into()).spawn_scoped(scope, move || {
-                    catch_panic(|| unchecked.into_iter().try_for_each(|packed| checker.feed(&packed)))
-                })?;
-            let moved = mover::splice(&plan, batches.into_iter(), fresh, target, &mut |packed| {
+            }
+        };
+        let check = move || unchecked.into_iter().try_for_each(|packed| cores.run(|| checker.feed(&packed)));
+        let move_symbols = move || {
+            let batches = std::iter::from_fn(move || cores.lend(|| batches.recv().ok()));
+            let send = |packed| cores.lend(|| to_checker.send(packed)).map_err(|_| stopped());
+            mover::splice(plan, batches, fresh, target, &mut |packed| {
                 output.write_all(&packed)?;
-                to_checker.send(packed).map_err(|_| stopped())
+                send(packed)
+            })?;
+            send(Vec::new())
+        };
+        cores.lend(|| {
+            thread::scope(|scope| {
+                thread::Builder::new().name("splice-read".into()).spawn_scoped(scope, read)?;
+                let checking =
+                    thread::Builder::new().name("splice-check".into()).spawn_scoped(scope, check)?;
+                let moved = cores.run(move_symbols);
+                checking.join().unwrap_or_else(|_| Err(stopped())).and(moved)
             })
-            .and_then(|()| to_checker.send(Vec::new()).map_err(|_| stopped()));
-            drop(to_checker);
-            checking.join().unwrap_or_else(|_| Err(stopped())).and(moved)
         })
     }
 }

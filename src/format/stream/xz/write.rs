@@ -93,13 +93,14 @@ struct Made {
 
 impl XzPlan<'_> {
     pub(super) fn write_streams(&self, output: &mut Output<'_>) -> Result<()> {
-        let memory = |block: &NewBlock| match &block.making {
-            Making::Copy { .. } => 0,
-            Making::Splice { graph, .. } | Making::Encode { graph } => graph.encoder_memory(block.layout.len),
-        };
-        let made = self.blocks.iter().filter(|block| !matches!(block.making, Making::Copy { .. }));
-        let cores = self.job.method.cores(self.blocks.iter().map(memory).max().unwrap_or(0));
-        let cores = cores.for_jobs(made.map(|block| block.layout.len));
+        let cores = self.job.method.cores_for(self.blocks.iter().filter_map(|block| {
+            let (graph, old_size) = match &block.making {
+                Making::Copy { .. } => return None,
+                Making::Splice { block, graph } => (graph, self.xz.blocks[*block].record.decoded),
+                Making::Encode { graph } => (graph, 0),
+            };
+            Some((block.layout.len, graph.encoder_memory(block.layout.len.max(old_size))))
+        }));
         let mut framer = Framer::default();
         let write = |new: &NewBlock, made: Option<Made>| match (made, &new.making) {
             (Some(Made { graph, packed, check, proven }), _) => {
