@@ -110,9 +110,7 @@ impl OpenBlock {
             if let Some((_, error)) = state.stops.iter().find(|(offset, _)| on_the_way.contains(offset)) {
                 return error.clone().map_or(Ok(Chunk::default()), Err);
             }
-            let is_overtaken = need == Need::ReadAhead
-                && wanted - restart.decoded >= CHUNK
-                && (state.ended || state.cursors.iter().any(|cursor| cursor.offset > wanted));
+            let is_overtaken = need == Need::ReadAhead && self.has_gone_past(&state, wanted, &restart);
             let usable = state
                 .cursors
                 .iter_mut()
@@ -144,6 +142,16 @@ impl OpenBlock {
                 return chunk;
             }
         }
+    }
+
+    /// Whether a new decoder from `restart` to `wanted` would repeat the work of an earlier one.
+    fn has_gone_past(&self, state: &State, wanted: u64, restart: &Restart) -> bool {
+        let mut beyond = state.cursors.iter().filter(|cursor| cursor.offset > wanted);
+        if wanted - restart.decoded < CHUNK {
+            // The stretches are taken in any order, so only a decoder in this one tells.
+            return beyond.any(|cursor| self.restart_for(cursor.offset).decoded == restart.decoded);
+        }
+        state.ended || beyond.next().is_some() || state.stops.iter().any(|(offset, _)| *offset > wanted)
     }
 
     fn restart_for(&self, offset: u64) -> Restart {
