@@ -47,6 +47,7 @@ impl<'a> Bytes<'a> {
     }
 
     /// Seven bits a byte, low bits first, with the top bit set on all bytes but the last.
+    #[inline]
     pub fn varint(&mut self) -> Result<u64> {
         let mut value = 0;
         for shift in (0..64).step_by(7) {

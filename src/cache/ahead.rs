@@ -113,6 +113,12 @@ impl Workers {
         }
     }
 
+    /// How many threads are at work.
+    pub fn busy(&self) -> usize {
+        let state = self.0.state.lock();
+        state.threads - state.idle
+    }
+
     /// Gets rid of a decoder, without losing its progress if that can be helped.
     pub fn retire(&self, parked: Parked) {
         let (Some(archive), Some(block)) = (parked.archive.upgrade(), parked.block.upgrade()) else { return };
@@ -244,12 +250,11 @@ fn stretch_end(archive: &Inner, start: u64) -> Result<u64> {
 fn decode(archive: &Arc<Inner>, range: Range<u64>) -> Result<()> {
     for slice in archive.slices(range) {
         // The last holder is this thread, so nobody is left to read.
-        let abandoned = Arc::strong_count(archive) == 1;
-        if abandoned
-            || (!archive.cache.store.contains(archive.key(slice.chunk))
-                && archive.decode(&slice, Need::ReadAhead)?.is_empty())
-        {
+        if Arc::strong_count(archive) == 1 {
             break;
+        }
+        if !archive.cache.store.contains(archive.key(slice.chunk)) {
+            archive.decode(&slice, Need::ReadAhead)?;
         }
     }
     Ok(())

@@ -97,8 +97,11 @@ impl Decoded {
         if range.is_empty() {
             return range.clone();
         }
-        let start = small_file_at(range.start).map_or(range.start, |check| check.range.start);
-        start..small_file_at(range.end - 1).map_or(range.end, |check| check.range.end)
+        let first = small_file_at(range.start).map_or(range.start..range.start, |check| check.range);
+        if range.end <= first.end {
+            return first;
+        }
+        first.start..small_file_at(range.end - 1).map_or(range.end, |check| check.range.end)
     }
 
     /// The check that covers `address`.
@@ -167,6 +170,10 @@ impl Decoded {
     /// `streak` is how many bytes the caller has read in order so far.
     pub fn read_ahead(&self, range: Range<u64>, streak: u64) {
         self.0.cache.ahead.request(&self.0, range.start..range.end.min(self.0.end()), streak);
+    }
+
+    pub fn threads_reading_ahead(&self) -> usize {
+        self.0.cache.ahead.busy()
     }
 
     /// Notes that files are being read in no order, so that any of them may be next.

@@ -17,7 +17,7 @@ use crate::base::secret::{Veil, random};
 use crate::codec::cipher::Keyring;
 
 /// A small file is read back by this much, not by the chunk.
-const PAGE: usize = 16 << 10;
+const PAGE: usize = 4 << 10;
 
 pub struct Spill {
     file: File,

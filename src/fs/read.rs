@@ -22,7 +22,7 @@ const MOST_STREAKS: usize = 16;
 /// After this many files in order, the reader is taken to want the next ones too.
 const FILES_IN_A_RUN: u32 = 4;
 /// After this many small files that are near no other, with no run between them, any file may be next.
-const JUMPS_IN_A_SCATTER: u32 = 16;
+const JUMPS_IN_A_SCATTER: u32 = 4;
 
 /// A read whose place in the archive is settled, so that it can be finished with no lock held.
 pub struct Read {
@@ -102,6 +102,10 @@ impl Filesystem {
                 log::error!("{}: {error}", Escaped(&self.state.read().tree.path(ino).unwrap_or_default()));
             }
         })
+    }
+
+    pub fn threads_reading_ahead(&self) -> usize {
+        self.state.read().archive.decoded.threads_reading_ahead()
     }
 
     pub fn begin_read_link(&self, ino: Ino) -> Result<Read> {

@@ -1,5 +1,6 @@
 //! The only code that knows FUSE. It mounts, and turns requests into calls of [`crate::fs`].
 
+mod attend;
 mod convert;
 mod mount;
 mod pool;
@@ -46,7 +47,9 @@ impl Mounted {
         let mut config = Config::default();
         (config.acl, config.n_threads) = (acl, Some(REQUEST_THREADS));
         let notifier = Arc::new(OnceLock::new());
-        let requests = requests::Requests::new(fs, self.access != Access::Owner, notifier.clone());
+        let attendance = attend::Attendance::new(self.device.try_clone()?);
+        let requests =
+            requests::Requests::new(fs, self.access != Access::Owner, notifier.clone(), attendance);
         let session = Session::from_fd(requests, self.device, acl, config)?;
         let _ = notifier.set(session.notifier());
         std::thread::Builder::new().name("session".into()).spawn(move || {

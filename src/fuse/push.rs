@@ -22,11 +22,27 @@ pub struct Pusher {
     landed: Condvar,
     /// The file that follows the one last opened.
     expected: AtomicU32,
+    looked_up: Mutex<LookedUp>,
+}
+
+/// The file last looked up.
+#[derive(Default)]
+struct LookedUp {
+    ino: Ino,
+    was_opened: bool,
+    /// They hold until the file is barred, or its number passes to a new and so empty file.
+    bytes: Option<Vec<u8>>,
 }
 
 impl Pusher {
     pub fn new(notifier: Arc<OnceLock<Notifier>>) -> Self {
-        Self { notifier, barred: Mutex::default(), landed: Condvar::new(), expected: AtomicU32::default() }
+        Self {
+            notifier,
+            barred: Mutex::default(),
+            landed: Condvar::new(),
+            expected: AtomicU32::default(),
+            looked_up: Mutex::default(),
+        }
     }
 
     /// Waits for a push in flight, and bars later ones.
@@ -52,6 +68,19 @@ impl Pusher {
         }
     }
 
+    /// If files are being opened as they are looked up, reads `ino` while its open is on the way.
+    pub fn prepare(&self, fs: &Filesystem, ino: Ino) {
+        let before = std::mem::replace(&mut *self.looked_up.lock(), LookedUp { ino, ..LookedUp::default() });
+        if before.was_opened
+            && let Ok(bytes) = catch_panic(|| read_if_quick(fs, ino))
+        {
+            let mut looked_up = self.looked_up.lock();
+            if looked_up.ino == ino {
+                looked_up.bytes = bytes;
+            }
+        }
+    }
+
     /// If files are being opened in listing order, pushes the next while `opened` is being read.
     pub fn push_next(&self, fs: &Filesystem, opened: Ino) {
         let _ = catch_panic(|| {
@@ -65,13 +94,27 @@ impl Pusher {
     }
 
     fn store(&self, fs: &Filesystem, ino: Ino) -> Result<()> {
-        let size = fs.stat(ino)?.size;
-        if let (Some(notifier), 1..=LARGEST) = (self.notifier.get(), size) {
-            let read = fs.begin_read(ino, 0, size)?;
-            if read.is_quick() {
-                notifier.store(INodeNo(ino.into()), 0, &fs.finish_read(read)?)?;
-            }
+        let mut looked_up = self.looked_up.lock();
+        looked_up.was_opened |= looked_up.ino == ino;
+        let prepared = if looked_up.ino == ino { looked_up.bytes.take() } else { None };
+        drop(looked_up);
+        let bytes = match prepared {
+            Some(bytes) if bytes.len() as u64 == fs.stat(ino)?.size => Some(bytes),
+            _ => read_if_quick(fs, ino)?,
+        };
+        if let (Some(notifier), Some(bytes)) = (self.notifier.get(), bytes) {
+            notifier.store(INodeNo(ino.into()), 0, &bytes)?;
         }
         Ok(())
     }
+}
+
+/// The whole of a small file that needs next to no decoding.
+fn read_if_quick(fs: &Filesystem, ino: Ino) -> Result<Option<Vec<u8>>> {
+    let size = fs.stat(ino)?.size;
+    if !(1..=LARGEST).contains(&size) {
+        return Ok(None);
+    }
+    let read = fs.begin_read(ino, 0, size)?;
+    read.is_quick().then(|| fs.finish_read(read)).transpose()
 }

@@ -7,12 +7,13 @@ use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use fuser::{
-    AccessFlags, BsdFileFlags, Errno, FileHandle, FopenFlags, INodeNo, InitFlags, KernelConfig, LockOwner,
-    Notifier, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    AccessFlags, BsdFileFlags, Errno, FileHandle, FileType, FopenFlags, INodeNo, InitFlags, KernelConfig,
+    LockOwner, Notifier, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
     ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request,
     TimeOrNow, WriteFlags,
 };
 
+use super::attend::Attendance;
 use super::convert::{GENERATION, TTL, answer, attributes, file_type, ino, timestamp};
 use super::pool::Pool;
 use super::push::Pusher;
@@ -31,16 +32,23 @@ pub struct Requests {
     needs_opendir: bool,
     slow_reads: Pool,
     pusher: Pusher,
+    attendance: Attendance,
 }
 
 impl Requests {
-    pub fn new(fs: Arc<Filesystem>, kernel_checks_modes: bool, notifier: Arc<OnceLock<Notifier>>) -> Self {
+    pub fn new(
+        fs: Arc<Filesystem>,
+        kernel_checks_modes: bool,
+        notifier: Arc<OnceLock<Notifier>>,
+        attendance: Attendance,
+    ) -> Self {
         Self {
             fs,
             kernel_checks_modes,
             needs_opendir: true,
             slow_reads: Pool::default(),
             pusher: Pusher::new(notifier),
+            attendance,
         }
     }
 
@@ -94,8 +102,15 @@ impl fuser::Filesystem for Requests {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        entry(reply, || self.fs.lookup(ino(parent), name.as_bytes()));
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let found = catch_panic(|| self.fs.lookup(ino(parent), name.as_bytes()));
+        let file =
+            found.as_ref().ok().filter(|stat| file_type(stat) == FileType::RegularFile).map(|stat| stat.ino);
+        entry(reply, || found);
+        if let Some(file) = file {
+            self.pusher.prepare(&self.fs, file);
+        }
+        self.attendance.linger(&self.fs, request.pid());
     }
 
     fn forget(&self, _: &Request, file: INodeNo, count: u64) {
@@ -218,6 +233,16 @@ impl fuser::Filesystem for Requests {
         if only_reads {
             self.pusher.push_next(&self.fs, ino(file));
         }
+        self.attendance.linger(&self.fs, request.pid());
+    }
+
+    #[rustfmt::skip]
+    fn release(
+        &self, request: &Request, _: INodeNo, _: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool,
+        reply: ReplyEmpty,
+    ) {
+        reply.ok();
+        self.attendance.linger(&self.fs, request.pid());
     }
 
     #[rustfmt::skip]

@@ -91,10 +91,24 @@ fn reading_many_files_in_no_order_decodes_the_rest_too() {
     (0..100).for_each(|n| sandbox.write(format!("src/{n:02}"), text(n % 3, 200_000)));
     sandbox.sh("cd src; 7zz a -mx1 -ms=2f ../a.7z .");
     let mount = sandbox.mount("a.7z", "");
-    sandbox.sh("for n in $(seq -w 0 5 45); do cmp mnt/$n src/$n; done");
-    assert!(decoded(&mount) <= 10 * 400_000, "a few files are no reason");
-    sandbox.sh("for n in $(seq 50 5 95); do cmp mnt/$n src/$n; done");
+    sandbox.sh("for n in $(seq -w 0 5 25); do cmp mnt/$n src/$n; done");
+    assert!(decoded(&mount) <= 6 * 400_000, "a few files are no reason");
+    sandbox.sh("for n in $(seq 30 5 60); do cmp mnt/$n src/$n; done");
     crate::support::wait_for("the rest", || decoded(&mount) == 100 * 200_000);
+    mount.unmount();
+}
+
+#[test]
+fn what_is_read_ahead_of_an_open_is_never_served_stale() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("for n in 1 2 3 4 5 6; do echo old $n > $n; done; tar -cf a.tar 1 2 3 4 5 6");
+    let mount = sandbox.mount("a.tar", "");
+    // Once a lookup has led to an open, the next lookup reads its file.
+    let shown = sandbox.sh("cd mnt
+        cat 1; test -f 2; echo new 2 | dd of=2 conv=notrunc status=none; cat 2
+        cat 3; test -f 4; truncate -s 3 4; cat 4; echo
+        cat 5; test -f 6; rm 6; python3 -c 'import os; os.mknod(\"7\")'; cat 7; stat -c %s 7");
+    assert_eq!(shown, "old 1\nnew 2\nold 3\nold\nold 5\n0\n");
     mount.unmount();
 }
 
