@@ -12,6 +12,7 @@ from tools import DATA, RUNS, best, mounted, need, peak_megabytes, sh, show, shu
 # Through `cat`, since tar reads nothing when it writes to /dev/null.
 IN_ORDER = "tar -C {0} -c . | cat > /dev/null"
 SHUFFLED = "(cd {0}; xargs -d '\\n' cat) < shuffled > /dev/null"
+READS = {"list": "find {0} -printf '%s\\n'", "one file": "cat {0}/kernel/fork.c", "in order": IN_ORDER, "shuffled": SHUFFLED}
 OTHERS = {"archivemount": (".7z", ".zip", ".xz", ".gz"), "fuse-zip": (".zip",), "ratarmount": (".7z", ".zip", ".xz", ".gz")}
 
 
@@ -22,30 +23,42 @@ def tree() -> None:
     for name in ["solid.7z", "tree16.7z", "tree.zip", "tree.tar.xz", "tree.tar.gz"]:
         archive = need(name)
         extract = f"mkdir out; tar -C out -xf {archive}" if ".tar" in name else f"7zz x -snl -snld20 -oout {archive}"
-        extracting = best(extract, before="rm -rf out; sync")
-        base = {read: extracting + best(read.format("out")) for read in (IN_ORDER, SHUFFLED)}
-        sh("rm -rf out; sync")
-        show(f"{name}: extract, read all", base[IN_ORDER])
-        mount = f"packfs {archive} mnt"
-        cold = {"before": "rm -rf cache", "after": "packfs -u mnt"}
         with mounted(archive):
             sh(f"diff -r --no-dereference {need('tree')} mnt")
             peak = f"peak {peak_megabytes():.0f} MB"
-        show("  list", best(f"{mount}; find mnt -printf '%s\\n'", **cold), base[IN_ORDER])
-        show("  one file", best(f"{mount}; cat mnt/kernel/fork.c", **cold), base[IN_ORDER])
-        show("  read all", best(f"{mount}; {IN_ORDER.format('mnt')}", **cold), base[IN_ORDER], peak)
-        show("  read shuffled", best(f"{mount}; {SHUFFLED.format('mnt')}", **cold), base[SHUFFLED])
+        # The machine's speed drifts, so each round times everything.
+        rounds = [read_round(name, extract) for _ in range(RUNS)]
+        took = {case: min(times[case] for times in rounds) for case in rounds[0]}
+        in_order, shuffled = (took["extract"] + took[read] for read in ("plain in order", "plain shuffled"))
+        show(f"{name}: extract, read all", in_order)
+        show("  list", took["list"], in_order)
+        show("  one file", took["one file"], in_order)
+        show("  read all", took["in order"], in_order, peak)
+        show("  read shuffled", took["shuffled"], shuffled)
         if ".tar" in name:
-            first = min(mount_time(name, "rm -rf cache") for _ in range(RUNS))
-            again = min(mount_time(name, ":") for _ in range(RUNS))
+            first, again = took["first mount"], took["next mount"]
             show("  mount from the index, against the first", again, first, f"{first / again:.0f} times as fast")
         for other, suffixes in OTHERS.items():
             if shutil.which(other) and name.endswith(suffixes):
                 try:
-                    show(f"  {other}: read all", timed(f"{other} {archive} mnt; timeout 60 {IN_ORDER.format('mnt')}"), base[IN_ORDER])
+                    show(f"  {other}: read all", timed(f"{other} {archive} mnt; timeout 60 {IN_ORDER.format('mnt')}"), in_order)
                 except subprocess.CalledProcessError:
                     print(f"  {other}: failed, or took over a minute")
                 sh("fusermount3 -uzq mnt || true")
+
+
+def read_round(name: str, extract: str) -> dict[str, float]:
+    times = {"extract": timed(extract)}
+    sh("sync")
+    times |= {"plain in order": timed(IN_ORDER.format("out")), "plain shuffled": timed(SHUFFLED.format("out"))}
+    sh("rm -rf out; sync")
+    for case, read in READS.items():
+        sh("rm -rf cache")
+        times[case] = timed(f"packfs {need(name)} mnt; {read.format('mnt')}")
+        sh("packfs -u mnt")
+    if ".tar" in name:
+        times |= {"first mount": mount_time(name, "rm -rf cache"), "next mount": mount_time(name, ":")}
+    return times
 
 
 def mount_time(name: str, before: str) -> float:
