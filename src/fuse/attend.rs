@@ -3,7 +3,7 @@
 //! Such a program has one request out at a time, and waking a thread for each costs more than
 //! answering it. The kernel would also wake the threads in turn, so that each comes with a cold
 //! cache. Instead one thread stays awake between requests, and the others stand back until it
-//! stalls or another program opens a file.
+//! stalls or another program asks.
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::thread::{self, ThreadId};

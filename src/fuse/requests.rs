@@ -64,6 +64,11 @@ impl Requests {
         }
     }
 
+    /// Ends the requests that a program makes for each of many files, one at a time.
+    fn linger(&self, request: &Request) {
+        self.attendance.linger(&self.fs, request.pid());
+    }
+
     fn serve_read(&self, reply: ReplyData, begin: impl FnOnce() -> Result<Read>) {
         let begun = catch_panic(|| begin().map(|read| (read.is_quick(), read)));
         let (is_quick, fs) = (!matches!(begun, Ok((false, _))), self.fs.clone());
@@ -110,7 +115,7 @@ impl fuser::Filesystem for Requests {
         if let Some(file) = file {
             self.pusher.prepare(&self.fs, file);
         }
-        self.attendance.linger(&self.fs, request.pid());
+        self.linger(request);
     }
 
     fn forget(&self, _: &Request, file: INodeNo, count: u64) {
@@ -120,8 +125,9 @@ impl fuser::Filesystem for Requests {
         });
     }
 
-    fn getattr(&self, _: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, request: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         answer(reply, || self.fs.stat(ino(file)), |reply, stat| reply.attr(&TTL, &attributes(&stat)));
+        self.linger(request);
     }
 
     #[rustfmt::skip]
@@ -140,6 +146,7 @@ impl fuser::Filesystem for Requests {
             self.fs.set_attributes(ino(file), Attributes { size, mode, uid, gid, accessed, modified })
         };
         answer(reply, set, |reply, stat| reply.attr(&TTL, &attributes(&stat)));
+        self.linger(request);
     }
 
     fn readlink(&self, _: &Request, link: INodeNo, reply: ReplyData) {
@@ -156,10 +163,12 @@ impl fuser::Filesystem for Requests {
 
     #[rustfmt::skip]
     fn mkdir(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, owner: Owner, reply: ReplyEntry,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, owner: Owner,
+        reply: ReplyEntry,
     ) {
         let node = NewNode { mode: libc::S_IFDIR | mode & 0o7777, ..NewNode::default() };
         entry(reply, || self.make(parent, name, node, owner));
+        self.linger(request);
     }
 
     fn symlink(
@@ -181,22 +190,24 @@ impl fuser::Filesystem for Requests {
 
     #[rustfmt::skip]
     fn create(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, _: i32, _: bool, owner: Owner,
-        reply: ReplyCreate,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, _: i32, _: bool,
+        owner: Owner, reply: ReplyCreate,
     ) {
         let node = NewNode { mode: libc::S_IFREG | mode & 0o7777, ..NewNode::default() };
         answer(reply, || self.make(parent, name, node, owner), |reply, stat| {
             self.pusher.bar(stat.ino);
             reply.created(&TTL, &attributes(&stat), GENERATION, HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
         });
+        self.linger(request);
     }
 
     fn link(&self, _: &Request, file: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         entry(reply, || self.fs.link(ino(file), ino(parent), name.as_bytes()));
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         empty(reply, || self.fs.remove(ino(parent), name.as_bytes(), false));
+        self.linger(request);
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -233,7 +244,7 @@ impl fuser::Filesystem for Requests {
         if only_reads {
             self.pusher.push_next(&self.fs, ino(file));
         }
-        self.attendance.linger(&self.fs, request.pid());
+        self.linger(request);
     }
 
     #[rustfmt::skip]
@@ -242,7 +253,7 @@ impl fuser::Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         reply.ok();
-        self.attendance.linger(&self.fs, request.pid());
+        self.linger(request);
     }
 
     #[rustfmt::skip]
@@ -255,10 +266,11 @@ impl fuser::Filesystem for Requests {
 
     #[rustfmt::skip]
     fn write(
-        &self, _: &Request, file: INodeNo, _: FileHandle, offset: u64, data: &[u8], _: WriteFlags,
+        &self, request: &Request, file: INodeNo, _: FileHandle, offset: u64, data: &[u8], _: WriteFlags,
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         answer(reply, || self.fs.write(ino(file), offset, data), |reply, ()| reply.written(data.len() as u32));
+        self.linger(request);
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -288,7 +300,7 @@ impl fuser::Filesystem for Requests {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         folder: INodeNo,
         _: FileHandle,
         cookie: u64,
@@ -306,6 +318,7 @@ impl fuser::Filesystem for Requests {
         };
         let listed = catch_panic(|| self.fs.list(ino(folder), cookie, true, add));
         answer(reply, || listed, |reply, ()| reply.ok());
+        self.linger(request);
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -333,8 +346,9 @@ impl fuser::Filesystem for Requests {
         empty(reply, || self.check_access(request, file, mask.bits()));
     }
 
-    fn getxattr(&self, _: &Request, file: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+    fn getxattr(&self, request: &Request, file: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         self.serve_xattr(reply, room, || self.fs.xattr(ino(file), name.as_bytes()));
+        self.linger(request);
     }
 
     fn listxattr(&self, _: &Request, file: INodeNo, room: u32, reply: ReplyXattr) {
