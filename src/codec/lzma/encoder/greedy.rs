@@ -10,7 +10,6 @@ use crate::codec::lzma::symbols::model::{History, MAX_MATCH, Symbol};
 use crate::codec::lzma::symbols::window::{common, has_match};
 
 // Rough prices, in quarters of a bit.
-// Rough prices, in quarters of a bit.
 const BYTE: i32 = 18;
 const REPEAT: i32 = 16;
 const NEW_DISTANCE: i32 = 26;

@@ -7,6 +7,7 @@ use std::hint::select_unpredictable as select;
 use std::ops::Range;
 
 use super::matches::{BATCH, Found};
+use super::stretches::{Stretch, divide};
 use crate::base::memory::{prefetch, zeroed_table};
 use crate::codec::lzma::symbols::window::word;
 use crate::codec::lzma::{Lzma, MatchFinder};
@@ -19,6 +20,7 @@ pub struct Heads {
     short: Vec<Table>,
     prefixes: Table,
     dictionary: u32,
+    fast_bytes: usize,
     /// The stamp of the batch's first position.
     pub stamp: u32,
     /// Where that position is in a ring of `ring` places.
@@ -39,19 +41,21 @@ impl Table {
         Self { width, stamps: zeroed_table(1 << bits.min(8 * width)), replaced: Vec::new() }
     }
 
-    fn insert(&mut self, bytes: &[u8], batch: Range<usize>, first: u32) {
+    /// Adds `positions`, which come next in the batch whose first stamp is `stamp`.
+    fn insert(&mut self, bytes: &[u8], positions: Range<usize>, stamp: u32) {
         let Self { stamps, replaced, .. } = self;
         // Multiplying also shifts out the bytes beyond the width.
         let (factor, shift) = (0x9e37_79b9_7f4a_7c15_u64 << (64 - 8 * self.width), 64 - stamps.len().ilog2());
         let hash = |at: usize| (word(bytes, at).wrapping_mul(factor) >> shift) as usize;
         let is_large = stamps.len() > 1 << 16;
-        replaced.resize(batch.len(), 0);
-        for (offset, replaced) in replaced.iter_mut().enumerate() {
+        let (stamps, first) = (&mut stamps[..], stamp + replaced.len() as u32);
+        replaced.extend((0..positions.len()).map(|index| {
+            let at = positions.start + index;
             if is_large {
-                prefetch(stamps, hash(batch.start + offset + LOOKAHEAD));
+                prefetch(stamps, hash(at + LOOKAHEAD));
             }
-            *replaced = std::mem::replace(&mut stamps[hash(batch.start + offset)], first + offset as u32);
-        }
+            std::mem::replace(&mut stamps[hash(at)], first + index as u32)
+        }));
     }
 }
 
@@ -69,22 +73,41 @@ impl Heads {
             short: short.iter().map(|&width| Table::new(width, bits.min(4 + 4 * width))).collect(),
             prefixes: Table::new(prefix, (bits - 2).clamp(bits.min(16), 24)),
             dictionary,
+            fast_bytes: lzma.fast_bytes.into(),
             stamp: dictionary + 1,
             place: 0,
             ring: dictionary as usize + BATCH,
         }
     }
 
-    /// Moves on to `batch`. `links` are the finder's own stamps, in case all have to be lowered.
-    pub fn insert(&mut self, bytes: &[u8], batch: Range<usize>, links: &mut [u32]) {
+    /// Moves on to `batch`, and divides it. `links` are the finder's own stamps, in case all have to be lowered.
+    pub fn insert(&mut self, bytes: &[u8], batch: Range<usize>, links: &mut [u32]) -> Vec<Stretch> {
         let passed = self.before().len();
         (self.stamp, self.place) = (self.stamp + passed as u32, self.place(passed));
         if self.stamp > u32::MAX - 2 * BATCH as u32 {
             self.restamp(links);
         }
-        for table in self.short.iter_mut().chain([&mut self.prefixes]) {
-            table.insert(bytes, batch.clone(), self.stamp);
+        let Self { prefixes, stamp, dictionary, .. } = self;
+        prefixes.replaced.clear();
+        prefixes.insert(bytes, batch.clone(), *stamp);
+        let head = |offset: usize| {
+            Some(*stamp + offset as u32 - prefixes.replaced[offset]).filter(|distance| distance <= dictionary)
+        };
+        let stretches = divide(bytes, batch.clone(), self.fast_bytes, head);
+        for table in &mut self.short {
+            table.replaced.clear();
+            for Stretch { offsets, echo } in &stretches {
+                match echo {
+                    Some(_) => table.replaced.resize(offsets.end, 0),
+                    None => table.insert(
+                        bytes,
+                        batch.start + offsets.start..batch.start + offsets.end,
+                        self.stamp,
+                    ),
+                }
+            }
         }
+        stretches
     }
 
     fn restamp(&mut self, links: &mut [u32]) {
@@ -124,6 +147,15 @@ impl Heads {
     #[inline(always)]
     pub fn longest_short(&self) -> usize {
         self.prefixes.width as usize - 1
+    }
+
+    /// Starts to fetch what [`Self::list_short`] will compare a little later.
+    #[inline(always)]
+    pub fn prefetch_short(&self, bytes: &[u8], at: usize, offset: usize) {
+        if let Some(stamp) = self.short.last().and_then(|widest| widest.replaced.get(offset + LOOKAHEAD)) {
+            let distance = self.stamp + (offset + LOOKAHEAD) as u32 - stamp;
+            prefetch(bytes, (at + LOOKAHEAD).wrapping_sub(distance as usize));
+        }
     }
 
     /// Offers the matches that are shorter than a prefix.

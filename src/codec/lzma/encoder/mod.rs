@@ -12,6 +12,7 @@ mod optimal;
 mod pass;
 mod paths;
 mod search;
+mod stretches;
 mod tariff;
 #[cfg(test)]
 mod tests;

@@ -11,6 +11,7 @@ use std::ops::Range;
 
 use super::heads::Heads;
 use super::matches::Found;
+use super::stretches::Stretch;
 use crate::base::memory::{prefetch, zeroed_table};
 use crate::codec::lzma::Lzma;
 use crate::codec::lzma::symbols::window::word;
@@ -23,7 +24,7 @@ pub struct Trees {
     children: Vec<u32>,
     fast_bytes: usize,
     depth: u32,
-    /// For each offset in the batch, the next that goes into the same tree, or 0.
+    /// For each position in the stretch, the offset of the next that goes into the same tree, or 0.
     followers: Vec<u16>,
     /// The offsets that follow no other.
     leaders: Vec<u16>,
@@ -65,15 +66,36 @@ impl Trees {
 
     /// Leaves the matches at each position of `batch` in `found`.
     pub fn insert(&mut self, bytes: &[u8], batch: Range<usize>, found: &mut Vec<Found>) {
-        self.heads.insert(bytes, batch.clone(), &mut self.children);
         found.resize(batch.len(), Found::default());
-        for (offset, found) in found.iter_mut().enumerate() {
-            found.clear(1);
-            self.heads.list_short(bytes, batch.start + offset, offset, found);
+        for Stretch { offsets, echo } in self.heads.insert(bytes, batch.clone(), &mut self.children) {
+            match echo {
+                Some(distance) => self.take_over(offsets, distance, found),
+                None => self.walk(bytes, batch.start, offsets, found),
+            }
         }
-        self.line_up();
+    }
+
+    /// In an echo, every walk would end at the root.
+    fn take_over(&mut self, offsets: Range<usize>, distance: u32, found: &mut [Found]) {
+        let mut only = Found::default();
+        only.offer(self.fast_bytes, distance);
+        found[offsets.clone()].fill(only);
+        let (nodes, _) = self.children.as_chunks_mut::<2>();
+        for place in offsets.map(|offset| self.heads.place(offset)) {
+            nodes[place] = nodes[self.heads.place_before(place, distance)];
+        }
+    }
+
+    /// `start` is the batch's index in `bytes`.
+    fn walk(&mut self, bytes: &[u8], start: usize, offsets: Range<usize>, found: &mut [Found]) {
+        for (offset, found) in offsets.clone().zip(&mut found[offsets.clone()]) {
+            self.heads.prefetch_short(bytes, start + offset, offset);
+            found.clear(1);
+            self.heads.list_short(bytes, start + offset, offset, found);
+        }
+        self.line_up(offsets.clone());
+        let (fast_bytes, depth) = (self.fast_bytes, self.depth);
         let Self { heads, children, followers, leaders, .. } = self;
-        let (start, fast_bytes, depth) = (batch.start, self.fast_bytes, self.depth);
         let mut forest = Forest { heads, children, bytes, start, fast_bytes, depth };
         let mut leaders = leaders.iter().copied();
         let mut walks: Vec<Walk> = Vec::with_capacity(WALKS);
@@ -94,7 +116,7 @@ impl Trees {
             while ended != 0 {
                 let turn = ended.ilog2() as usize;
                 ended ^= 1 << turn;
-                match followers[walks[turn].offset as usize] {
+                match followers[walks[turn].offset as usize - offsets.start] {
                     0 => drop(walks.swap_remove(turn)),
                     follower => walks[turn] = forest.begin(follower, found),
                 }
@@ -103,14 +125,14 @@ impl Trees {
     }
 
     /// Queues the positions of each tree, as they must enter it in order.
-    fn line_up(&mut self) {
-        let count = self.heads.before().len();
+    fn line_up(&mut self, offsets: Range<usize>) {
+        let (count, first) = (offsets.len(), self.heads.stamp + offsets.start as u32);
         self.followers.clear();
         self.followers.resize(count + 1, 0);
         self.leaders.resize(count, 0);
         let mut leaders = 0;
-        for (offset, stamp) in self.heads.before().iter().enumerate() {
-            let before = (stamp.wrapping_sub(self.heads.stamp) as usize).min(count);
+        for (offset, stamp) in offsets.clone().zip(&self.heads.before()[offsets]) {
+            let before = (stamp.wrapping_sub(first) as usize).min(count);
             self.followers[before] = offset as u16;
             self.leaders[leaders] = offset as u16;
             leaders += usize::from(before == count);
