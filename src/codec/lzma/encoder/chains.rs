@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::heads::Heads;
 use super::matches::{Found, Matches};
+use super::noise::Density;
 use crate::base::memory::zeroed_table;
 use crate::codec::lzma::Lzma;
 use crate::codec::lzma::symbols::window::{common, word};
@@ -24,7 +25,7 @@ impl Chains {
 
     /// Nothing is searched until the parser asks.
     pub fn insert(&mut self, bytes: &[u8], batch: Range<usize>) {
-        self.heads.insert(bytes, batch, &mut self.links);
+        self.heads.insert(bytes, batch, &mut self.links, Density::Every);
         let (before, place) = (self.heads.before(), self.heads.place(0));
         let (to_end, wrapped) = before.split_at(before.len().min(self.heads.ring - place));
         self.links[place..][..to_end.len()].copy_from_slice(to_end);

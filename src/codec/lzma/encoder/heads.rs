@@ -7,6 +7,7 @@ use std::hint::select_unpredictable as select;
 use std::ops::Range;
 
 use super::matches::{BATCH, Found};
+use super::noise::Density;
 use super::stretches::{Stretch, divide};
 use crate::base::memory::{prefetch, zeroed_table};
 use crate::codec::lzma::symbols::window::word;
@@ -32,7 +33,7 @@ pub struct Heads {
 struct Table {
     width: u32,
     stamps: Vec<u32>,
-    /// For each position of the batch, the stamp that it replaced.
+    /// For each position of the batch, the stamp that it replaced, or 0 if it was left out.
     replaced: Vec<u32>,
 }
 
@@ -42,20 +43,23 @@ impl Table {
     }
 
     /// Adds `positions`, which come next in the batch whose first stamp is `stamp`.
-    fn insert(&mut self, bytes: &[u8], positions: Range<usize>, stamp: u32) {
+    #[inline(always)]
+    fn insert(&mut self, bytes: &[u8], positions: Range<usize>, stamp: u32, density: Density) {
         let Self { stamps, replaced, .. } = self;
         // Multiplying also shifts out the bytes beyond the width.
         let (factor, shift) = (0x9e37_79b9_7f4a_7c15_u64 << (64 - 8 * self.width), 64 - stamps.len().ilog2());
         let hash = |at: usize| (word(bytes, at).wrapping_mul(factor) >> shift) as usize;
         let is_large = stamps.len() > 1 << 16;
-        let (stamps, first) = (&mut stamps[..], stamp + replaced.len() as u32);
-        replaced.extend((0..positions.len()).map(|index| {
-            let at = positions.start + index;
-            if is_large {
+        let (stamps, known) = (&mut stamps[..], replaced.len());
+        replaced.resize(known + positions.len(), 0);
+        for ((at, stamp), replaced) in positions.zip(stamp + known as u32..).zip(&mut replaced[known..]) {
+            if is_large && density.includes(hash(at + LOOKAHEAD)) {
                 prefetch(stamps, hash(at + LOOKAHEAD));
             }
-            std::mem::replace(&mut stamps[hash(at)], first + index as u32)
-        }));
+            if density.includes(hash(at)) {
+                *replaced = std::mem::replace(&mut stamps[hash(at)], stamp);
+            }
+        }
     }
 }
 
@@ -81,7 +85,13 @@ impl Heads {
     }
 
     /// Moves on to `batch`, and divides it. `links` are the finder's own stamps, in case all have to be lowered.
-    pub fn insert(&mut self, bytes: &[u8], batch: Range<usize>, links: &mut [u32]) -> Vec<Stretch> {
+    pub fn insert(
+        &mut self,
+        bytes: &[u8],
+        batch: Range<usize>,
+        links: &mut [u32],
+        density: Density,
+    ) -> Vec<Stretch> {
         let passed = self.before().len();
         (self.stamp, self.place) = (self.stamp + passed as u32, self.place(passed));
         if self.stamp > u32::MAX - 2 * BATCH as u32 {
@@ -89,7 +99,7 @@ impl Heads {
         }
         let Self { prefixes, stamp, dictionary, .. } = self;
         prefixes.replaced.clear();
-        prefixes.insert(bytes, batch.clone(), *stamp);
+        prefixes.insert(bytes, batch.clone(), *stamp, density);
         let head = |offset: usize| {
             Some(*stamp + offset as u32 - prefixes.replaced[offset]).filter(|distance| distance <= dictionary)
         };
@@ -97,14 +107,11 @@ impl Heads {
         for table in &mut self.short {
             table.replaced.clear();
             for Stretch { offsets, echo } in &stretches {
-                match echo {
-                    Some(_) => table.replaced.resize(offsets.end, 0),
-                    None => table.insert(
-                        bytes,
-                        batch.start + offsets.start..batch.start + offsets.end,
-                        self.stamp,
-                    ),
+                if echo.is_none() && density == Density::Every {
+                    let positions = batch.start + offsets.start..batch.start + offsets.end;
+                    table.insert(bytes, positions, self.stamp, Density::Every);
                 }
+                table.replaced.resize(offsets.end, 0);
             }
         }
         stretches

@@ -8,6 +8,7 @@ mod chains;
 mod greedy;
 mod heads;
 mod matches;
+mod noise;
 mod optimal;
 mod pass;
 mod paths;

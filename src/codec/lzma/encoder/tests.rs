@@ -106,6 +106,33 @@ fn it_packs_as_tightly_as_xz() {
     }
 }
 
+#[test]
+fn a_second_copy_of_noise_is_found_though_only_a_sample_is_searched() {
+    let rng = &mut Rng::with_seed(8);
+    let once = noise(rng, 8 * BATCH);
+    let plain = [&once[..], &once[5 * BATCH + 7..], &once[3 * BATCH..][..1000]].concat();
+    for lzma in every_search() {
+        assert!(round_trip(&Coder::Lzma2(lzma), &plain, rng).len() < once.len() + 2500, "{lzma}");
+    }
+    let matched = find_all(&Lzma::default(), &plain, 0)[8 * BATCH..][..BATCH].iter().flatten().count();
+    assert!((BATCH / 10..BATCH / 6).contains(&matched), "{matched}");
+}
+
+#[test]
+fn what_an_echo_has_taken_over_is_still_found() {
+    let rng = &mut Rng::with_seed(9);
+    let (once, lzma) = (noise(rng, 3000), Lzma { dictionary: 5000, ..Lzma::default() });
+    // The near-copy hangs below the original in the trees, and the echo replaces that.
+    let near_copy: Vec<u8> =
+        once.chunks(20).flat_map(|part| [&part[..10], &[0; 10]].concat()).take(600).collect();
+    let bytes = [&near_copy[..], &once, &once[..1000], &near_copy].concat();
+    let all = find_all(&lzma, &bytes, 0);
+    assert_eq!(all[3600 + 801], [(32, 3000)]);
+    for at in (4600..5100).step_by(20) {
+        assert_eq!(all[at].last(), Some(&(32, 4600)), "at {at}");
+    }
+}
+
 /// The matches at each position, from a finder whose stamps start `later` than usual.
 fn find_all(lzma: &Lzma, bytes: &[u8], later: u32) -> Vec<Vec<(usize, u32)>> {
     let mut heads = Heads::new(lzma);

@@ -11,6 +11,7 @@ use std::ops::Range;
 
 use super::heads::Heads;
 use super::matches::Found;
+use super::noise::{Density, is_barren, is_flat};
 use super::stretches::Stretch;
 use crate::base::memory::{prefetch, zeroed_table};
 use crate::codec::lzma::Lzma;
@@ -28,6 +29,7 @@ pub struct Trees {
     followers: Vec<u16>,
     /// The offsets that follow no other.
     leaders: Vec<u16>,
+    follows_noise: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -61,18 +63,23 @@ impl Trees {
             depth: lzma.search_depth(),
             followers: Vec::new(),
             leaders: Vec::new(),
+            follows_noise: false,
         }
     }
 
     /// Leaves the matches at each position of `batch` in `found`.
     pub fn insert(&mut self, bytes: &[u8], batch: Range<usize>, found: &mut Vec<Found>) {
         found.resize(batch.len(), Found::default());
-        for Stretch { offsets, echo } in self.heads.insert(bytes, batch.clone(), &mut self.children) {
+        let is_flat = is_flat(&bytes[batch.clone()]);
+        let density = if is_flat && self.follows_noise { Density::Sample } else { Density::Every };
+        for Stretch { offsets, echo } in self.heads.insert(bytes, batch.clone(), &mut self.children, density)
+        {
             match echo {
                 Some(distance) => self.take_over(offsets, distance, found),
                 None => self.walk(bytes, batch.start, offsets, found),
             }
         }
+        self.follows_noise = is_flat && is_barren(found, self.fast_bytes);
     }
 
     /// In an echo, every walk would end at the root.
