@@ -35,6 +35,8 @@ def tree() -> None:
         show("  one file", took["one file"], in_order)
         show("  read all", took["in order"], in_order, peak)
         show("  read shuffled", took["shuffled"], shuffled)
+        if "decoded" in took:
+            show("  read shuffled, with the decoding done before", took["decoded"], shuffled)
         if ".tar" in name:
             first, again = took["first mount"], took["next mount"]
             show("  mount from the index, against the first", again, first, f"{first / again:.0f} times as fast")
@@ -56,6 +58,10 @@ def read_round(name: str, extract: str) -> dict[str, float]:
         sh("rm -rf cache")
         times[case] = timed(f"packfs {need(name)} mnt; {read.format('mnt')}")
         sh("packfs -u mnt")
+    if name == "solid.7z":
+        with mounted(need(name)):
+            sh("cat mnt/sound/xen/*")
+            times["decoded"] = timed(SHUFFLED.format("mnt"))
     if ".tar" in name:
         times |= {"first mount": mount_time(name, "rm -rf cache"), "next mount": mount_time(name, ":")}
     return times
@@ -138,7 +144,10 @@ def scale() -> None:
         small = None
         for name, source in (("onefold.7z", "tree"), ("tenfold.7z", "tenfold")):
             Path("shuffled").write_text("\n".join(shuffled_files(source)) + "\n")
-            with mounted(need(name), "cache=32m"):
-                seconds = timed(read.format("mnt"))
-                show(f"{name} with cache=32m, {label}", seconds, small, f"peak {peak_megabytes():.0f} MB")
+            runs = []
+            for _ in range(RUNS):
+                with mounted(need(name), "cache=32m"):
+                    runs.append((timed(read.format("mnt")), peak_megabytes()))
+            seconds, peak = min(runs)
+            show(f"{name} with cache=32m, {label}", seconds, small, f"peak {peak:.0f} MB")
             small = seconds

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from tools import best, mounted, need, peak_megabytes, sh, show, shuffled_files, timed
+from tools import RUNS, best, mounted, need, peak_megabytes, sh, show, shuffled_files, timed
 
 PLACES = {"start": "Documentation/ABI/README", "middle": "include/linux/fs.h", "end": "sound/usb/usbaudio.h"}
 METHODS = [
@@ -11,6 +11,7 @@ METHODS = [
     "7z m0=PPMd", "7z m0=BZip2", "7z m0=Deflate", "7z m0=Deflate64",
     "zip mx=1", "zip mx=5", "zip mx=9", "zip mm=BZip2", "zip mm=LZMA", "zip mm=PPMd", "zip mm=XZ",
 ]  # fmt: skip
+UNLIKE_SOURCE = {"an xz file": "cat {xz}", "30 MB of a zip": "head -c 30m {zip}", "200 MB of zeros": "head -c 200m /dev/zero"}
 
 
 def growth(new: str, old: str) -> str:
@@ -52,19 +53,26 @@ def rounds() -> None:
     show("  a round, on average", seconds / 50, updating, f"{growth('edited.7z', 'fresh.7z')} after 50")
 
 
-def compare(source: str, extension: str, options: str) -> None:
+def compare(source: str, extension: str, options: str, runs: int = RUNS) -> None:
     ours, theirs = f"ours.{extension}", os.path.abspath(f"theirs.{extension}")
     switches = " ".join(f"-{option}" for option in options.split(","))
-    packing = timed(f"rm -f {ours} {theirs}; cd {source}; 7zz a -snl {switches} {theirs} .")
-    # In 7zz's order, so that the same files are neighbours.
-    sh(f"packfs {ours} mnt -o create,{options}; tar -C {source} --sort=name -c . | tar -C mnt -x")
-    show(f"{extension} {options}", timed("packfs -u mnt"), packing, growth(ours, theirs))
+    packing, saving = [], []
+    for _ in range(runs):
+        packing.append(timed(f"rm -f {ours} {theirs}; cd {source}; 7zz a -snl {switches} {theirs} ."))
+        # In 7zz's order, so that the same files are neighbours.
+        sh(f"packfs {ours} mnt -o create,{options}; tar -C {source} --sort=name -c . | tar -C mnt -x")
+        saving.append(timed("packfs -u mnt"))
+    show(f"{extension} {options}", min(saving), min(packing), growth(ours, theirs))
     sh(f"7zz t {ours}")
 
 
 def encode() -> None:
-    """saving the whole tree, against 7zz a"""
-    compare(need("tree"), "7z", "m0=LZMA2:d=32m,mx=7,ms=16m")
+    """saving the whole tree, and data that is unlike it, against 7zz a"""
+    compare(need("tree"), "7z", "m0=LZMA2:d=32m,mx=7,ms=16m", runs=1)
+    for label, making in UNLIKE_SOURCE.items():
+        print(f"{label}:")
+        sh(f"rm -rf unlike; mkdir unlike; {making.format(xz=need('tree.tar.xz'), zip=need('tree.zip'))} > unlike/file")
+        compare("unlike", "7z", "m0=LZMA2:d=16m")
 
 
 def methods() -> None:
