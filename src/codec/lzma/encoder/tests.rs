@@ -121,7 +121,7 @@ fn a_second_copy_of_noise_is_found_though_only_a_sample_is_searched() {
 #[test]
 fn what_an_echo_has_taken_over_is_still_found() {
     let rng = &mut Rng::with_seed(9);
-    let (once, lzma) = (noise(rng, 3000), Lzma { dictionary: 5000, ..Lzma::default() });
+    let (once, lzma) = (noise(rng, 3000), Lzma::default());
     // The near-copy hangs below the original in the trees, and the echo replaces that.
     let near_copy: Vec<u8> =
         once.chunks(20).flat_map(|part| [&part[..10], &[0; 10]].concat()).take(600).collect();
