@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -54,7 +54,7 @@ struct State {
 /// What is decoded ahead of one reader: `position..claimed` is taken care of, up to `goal` is wanted.
 struct Reader {
     archive: Weak<Inner>,
-    position: u64,
+    position: Arc<AtomicU64>,
     claimed: u64,
     goal: u64,
 }
@@ -62,7 +62,7 @@ struct Reader {
 impl Reader {
     fn is_at(&self, archive: &Arc<Inner>, address: u64) -> bool {
         std::ptr::eq(self.archive.as_ptr(), &**archive)
-            && (self.position.saturating_sub(LEAST_WORK)..=self.goal).contains(&address)
+            && (self.position.load(Relaxed).saturating_sub(LEAST_WORK)..=self.goal).contains(&address)
     }
 }
 
@@ -79,11 +79,11 @@ impl Workers {
         let known = state.readers.iter().position(|reader| reader.is_at(archive, range.start));
         let mut reader = known.and_then(|index| state.readers.remove(index)).unwrap_or_else(|| Reader {
             archive: Arc::downgrade(archive),
-            position: range.start,
+            position: Arc::default(),
             claimed: range.start,
             goal: range.start,
         });
-        reader.position = reader.position.max(range.start);
+        reader.position.fetch_max(range.start, Relaxed);
         reader.claimed = reader.claimed.max(range.start);
         let grows =
             goal >= reader.goal + LEAST_WORK.min(room / 2) || (goal == range.end && goal > reader.goal);
@@ -187,7 +187,7 @@ impl Shared {
             state.sweep = Some((weak, end..left.end));
             self.wake(&mut state);
         }
-        decode(&archive, left.start..end.min(left.start + LONGEST_STRETCH))
+        decode(&archive, left.start..end.min(left.start + LONGEST_STRETCH), Need::Anyway)
     }
 
     /// Claims the stretch at `start`, and decodes it for as long as its reader wants more.
@@ -205,12 +205,13 @@ impl Shared {
                 return Ok(());
             };
             reader.claimed = reader.goal.min(stretch_end);
-            let (end, more) = (reader.claimed, reader.claimed < reader.goal);
+            let (end, more, position) =
+                (reader.claimed, reader.claimed < reader.goal, reader.position.clone());
             if more {
                 self.wake(&mut state);
             }
             drop(state);
-            decode(&archive, next..end)?;
+            decode(&archive, next..end, Need::Before(&position))?;
             next = end;
         }
     }
@@ -247,14 +248,14 @@ fn stretch_end(archive: &Inner, start: u64) -> Result<u64> {
     })
 }
 
-fn decode(archive: &Arc<Inner>, range: Range<u64>) -> Result<()> {
+fn decode(archive: &Arc<Inner>, range: Range<u64>, need: Need<'_>) -> Result<()> {
     for slice in archive.slices(range) {
         // The last holder is this thread, so nobody is left to read.
         if Arc::strong_count(archive) == 1 {
             break;
         }
         if !archive.cache.store.contains(archive.key(slice.chunk)) {
-            archive.decode(&slice, Need::ReadAhead)?;
+            archive.decode(&slice, need)?;
         }
     }
     Ok(())
@@ -264,7 +265,7 @@ fn finish(parked: &Parked) -> Result<()> {
     let (Some(archive), Some(block)) = (parked.archive.upgrade(), parked.block.upgrade()) else {
         return Ok(());
     };
-    let result = block.ahead_of(parked.cursor).map_or(Ok(()), |left| decode(&archive, left));
+    let result = block.ahead_of(parked.cursor).map_or(Ok(()), |left| decode(&archive, left, Need::Anyway));
     block.drop_cursor(&archive, parked.cursor);
     result
 }

@@ -76,7 +76,7 @@ impl Decoded {
             let part = within(range.start)..within(range.end);
             let len = match self.0.cache.store.read(self.0.key(slice.chunk), part.clone(), out) {
                 Some(len) => len,
-                None => copy_part(&self.0.decode(&slice, Need::Reader)?, part, out),
+                None => copy_part(&self.0.decode(&slice, Need::Anyway)?, part, out),
             };
             if slice.range == slice.block_range && range == slice.range {
                 // The kernel has all of it now, and it is quick to decode again.
@@ -220,11 +220,11 @@ impl Inner {
     }
 
     fn chunk(self: &Arc<Self>, slice: &Slice) -> Result<Chunk> {
-        self.cache.store.get(self.key(slice.chunk)).map_or_else(|| self.decode(slice, Need::Reader), Ok)
+        self.cache.store.get(self.key(slice.chunk)).map_or_else(|| self.decode(slice, Need::Anyway), Ok)
     }
 
     /// For a chunk that was not in the store a moment ago.
-    pub fn decode(self: &Arc<Self>, slice: &Slice, need: Need) -> Result<Chunk> {
+    pub fn decode(self: &Arc<Self>, slice: &Slice, need: Need<'_>) -> Result<Chunk> {
         let chunk = self.open_block(slice.block)?.chunk(self, slice.chunk - slice.block_range.start, need);
         // A block of one chunk has nothing worth remembering, and a zip may have millions.
         if slice.block_range.end - slice.block_range.start <= CHUNK {

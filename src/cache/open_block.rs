@@ -6,7 +6,7 @@
 use std::io::{self, Read};
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::{Condvar, Mutex};
 
@@ -53,12 +53,13 @@ impl Cursor {
     }
 }
 
-/// Who wants a chunk.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Need {
-    Reader,
-    /// It gets an empty chunk if it has been overtaken, and would have to start over.
-    ReadAhead,
+/// When a chunk is of use.
+#[derive(Clone, Copy)]
+pub enum Need<'a> {
+    Anyway,
+    /// For read-ahead: only if it is missing and the reader at this address has not passed it.
+    /// Otherwise the chunk comes back empty, so that a late thread never starts the block over.
+    Before(&'a AtomicU64),
 }
 
 /// What a step made: the bytes from its offset on, and how the stream ended, if it did.
@@ -93,12 +94,19 @@ impl OpenBlock {
     }
 
     /// The chunk at `wanted`, a multiple of [`CHUNK`]. It is short where the block ends or breaks.
-    pub fn chunk(self: &Arc<Self>, archive: &Arc<Inner>, wanted: u64, need: Need) -> Result<Chunk> {
+    pub fn chunk(self: &Arc<Self>, archive: &Arc<Inner>, wanted: u64, need: Need<'_>) -> Result<Chunk> {
         let key = archive.key(self.addresses.start + wanted);
         loop {
             let mut state = self.state.lock();
             // Chunks are stored before their cursor moves on, so none is missed here.
-            if archive.cache.store.contains(key) {
+            let is_stored = archive.cache.store.contains(key);
+            // Fetching a stored chunk would put it above unread ones in the LRU.
+            if let Need::Before(reader) = need
+                && (is_stored || reader.load(Relaxed) >= key.address + CHUNK)
+            {
+                return Ok(Chunk::default());
+            }
+            if is_stored {
                 drop(state);
                 match archive.cache.store.get(key) {
                     Some(chunk) => return Ok(chunk),
@@ -110,7 +118,6 @@ impl OpenBlock {
             if let Some((_, error)) = state.stops.iter().find(|(offset, _)| on_the_way.contains(offset)) {
                 return error.clone().map_or(Ok(Chunk::default()), Err);
             }
-            let is_overtaken = need == Need::ReadAhead && self.has_gone_past(&state, wanted, &restart);
             let usable = state
                 .cursors
                 .iter_mut()
@@ -124,7 +131,6 @@ impl OpenBlock {
                     archive.cache.parking.leave(self, cursor.id);
                     (cursor.id, cursor.offset, cursor.decoder.take())
                 }
-                None if is_overtaken => return Ok(Chunk::default()),
                 None => {
                     state.cursors_made += 1;
                     let id = state.cursors_made;
@@ -142,16 +148,6 @@ impl OpenBlock {
                 return chunk;
             }
         }
-    }
-
-    /// Whether a new decoder from `restart` to `wanted` would repeat the work of an earlier one.
-    fn has_gone_past(&self, state: &State, wanted: u64, restart: &Restart) -> bool {
-        let mut beyond = state.cursors.iter().filter(|cursor| cursor.offset > wanted);
-        if wanted - restart.decoded < CHUNK {
-            // The stretches are taken in any order, so only a decoder in this one tells.
-            return beyond.any(|cursor| self.restart_for(cursor.offset).decoded == restart.decoded);
-        }
-        state.ended || beyond.next().is_some() || state.stops.iter().any(|(offset, _)| *offset > wanted)
     }
 
     fn restart_for(&self, offset: u64) -> Restart {

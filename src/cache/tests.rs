@@ -20,7 +20,7 @@ impl Blocks for Sample {
     }
 
     fn range(&self, _: usize) -> Range<u64> {
-        0..self.block.size().unwrap_or(OPEN_END)
+        0..self.block.sizes[0]
     }
 
     fn block(&self, _: usize) -> Result<Block> {
@@ -98,42 +98,24 @@ fn whatever_the_order_and_the_damage_a_whole_file_is_right_or_an_error() {
     }
 }
 
-/// Ten chunks of LZMA2 behind a cache of one, in a block that may not know its size.
-fn ten_chunks(knows_its_size: bool) -> (Cache, Decoded) {
-    let data = vec![7; 10 * CHUNK as usize];
-    let (graph, mut packed, decoding) =
-        (Graph::single(Coder::Lzma2(Lzma::default())), [Vec::new()], Decoding::default());
-    let encoding = Encoding { size: data.len() as u64, cores: &Cores::new(1), keys: &decoding.keys };
-    let mut sizes = graph.encode(&mut &data[..], &mut packed, encoding).unwrap();
-    sizes.retain(|_| knows_its_size);
-    let (source, whole) = (Source::of_bytes(&packed[0]), 0..packed[0].len() as u64);
-    let block = Block { graph, source, packed: vec![whole], sizes, digest: None };
-    let cache = Cache::new(2 * CHUNK, None, decoding);
-    let decoded = cache.attach(Arc::new(Sample { block, checks: Vec::new() }));
-    (cache, decoded)
-}
-
 #[test]
 fn read_ahead_that_was_overtaken_does_not_start_over() {
-    let (cache, decoded) = ten_chunks(true);
+    let data = vec![7; 10 * CHUNK as usize];
+    let (graph, mut packed, decoding) =
+        (Graph::single(Coder::Lzma(Lzma::default())), [Vec::new()], Decoding::default());
+    let encoding = Encoding { size: data.len() as u64, cores: &Cores::new(1), keys: &decoding.keys };
+    let sizes = graph.encode(&mut &data[..], &mut packed, encoding).unwrap();
+    let whole = 0..packed[0].len() as u64;
+    let block =
+        Block { graph, source: Source::of_bytes(&packed[0]), packed: vec![whole], sizes, digest: None };
+    let cache = Cache::new(2 * CHUNK, None, decoding);
+    let decoded = cache.attach(Arc::new(Sample { block, checks: Vec::new() }));
     decoded.read(8 * CHUNK..8 * CHUNK + 1, &mut Vec::new()).unwrap();
 
-    let evicted: Vec<_> = decoded.0.slices(0..4 * CHUNK).collect();
-    for slice in &evicted {
-        assert!(decoded.0.decode(slice, Need::ReadAhead).unwrap().is_empty());
+    let (evicted, reader) = (decoded.0.slices(0..5 * CHUNK).collect::<Vec<_>>(), AtomicU64::new(4 * CHUNK));
+    for passed in &evicted[..4] {
+        assert!(decoded.0.decode(passed, Need::Before(&reader)).unwrap().is_empty());
     }
     assert_eq!(cache.figures().decoded_bytes, 9 * CHUNK);
-    assert_eq!(decoded.0.decode(&evicted[3], Need::Reader).unwrap().len() as u64, CHUNK);
-}
-
-#[test]
-fn read_ahead_that_comes_after_the_end_does_not_start_over() {
-    for knows_its_size in [true, false] {
-        let (cache, decoded) = ten_chunks(knows_its_size);
-        assert_eq!(decoded.read_up_to(0..11 * CHUNK, &mut Vec::new()).unwrap(), 10 * CHUNK);
-
-        let evicted = decoded.0.slices(3 * CHUNK..4 * CHUNK).next().unwrap();
-        assert!(decoded.0.decode(&evicted, Need::ReadAhead).unwrap().is_empty(), "{knows_its_size}");
-        assert_eq!(cache.figures().decoded_bytes, 10 * CHUNK);
-    }
+    assert_eq!(decoded.0.decode(&evicted[4], Need::Before(&reader)).unwrap().len() as u64, CHUNK);
 }

@@ -208,8 +208,7 @@ fn the_index_spares_the_next_mount_its_scan() {
             let decoded = mount.status()["cache"]["decoded_bytes"].as_u64().unwrap();
             sandbox.sh("cmp src/4 mnt/4; diff -r src mnt");
             mount.unmount();
-            // Read-ahead that comes after the end may decode the first two chunks once more.
-            assert!(decoded % 5_000_000 < 600_000, "{tool}, {options}: {decoded}");
+            assert!(decoded % 5_000_000 < 100_000, "{tool}, {options}: {decoded}");
             decoded / 5_000_000
         };
         assert_eq!(["noindex", "cache=1m,spill=0", "rw", "noindex"].map(scans), [1, 1, 0, 1], "{tool}");
