@@ -34,6 +34,17 @@ struct LookedUp {
     bytes: Option<Vec<u8>>,
 }
 
+impl LookedUp {
+    /// Notes an open of `ino`, and hands over its bytes if they are here.
+    fn open(&mut self, ino: Ino) -> Option<Vec<u8>> {
+        if self.ino != ino {
+            return None;
+        }
+        self.was_opened = true;
+        self.bytes.take()
+    }
+}
+
 impl Pusher {
     pub fn new(notifier: Arc<OnceLock<Notifier>>) -> Self {
         Self {
@@ -94,10 +105,7 @@ impl Pusher {
     }
 
     fn store(&self, fs: &Filesystem, ino: Ino) -> Result<()> {
-        let mut looked_up = self.looked_up.lock();
-        looked_up.was_opened |= looked_up.ino == ino;
-        let prepared = if looked_up.ino == ino { looked_up.bytes.take() } else { None };
-        drop(looked_up);
+        let prepared = self.looked_up.lock().open(ino);
         let bytes = match prepared {
             Some(bytes) if bytes.len() as u64 == fs.stat(ino)?.size => Some(bytes),
             _ => read_if_quick(fs, ino)?,

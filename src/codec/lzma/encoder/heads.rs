@@ -97,11 +97,11 @@ impl Heads {
         if self.stamp > u32::MAX - 2 * BATCH as u32 {
             self.restamp(links);
         }
-        let Self { prefixes, stamp, dictionary, .. } = self;
-        prefixes.replaced.clear();
-        prefixes.insert(bytes, batch.clone(), *stamp, density);
+        self.prefixes.replaced.clear();
+        self.prefixes.insert(bytes, batch.clone(), self.stamp, density);
         let head = |offset: usize| {
-            Some(*stamp + offset as u32 - prefixes.replaced[offset]).filter(|distance| distance <= dictionary)
+            Some(self.stamp + offset as u32 - self.before()[offset])
+                .filter(|&distance| self.reaches(distance))
         };
         let stretches = divide(bytes, batch.clone(), self.fast_bytes, head);
         for table in &mut self.short {
