@@ -148,6 +148,6 @@ def scale() -> None:
             for _ in range(RUNS):
                 with mounted(need(name), "cache=32m"):
                     runs.append((timed(read.format("mnt")), peak_megabytes()))
-            seconds, peak = min(runs)
+            seconds, peak = min(run[0] for run in runs), max(run[1] for run in runs)
             show(f"{name} with cache=32m, {label}", seconds, small, f"peak {peak:.0f} MB")
             small = seconds
