@@ -56,7 +56,8 @@ impl Site {
         let cache = Cache::new(1 << 20, None, decoding);
         let opening = Opening {
             file_name: self.name.into(),
-
+            path: self.archive(),
+            ignore_zeros: false,
             charset: None,
             cache,
             progress: Arc::default(),

@@ -34,6 +34,7 @@ const OPTIONS: &[(&str, &str, &str)] = &[
     ("spill", "SIZE", "decoded bytes kept in a temporary file (a tenth of the free space)"),
     ("memlimit", "SIZE", "memory that one block's decoders may take (2560m)"),
     ("noindex", "", "neither use nor keep an index of a compressed tar"),
+    ("ignore_zeros", "", "read on behind a tar's end marker, for tars joined with cat"),
     ("state", "DIR", "where journals are kept ($XDG_STATE_HOME/packfs)"),
     ("autosave", "SECONDS", "save after that long with no change (off)"),
     ("charset", "NAME", "code page of legacy zip and tar names (detected)"),
@@ -109,6 +110,7 @@ pub fn parse(request: &Request) -> Result<Config> {
         spill: None,
         memory_limit: limits::DECODER_MEMORY,
         index: true,
+        ignore_zeros: false,
         state: None,
         autosave: None,
         charset: None,
@@ -196,6 +198,7 @@ fn take_own(name: &str, value: &[u8], config: &mut Config, password: &mut Source
         "spill" => config.spill = Some(size()?),
         "memlimit" => config.memory_limit = size()?,
         "noindex" => config.index = false,
+        "ignore_zeros" => config.ignore_zeros = true,
         "state" => config.state = Some(path(value)?),
         "autosave" => {
             let seconds =

@@ -56,6 +56,7 @@ pub struct Config {
     pub spill: Option<u64>,
     pub memory_limit: u64,
     pub index: bool,
+    pub ignore_zeros: bool,
     pub state: Option<PathBuf>,
     pub autosave: Option<Duration>,
     pub charset: Option<String>,

@@ -122,6 +122,8 @@ fn open_existing(path: &Path, config: &Config, progress: &Arc<Progress>) -> Resu
     let cache = Cache::new(config.cache, places::spill(config.spill), decoding);
     let opening = Opening {
         file_name: volumes.file_name.clone(),
+        path: path.into(),
+        ignore_zeros: config.ignore_zeros,
         // The waiting edits name files as they showed then.
         charset: waiting
             .and_then(|waiting| waiting.charset())

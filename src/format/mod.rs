@@ -15,6 +15,7 @@ mod tar;
 pub mod volumes;
 pub mod zip;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use entry::{Data, Entry, EntryId, Kind, Metadata, Span, Xattrs};
@@ -44,6 +45,10 @@ pub struct Archive {
 pub struct Opening {
     /// The archive's file name, from which nameless entries get theirs.
     pub file_name: Vec<u8>,
+    /// The archive's absolute path, by which an index knows whether its archive is gone.
+    pub path: PathBuf,
+    /// Read on behind a tar's end marker, for tars that were joined with `cat`.
+    pub ignore_zeros: bool,
     /// The code page of legacy names. `None` has it detected.
     pub charset: Option<String>,
     /// Show a compressed stream as one file, even if that is a tar.
@@ -96,6 +101,11 @@ pub trait Format: Send + Sync {
 
     /// Why the archive can be read but not saved, such as being cut short.
     fn read_only_reason(&self) -> Option<String> {
+        None
+    }
+
+    /// The offset from which a program that appends in place (`tar -r`, `zip -g`) overwrites the file.
+    fn append_offset(&self) -> Option<u64> {
         None
     }
 

@@ -12,7 +12,7 @@ use super::charset::{Charset, Detector};
 use super::stream::Stream;
 use super::{Data, Entry, Format, Job, Kind, Opening, Plan, Type};
 use crate::base::error::Result;
-use crate::method::{Options, Precedent};
+use crate::method::{Container, Options, Precedent};
 use header::{BLOCK, Header};
 use member::Member;
 
@@ -89,6 +89,10 @@ impl Format for Tar {
 
     fn read_only_reason(&self) -> Option<String> {
         self.stream.read_only_reason()
+    }
+
+    fn append_offset(&self) -> Option<u64> {
+        (self.stream.container == Container::Tar).then_some(self.catalog.end)
     }
 
     /// A name that is not UTF-8 is marked as binary, so that it is not taken for a legacy one.

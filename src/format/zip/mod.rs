@@ -146,6 +146,10 @@ impl Format for Zip {
         self.read_only_reason.map(String::from)
     }
 
+    fn append_offset(&self) -> Option<u64> {
+        Some(self.end.directory.start)
+    }
+
     fn can_store_name(&self, name: &[u8], options: &Options) -> bool {
         self.names.can_store(name, options)
     }

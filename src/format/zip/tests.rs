@@ -27,6 +27,8 @@ fn read(bytes: &[u8], password: &str) -> Result<Vec<Result<Vec<u8>>>> {
     let password = Password::new(password.into());
     let decoding = Decoding { keys: Keyring::new(|_| Ok(password)), ..Decoding::default() };
     let opening = Opening {
+        path: "/a.zip".into(),
+        ignore_zeros: false,
         file_name: b"x.zip".into(),
         charset: None,
         cache: Cache::new(1 << 20, None, decoding),
