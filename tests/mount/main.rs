@@ -4,6 +4,8 @@ mod corpus;
 mod damage;
 mod durability;
 mod encryption;
+mod identify;
+mod limits;
 mod methods;
 mod model;
 mod posix;

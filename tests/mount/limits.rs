@@ -1,0 +1,1 @@
+//! Each limit of `docs/limits.md`, at its value and one past it.
