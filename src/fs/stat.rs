@@ -92,6 +92,16 @@ impl Filesystem {
         Ok(self.settings.ownership.stat(ino, self.state.read().tree.get(ino)?))
     }
 
+    /// The size of the regular file at `path`, if none of its bytes come from the archive.
+    #[allow(dead_code)]
+    pub fn is_wholly_in_journal(&self, path: &[u8]) -> Option<u64> {
+        let tree = &self.state.read().tree;
+        let node = &tree[tree.resolve(path)?];
+        let content = node.content()?;
+        (node.file_type() == libc::S_IFREG && content.in_journal() == content.filled())
+            .then(|| content.size())
+    }
+
     /// The node stays, even with no name, until it is forgotten as often as it was looked up.
     pub fn lookup(&self, folder: Ino, name: &[u8]) -> Result<Stat> {
         let tree = &self.state.read().tree;
