@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::header::{CentralHeader, IN_ZIP64, LocalHeader, ZIP64_VERSION, narrowed};
+use super::header::{CentralHeader, IN_ZIP64, LocalHeader, Placement, ZIP64_VERSION, narrowed};
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::Result;
 use crate::base::source::Source;
@@ -173,6 +173,15 @@ impl End {
             Some(end) if end.is_of_a_member(source)? => Ok(None),
             found => Ok(found),
         }
+    }
+
+    /// Where a member's local header is in `source`. `u64::MAX` stands for nowhere.
+    pub fn position_of(&self, placement: &Placement, source: &Source) -> u64 {
+        // Some writers put nonsense into the volume numbers of an archive that is not split.
+        let volume = if source.only_file().is_some() { 0 } else { placement.volume };
+        let start =
+            source.volume_start(volume as usize).and_then(|start| start.checked_add(placement.offset));
+        start.and_then(|start| start.checked_add_signed(self.shift)).unwrap_or(u64::MAX)
     }
 
     /// Whether this is a zip stored inside another, which is cut short and so has no end of its own.

@@ -45,11 +45,7 @@ impl Members {
             return Err(Error::unsupported(format!("there are over {} entries", limits::ENTRIES)));
         }
         let placement = header.placement();
-        // Some writers put nonsense into the volume numbers of an archive that is not split.
-        let volume = if self.source.only_file().is_some() { 0 } else { placement.volume };
-        let start =
-            self.source.volume_start(volume as usize).and_then(|start| start.checked_add(placement.offset));
-        let start = start.and_then(|start| start.checked_add_signed(end.shift)).unwrap_or(u64::MAX);
+        let start = end.position_of(&placement, &self.source);
         // An empty file is never read. One whose CRC or local header says otherwise gets a byte, so
         // that it fails.
         let coding = Coding::of(&header.common);

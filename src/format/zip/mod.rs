@@ -60,6 +60,33 @@ pub fn is_zip(source: &Source) -> Result<bool> {
     Ok(End::find(source)?.is_some())
 }
 
+/// Where a zip lies in a file that may hold other bytes before and behind it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Location {
+    /// The position of the first member, or of the central directory if there is none.
+    pub start: u64,
+    /// Whether the archive's own offsets count all the bytes before `start`.
+    pub counts_prefix: bool,
+    /// The position behind the end record and its comment.
+    pub end: u64,
+}
+
+/// Finds the zip that ends `source`, which takes a pass over its directory unless it starts the file.
+pub fn locate(source: &Source) -> Result<Option<Location>> {
+    let Some(end) = End::find(source)? else { return Ok(None) };
+    let mut start = end.directory.start;
+    let mut directory = Directory::new(source, &end.directory);
+    while start > 0 {
+        match directory.next_header() {
+            Ok(Some(header)) => start = start.min(end.position_of(&header.placement(), source)),
+            Err(error) if !error.is_damage() => return Err(error),
+            // Damage is for `open` to report.
+            _ => break,
+        }
+    }
+    Ok(Some(Location { start, counts_prefix: end.shift == 0, end: end.comment.end }))
+}
+
 pub fn open(source: Source, opening: &Opening) -> Result<Archive> {
     let no_end = || Error::truncated("the zip has no central directory; it is cut short or damaged");
     let end = End::find(&source)?.ok_or_else(no_end)?;
