@@ -1,51 +1,97 @@
 //! An archive's packed bytes: one open file, or its volumes laid end to end.
 
+mod guard;
+mod volumes;
+
+use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Read};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+pub use guard::{Guard, Inspector, Integrity, Stamp, Tail, overwritten};
 
 use super::bytes::at_most;
+use super::disk::Dir;
 use super::error::{Error, Result};
+use volumes::VolumeSet;
 
-/// Cheap to clone. The files stay open, so the bytes outlive a rename over the archive.
+/// The bytes of an archive as they were when it was opened. Cheap to clone.
+///
+/// The file stays open, so the bytes outlive a rename over it. If another program overwrites it in
+/// place, reads fail once a [`Guard`] is set; a volume that has changed always fails them.
 #[derive(Clone)]
-pub struct Source(Arc<Volumes>);
+pub struct Source(Arc<Shared>);
 
-struct Volumes {
-    /// Each file with the offset at which it ends.
-    files: Vec<(File, u64)>,
+struct Shared {
+    files: Files,
+    /// The offset at which each file ends.
+    ends: Vec<u64>,
+    guard: OnceLock<Guard>,
     furthest_streamed: AtomicU64,
 }
 
+enum Files {
+    One(File),
+    Split(VolumeSet),
+}
+
 impl Source {
+    /// Joins files that are open already.
     pub fn new(volumes: impl IntoIterator<Item = File>) -> Result<Self> {
-        let mut end = 0;
-        let mut files = Vec::new();
-        for file in volumes {
-            end += file.metadata()?.len();
-            files.push((file, end));
+        match <[File; 1]>::try_from(Vec::from_iter(volumes)) {
+            Ok([file]) => Ok(Self::with(vec![file.metadata()?.len()], Files::One(file))),
+            Err(files) => Ok(Self::split(VolumeSet::of_files(files)?)),
         }
-        Ok(Self(Arc::new(Volumes { files, furthest_streamed: AtomicU64::new(0) })))
+    }
+
+    /// Joins the files that have these names in `dir`. Only a few of them are open at a time.
+    #[allow(dead_code)]
+    pub fn of_volumes(dir: &Dir, names: Vec<OsString>) -> Result<Self> {
+        match &names[..] {
+            [name] => Self::new([dir.open_to_read(name)?]),
+            _ => Ok(Self::split(VolumeSet::of_names(dir, names)?)),
+        }
+    }
+
+    fn split(volumes: VolumeSet) -> Self {
+        Self::with(volumes.ends(), Files::Split(volumes))
+    }
+
+    fn with(ends: Vec<u64>, files: Files) -> Self {
+        Self(Arc::new(Shared { files, ends, guard: OnceLock::new(), furthest_streamed: AtomicU64::new(0) }))
     }
 
     pub fn len(&self) -> u64 {
-        self.0.files.last().map_or(0, |(_, end)| *end)
+        self.0.ends.last().copied().unwrap_or(0)
     }
 
     /// The file, unless the archive is split.
     pub fn only_file(&self) -> Option<&File> {
-        match &self.0.files[..] {
-            [(file, _)] => Some(file),
-            _ => None,
+        match &self.0.files {
+            Files::One(file) => Some(file),
+            Files::Split(_) => None,
         }
     }
 
     pub fn volume_start(&self, volume: usize) -> Option<u64> {
-        self.0.files.get(volume)?;
-        Some(volume.checked_sub(1).map_or(0, |before| self.0.files[before].1))
+        self.0.ends.get(volume)?;
+        Some(volume.checked_sub(1).map_or(0, |before| self.0.ends[before]))
+    }
+
+    /// Has every later read of an unsplit archive checked by `guard`.
+    pub fn set_guard(&self, guard: Guard) {
+        self.0.guard.get_or_init(|| guard);
+    }
+
+    /// What other programs have done to the file, as far as its guard can tell.
+    pub fn integrity(&self) -> Result<Integrity> {
+        match (self.0.guard.get(), self.only_file()) {
+            (Some(guard), Some(file)) => guard.integrity(file),
+            _ => Ok(Integrity::Unchanged),
+        }
     }
 
     /// How far decoders have read: the measure of a scan's progress.
@@ -64,17 +110,16 @@ impl Source {
 
     /// Reads at least one byte into a buffer that has room for it.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
-        let volume = self.0.files.partition_point(|(_, end)| *end <= offset);
+        let volume = self.0.ends.partition_point(|end| *end <= offset);
         let start = self.volume_start(volume).ok_or_else(cut_short)?;
-        let (file, end) = &self.0.files[volume];
-        let len = at_most(buffer.len(), end - offset);
-        loop {
-            match file.read_at(&mut buffer[..len], offset - start) {
-                Ok(0) => return Err(cut_short()),
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                result => return Ok(result?),
-            }
-        }
+        let len = at_most(buffer.len(), self.0.ends[volume] - offset);
+        let buffer = &mut buffer[..len];
+        let count = match (&self.0.files, self.0.guard.get()) {
+            (Files::One(file), None) => pread(file, buffer, offset)?,
+            (Files::One(file), Some(guard)) => guard.read_at(file, buffer, offset)?,
+            (Files::Split(volumes), _) => volumes.read_at(volume, buffer, offset - start)?,
+        };
+        if count == 0 { Err(cut_short()) } else { Ok(count) }
     }
 
     /// Reads `len` bytes, and allocates them only if the archive really has them.
@@ -95,6 +140,16 @@ impl Source {
 
     pub fn stream(&self, range: Range<u64>) -> Packed {
         Packed { source: self.clone(), range }
+    }
+}
+
+/// `pread(2)`, tried again if a signal interrupts it.
+fn pread(file: &File, buffer: &mut [u8], offset: u64) -> Result<usize> {
+    loop {
+        match file.read_at(buffer, offset) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => return Ok(result?),
+        }
     }
 }
 
