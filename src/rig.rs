@@ -63,6 +63,7 @@ impl Site {
             progress: Arc::default(),
             indexes: self.uses_indexes.then(|| dir.clone()),
             is_single_file: false,
+            expects_tar: false,
             known_type: None,
         };
         let archive = format::open(source, &opening)?;

@@ -130,6 +130,8 @@ fn open_existing(path: &Path, config: &Config, progress: &Arc<Progress>) -> Resu
             .map(String::from)
             .or_else(|| config.charset.clone()),
         is_single_file: waiting.is_some_and(|waiting| waiting.is_of_single_file()),
+        expects_tar: config.format.is_some_and(|kind| kind.tar)
+            || waiting.is_some_and(|waiting| !waiting.is_of_single_file()),
         cache: cache.clone(),
         progress: progress.clone(),
         indexes: config.index.then(places::indexes).flatten().map(Arc::new),

@@ -53,6 +53,8 @@ pub struct Opening {
     pub charset: Option<String>,
     /// Show a compressed stream as one file, even if that is a tar.
     pub is_single_file: bool,
+    /// `format=` or a waiting journal says that a compressed stream holds a tar, which settles what zeros are.
+    pub expects_tar: bool,
     /// It also holds the password and the memory limit.
     pub cache: Cache,
     pub progress: Arc<Progress>,

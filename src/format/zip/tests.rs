@@ -29,6 +29,7 @@ fn read(bytes: &[u8], password: &str) -> Result<Vec<Result<Vec<u8>>>> {
     let opening = Opening {
         path: "/a.zip".into(),
         ignore_zeros: false,
+        expects_tar: false,
         file_name: b"x.zip".into(),
         charset: None,
         cache: Cache::new(1 << 20, None, decoding),
