@@ -11,6 +11,10 @@ const END: u64 = 1 << 20;
 /// Fresh memory for a whole end would cost a mount more than hashing it does.
 const PIECE: u64 = 64 << 10;
 
+const SECOND: i128 = 1_000_000_000;
+/// The steps in which filesystems store a time, in nanoseconds: from ext4, by way of NTFS and exFAT, to FAT.
+const TIME_STEPS: [i128; 7] = [1, 100, 1_000, 1_000_000, 10_000_000, SECOND, 2 * SECOND];
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
     pub size: u64,
@@ -36,5 +40,39 @@ impl Identity {
     /// Whether they differ at most in their time, as after `touch` or a plain `cp`.
     pub fn resembles(&self, other: &Self) -> bool {
         self.size == other.size && self.digest == other.digest
+    }
+
+    /// Whether `found` is this archive, with its time as it was or as a filesystem has rounded it.
+    ///
+    /// FAT and a packfs mount show a new file's time in full, and less of it once mounted again.
+    #[allow(dead_code)]
+    pub fn is_same_file_as(&self, found: &Self) -> bool {
+        let nanos = |time: Timestamp| i128::from(time.seconds()) * SECOND + i128::from(time.nanos());
+        let is_rounded = |(exact, found): (i128, i128)| {
+            TIME_STEPS.iter().any(|step| found % step == 0 && (found - exact).abs() < *step)
+        };
+        self.resembles(found) && self.modified.map(nanos).zip(found.modified.map(nanos)).is_none_or(is_rounded)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rounded_time_matches_and_another_does_not() {
+        let at = |seconds, nanos| Identity {
+            size: 3 << 20,
+            digest: [1; 32],
+            modified: Some(Timestamp::new(seconds, nanos)),
+        };
+        let saved = at(101, 234_567_891);
+        for (seconds, nanos) in [(101, 234_567_891), (101, 234_567_800), (101, 230_000_000), (101, 0), (100, 0), (102, 0)] {
+            assert!(saved.is_same_file_as(&at(seconds, nanos)), "{seconds}.{nanos}");
+        }
+        for (seconds, nanos) in [(101, 234_567_892), (101, 500_000_000), (99, 0), (103, 0), (104, 0)] {
+            assert!(!saved.is_same_file_as(&at(seconds, nanos)), "{seconds}.{nanos}");
+        }
+        assert!(!saved.is_same_file_as(&Identity { digest: [2; 32], ..saved.clone() }));
     }
 }
