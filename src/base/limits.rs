@@ -1,7 +1,9 @@
 //! What packfs refuses to believe of an archive. `docs/limits.md` lists these for users.
 
+use std::fmt::Display;
+
 use super::error::{Error, Result};
-use super::text::rounded_size;
+use super::text::{full_size, grouped};
 
 /// Decoded bytes of a 7z header, a zip central directory or an xz index.
 pub const HEADER_SIZE: u64 = 2 << 30;
@@ -36,12 +38,64 @@ pub const DECODER_MEMORY: u64 = 2560 << 20;
 /// Base-2 logarithm of the rounds that derive a 7z key. 7-Zip writes 19.
 pub const KEY_ROUNDS_LOG2: u8 = 24;
 
+/// Fails if `what`, such as "the 7z header", takes more than `limit` bytes.
+pub fn check_size(what: impl Display, size: u64, limit: u64) -> Result<()> {
+    if size <= limit {
+        return Ok(());
+    }
+    let (size, limit) = (grouped(size), full_size(limit));
+    Err(Error::unsupported(format!("{what} takes {size} bytes, over the limit of {limit}")))
+}
+
+/// Fails if an archive has more than [`ENTRIES`] entries. `count` may be those seen so far.
+pub fn check_entries(count: u64) -> Result<()> {
+    if count <= ENTRIES as u64 {
+        return Ok(());
+    }
+    let (count, limit) = (grouped(count), grouped(ENTRIES as u64));
+    Err(Error::unsupported(format!("the archive has at least {count} entries, over the limit of {limit}")))
+}
+
+/// Fails if a block's decoders need more than `limit`, which is `memlimit=`.
 pub fn check_decoder_memory(needed: u64, limit: u64) -> Result<()> {
     if needed <= limit {
         return Ok(());
     }
-    let (needed, limit) = (rounded_size(needed), rounded_size(limit));
+    let (needed, limit) = (grouped(needed), full_size(limit));
     Err(Error::unsupported(format!(
-        "decoding needs {needed} of memory, over the limit of {limit}; raise it with memlimit="
+        "decoding needs {needed} bytes of memory, over the limit of {limit}; raise it with memlimit="
     )))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_size_may_reach_its_limit_but_not_pass_it() {
+        check_size("the 7z header", 2 << 30, HEADER_SIZE).unwrap();
+        assert_eq!(
+            check_size("the 7z header", (2 << 30) + 1, HEADER_SIZE).unwrap_err().to_string(),
+            "the 7z header takes 2,147,483,649 bytes, over the limit of 2 GiB (2,147,483,648 bytes)"
+        );
+    }
+
+    #[test]
+    fn entries_may_reach_their_limit_but_not_pass_it() {
+        check_entries(20_000_000).unwrap();
+        assert_eq!(
+            check_entries(20_000_001).unwrap_err().to_string(),
+            "the archive has at least 20,000,001 entries, over the limit of 20,000,000"
+        );
+    }
+
+    #[test]
+    fn decoders_may_reach_their_limit_but_not_pass_it() {
+        check_decoder_memory(2560 << 20, DECODER_MEMORY).unwrap();
+        assert_eq!(
+            check_decoder_memory((2560 << 20) + 1, DECODER_MEMORY).unwrap_err().to_string(),
+            "decoding needs 2,684,354,561 bytes of memory, over the limit of 2.50 GiB (2,684,354,560 bytes); \
+             raise it with memlimit="
+        );
+    }
 }

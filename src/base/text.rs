@@ -71,6 +71,25 @@ pub fn rounded_size(size: u64) -> impl Display {
     indicatif::HumanBytes(size)
 }
 
+/// Writes a number with commas between its thousands.
+pub fn grouped(number: u64) -> impl Display {
+    indicatif::HumanCount(number)
+}
+
+/// Writes a size both rounded and exactly: "2 GiB (2,147,483,648 bytes)".
+///
+/// Only a whole number of units has no decimals.
+pub fn full_size(size: u64) -> String {
+    if size < 1024 {
+        return format!("{} bytes", grouped(size));
+    }
+    let mut rounded = rounded_size(size).to_string();
+    if size.trailing_zeros() >= size.ilog2() / 10 * 10 {
+        rounded = rounded.replace(".00", "");
+    }
+    format!("{rounded} ({} bytes)", grouped(size))
+}
+
 /// The choice that `typed` most likely meant.
 pub fn closest<'a>(typed: &str, choices: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let typed = typed.to_ascii_lowercase();

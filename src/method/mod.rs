@@ -5,7 +5,6 @@
 
 mod executable;
 mod help;
-mod memory;
 mod options;
 mod solid;
 mod spec;
@@ -13,9 +12,9 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+pub use crate::base::memory::available_memory;
 pub use executable::{HEAD_SIZE, executable_kind};
 pub use help::help;
-pub use memory::available_memory;
 pub use options::{Options, ZipCipher, is_method_option};
 pub use solid::{Solid, extension};
 pub use table::Container;

@@ -1,9 +1,12 @@
-//! How much memory this process can still get, from the machine and from its control groups.
+//! How much memory this process can still get, from the machine, its control groups and its rlimits.
 
 use std::fs;
 use std::path::Path;
 
-/// `None` where the kernel does not say.
+/// `ulimit -v` and `ulimit -d` as `/proc/self/limits` names them, and what counts against each.
+const RLIMITS: [(&str, &str); 2] = [("Max address space", "VmSize:"), ("Max data size", "VmData:")];
+
+/// The bytes that the tightest limit leaves. `None` where the kernel does not say.
 pub fn available_memory() -> Option<u64> {
     available_under(Path::new("/"))
 }
@@ -11,7 +14,11 @@ pub fn available_memory() -> Option<u64> {
 fn available_under(root: &Path) -> Option<u64> {
     let machine = field(&root.join("proc/meminfo"), "MemAvailable:").map(|kibibytes| kibibytes << 10);
     let groups = fs::read_to_string(root.join("proc/self/cgroup")).unwrap_or_default();
-    groups.lines().filter_map(|line| room_in_group(root, line)).chain(machine).min()
+    let rlimits = RLIMITS.iter().filter_map(|(limit, usage)| {
+        let limit = field(&root.join("proc/self/limits"), limit)?;
+        Some(limit.saturating_sub(field(&root.join("proc/self/status"), usage)? << 10))
+    });
+    groups.lines().filter_map(|line| room_in_group(root, line)).chain(machine).chain(rlimits).min()
 }
 
 /// `line` is `ID:CONTROLLERS:PATH`. A limit on any group above counts too.
@@ -63,5 +70,12 @@ mod tests {
         write("proc/self/cgroup", "4:memory:/c\n");
         write("sys/fs/cgroup/memory/c/memory.limit_in_bytes", "700\n");
         assert_eq!(available_under(root.path()), Some(700));
+
+        write(
+            "proc/self/limits",
+            "Max data size  unlimited  unlimited  bytes\nMax address space  2148  9000  bytes\n",
+        );
+        write("proc/self/status", "VmSize:\t 2 kB\nVmData:\t 1 kB\n");
+        assert_eq!(available_under(root.path()), Some(100));
     }
 }
