@@ -46,7 +46,7 @@ impl ParameterRow {
     pub(super) fn defaults(&self) -> String {
         let show = |value: u64| match self.values {
             Values::Number(..) => value.to_string(),
-            Values::Size(..) => exact_size(value),
+            Values::Size(..) | Values::RaisedSize(..) => exact_size(value),
             Values::Words(words) => words[value as usize].into(),
         };
         match self.default {

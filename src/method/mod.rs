@@ -173,12 +173,14 @@ impl Method {
         let old_main = inherited.and_then(|draft| draft.chain.iter().find(|spec| !spec.name.is_filter()));
         let default = Spec::new(self.container.default_coder()).following(old_main);
         let can_store = Name::Copy.fits(self.container);
+        // A compressor's parameter makes 7-Zip compress a 7z even at level 0.
+        let stores = *level == Some(0) && (loose.is_empty() || self.container == Container::Zip);
         let Some(&first) = coders.keys().next() else {
             return Ok(match inherited {
                 _ if !bindings.is_empty() => {
                     return Err(Error::usage("bindings need coders: add m0=, m1= and so on"));
                 }
-                _ if can_store && *level == Some(0) => vec![Spec::new(Name::Copy)],
+                _ if can_store && stores => vec![Spec::new(Name::Copy)],
                 Some(draft) if old_main.is_some() => draft.chain.clone(),
                 Some(_) if can_store && level.is_none() && loose.is_empty() => vec![Spec::new(Name::Copy)],
                 _ => vec![default],

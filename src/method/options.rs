@@ -11,6 +11,9 @@ use crate::base::limits;
 use crate::base::text::{Escaped, closest, parse_number};
 use crate::graph::{Binding, Port};
 
+/// A larger `mmt` is lowered to this.
+const MAX_THREADS: u64 = 1024;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ZipCipher {
     ZipCrypto,
@@ -62,9 +65,8 @@ impl Options {
         for option in others.into_iter().chain(for_numbered) {
             parsed.take(option, container).about(Escaped(option.as_bytes()))?;
         }
-        if parsed.local_names && parsed.utf8_names {
-            return Err(Error::usage("mcl and mcu contradict each other; choose one"));
-        }
+        // Given both, 7-Zip follows `mcl`.
+        parsed.utf8_names &= !parsed.local_names;
         Ok(parsed)
     }
 
@@ -121,7 +123,9 @@ impl Options {
                 if container == Container::Xz && on.is_none() && !solid.is_some_and(Solid::is_only_a_size) {
                     return Err(Error::usage("xz takes ms=on, off or a block size such as 16m"));
                 }
-                solid.map(|solid| self.solid = Some(solid))
+                // A block size of 0 leaves it to the dictionary, as `off` does.
+                let is_automatic = |solid: Solid| container == Container::Xz && solid.most_bytes == Some(0);
+                solid.map(|solid| self.solid = Some(if is_automatic(solid) { Solid::OFF } else { solid }))
             }
             Switch::Filter => {
                 self.filtering = Some(match on {
@@ -133,7 +137,7 @@ impl Options {
             }
             Switch::Threads => match on {
                 Some(on) => Some((!on).then_some(1)),
-                None => Values::Number(1, 1024).parse(value).map(|count| Some(count as usize)),
+                None => parse_number(value).map(|count| Some(count.clamp(1, MAX_THREADS) as usize)),
             }
             .map(|threads| self.threads = threads),
             Switch::CompressHeader => set(&mut self.compress_header),
@@ -167,9 +171,7 @@ impl Options {
             self.coders.insert(number, Spec::parse(coder, container)?);
             return Ok(());
         }
-        let missing =
-            || Error::usage(format!("name the coder too, as in m{number}={}", container.default_coder()));
-        self.coders.get_mut(&number).ok_or_else(missing)?.set(rest, container)
+        self.coders.entry(number).or_insert_with(|| Spec::new(container.default_coder())).set(rest, container)
     }
 
     fn take_binding(&mut self, text: &str, container: Container) -> Result<()> {

@@ -18,16 +18,16 @@ impl Solid {
         if on { Self::default() } else { Self::OFF }
     }
 
-    /// Parses `[e][Nf][N{b,k,m,g}]`, in any order.
+    /// Parses `[e][Nf][N{b,k,m,g}]`, in any order. A limit of 0 leaves each file alone.
     pub(super) fn parse(text: &str) -> Option<Self> {
         let mut solid = Self::default();
         for part in text.to_ascii_lowercase().split_inclusive(|c: char| !c.is_ascii_digit()) {
             if part == "e" {
                 solid.by_extension = true;
             } else if let Some(count) = part.strip_suffix('f') {
-                solid.most_files = Some(parse_number(count).filter(|count| *count > 0)?);
+                solid.most_files = Some(parse_number(count)?.max(1));
             } else if parse_number(part).is_none() {
-                solid.most_bytes = Some(parse_size(part).filter(|size| *size > 0)?);
+                solid.most_bytes = Some(parse_size(part)?);
             } else {
                 return None;
             }

@@ -13,7 +13,7 @@ use crate::codec::ppmd::Ppmd;
 #[derive(Clone, Debug)]
 pub struct Spec {
     pub name: Name,
-    /// Of several values for one parameter, the last counts.
+    /// What the options say.
     given: Vec<(Parameter, u64)>,
     /// What an existing block has.
     inherited: Vec<(Parameter, u64)>,
@@ -46,6 +46,9 @@ impl Spec {
 
     /// Takes one `name=value`.
     pub fn set(&mut self, setting: &str, container: Container) -> Result<()> {
+        if self.name == Name::Copy && container == Container::Zip {
+            return Self::ignore(setting);
+        }
         let (name, value) = split_setting(setting);
         let rows = self.name.parameters(container);
         let Some(row) = rows.clone().find(|row| row.name.eq_ignore_ascii_case(name)) else {
@@ -61,8 +64,27 @@ impl Spec {
             .values
             .parse(value)
             .ok_or_else(|| Error::usage(format!("{} takes {}", self.name, row.usage())))?;
-        self.given.push((row.parameter, value));
+        self.given.retain(|(parameter, _)| *parameter != row.parameter);
+        // To 7-Zip's LZMA coders, a size of no bytes means the default.
+        let is_size = matches!(row.parameter, Parameter::Dictionary | Parameter::Chunk);
+        if !(is_size && value == 0 && self.name != Name::Bzip2) {
+            self.given.push((row.parameter, row.values.nearest(value)));
+        }
         Ok(())
+    }
+
+    /// Checks a setting for a zip that is stored. Like 7-Zip, that ignores those of its compressors.
+    fn ignore(setting: &str) -> Result<()> {
+        let (name, _) = split_setting(setting);
+        let mut result = Err(Error::usage(format!("zip has no parameter '{}'", Escaped(setting.as_bytes()))));
+        for &(coder, ..) in CODERS.iter().filter(|row| row.0.fits(Container::Zip)) {
+            if result.is_err()
+                && coder.parameters(Container::Zip).any(|row| row.name.eq_ignore_ascii_case(name))
+            {
+                result = Self::new(coder).set(setting, Container::Zip);
+            }
+        }
+        result
     }
 
     /// The spec that keeps `coder` as it is in a block of `size` bytes. `None` if it is only read.
@@ -74,9 +96,11 @@ impl Spec {
                 (Parameter::Pb, lzma.pb.into()),
             ];
             // 7-Zip shrinks a dictionary to the data. Such a size says nothing of what was wanted.
+            // xz never does.
             let dictionary = u64::from(lzma.dictionary);
-            let shrunk =
-                size <= dictionary && dictionary <= size.saturating_mul(2).max(MIN_DICTIONARY.into());
+            let shrunk = container != Container::Xz
+                && size <= dictionary
+                && dictionary <= size.saturating_mul(2).max(MIN_DICTIONARY.into());
             known.extend(
                 (!shrunk || dictionary > Lzma::default().dictionary.into())
                     .then_some((Parameter::Dictionary, dictionary)),
@@ -143,6 +167,7 @@ impl Spec {
             fast_bytes: value(Parameter::FastBytes) as u16,
             cycles: value(Parameter::Cycles) as u32,
             chunk: self.value(Parameter::Chunk, container, level),
+            end_marker: false,
         };
         let passes = value(Parameter::Passes) as u8;
         let deflate = Deflate { fast_bytes: lzma.fast_bytes, passes, optimal: lzma.optimal };

@@ -203,15 +203,19 @@ pub enum Values {
     Number(u64, u64),
     /// A bare number N means 2^N bytes.
     Size(u64, u64),
+    /// As `Size`, but a smaller one is taken and raised to the least, as 7-Zip does.
+    RaisedSize(u64, u64),
     /// The value is the word's position.
     Words(&'static [&'static str]),
 }
 
 impl Values {
-    /// The allowed value that is closest to one from an archive.
+    /// The allowed value that is closest to `value`.
     pub fn nearest(self, value: u64) -> u64 {
         match self {
-            Self::Number(least, most) | Self::Size(least, most) => value.clamp(least, most),
+            Self::Number(least, most) | Self::Size(least, most) | Self::RaisedSize(least, most) => {
+                value.clamp(least, most)
+            }
             Self::Words(words) => value.min(words.len() as u64 - 1),
         }
     }
@@ -219,6 +223,7 @@ impl Values {
     pub fn parse(self, text: &str) -> Option<u64> {
         match self {
             Self::Number(least, most) => parse_number(text).filter(|number| (least..=most).contains(number)),
+            Self::RaisedSize(_, most) => Self::Size(0, most).parse(text),
             Self::Size(least, most) => {
                 let size = match parse_number(text) {
                     Some(power @ ..64) => 1 << power,
@@ -239,7 +244,10 @@ impl fmt::Display for Values {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Self::Number(least, most) => write!(out, "{least}..{most}"),
-            Self::Size(least, most) => write!(out, "{}..{}", exact_size(least), exact_size(most)),
+            Self::Size(0, u64::MAX) => out.write_str("SIZE"),
+            Self::Size(least, most) | Self::RaisedSize(least, most) => {
+                write!(out, "{}..{}", exact_size(least), exact_size(most))
+            }
             Self::Words(words) => out.write_str(&words.join("|")),
         }
     }
@@ -310,10 +318,10 @@ const fn only(container: Container, row: ParameterRow) -> ParameterRow {
 pub const PARAMETERS: &[ParameterRow] = {
     use Preset::{Always, ByLevel, Derived};
     use Parameter as P;
-    use Values::{Number, Size, Words};
+    use Values::{Number, RaisedSize, Size, Words};
     &[
         parameter(LZMA, P::Optimal, "a", Number(0, 1), ByLevel([0, 0, 1, 1, 1]), "0 fast, 1 normal"),
-        parameter(LZMA, P::Dictionary, "d", Size(4 * K, G), ByLevel([64 * K, M, 16 * M, 32 * M, 64 * M]), "dictionary"),
+        parameter(LZMA, P::Dictionary, "d", RaisedSize(4 * K, G), ByLevel([64 * K, M, 16 * M, 32 * M, 64 * M]), "dictionary; less is raised to 4k"),
         parameter(LZMA, P::MatchFinder, "mf", Words(MATCH_FINDERS), ByLevel([3, 3, 2, 2, 2]), "match finder"),
         parameter(LZMA, P::FastBytes, "fb", Number(5, 273), ByLevel([32, 32, 32, 64, 64]), "fast bytes"),
         parameter(LZMA, P::Cycles, "mc", Number(0, 1_000_000_000), Always(0), "match cycles; 0 derives them from fb"),
@@ -321,7 +329,7 @@ pub const PARAMETERS: &[ParameterRow] = {
         parameter(&[Name::Lzma2, Name::Xz], P::Lc, "lc", Number(0, 4), Always(3), "literal context bits; lc + lp is at most 4"),
         parameter(LZMA, P::Lp, "lp", Number(0, 4), Always(0), "literal position bits"),
         parameter(LZMA, P::Pb, "pb", Number(0, 4), Always(2), "position bits"),
-        parameter(&[Name::Lzma2], P::Chunk, "c", Size(4 * K, 4 * G), Derived, "independent chunks; 4 x d, at least 1m"),
+        parameter(&[Name::Lzma2], P::Chunk, "c", Size(0, u64::MAX), Derived, "independent chunks; 4 x d, at least 1m"),
         only(SevenZ, parameter(&[Name::Ppmd], P::Memory, "mem", Size(64 * K, 2 * G), ByLevel([M, 4 * M, 16 * M, 64 * M, 256 * M]), "model memory")),
         only(SevenZ, parameter(&[Name::Ppmd], P::Order, "o", Number(2, 32), ByLevel([4, 5, 6, 16, 32]), "model order")),
         only(Zip, parameter(&[Name::Ppmd], P::Memory, "mem", Size(M, 256 * M), ByLevel([M, 4 * M, 16 * M, 64 * M, 256 * M]), "model memory")),
@@ -330,7 +338,7 @@ pub const PARAMETERS: &[ParameterRow] = {
         parameter(&[Name::Deflate], P::FastBytes, "fb", Number(3, 258), ByLevel([32, 32, 32, 64, 128]), "fast bytes"),
         parameter(&[Name::Deflate64], P::FastBytes, "fb", Number(3, 257), ByLevel([32, 32, 32, 64, 128]), "fast bytes"),
         parameter(DEFLATE, P::Passes, "pass", Number(1, 15), ByLevel([1, 1, 1, 3, 10]), "passes"),
-        parameter(&[Name::Bzip2], P::Dictionary, "d", Size(100_000, LARGEST_BZIP2_BLOCK), ByLevel([100_000, 500_000, 900_000, 900_000, 900_000]), "block size"),
+        parameter(&[Name::Bzip2], P::Dictionary, "d", RaisedSize(100_000, LARGEST_BZIP2_BLOCK), ByLevel([100_000, 500_000, 900_000, 900_000, 900_000]), "block size; less is raised to 100000b"),
         parameter(&[Name::Bzip2], P::Passes, "pass", Number(1, 10), ByLevel([1, 1, 1, 2, 7]), "passes"),
         parameter(&[Name::Delta], P::Distance, "", Number(1, 256), Always(1), "distance, as in Delta:4"),
     ]

@@ -45,6 +45,8 @@ pub struct Lzma {
     pub cycles: u32,
     /// LZMA2 only: the size of the chunks that are encoded on their own.
     pub chunk: Option<u64>,
+    /// LZMA only: whether the encoder writes an end marker (7-Zip's `eos`). Decoders take either.
+    pub end_marker: bool,
 }
 
 impl Default for Lzma {
@@ -59,6 +61,7 @@ impl Default for Lzma {
             fast_bytes: 32,
             cycles: 0,
             chunk: None,
+            end_marker: false,
         }
     }
 }
