@@ -22,10 +22,16 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 pub use decoded::Decoded;
 
 use crate::base::error::Result;
+use crate::base::memory::spare_memory;
+use crate::base::text::full_size;
+use crate::codec::Promised;
 use crate::graph::{Block, Decoding};
 
 /// The unit of caching. A file of up to this size is verified before any of it is served.
 pub const CHUNK: u64 = 256 << 10;
+
+/// However short memory is, the cache may hold this much.
+const MIN_LIMIT: u64 = 4 * CHUNK;
 
 /// Where the last block ends if only decoding can tell its size.
 pub const OPEN_END: u64 = i64::MAX as u64;
@@ -54,6 +60,9 @@ pub trait Blocks: Send + Sync {
 
     /// The checks that overlap `range`, which lies in `block`. They are ordered and disjoint.
     fn checks(&self, block: usize, range: Range<u64>) -> Vec<Check>;
+
+    /// Hears that some of the data has failed to decode, or has failed a check.
+    fn note_damage(&self) {}
 }
 
 /// One mount's memory, spill file and decoders, shared by its archive before and after saves.
@@ -65,6 +74,7 @@ struct Shared {
     parking: parking::Parking,
     ahead: ahead::Workers,
     decoding: Decoding,
+    promised: Promised,
     archives: AtomicU64,
     decoded_bytes: AtomicU64,
 }
@@ -83,13 +93,25 @@ pub struct Figures {
 
 impl Cache {
     /// Keeps up to `limit` bytes in memory, and more in `spill`: an unlinked file and its limit.
+    ///
+    /// Chunks get at most half of the free memory, and parked decoders a quarter.
     pub fn new(limit: u64, spill: Option<(File, u64)>, decoding: Decoding) -> Self {
+        let spare = spare_memory();
+        let fitting = limit.min((spare / 2).max(MIN_LIMIT));
+        if fitting < limit {
+            log::warn!(
+                "the cache is cut from {} to {}, half of the free memory",
+                full_size(limit),
+                full_size(fitting)
+            );
+        }
         let spill = spill.map(|(file, limit)| spill::Spill::new(file, limit, decoding.keys.clone()));
         Self(Arc::new(Shared {
-            store: store::Store::new(limit, spill),
-            parking: parking::Parking::default(),
+            store: store::Store::new(fitting, spill),
+            parking: parking::Parking::new(spare / 4),
             ahead: ahead::Workers::default(),
             decoding,
+            promised: Promised::default(),
             archives: AtomicU64::new(0),
             decoded_bytes: AtomicU64::new(0),
         }))
@@ -97,6 +119,12 @@ impl Cache {
 
     pub fn decoding(&self) -> &Decoding {
         &self.0.decoding
+    }
+
+    /// Encrypts what is spilled from now on, as if the archive had a password.
+    #[allow(dead_code)]
+    pub fn encrypt_spill(&self) {
+        self.0.store.encrypt_spill();
     }
 
     pub fn attach(&self, blocks: Arc<dyn Blocks>) -> Decoded {

@@ -16,7 +16,7 @@ use super::parking::Parked;
 use super::store::Chunk;
 use super::{CHUNK, Check, OPEN_END};
 use crate::base::error::{Cause, Error, Result, catch_panic};
-use crate::codec::{Input, Restart, Restarts};
+use crate::codec::{Budget, Input, Restart, Restarts};
 use crate::graph::Block;
 
 pub struct OpenBlock {
@@ -43,7 +43,12 @@ struct Cursor {
     id: u64,
     offset: u64,
     /// `None` while a thread is using it.
-    decoder: Option<Input>,
+    decoder: Option<Decoder>,
+}
+
+struct Decoder {
+    input: Input,
+    budget: Budget,
 }
 
 impl Cursor {
@@ -96,6 +101,8 @@ impl OpenBlock {
     /// The chunk at `wanted`, a multiple of [`CHUNK`]. It is short where the block ends or breaks.
     pub fn chunk(self: &Arc<Self>, archive: &Arc<Inner>, wanted: u64, need: Need<'_>) -> Result<Chunk> {
         let key = archive.key(self.addresses.start + wanted);
+        // Parked decoders give way once to a reader whose own does not fit, but not to read-ahead.
+        let mut may_make_room = matches!(need, Need::Anyway);
         loop {
             let mut state = self.state.lock();
             // Chunks are stored before their cursor moves on, so none is missed here.
@@ -139,15 +146,29 @@ impl OpenBlock {
                 }
             };
             drop(state);
-            let open = || self.block.decoder_from(&restart, &self.restarts, &archive.cache.decoding);
+            let open = || self.open(archive, &restart);
             let outcome = catch_panic(|| self.advance(archive, decoder.map_or_else(open, Ok), offset));
             let (chunk, decoder) =
                 outcome.map_or_else(|error| (Err(error), None), |(chunk, decoder)| (Ok(chunk), decoder));
             self.hand_back(archive, id, decoder);
+            if chunk.as_ref().is_err_and(|error| error.errno() == libc::ENOMEM)
+                && may_make_room
+                && archive.cache.parking.clear()
+            {
+                may_make_room = false;
+                continue;
+            }
             if offset == wanted || chunk.is_err() {
                 return chunk;
             }
         }
+    }
+
+    fn open(&self, archive: &Inner, from: &Restart) -> Result<Decoder> {
+        let decoding = &archive.cache.decoding;
+        let budget = Budget::new(decoding.memory_limit, &archive.cache.promised);
+        let input = self.block.decoder_from(from, &self.restarts, &decoding.keys, &budget)?;
+        Ok(Decoder { input, budget })
     }
 
     fn restart_for(&self, offset: u64) -> Restart {
@@ -161,9 +182,9 @@ impl OpenBlock {
     fn advance(
         &self,
         archive: &Inner,
-        decoder: Result<Input>,
+        decoder: Result<Decoder>,
         offset: u64,
-    ) -> Result<(Chunk, Option<Input>)> {
+    ) -> Result<(Chunk, Option<Decoder>)> {
         let end = next_boundary(offset).min(self.size());
         let (Step { bytes, ended }, decoder) = match decoder {
             Ok(mut decoder) => (step(&mut decoder, end - offset, end == self.size()), Some(decoder)),
@@ -208,6 +229,7 @@ impl OpenBlock {
         let mut state = self.state.lock();
         for damaged in pieces.into_iter().filter_map(|piece| state.tally.add(piece)) {
             archive.damage.write().add(damaged, Error::damaged("data fails its checksum"));
+            archive.blocks.note_damage();
         }
     }
 
@@ -225,16 +247,17 @@ impl OpenBlock {
         let resumes = self.restarts.next_after(offset).map(|restart| restart.next_multiple_of(CHUNK));
         let to = self.addresses.start + resumes.unwrap_or(u64::MAX).min(self.size());
         archive.damage.write().add(from..to, error.clone());
+        archive.blocks.note_damage();
         self.state.lock().stops.push((offset, Some(error)));
     }
 
-    fn hand_back(self: &Arc<Self>, archive: &Arc<Inner>, id: u64, decoder: Option<Input>) {
+    fn hand_back(self: &Arc<Self>, archive: &Arc<Inner>, id: u64, decoder: Option<Decoder>) {
         let mut state = self.state.lock();
         let mut evicted = Vec::new();
         match (state.cursors.iter_mut().find(|cursor| cursor.id == id), decoder) {
             (Some(cursor), Some(decoder)) => {
+                let (block, memory) = (Arc::downgrade(self), decoder.budget.used());
                 *cursor = Cursor { id, offset: next_boundary(cursor.offset), decoder: Some(decoder) };
-                let (block, memory) = (Arc::downgrade(self), self.block.decoder_memory());
                 evicted = archive.cache.parking.park(Parked {
                     archive: Arc::downgrade(archive),
                     block,
@@ -281,20 +304,21 @@ fn next_boundary(offset: u64) -> u64 {
     (offset / CHUNK + 1) * CHUNK
 }
 
-fn step(decoder: &mut Input, len: u64, is_last: bool) -> Step {
+fn step(Decoder { input, budget }: &mut Decoder, len: u64, is_last: bool) -> Step {
     let mut bytes = vec![0; len as usize];
     let mut filled = 0;
     let mut fill = || -> io::Result<bool> {
         while filled < bytes.len() {
-            match decoder.read(&mut bytes[filled..])? {
+            match input.read(&mut bytes[filled..])? {
                 0 => return Ok(true),
                 count => filled += count,
             }
         }
         // The read after the last byte runs the checks that cover the whole stream.
-        Ok(is_last && decoder.read(&mut [0])? == 0)
+        Ok(is_last && input.read(&mut [0])? == 0)
     };
     let ended = fill().map(|ended| ended.then_some(())).map_err(Error::from).transpose();
     bytes.truncate(filled);
+    budget.note_output(filled as u64);
     Step { bytes, ended }
 }

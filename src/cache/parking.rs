@@ -27,22 +27,41 @@ impl Parked {
 }
 
 /// Longest parked first.
-#[derive(Default)]
-pub struct Parking(Mutex<VecDeque<Parked>>);
+pub struct Parking {
+    lot: Mutex<VecDeque<Parked>>,
+    memory_limit: u64,
+}
 
 impl Parking {
+    /// `available` lowers the limit on the decoders' memory.
+    pub fn new(available: u64) -> Self {
+        Self { lot: Mutex::default(), memory_limit: MOST_MEMORY.min(available) }
+    }
+
+    /// Drops every decoder, to make room for one that is needed now. Returns whether there were any.
+    pub fn clear(&self) -> bool {
+        let lot = std::mem::take(&mut *self.lot.lock());
+        for parked in &lot {
+            if let (Some(archive), Some(block)) = (parked.archive.upgrade(), parked.block.upgrade()) {
+                block.drop_cursor(&archive, parked.cursor);
+            }
+        }
+        !lot.is_empty()
+    }
+
     pub fn count(&self) -> usize {
-        self.0.lock().iter().filter(|parked| parked.block.strong_count() > 0).count()
+        self.lot.lock().iter().filter(|parked| parked.block.strong_count() > 0).count()
     }
 
     /// Returns the decoders that have to make room.
     pub fn park(&self, newcomer: Parked) -> Vec<Parked> {
-        let mut lot = self.0.lock();
+        let mut lot = self.lot.lock();
         lot.retain(|parked| parked.block.strong_count() > 0);
         lot.push_back(newcomer);
         let mut evicted = Vec::new();
         while lot.len() > MOST_DECODERS
-            || (lot.len() > ALWAYS_KEPT && lot.iter().map(|parked| parked.memory).sum::<u64>() > MOST_MEMORY)
+            || (lot.len() > ALWAYS_KEPT
+                && lot.iter().map(|parked| parked.memory).sum::<u64>() > self.memory_limit)
         {
             evicted.extend(lot.pop_front());
         }
@@ -50,6 +69,6 @@ impl Parking {
     }
 
     pub fn leave(&self, block: &Arc<OpenBlock>, cursor: u64) {
-        self.0.lock().retain(|parked| !parked.is(block, cursor));
+        self.lot.lock().retain(|parked| !parked.is(block, cursor));
     }
 }

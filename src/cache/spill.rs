@@ -7,6 +7,7 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -22,6 +23,8 @@ const PAGE: usize = 4 << 10;
 pub struct Spill {
     file: File,
     keys: Keyring,
+    /// Whether to encrypt even with no password.
+    is_secret: AtomicBool,
     /// Made from a random key once there is a password. `None` inside if that failed.
     veil: OnceLock<Option<Veil>>,
     slots: Mutex<Slots>,
@@ -55,7 +58,17 @@ impl Spill {
             limit: limit / CHUNK,
             writes: 0,
         };
-        Self { file, keys, veil: OnceLock::new(), slots: Mutex::new(slots) }
+        Self {
+            file,
+            keys,
+            is_secret: AtomicBool::new(false),
+            veil: OnceLock::new(),
+            slots: Mutex::new(slots),
+        }
+    }
+
+    pub fn encrypt(&self) {
+        self.is_secret.store(true, Relaxed);
     }
 
     pub fn room(&self) -> u64 {
@@ -79,7 +92,7 @@ impl Spill {
 
     pub fn put(&self, key: Key, chunk: &[u8]) {
         let Some((index, write)) = self.slots.lock().claim() else { return };
-        let nonce = self.keys.is_in_use().then_some(write);
+        let nonce = (self.keys.is_in_use() || self.is_secret.load(Relaxed)).then_some(write);
         let mut bytes = Cow::Borrowed(chunk);
         if let Some(nonce) = nonce {
             let Some(veil) = self.veil() else { return };

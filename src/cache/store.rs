@@ -7,11 +7,15 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::Figures;
 use super::spill::Spill;
+use super::{Figures, MIN_LIMIT};
+use crate::base::memory::check_available;
 
 /// What a chunk costs besides its bytes; it matters for a zip of tiny files.
 const OVERHEAD: u64 = 160;
+
+/// The store asks whether memory is free each time that it has grown by this much.
+const GROWTH_STEP: u64 = 8 << 20;
 
 pub type Chunk = Arc<Vec<u8>>;
 
@@ -22,7 +26,6 @@ pub struct Key {
 }
 
 pub struct Store {
-    limit: u64,
     memory: Mutex<Memory>,
     spill: Option<Spill>,
 }
@@ -32,9 +35,28 @@ struct Memory {
     chunks: LruCache<Key, (Chunk, bool)>,
     /// Evicted and on their way to the spill file, but still to be found.
     leaving: HashMap<Key, Chunk>,
+    limit: u64,
+    /// How far `used` may grow before the free memory is looked at again.
+    granted: u64,
     used: u64,
     hits: u64,
     misses: u64,
+}
+
+impl Memory {
+    /// Lowers the limit if growing any further would use up the memory.
+    fn check_growth(&mut self) {
+        if self.used <= self.granted || self.granted >= self.limit {
+            return;
+        }
+        match check_available("the cache to grow", GROWTH_STEP) {
+            Ok(()) => self.granted += GROWTH_STEP,
+            Err(error) => {
+                log::warn!("{error}");
+                self.limit = self.granted;
+            }
+        }
+    }
 }
 
 fn cost(chunk: &Chunk) -> u64 {
@@ -49,18 +71,31 @@ pub fn copy_part(chunk: &[u8], part: Range<usize>, out: &mut Vec<u8>) -> usize {
 
 impl Store {
     pub fn new(limit: u64, spill: Option<Spill>) -> Self {
-        let memory =
-            Memory { chunks: LruCache::unbounded(), leaving: HashMap::new(), used: 0, hits: 0, misses: 0 };
-        Self { limit, memory: Mutex::new(memory), spill }
+        let memory = Memory {
+            chunks: LruCache::unbounded(),
+            leaving: HashMap::new(),
+            limit,
+            granted: MIN_LIMIT,
+            used: 0,
+            hits: 0,
+            misses: 0,
+        };
+        Self { memory: Mutex::new(memory), spill }
     }
 
     pub fn limit(&self) -> u64 {
-        self.limit
+        self.memory.lock().limit
     }
 
     /// How much more the spill file takes before it has to drop something.
     pub fn spill_room(&self) -> u64 {
         self.spill.as_ref().map_or(0, Spill::room)
+    }
+
+    pub fn encrypt_spill(&self) {
+        if let Some(spill) = &self.spill {
+            spill.encrypt();
+        }
     }
 
     pub fn contains(&self, key: Key) -> bool {
@@ -106,8 +141,9 @@ impl Store {
         if let Some((replaced, _)) = memory.chunks.put(key, (chunk, costly)) {
             memory.used -= cost(&replaced);
         }
+        memory.check_growth();
         let mut evicted = Vec::new();
-        while memory.used > self.limit
+        while memory.used > memory.limit
             && let Some((key, (chunk, costly))) = memory.chunks.pop_lru()
         {
             memory.used -= cost(&chunk);
@@ -136,7 +172,7 @@ impl Store {
 
     pub fn figures(&self) -> Figures {
         let (spill_limit, spilled) = self.spill.as_ref().map_or((0, 0), Spill::figures);
-        let Memory { used, hits, misses, .. } = *self.memory.lock();
-        Figures { limit: self.limit, used, spill_limit, spilled, hits, misses, ..Figures::default() }
+        let Memory { limit, used, hits, misses, .. } = *self.memory.lock();
+        Figures { limit, used, spill_limit, spilled, hits, misses, ..Figures::default() }
     }
 }

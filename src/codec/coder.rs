@@ -2,15 +2,20 @@
 
 use std::fmt;
 
+use super::budget::{Budget, Charge};
 use super::bzip2::{self, Bzip2};
 use super::cipher::{Keyring, SevenZipAes, WinZipAes, ZipCrypto};
 use super::deflate::{self, Deflate, gzip};
 use super::filter::{self, Branch};
 use super::lzma::{self, Lzma};
 use super::ppmd::{self, Ppmd};
-use super::{Encoding, Input, Output, Restart, Restarts, bcj2, legacy, zstd};
+use super::{Encoding, Input, Output, Restart, Restarts, bcj2, brotli, legacy, lz4, xz, zstd};
 use crate::base::error::{Error, Result};
+use crate::base::memory::check_available;
 use crate::base::source::Packed;
+
+/// Covers the buffers and tables of a filter, a cipher, or a decoder with a window of up to 64 KiB.
+const SMALL_DECODER: u64 = 256 << 10;
 
 /// A coder with its parameters. Those that leave no mark in an archive read back as defaults.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,6 +41,10 @@ pub enum Coder {
     Zstd {
         level: u8,
     },
+    /// One Brotli stream, or many behind skippable frames. Only read.
+    Brotli,
+    /// One LZ4 frame or many. Only read.
+    Lz4,
     /// Zip method 6, only read. The fields are bits 1 and 2 of the entry's flags.
     Implode {
         large_window: bool,
@@ -95,6 +104,7 @@ impl Coder {
                 | Self::ZipLzma(_)
                 | Self::Ppmd(_)
                 | Self::ZipPpmd(_)
+                | Self::Brotli
                 | Self::Implode { .. }
                 | Self::Shrink
                 | Self::Reduce { .. }
@@ -103,16 +113,19 @@ impl Coder {
         ) && !self.is_filter()
     }
 
-    /// About how much memory decoding `size` bytes takes.
+    /// The memory that decoding `size` bytes takes, as far as the parameters tell.
+    ///
+    /// xz, zstd, Brotli and LZ4 charge their windows to the [`Budget`] on top of this.
     pub fn decoder_memory(&self, size: u64) -> u64 {
         match self {
-            Self::Lzma(lzma) | Self::Lzma2(lzma) | Self::ZipLzma(lzma) | Self::Xz(lzma) => {
-                lzma.decoder_memory(size)
-            }
+            Self::Lzma(lzma) | Self::Lzma2(lzma) | Self::ZipLzma(lzma) => lzma.decoder_memory(size),
             Self::Ppmd(ppmd) | Self::ZipPpmd(ppmd) => ppmd.memory.into(),
+            // More than one block is decoded by several threads.
             Self::Bzip2(_) if size > 1 << 20 => 32 << 20,
-            Self::Bzip2(_) | Self::Zstd { .. } => 8 << 20,
-            _ => 256 << 10,
+            Self::Bzip2(_) => 8 << 20,
+            // A buffer for each of its four streams.
+            Self::Bcj2 => 4 * SMALL_DECODER,
+            _ => SMALL_DECODER,
         }
     }
 
@@ -121,23 +134,38 @@ impl Coder {
         match self {
             Self::Lzma(lzma) | Self::ZipLzma(lzma) | Self::Xz(lzma) => lzma.encoder_memory(size),
             Self::Lzma2(lzma) => lzma.encoder_memory(size) + lzma.chunk_memory(size),
-            Self::Ppmd(ppmd) | Self::ZipPpmd(ppmd) => ppmd.memory.into(),
-            Self::Deflate(_) | Self::Deflate64(_) | Self::Gzip(_) | Self::Bzip2(_) => 32 << 20,
-            Self::Zstd { .. } => 128 << 20,
+            Self::Ppmd(ppmd) => ppmd.memory.into(),
+            Self::ZipPpmd(ppmd) => ppmd.fitted_to(size).memory.into(),
+            Self::Deflate(_) | Self::Deflate64(_) | Self::Gzip(_) | Self::Bzip2(_) => {
+                (size.min(1 << 20) * 32).max(1 << 20)
+            }
+            Self::Zstd { level } => zstd::encoder_memory(*level, size),
             _ => 1 << 20,
         }
     }
 
+    /// Fails, rather than let an allocation abort, if not even one thread's encoder fits.
+    fn check_encoder_memory(&self, encoding: Encoding<'_>) -> Result<()> {
+        let needed = match self {
+            Self::Lzma2(lzma) if !lzma.is_chunked(encoding) => lzma.encoder_memory(encoding.size),
+            // libzstd reports its own failures.
+            Self::Zstd { .. } => 0,
+            _ => self.encoder_memory(encoding.size),
+        };
+        check_available(format_args!("the encoder of {self}"), needed)
+    }
+
     /// Decodes `inputs`, one for each packed stream, to `size` bytes.
     ///
-    /// Coders that learn their needs from the stream itself keep within `memory_limit`.
+    /// Coders that learn their needs from the stream itself charge them to `budget`.
     pub fn decoder(
         &self,
         mut inputs: Vec<Input>,
         size: u64,
         keys: &Keyring,
-        memory_limit: u64,
+        budget: impl Into<Budget>,
     ) -> Result<Input> {
+        let charge = Charge::new(budget.into(), size);
         if *self == Self::Bcj2 {
             return bcj2::decoder(inputs, size);
         }
@@ -146,17 +174,17 @@ impl Coder {
             Self::Copy => Ok(input),
             Self::Lzma(lzma) => lzma::decoder(lzma, input, size),
             Self::Lzma2(lzma) => lzma::lzma2::decoder(lzma, input, size),
-            Self::ZipLzma(_) => lzma::zip::decoder(input, size, memory_limit),
-            Self::Xz(_) => lzma::zip::xz_decoder(input, memory_limit),
+            Self::ZipLzma(_) => lzma::zip::decoder(input, size, charge.budget.limit()),
+            Self::Xz(_) => xz::decoder(input, charge),
             Self::Ppmd(ppmd) => ppmd::decoder(ppmd, input),
-            Self::ZipPpmd(_) => ppmd::zip_decoder(input, memory_limit),
+            Self::ZipPpmd(_) => ppmd::zip_decoder(input, charge.budget.limit()),
             Self::Deflate(_) => deflate::decoder(input, &Restart::default(), None),
             Self::Deflate64(_) => Ok(deflate::decoder64(input)),
             Self::Gzip(_) => gzip::decoder(input, &Restart::default(), &Restarts::default()),
             Self::Bzip2(_) => bzip2::decoder(input, &Restart::default(), &Restarts::default()),
-            Self::Zstd { .. } => {
-                zstd::decoder(input, &Restart::default(), &Restarts::default(), memory_limit)
-            }
+            Self::Zstd { .. } => zstd::decoder(input, &Restart::default(), &Restarts::default(), charge),
+            Self::Brotli => brotli::decoder(input, size, charge),
+            Self::Lz4 => Ok(lz4::decoder(input, charge)),
             Self::Implode { large_window, literal_tree } => {
                 Ok(legacy::implode_decoder(*large_window, *literal_tree, input, size))
             }
@@ -180,17 +208,18 @@ impl Coder {
         size: Option<u64>,
         from: &Restart,
         restarts: &Restarts,
-        memory_limit: u64,
+        budget: impl Into<Budget>,
     ) -> Option<Result<Input>> {
+        let charge = Charge::new(budget.into(), size.unwrap_or(u64::MAX));
         let rest = Box::new(packed.skipping(from.packed));
         match self {
             Self::Copy => Some(Ok(rest)),
-            Self::Xz(_) => Some(lzma::zip::xz_decoder(rest, memory_limit)),
+            Self::Xz(_) => Some(xz::decoder(rest, charge)),
             Self::Lzma2(lzma) => Some(lzma::lzma2::decoder(lzma, rest, size.unwrap_or(u64::MAX))),
             Self::Deflate(_) => Some(deflate::decoder(rest, from, Some(restarts))),
             Self::Gzip(_) => Some(gzip::decoder(rest, from, restarts)),
             Self::Bzip2(_) => Some(bzip2::decoder(rest, from, restarts)),
-            Self::Zstd { .. } => Some(zstd::decoder(rest, from, restarts, memory_limit)),
+            Self::Zstd { .. } => Some(zstd::decoder(rest, from, restarts, charge)),
             _ => None,
         }
     }
@@ -207,6 +236,7 @@ impl Coder {
         if *self == Self::Bcj2 {
             return bcj2::encoder(outputs);
         }
+        self.check_encoder_memory(encoding)?;
         let output = outputs.pop().ok_or_else(|| Error::usage("a coder has no output"))?;
         match self {
             Self::Copy => Ok(output),
@@ -220,7 +250,7 @@ impl Coder {
             Self::Deflate64(deflate) => Ok(deflate::encoder64(deflate, output, encoding)),
             Self::Gzip(deflate) => gzip::encoder(deflate, &gzip::MINIMAL_HEADER, output, encoding),
             Self::Bzip2(bzip2) => Ok(bzip2::encoder(bzip2, output, encoding)),
-            Self::Zstd { level } => Ok(zstd::encoder(*level, output, encoding)),
+            Self::Zstd { level } => zstd::frame_encoder(zstd::FrameOptions::new(*level), output, encoding),
             Self::Delta { distance } => Ok(filter::delta_encoder(*distance, output)),
             Self::Branch { kind, start } => Ok(kind.encoder(*start, output)),
             Self::SevenZipAes(aes) => aes.encoder(output, encoding.keys),
@@ -244,6 +274,8 @@ impl fmt::Display for Coder {
             Self::Deflate64(_) => write!(out, "Deflate64"),
             Self::Bzip2(_) => write!(out, "BZip2"),
             Self::Zstd { .. } => write!(out, "zstd"),
+            Self::Brotli => write!(out, "Brotli"),
+            Self::Lz4 => write!(out, "LZ4"),
             Self::Implode { .. } => write!(out, "Implode"),
             Self::Shrink => write!(out, "Shrink"),
             Self::Reduce { .. } => write!(out, "Reduce"),

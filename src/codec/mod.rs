@@ -4,12 +4,15 @@
 //! [`Read`]; encoders are pushed, as [`Sink`]. Both stream, and neither panics on bad input.
 
 mod bcj2;
+mod brotli;
+mod budget;
 pub mod bzip2;
 pub mod cipher;
 mod coder;
 pub mod deflate;
 pub mod filter;
 mod legacy;
+mod lz4;
 pub mod lzma;
 mod members;
 mod pieces;
@@ -20,10 +23,12 @@ mod restart;
 mod testing;
 #[cfg(test)]
 mod tests;
-mod zstd;
+mod xz;
+pub mod zstd;
 
 use std::io::{self, Read, Write};
 
+pub use budget::{Budget, Promised};
 pub use coder::Coder;
 pub use restart::{Restart, Restarts};
 

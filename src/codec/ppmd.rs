@@ -22,6 +22,15 @@ impl Ppmd {
         let header = u16::from_le_bytes(header);
         Self { order: (header & 15) as u8 + 1, memory: (u32::from(header >> 4 & 255) + 1) << 20 }
     }
+
+    /// The model for a zip member of `size` bytes: whole mebibytes, and no more than it can use.
+    ///
+    /// Clearing a model far larger than its member would take longer than coding it.
+    pub(super) fn fitted_to(self, size: u64) -> Self {
+        let useful = (size.min(1 << 30) * 16).next_power_of_two();
+        let mebibytes = (u64::from(self.memory).min(useful) >> 20) as u32;
+        Self { memory: mebibytes.max(1) << 20, ..self }
+    }
 }
 
 impl fmt::Display for Ppmd {
@@ -55,9 +64,7 @@ pub(super) fn zip_decoder(mut input: Input, memory_limit: u64) -> Result<Input> 
 }
 
 pub(super) fn zip_encoder<'a>(ppmd: &Ppmd, mut output: Output<'a>, size: u64) -> Result<Output<'a>> {
-    // Clearing a model far larger than its member would take longer than coding it.
-    let useful = (size.min(1 << 30) * 16).next_power_of_two();
-    let mebibytes = ((u64::from(ppmd.memory).min(useful) >> 20) as u32).max(1);
+    let mebibytes = ppmd.fitted_to(size).memory >> 20;
     output.write_all(&(u16::from(ppmd.order - 1) | (mebibytes as u16 - 1) << 4).to_le_bytes())?;
     let encoder =
         Ppmd8Encoder::new(BufWriter::new(output), ppmd.order.into(), mebibytes << 20, RestoreMethod::Restart);

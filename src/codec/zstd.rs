@@ -1,39 +1,95 @@
-//! Zstandard (RFC 8878). Frames are independent: threads encode them, and readers restart at them.
+//! Zstandard (RFC 8878). Readers restart at frames.
+//!
+//! The encoder writes one frame however many threads it has, since some readers stop after the first.
 
 use std::io::{self, Write};
 
-use zstd::zstd_safe::zstd_sys::ZSTD_ErrorCode;
-use zstd::zstd_safe::{self, CCtx, CParameter, DCtx, DParameter, ErrorCode, InBuffer, OutBuffer};
+use zstd::zstd_safe::zstd_sys::{ZSTD_EndDirective, ZSTD_ErrorCode};
+use zstd::zstd_safe::{
+    self, CCtx, CParameter, DCtx, DParameter, ErrorCode, FrameHeader, FrameHeaderStatus, FrameType, InBuffer,
+    OutBuffer,
+};
 
+use super::budget::Charge;
 use super::members::{Member, Members};
-use super::pieces::{Piece, Piecewise, in_pieces};
 use super::pump::{Turn, pump};
 use super::restart::Marker;
-use super::{Encoding, Input, Output, Restart, Restarts};
+use super::{Encoding, Input, Output, Restart, Restarts, Sink};
 use crate::base::error::{Error, Result};
+use crate::base::limits::check_size;
+use crate::base::memory::out_of_memory;
 
 const FRAME_MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
 
 /// The low four bits of the first byte are free.
 const SKIPPABLE_MAGIC: [u8; 4] = [0x50, 0x2a, 0x4d, 0x18];
 
-pub fn decoder(input: Input, from: &Restart, restarts: &Restarts, memory_limit: u64) -> Result<Input> {
+/// The largest window that libzstd takes.
+const MAX_WINDOW_LOG: u32 = if usize::BITS > 32 { 31 } else { 30 };
+
+/// The largest window of levels 1 to 19. Only long-distance matching makes use of more.
+const MAX_LEVEL_WINDOW_LOG: u8 = 23;
+
+/// libzstd gives no thread a smaller job.
+const MIN_JOB: u64 = 512 << 10;
+
+pub(super) fn decoder(input: Input, from: &Restart, restarts: &Restarts, charge: Charge) -> Result<Input> {
     if !from.state.is_empty() {
         return Err(Restart::damaged());
     }
-    let mut context = DCtx::try_create().ok_or_else(|| Error::os(libc::ENOMEM))?;
-    let window_log = memory_limit.max(1).ilog2().clamp(10, if usize::BITS > 32 { 31 } else { 30 });
-    context.set_parameter(DParameter::WindowLogMax(window_log)).map_err(explain)?;
-    Ok(pump(input, Members::new(Frame(context), from, restarts)))
+    let mut context = DCtx::try_create().ok_or_else(|| charge.budget.refusal())?;
+    context.set_parameter(DParameter::WindowLogMax(MAX_WINDOW_LOG)).map_err(damaged)?;
+    Ok(pump(input, Members::new(Frame { context, header: None, charge }, from, restarts)))
 }
 
-struct Frame(DCtx<'static>);
+struct Frame {
+    context: DCtx<'static>,
+    /// The part of a header that has come. It is held back until its window is charged.
+    header: Option<Vec<u8>>,
+    charge: Charge,
+}
 
 impl Frame {
     fn run(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
         let (mut input, mut output) = (InBuffer::around(input), OutBuffer::around(output));
-        let ended = self.0.decompress_stream(&mut output, &mut input).map(|wanted| wanted == 0);
-        Turn { consumed: input.pos(), produced: output.pos(), ended: ended.map_err(explain) }
+        let ended = match self.context.decompress_stream(&mut output, &mut input) {
+            Ok(wanted) => Ok(wanted == 0),
+            Err(code) if is_out_of_memory(code) => Err(self.charge.budget.refusal()),
+            Err(code) => Err(damaged(code)),
+        };
+        Turn { consumed: input.pos(), produced: output.pos(), ended }
+    }
+
+    fn read_header(&mut self, mut header: Vec<u8>, input: &[u8]) -> Turn {
+        let mut consumed = 0;
+        let ended = loop {
+            match zstd_safe::get_frame_header(&header) {
+                Ok(FrameHeaderStatus::Complete(fields)) => {
+                    break self.admit(&fields).and_then(|()| self.run(&header, &mut []).ended);
+                }
+                Ok(FrameHeaderStatus::Incomplete { .. }) if consumed == input.len() => {
+                    self.header = Some(header);
+                    break Ok(false);
+                }
+                Ok(FrameHeaderStatus::Incomplete { .. }) => {
+                    header.push(input[consumed]);
+                    consumed += 1;
+                }
+                Err(code) => break Err(damaged(code)),
+            }
+        };
+        Turn { consumed, produced: 0, ended }
+    }
+
+    /// Charges what libzstd allocates for a frame: a packed block, and the window with two more.
+    fn admit(&mut self, header: &FrameHeader) -> Result<()> {
+        if header.frameType == FrameType::ZSTD_skippableFrame {
+            return Ok(());
+        }
+        check_size("a zstd frame's window", header.windowSize, 1 << MAX_WINDOW_LOG)?;
+        let block = u64::from(header.blockSizeMax);
+        // An unknown content size is `u64::MAX`.
+        self.charge.raise_to(block + header.frameContentSize.min(header.windowSize + 2 * block))
     }
 }
 
@@ -46,11 +102,15 @@ impl Member for Frame {
     }
 
     fn begin(&mut self, magic: &[u8]) -> Result<()> {
-        self.run(magic, &mut []).ended.map(drop)
+        self.header = Some(magic.to_vec());
+        Ok(())
     }
 
     /// A call that fails does not report what it wrote, so no call both decodes and writes.
     fn turn(&mut self, input: &[u8], output: &mut [u8], _: &mut Marker) -> Turn {
+        if let Some(header) = self.header.take() {
+            return self.read_header(header, input);
+        }
         let fed = self.run(input, &mut []);
         match fed.ended {
             Ok(false) => Turn { consumed: fed.consumed, ..self.run(&[], output) },
@@ -59,49 +119,113 @@ impl Member for Frame {
     }
 }
 
-pub fn encoder<'a>(level: u8, output: Output<'a>, encoding: Encoding<'_>) -> Output<'a> {
-    // A few times the level's window, so that starting afresh costs little.
-    let size = match level {
-        ..=2 => 4 << 20,
-        3..=8 => 8 << 20,
-        9.. => 16 << 20,
+/// How to write a frame.
+#[derive(Clone, Copy, Debug)]
+pub struct FrameOptions {
+    pub level: u8,
+    /// `None` leaves it to the level.
+    pub window_log: Option<u8>,
+    pub checksum: bool,
+    /// Recorded in the header, so it must be exact.
+    pub content_size: Option<u64>,
+}
+
+impl FrameOptions {
+    /// What the `zstd` program writes from a pipe.
+    pub fn new(level: u8) -> Self {
+        Self { level, window_log: None, checksum: true, content_size: None }
+    }
+}
+
+/// About how much memory each thread takes: its tables, and its share of the jobs' buffers.
+pub(super) fn encoder_memory(level: u8, size: u64) -> u64 {
+    let unbounded = match level {
+        ..=2 => 16 << 20,
+        3..=8 => 48 << 20,
+        9..=15 => 160 << 20,
+        16.. => 256 << 20,
     };
-    in_pieces(Frames { size }, level, output, encoding)
+    size.saturating_mul(32).clamp(1 << 20, unbounded)
 }
 
-struct Frames {
-    size: usize,
+/// Encodes exactly one frame, on libzstd's own threads if there are several cores.
+pub fn frame_encoder<'a>(
+    options: FrameOptions,
+    output: Output<'a>,
+    encoding: Encoding<'_>,
+) -> Result<Output<'a>> {
+    let cores = if encoding.size > MIN_JOB { encoding.cores.count() } else { 1 };
+    let window = options.window_log.map_or(0, |log| encoding.size.min(1 << log.min(63)));
+    let memory = window + cores as u64 * encoder_memory(options.level, encoding.size);
+    let failure = |code| encoder_failure(code, memory);
+    let mut context = CCtx::try_create().ok_or_else(|| out_of_memory("the encoder of zstd", memory))?;
+    let mut set = |parameter| context.set_parameter(parameter).map_err(failure);
+    set(CParameter::CompressionLevel(options.level.into()))?;
+    set(CParameter::ChecksumFlag(options.checksum))?;
+    if cores > 1 {
+        set(CParameter::NbWorkers(cores as u32))?;
+    }
+    if let Some(log) = options.window_log {
+        set(CParameter::WindowLog(log.into()))?;
+        if log > MAX_LEVEL_WINDOW_LOG {
+            set(CParameter::EnableLongDistanceMatching(true))?;
+        }
+    }
+    context.set_pledged_src_size(options.content_size).map_err(failure)?;
+    Ok(Box::new(Encoder { context, buffer: vec![0; CCtx::out_size()], memory, output }))
 }
 
-impl Piecewise for Frames {
-    type Settings = u8;
-    type Packed = Vec<u8>;
+struct Encoder<'a> {
+    context: CCtx<'static>,
+    buffer: Vec<u8>,
+    /// The estimate that an error quotes.
+    memory: u64,
+    output: Output<'a>,
+}
 
-    fn admit(&mut self, held: usize, data: &[u8]) -> usize {
-        data.len().min(self.size - held)
-    }
-
-    fn encode(level: u8, piece: &Piece) -> Result<Vec<u8>> {
-        let mut context = CCtx::try_create().ok_or_else(|| Error::os(libc::ENOMEM))?;
-        context.set_parameter(CParameter::CompressionLevel(level.into())).map_err(explain)?;
-        context.set_parameter(CParameter::ChecksumFlag(true)).map_err(explain)?;
-        let mut frame = Vec::with_capacity(zstd_safe::compress_bound(piece.bytes.len()));
-        context.compress2(&mut frame, &piece.bytes).map_err(explain)?;
-        Ok(frame)
-    }
-
-    fn join(&mut self, frame: Vec<u8>, output: &mut dyn Write) -> io::Result<()> {
-        output.write_all(&frame)
+impl Encoder<'_> {
+    /// Returns whether libzstd holds no more output.
+    fn encode(&mut self, input: &mut InBuffer<'_>, directive: ZSTD_EndDirective) -> Result<bool> {
+        let mut packed = OutBuffer::around(&mut self.buffer[..]);
+        let held = self.context.compress_stream2(&mut packed, input, directive);
+        let held = held.map_err(|code| encoder_failure(code, self.memory))?;
+        self.output.write_all(packed.as_slice())?;
+        Ok(held == 0)
     }
 }
 
-fn explain(code: ErrorCode) -> Error {
-    let is = |kind: ZSTD_ErrorCode| code.wrapping_neg() == kind as usize;
-    if is(ZSTD_ErrorCode::ZSTD_error_memory_allocation) {
-        Error::os(libc::ENOMEM)
-    } else if is(ZSTD_ErrorCode::ZSTD_error_frameParameter_windowTooLarge) {
-        Error::unsupported("decoding needs more memory than allowed; raise memlimit=")
-    } else {
-        Error::damaged(format!("zstd data is damaged ({})", zstd_safe::get_error_name(code)))
+impl Write for Encoder<'_> {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        let mut input = InBuffer::around(data);
+        while input.pos() < data.len() {
+            self.encode(&mut input, ZSTD_EndDirective::ZSTD_e_continue)?;
+        }
+        Ok(data.len())
     }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Sink for Encoder<'_> {
+    fn finish(mut self: Box<Self>) -> Result<()> {
+        while !self.encode(&mut InBuffer::around(&[]), ZSTD_EndDirective::ZSTD_e_end)? {}
+        self.output.finish()
+    }
+}
+
+fn is_out_of_memory(code: ErrorCode) -> bool {
+    code.wrapping_neg() == ZSTD_ErrorCode::ZSTD_error_memory_allocation as usize
+}
+
+fn damaged(code: ErrorCode) -> Error {
+    Error::damaged(format!("zstd data is damaged ({})", zstd_safe::get_error_name(code)))
+}
+
+fn encoder_failure(code: ErrorCode, memory: u64) -> Error {
+    if is_out_of_memory(code) {
+        return out_of_memory("the encoder of zstd", memory);
+    }
+    Error::unsupported(format!("zstd cannot encode this ({})", zstd_safe::get_error_name(code)))
 }

@@ -13,10 +13,10 @@ use super::digest::{Digest, verifying};
 use super::{Destination, Graph};
 use crate::base::bytes::at_most;
 use crate::base::error::{Error, Result};
-use crate::base::limits::{self, check_decoder_memory};
+use crate::base::limits;
 use crate::base::source::{Packed, Source};
 use crate::codec::cipher::Keyring;
-use crate::codec::{Coder, Input, Restart, Restarts};
+use crate::codec::{Budget, Coder, Input, Restart, Restarts};
 
 /// More than any padding that a coder may leave unread.
 const MOST_LEFT_OVER: u64 = 1 << 20;
@@ -52,6 +52,7 @@ impl Block {
         self.sizes.get(self.graph.root).copied()
     }
 
+    /// What the coders' parameters tell of the decoders' memory. Their [`Budget`] has the full figure.
     pub fn decoder_memory(&self) -> u64 {
         let size = |coder: usize| self.sizes.get(coder).copied().unwrap_or(u64::MAX);
         self.graph.coders.iter().enumerate().map(|(index, coder)| coder.decoder_memory(size(index))).sum()
@@ -78,22 +79,31 @@ impl Block {
     }
 
     pub fn decoder(&self, decoding: &Decoding) -> Result<Input> {
-        self.decoder_from(&Restart::default(), &Restarts::default(), decoding)
+        let budget = decoding.memory_limit.into();
+        self.decoder_from(&Restart::default(), &Restarts::default(), &decoding.keys, &budget)
     }
 
     /// `from` is the default point, or one that this block has put into `restarts`.
-    pub fn decoder_from(&self, from: &Restart, restarts: &Restarts, decoding: &Decoding) -> Result<Input> {
-        check_decoder_memory(self.decoder_memory(), decoding.memory_limit)?;
+    pub fn decoder_from(
+        &self,
+        from: &Restart,
+        restarts: &Restarts,
+        keys: &Keyring,
+        budget: &Budget,
+    ) -> Result<Input> {
+        budget.charge(self.decoder_memory(), self.size().unwrap_or(u64::MAX))?;
         if let Some((coder, packed)) = self.lone_coder()
             && let Some(decoder) =
-                coder.restartable_decoder(&packed, self.size(), from, restarts, decoding.memory_limit)
+                coder.restartable_decoder(&packed, self.size(), from, restarts, budget.clone())
         {
+            let decoder = decoder.map_err(|error| with_figures(error, budget))?;
             return Ok(match self.size() {
-                Some(size) => Exact::boxed(coder, decoder?, size.saturating_sub(from.decoded), Vec::new()),
-                None => decoder?,
+                Some(size) => Exact::boxed(coder, decoder, size.saturating_sub(from.decoded), Vec::new()),
+                None => decoder,
             });
         }
-        let decoder = self.decoder_of(self.graph.root, decoding)?;
+        let decoder =
+            self.subtree(self.graph.root, keys, budget).map_err(|error| with_figures(error, budget))?;
         Ok(match &self.digest {
             Some(expected) => verifying(decoder, expected),
             None => decoder,
@@ -102,6 +112,10 @@ impl Block {
 
     /// What enters `coder` when encoding: the decoded form of everything behind it.
     pub fn decoder_of(&self, coder: usize, decoding: &Decoding) -> Result<Input> {
+        self.subtree(coder, &decoding.keys, &decoding.memory_limit.into())
+    }
+
+    fn subtree(&self, coder: usize, keys: &Keyring, budget: &Budget) -> Result<Input> {
         let mismatch = || Error::damaged("a block's streams do not match its coders");
         let (mut inputs, mut feeders) = (Vec::<Input>::new(), Vec::new());
         for destination in self.graph.destinations(coder) {
@@ -110,7 +124,7 @@ impl Block {
                     Box::new(self.source.stream(self.packed.get(index).ok_or_else(mismatch)?.clone()))
                 }
                 Destination::Coder(next) => {
-                    let feeder = Feeder(Arc::new(Mutex::new(self.decoder_of(next, decoding)?)));
+                    let feeder = Feeder(Arc::new(Mutex::new(self.subtree(next, keys, budget)?)));
                     feeders.push(feeder.clone());
                     Box::new(feeder)
                 }
@@ -118,9 +132,14 @@ impl Block {
         }
         let size = *self.sizes.get(coder).ok_or_else(mismatch)?;
         let coder = &self.graph.coders[coder];
-        let decoder = coder.decoder(inputs, size, &decoding.keys, decoding.memory_limit)?;
+        let decoder = coder.decoder(inputs, size, keys, budget.clone())?;
         Ok(Exact::boxed(coder, decoder, size, feeders))
     }
+}
+
+/// Says how much was asked for, where a library only says that it is out of memory.
+fn with_figures(error: Error, budget: &Budget) -> Error {
+    if error.errno() == libc::ENOMEM { budget.refusal() } else { error }
 }
 
 /// A decoder that feeds another, still in reach so that its last checks can be made to run.

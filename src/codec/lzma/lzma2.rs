@@ -11,6 +11,7 @@ use super::symbols::writer::Framing;
 use super::{Lzma, engine};
 use crate::base::bytes::{Bytes, at_most};
 use crate::base::error::{Error, Result};
+use crate::base::memory::try_reserve;
 use crate::base::parallel::{Cores, Pipeline};
 use crate::base::source::Packed;
 use crate::codec::{Encoding, Input, Output, Restart, Restarts, Sink, sink};
@@ -40,6 +41,11 @@ impl Lzma {
     /// The size of independent chunks for threads. Below a mebibyte, resets cost too much.
     pub fn chunk_size(&self) -> u64 {
         self.chunk.unwrap_or((4 * u64::from(self.dictionary)).max(1 << 20))
+    }
+
+    /// Whether the encoder cuts its input into independent chunks.
+    pub(in crate::codec) fn is_chunked(&self, encoding: Encoding<'_>) -> bool {
+        (self.chunk.is_some() || encoding.cores.count() > 1) && encoding.size > self.chunk_size()
     }
 
     pub(in crate::codec) fn chunk_memory(&self, size: u64) -> u64 {
@@ -151,8 +157,7 @@ pub(in crate::codec) fn encoder<'a>(
     output: Output<'a>,
     encoding: Encoding<'_>,
 ) -> Result<Output<'a>> {
-    let wants_chunks = lzma.chunk.is_some() || encoding.cores.count() > 1;
-    if wants_chunks && encoding.size > lzma.chunk_size() {
+    if lzma.is_chunked(encoding) {
         let (pipeline, cores) = (Pipeline::new(encoding.cores), encoding.cores.clone());
         return Ok(Box::new(Chunked { lzma: *lzma, gathered: Vec::new(), pipeline, cores, output }));
     }
@@ -194,6 +199,7 @@ impl Write for Chunked<'_> {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         let room = self.lzma.chunk_size() - self.gathered.len() as u64;
         let taken = at_most(data.len(), room);
+        try_reserve("an LZMA2 chunk", &mut self.gathered, taken)?;
         self.gathered.extend_from_slice(&data[..taken]);
         if taken as u64 == room {
             self.submit()?;

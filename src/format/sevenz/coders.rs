@@ -27,6 +27,8 @@ const DEFLATE: &[u8] = &[0x04, 0x01, 0x08];
 const DEFLATE64: &[u8] = &[0x04, 0x01, 0x09];
 const BZIP2: &[u8] = &[0x04, 0x02, 0x02];
 const ZSTD: &[u8] = &[0x04, 0xf7, 0x11, 0x01];
+const BROTLI: &[u8] = &[0x04, 0xf7, 0x11, 0x02];
+const LZ4: &[u8] = &[0x04, 0xf7, 0x11, 0x04];
 const AES: &[u8] = &[0x06, 0xf1, 0x07, 0x01];
 
 /// The id that 7-Zip writes, and the short one from xz that Methods.txt also lists.
@@ -46,8 +48,6 @@ const FOREIGN: &[(&[u8], &str)] = &[
     (&[0x02, 0x03, 0x02], "Swap2"),
     (&[0x02, 0x03, 0x04], "Swap4"),
     (&[0x04, 0xf7, 0x10, 0x01], "LZHAM"),
-    (&[0x04, 0xf7, 0x11, 0x02], "Brotli"),
-    (&[0x04, 0xf7, 0x11, 0x04], "LZ4"),
     (&[0x04, 0xf7, 0x11, 0x05], "LZ5"),
     (&[0x04, 0xf7, 0x11, 0x06], "Lizard"),
 ];
@@ -181,6 +181,8 @@ fn coder(id: &[u8], properties: &[u8], streams: usize) -> Result<Coder> {
         DEFLATE64 => Coder::Deflate64(Deflate::default()),
         BZIP2 => Coder::Bzip2(Bzip2::default()),
         ZSTD => Coder::Zstd { level: 3 },
+        BROTLI => Coder::Brotli,
+        LZ4 => Coder::Lz4,
         AES => Coder::SevenZipAes(SevenZipAes::from_properties(properties)?),
         _ => {
             let name =

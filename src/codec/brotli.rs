@@ -1,0 +1,125 @@
+//! Brotli (RFC 7932) as a 7z holds it. It is only read.
+//!
+//! py7zr writes one bare stream, which it may leave without a last meta-block. 7-Zip ZS writes a
+//! run of streams, each behind a skippable frame that gives its sizes.
+
+use std::io::{Cursor, Read};
+
+use brotli_decompressor::{BrotliDecompressStream, BrotliResult, BrotliState, StandardAlloc};
+
+use super::Input;
+use super::budget::Charge;
+use super::pump::{Engine, Turn, pump};
+use crate::base::error::{Error, Result};
+
+/// The skippable frame: its magic and length, the stream's packed size, "BR", and a hint of its size.
+const FRAME_LEN: usize = 16;
+const FRAME_START: &[u8] = b"\x50\x2a\x4d\x18\x08\0\0\0";
+
+/// WBITS ends within this many bytes, even for a large window, and no meta-block's header does.
+const WINDOW_BITS_LEN: usize = 2;
+
+/// The prefix codes of a meta-block that has 256 of each kind.
+const MAX_TABLES: u64 = 3 << 20;
+
+/// MLEN's limit (section 9.2). The window grows by whole meta-blocks.
+const MAX_META_BLOCK: u64 = 16 << 20;
+
+type State = BrotliState<StandardAlloc, StandardAlloc, StandardAlloc>;
+
+pub fn decoder(mut input: Input, size: u64, charge: Charge) -> Result<Input> {
+    let mut head = Vec::new();
+    input.by_ref().take(FRAME_LEN as u64).read_to_end(&mut head)?;
+    let is_framed = is_frame(&head);
+    let frame = is_framed.then(Vec::new);
+    let engine = Brotli { state: new_state(), fed: 0, is_framed, frame, size, charge };
+    Ok(pump(Box::new(Cursor::new(head).chain(input)), engine))
+}
+
+fn is_frame(bytes: &[u8]) -> bool {
+    bytes.len() == FRAME_LEN && bytes.starts_with(FRAME_START) && bytes[12..14] == *b"BR"
+}
+
+fn new_state() -> Box<State> {
+    Box::new(State::new(StandardAlloc::default(), StandardAlloc::default(), StandardAlloc::default()))
+}
+
+struct Brotli {
+    state: Box<State>,
+    /// How much of the stream the state has had.
+    fed: usize,
+    is_framed: bool,
+    /// What has been read of the next skippable frame. `None` inside a stream.
+    frame: Option<Vec<u8>>,
+    size: u64,
+    charge: Charge,
+}
+
+impl Brotli {
+    fn skip_frame(&mut self, mut frame: Vec<u8>, input: &[u8]) -> Turn {
+        let consumed = input.len().min(FRAME_LEN - frame.len());
+        frame.extend_from_slice(&input[..consumed]);
+        let mut ended = Ok(frame.is_empty());
+        if frame.len() < FRAME_LEN {
+            self.frame = Some(frame);
+        } else if !is_frame(&frame) {
+            ended = Err(damaged());
+        }
+        Turn { consumed, produced: 0, ended }
+    }
+
+    fn decode(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
+        // The window is charged once its size is known, and before it is allocated.
+        let wants_window_bits = self.fed < WINDOW_BITS_LEN;
+        let input = if wants_window_bits { &input[..input.len().min(1)] } else { input };
+        let (mut consumed, mut produced) = (0, 0);
+        let result = BrotliDecompressStream(
+            &mut input.len(),
+            &mut consumed,
+            input,
+            &mut output.len(),
+            &mut produced,
+            output,
+            &mut 0,
+            &mut self.state,
+        );
+        self.fed = self.fed.saturating_add(consumed);
+        let ended = match result {
+            BrotliResult::ResultFailure => Err(damaged()),
+            BrotliResult::ResultSuccess if self.is_framed => {
+                self.state = new_state();
+                self.fed = 0;
+                self.frame = Some(Vec::new());
+                Ok(false)
+            }
+            BrotliResult::ResultSuccess => Ok(true),
+            _ if wants_window_bits => self.charge.raise_to(self.memory()).map(|()| false),
+            _ => Ok(false),
+        };
+        Turn { consumed, produced, ended }
+    }
+
+    fn memory(&self) -> u64 {
+        let window = 1 << self.state.window_bits.min(30);
+        // The ring buffer jumps to the whole window once it has outgrown a quarter.
+        let reach = self.size.saturating_add(MAX_META_BLOCK).saturating_mul(4);
+        reach.min(window) + MAX_TABLES
+    }
+}
+
+impl Engine for Brotli {
+    fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
+        match self.frame.take() {
+            Some(frame) => self.skip_frame(frame, input),
+            None => match self.decode(input, output) {
+                // A stream may end on bits that an earlier turn took.
+                turn if turn.is_stuck() && self.frame.is_some() => self.turn(input, output),
+                turn => turn,
+            },
+        }
+    }
+}
+
+fn damaged() -> Error {
+    Error::damaged("Brotli data is damaged")
+}

@@ -1,0 +1,148 @@
+//! Accounts for the memory of one block's decoders.
+//!
+//! What the coders' parameters tell is charged before the decoders are made. zstd, xz, Brotli and LZ4
+//! learn their needs from the stream, so they charge as they meet each header, before they allocate.
+//!
+//! A window's pages are touched only as output fills it, and until then the kernel counts them as
+//! free. [`Promised`] keeps them from being granted a second time.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::base::error::{Error, Result};
+use crate::base::limits::check_decoder_memory;
+use crate::base::memory::{check_available, out_of_memory};
+
+/// No decoder touches more memory than this for each byte of output. PPMd comes closest.
+const MAX_TOUCHED_PER_BYTE: u64 = 64;
+
+/// Smaller charges are not compared with the free memory.
+const MIN_PROMISE: u64 = 4 << 20;
+
+/// Bytes that a mount's decoders have been granted and have yet to touch.
+#[derive(Clone, Default)]
+pub struct Promised(Arc<AtomicU64>);
+
+/// The memory that one block's decoders have taken, and their limit. Clones share the account.
+#[derive(Clone)]
+pub struct Budget(Arc<Account>);
+
+struct Account {
+    limit: u64,
+    used: AtomicU64,
+    /// This account's share of `promised`.
+    untouched: AtomicU64,
+    promised: Promised,
+}
+
+impl Budget {
+    pub fn new(limit: u64, promised: &Promised) -> Self {
+        let (used, untouched) = Default::default();
+        Self(Arc::new(Account { limit, used, untouched, promised: promised.clone() }))
+    }
+
+    pub fn limit(&self) -> u64 {
+        self.0.limit
+    }
+
+    pub fn used(&self) -> u64 {
+        self.0.used.load(Relaxed)
+    }
+
+    /// Takes `bytes` for decoding `size` bytes, if the limit and the free memory allow.
+    pub fn charge(&self, bytes: u64, size: u64) -> Result<()> {
+        let account = &*self.0;
+        check_decoder_memory(self.used().saturating_add(bytes), account.limit)?;
+        let touched = bytes.min(size.saturating_mul(MAX_TOUCHED_PER_BYTE));
+        if touched >= MIN_PROMISE {
+            account.untouched.fetch_add(touched, Relaxed);
+            let others = account.promised.0.fetch_add(touched, Relaxed);
+            let what = if others == 0 { "a decoder" } else { "a decoder and those that are open" };
+            check_available(what, others + touched).inspect_err(|_| account.release(touched))?;
+        }
+        account.used.fetch_add(bytes, Relaxed);
+        Ok(())
+    }
+
+    /// Notes that the decoders have made `bytes` of output, and so touched that much of their windows.
+    pub fn note_output(&self, bytes: u64) {
+        self.0.release(bytes);
+    }
+
+    /// The error for an allocation that failed though it was charged.
+    pub fn refusal(&self) -> Error {
+        out_of_memory("a decoder", self.used())
+    }
+}
+
+/// A budget with this limit, for a decoder that no cache keeps.
+impl From<u64> for Budget {
+    fn from(limit: u64) -> Self {
+        Self::new(limit, &Promised::default())
+    }
+}
+
+impl Account {
+    fn release(&self, bytes: u64) {
+        let before = self.untouched.update(Relaxed, Relaxed, |left| left.saturating_sub(bytes));
+        self.promised.0.fetch_sub(before.min(bytes), Relaxed);
+    }
+}
+
+impl Drop for Account {
+    fn drop(&mut self) {
+        self.release(u64::MAX);
+    }
+}
+
+/// The share of a [`Budget`] of one decoder that learns its needs from the stream.
+pub(super) struct Charge {
+    pub budget: Budget,
+    /// What the decoder will put out, or `u64::MAX`.
+    size: u64,
+    bytes: u64,
+}
+
+impl Charge {
+    pub fn new(budget: Budget, size: u64) -> Self {
+        Self { budget, size, bytes: 0 }
+    }
+
+    /// It never falls, since decoders keep their buffers from one frame to the next.
+    pub fn raise_to(&mut self, bytes: u64) -> Result<()> {
+        if bytes > self.bytes {
+            self.budget.charge(bytes - self.bytes, self.size)?;
+            self.bytes = bytes;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_coders_of_a_block_share_its_limit() {
+        let budget = Budget::from(100);
+        let mut charge = Charge::new(budget.clone(), 1);
+        budget.charge(40, 1).unwrap();
+        for bytes in [50, 60, 10] {
+            charge.raise_to(bytes).unwrap();
+        }
+        assert!(charge.raise_to(61).unwrap_err().to_string().starts_with("decoding needs 101 bytes"));
+        assert_eq!(budget.used(), 100);
+    }
+
+    #[test]
+    fn a_promise_ends_with_output_a_refusal_or_the_decoder() {
+        let promised = Promised::default();
+        let budget = Budget::new(u64::MAX, &promised);
+        budget.charge(8 << 20, u64::MAX).unwrap();
+        budget.note_output(1 << 20);
+        assert_eq!(budget.charge(1 << 60, u64::MAX).unwrap_err().errno(), libc::ENOMEM);
+        assert_eq!(promised.0.load(Relaxed), 7 << 20);
+        drop(budget);
+        assert_eq!(promised.0.load(Relaxed), 0);
+    }
+}
