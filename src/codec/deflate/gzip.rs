@@ -22,11 +22,16 @@ const MAGIC: [u8; 2] = [0x1f, 0x8b];
 const DEFLATE: u8 = 8;
 const UNIX: u8 = 3;
 
+const FTEXT: u8 = 1;
 const FHCRC: u8 = 1 << 1;
 const FEXTRA: u8 = 1 << 2;
 const FNAME: u8 = 1 << 3;
 const FCOMMENT: u8 = 1 << 4;
 const RESERVED: u8 = 0xe0;
+
+/// Subfields of FEXTRA that describe the data: the offsets or sizes of BGZF, dictzip, mgzip, MiGz,
+/// QATzip, stargz and WARC files, and gzsig's signature.
+const DESCRIBING_SUBFIELDS: [&[u8; 2]; 9] = [b"BC", b"RA", b"IG", b"MZ", b"QZ", b"SG", b"LX", b"sl", b"GS"];
 
 const TRAILER_LEN: usize = 8;
 
@@ -85,8 +90,19 @@ pub fn with_time(mut header: Vec<u8>, seconds: Option<u32>) -> Vec<u8> {
     with_fresh_crc(header)
 }
 
-/// Takes out of a whole header the fields that tell where its old data was: BGZF's and dictzip's.
-pub fn without_offsets(header: Vec<u8>) -> Vec<u8> {
+/// Makes a whole header fit for other data, encoded at `level` if the options name one.
+pub fn for_new_data(mut header: Vec<u8>, level: Option<u8>) -> Vec<u8> {
+    header[3] &= !FTEXT;
+    // 2.3.1: XFL marks the slowest and the fastest compression.
+    header[8] = match level {
+        Some(9) => 2,
+        Some(1) => 4,
+        _ => 0,
+    };
+    with_fresh_crc(without_describing_subfields(header))
+}
+
+fn without_describing_subfields(header: Vec<u8>) -> Vec<u8> {
     let (fixed, mut rest) = (&header[..MINIMAL_HEADER.len()], Bytes(&header[MINIMAL_HEADER.len()..]));
     let extra = rest.u16().and_then(|len| rest.take(len)).ok().filter(|_| fixed[3] & FEXTRA != 0);
     let Some(mut fields) = extra else { return header };
@@ -94,13 +110,16 @@ pub fn without_offsets(header: Vec<u8>) -> Vec<u8> {
     while let [id1, id2, low, high, ..] = *fields {
         let len = 4 + usize::from(u16::from_le_bytes([low, high]));
         let (field, others) = fields.split_at(len.min(fields.len()));
-        if !matches!(&[id1, id2], b"BC" | b"RA") {
+        if !DESCRIBING_SUBFIELDS.contains(&&[id1, id2]) {
             kept.put(field);
         }
         fields = others;
     }
     kept.put(fields);
-    with_fresh_crc([fixed, &(kept.len() as u16).to_le_bytes(), &kept, rest.0].concat())
+    if kept.is_empty() {
+        return [&fixed[..3], &[fixed[3] & !FEXTRA], &fixed[4..], rest.0].concat();
+    }
+    [fixed, &(kept.len() as u16).to_le_bytes(), &kept, rest.0].concat()
 }
 
 fn with_fresh_crc(mut header: Vec<u8>) -> Vec<u8> {

@@ -3,17 +3,20 @@
 //! The wrapper turns packed bytes into addresses and back. What the addresses hold is the
 //! business of `single` and of [`super::tar`], which describe a new stream as a [`Layout`].
 
-mod index;
+mod bgzf;
+mod content;
+pub mod index;
 mod layout;
+mod nested;
 mod scan;
 mod single;
+mod trailer;
 mod whole;
 mod xz;
+mod zstd;
 
 use std::sync::Arc;
 
-#[cfg(any(test, fuzzing))]
-pub use index::name_for as index_name;
 pub use layout::{Layout, Part};
 pub use scan::Scanner;
 
@@ -21,14 +24,22 @@ use super::{Archive, Format, Job, Opening, Plan, Type, tar};
 use crate::base::error::{Cause, Error, Result};
 use crate::base::source::Source;
 use crate::base::text::{Escaped, counted};
-use crate::cache::Decoded;
+use crate::cache::{Blocks, Decoded};
 use crate::method::{Container, Precedent};
-use index::Index;
+use content::Content;
+use index::IndexFile;
+use nested::Layers;
 use scan::Checked;
+use trailer::Trailer;
 use whole::Whole;
 use xz::Xz;
 
-/// `head` is the file's first bytes.
+#[cfg(any(test, fuzzing))]
+pub fn index_name(_: &Source) -> Option<String> {
+    None
+}
+
+/// The wrapper that a file's first bytes suggest. Zeros suggest a tar, but do not prove one.
 pub fn container_of(head: &[u8]) -> Option<Container> {
     match head {
         // First, as the name at the start of a tar can look like any magic.
@@ -48,6 +59,8 @@ pub struct Stream {
     /// How many bytes it decodes to, or would but for `defect`.
     pub size: u64,
     pub defect: Option<Error>,
+    /// Why it is not to be saved, though it is sound.
+    obstacle: Option<String>,
 }
 
 enum Wrapper {
@@ -65,10 +78,13 @@ impl Stream {
     }
 
     pub fn read_only_reason(&self) -> Option<String> {
-        self.defect.as_ref().map(|defect| match defect.cause {
-            Cause::Truncated => "it is cut short, so only what is whole can be read".into(),
-            _ => format!("part of it cannot be read: {defect}"),
-        })
+        match &self.defect {
+            Some(defect) if defect.cause == Cause::Truncated => {
+                Some("it is cut short, so only what is whole can be read".into())
+            }
+            Some(defect) => Some(format!("part of it cannot be read: {defect}")),
+            None => self.obstacle.clone(),
+        }
     }
 
     pub fn plan<'a>(&'a self, job: &'a Job<'a>, layout: Layout) -> Result<Box<dyn Plan + 'a>> {
@@ -77,68 +93,165 @@ impl Stream {
             Wrapper::Whole(whole) => Box::new(whole::WholePlan::new(whole, self.size, job, layout)?),
         })
     }
+
+    /// Finds the blocks, and decodes none. `size` is the decoded one, if an index has told it.
+    fn attach(
+        source: &Source,
+        container: Container,
+        size: Option<u64>,
+        index: Option<Arc<IndexFile>>,
+        opening: &Opening,
+    ) -> Result<(Self, Arc<Checked>)> {
+        let whole = || Wrapper::Whole(Arc::new(Whole::new(source.clone(), container, size)));
+        let (wrapper, defect) = match (container == Container::Xz).then(|| Xz::read(source)) {
+            Some(Ok(xz)) => (Wrapper::Xz(Arc::new(xz)), None),
+            Some(Err(error)) if !error.is_damage() => return Err(error),
+            Some(Err(error)) => match Xz::salvage(source) {
+                Ok(xz) => (Wrapper::Xz(Arc::new(xz)), Some(error)),
+                Err(error) if error.errno() == libc::ENOMEM => return Err(error),
+                // One whose blocks cannot all be found is decoded from the front, as far as that goes.
+                Err(_) => (whole(), None),
+            },
+            None => (whole(), None),
+        };
+        let blocks: Arc<dyn Blocks> = match &wrapper {
+            Wrapper::Xz(xz) => xz.clone(),
+            Wrapper::Whole(whole) => whole.clone(),
+        };
+        let blocks = Arc::new(Checked::new(blocks, index));
+        let decoded = opening.cache.attach(blocks.clone());
+        Ok((Self { wrapper, container, decoded, size: 0, defect, obstacle: None }, blocks))
+    }
+
+    /// Warns of data behind the stream, or makes it an obstacle if a save would break it.
+    fn heed_trailer(&mut self, source: &Source, opening: &Opening) -> Result<()> {
+        let range = match &self.wrapper {
+            Wrapper::Xz(xz) => xz.trailer(),
+            Wrapper::Whole(whole) => whole.trailer(&self.decoded)?,
+        };
+        let len = counted(range.end - range.start, "byte");
+        // Edits that wait in a journal can be reached only through a writable mount.
+        let is_wanted_writable = opening.is_single_file || opening.expects_tar;
+        match Trailer::examine(source, range, self.size)? {
+            Some(Trailer { fragile: Some(what) }) if !is_wanted_writable => {
+                self.obstacle =
+                    Some(format!("{what} ({len}) follows the compressed data, and a save could break it"));
+            }
+            Some(_) => {
+                let name = Escaped(&opening.file_name);
+                log::warn!("{name}: it ends with {len} of other data, which is kept but not shown");
+            }
+            None => {}
+        }
+        Ok(())
+    }
+
+    /// Shows the stream as a tar if it has a catalog, or else as a single file.
+    fn into_archive(
+        self,
+        catalog: Option<tar::Catalog>,
+        source: Source,
+        opening: &Opening,
+    ) -> Result<Archive> {
+        let decoded = self.decoded.clone();
+        let format: Arc<dyn Format> = match catalog {
+            Some(catalog) => Arc::new(tar::Tar::new(self, catalog, opening)?),
+            None => Arc::new(single::Single::new(self, &source)?),
+        };
+        Ok(Archive { format, decoded, source })
+    }
 }
 
+/// Opens a plain tar, or a stream that `container` has compressed.
 pub fn open(source: Source, container: Container, opening: &Opening) -> Result<Archive> {
-    let kept =
-        Index::load(&source, opening).filter(|_| container != Container::Tar && !opening.is_single_file);
-    let whole = || {
-        Wrapper::Whole(Arc::new(Whole::new(source.clone(), container, kept.as_ref().map(|index| index.size))))
+    let (stream, catalog) = match container {
+        Container::Tar => read_plain(&source, opening)?,
+        _ => read_compressed(&source, container, opening)?,
     };
-    let (wrapper, defect) = match (container == Container::Xz).then(|| Xz::read(&source)) {
-        Some(Ok(xz)) => (Wrapper::Xz(Arc::new(xz)), None),
-        Some(Err(error)) if !error.is_damage() => return Err(error),
-        // One whose blocks cannot all be found either is decoded from the front, as far as that goes.
-        Some(Err(error)) => Xz::salvage(&source)
-            .map_or_else(|_| (whole(), None), |xz| (Wrapper::Xz(Arc::new(xz)), Some(error))),
-        None => (whole(), None),
-    };
-    let blocks = Arc::new(Checked::new(match &wrapper {
-        Wrapper::Xz(xz) => xz.clone(),
-        Wrapper::Whole(whole) => whole.clone(),
-    }));
-    let decoded = opening.cache.attach(blocks.clone());
-    let mut stream = Stream { wrapper, container, decoded, size: 0, defect };
-    let catalog = match kept {
-        Some(index) => index.apply(&mut stream, &blocks)?,
-        None => survey(&mut stream, &blocks, &source, opening)?,
-    };
-    if let (Wrapper::Whole(whole), None, None) = (&stream.wrapper, &stream.defect, opening.known_type) {
-        let trailer = whole.trailer(&stream.decoded)?;
-        if source.bytes_up_to(trailer.start, 1 << 20)?.iter().any(|byte| *byte != 0) {
-            let (name, len) = (Escaped(&opening.file_name), counted(trailer.end - trailer.start, "byte"));
-            log::warn!("{name}: it ends with {len} of other data, which is kept but not shown");
+    stream.into_archive(catalog, source, opening)
+}
+
+fn read_plain(source: &Source, opening: &Opening) -> Result<(Stream, Option<tar::Catalog>)> {
+    let (mut stream, _) = Stream::attach(source, Container::Tar, None, None, opening)?;
+    let (mut catalog, defect) = tar::Catalog::scan(&mut Scanner::plain(source))?;
+    (stream.size, stream.defect) = (source.len(), defect);
+    catalog.keep_sound(&mut stream)?;
+    if opening.known_type.is_none() {
+        let head = source.bytes_up_to(0, tar::RECORD)?;
+        let is_empty = source.len() <= tar::RECORD && head.iter().all(|byte| *byte == 0);
+        if !is_empty && !tar::starts_with_header(&head) && !(opening.ignore_zeros && catalog.end > 0) {
+            stream.obstacle = Some("it starts with zeros, but is more than an empty tar".into());
         }
     }
-    let decoded = stream.decoded.clone();
-    let format: Arc<dyn Format> = match catalog {
-        Some(catalog) => Arc::new(tar::Tar::new(stream, catalog, opening)?),
-        None => Arc::new(single::Single::new(stream, &source)?),
-    };
-    Ok(Archive { format, decoded, source })
+    Ok((stream, Some(catalog)))
 }
 
-/// Finds the stream's size and, if it is a tar, its entries. Only a plain tar and a single xz
-/// file get by without being decoded from end to end.
+fn read_compressed(
+    source: &Source,
+    container: Container,
+    opening: &Opening,
+) -> Result<(Stream, Option<tar::Catalog>)> {
+    // An index shows what a scan would find with nothing imposed on it.
+    let index_file = if opening.is_single_file { None } else { IndexFile::of(source, opening).map(Arc::new) };
+    let index = index_file.as_ref().and_then(|file| file.load());
+    let size = index.as_ref().map(|index| index.size);
+    let (mut stream, blocks) = Stream::attach(source, container, size, index_file.clone(), opening)?;
+    let catalog = match index {
+        Some(index) => index.apply(&mut stream, &blocks)?,
+        None => {
+            let content = Content::of(&stream.decoded, opening)?;
+            let layers =
+                if content == Content::Compressed { Layers::find(source, container, opening) } else { None };
+            if let (Some(layers), None, false) = (&layers, opening.known_type, opening.is_single_file) {
+                match read_nested(layers, source, opening) {
+                    Ok(nested) => return Ok(nested),
+                    Err(error) => log::warn!(
+                        "{}: it holds a compressed tar, which shows as one file: {error}",
+                        Escaped(&opening.file_name)
+                    ),
+                }
+            }
+            let looks_like_tar = content == Content::Tar;
+            let is_tar =
+                opening.known_type.map_or(looks_like_tar && !opening.is_single_file, |known| known.tar);
+            let index_file = index_file.as_deref().filter(|_| is_tar == looks_like_tar && layers.is_none());
+            survey(&mut stream, &blocks, source, is_tar, index_file, opening)?
+        }
+    };
+    if stream.defect.is_none() && opening.known_type.is_none() {
+        stream.heed_trailer(source, opening)?;
+    }
+    Ok((stream, catalog))
+}
+
+/// Reads the tar within several layers of compression.
+fn read_nested(
+    layers: &Layers,
+    source: &Source,
+    opening: &Opening,
+) -> Result<(Stream, Option<tar::Catalog>)> {
+    let (inner, container) = layers.peel(source, opening)?;
+    let (mut stream, blocks) = Stream::attach(&inner, container, None, None, opening)?;
+    let catalog = survey(&mut stream, &blocks, &inner, true, None, opening)?;
+    stream.obstacle = Some(format!("it is a tar that was compressed {} times over", layers.count()));
+    Ok((stream, catalog))
+}
+
+/// Finds a compressed stream's size and, if it is a tar, its entries. Only a single xz file gets by
+/// without being decoded from end to end.
 fn survey(
     stream: &mut Stream,
     blocks: &Checked,
     source: &Source,
+    is_tar: bool,
+    index_file: Option<&IndexFile>,
     opening: &Opening,
 ) -> Result<Option<tar::Catalog>> {
-    if stream.container == Container::Tar {
-        let (mut catalog, defect) = tar::Catalog::scan(&mut Scanner::plain(source))?;
-        (stream.size, stream.defect) = (source.len(), defect);
-        catalog.keep_sound(stream)?;
-        return Ok(Some(catalog));
-    }
-    let mut scanner = Scanner::decoding(&stream.decoded, source, &opening.progress);
-    let looks_like_tar = holds_tar(&stream.decoded, opening)?;
-    let is_tar = opening.known_type.map_or(looks_like_tar && !opening.is_single_file, |known| known.tar);
     if let (Wrapper::Xz(xz), false) = (&stream.wrapper, is_tar) {
         stream.size = xz.size();
         return Ok(None);
     }
+    let mut scanner = Scanner::decoding(&stream.decoded, source, &opening.progress);
     opening.progress.begin("scanning", source.len());
     let (mut catalog, tar_defect) = is_tar.then(|| tar::Catalog::scan(&mut scanner)).transpose()?.unzip();
     let checks = scanner.finish()?;
@@ -160,31 +273,12 @@ fn survey(
         catalog.keep_sound(stream)?;
     }
     if stream.defect.is_none() {
-        // An index must show what a scan would.
-        if is_tar == looks_like_tar {
-            Index::keep(stream, &checks, catalog.as_ref(), source, opening);
+        if let Some(index_file) = index_file {
+            index_file.keep(stream, &checks, catalog.as_ref());
         }
         blocks.set(checks);
     }
     Ok(catalog)
-}
-
-fn holds_tar(decoded: &Decoded, opening: &Opening) -> Result<bool> {
-    let head = match decoded.unverified_chunk(0) {
-        Err(error) if !error.is_damage() => return Err(error),
-        chunk => chunk.map(|(_, bytes)| bytes).unwrap_or_default(),
-    };
-    let mut head = head[..head.len().min(16 << 10)].to_vec();
-    if head.len() < 1024 {
-        // The first block may be a tiny one. Damage shows again when the data is read.
-        let _ = decoded.read_up_to(head.len() as u64..1024, &mut head);
-    }
-    // Nothing but its name tells an empty tar from a file of zeros.
-    let is_named_tar = Type::of_file_name(&opening.file_name).is_some_and(|kind| kind.tar);
-    let is_empty_tar = head.iter().all(|byte| *byte == 0)
-        && (is_named_tar || head.len() == tar::RECORD as usize)
-        && head.len() < 16 << 10;
-    Ok(tar::starts_with_header(&head) || is_empty_tar)
 }
 
 pub fn empty(kind: Type) -> Result<Vec<u8>> {

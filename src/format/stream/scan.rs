@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
+use super::index::IndexFile;
 use crate::base::bytes::at_most;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Progress;
@@ -106,11 +107,13 @@ impl<'a> Scanner<'a> {
 pub(super) struct Checked {
     blocks: Arc<dyn Blocks>,
     checks: OnceLock<Vec<Check>>,
+    /// Removed at the first damage, which may be the index's own fault.
+    index: Option<Arc<IndexFile>>,
 }
 
 impl Checked {
-    pub fn new(blocks: Arc<dyn Blocks>) -> Self {
-        Self { blocks, checks: OnceLock::new() }
+    pub fn new(blocks: Arc<dyn Blocks>, index: Option<Arc<IndexFile>>) -> Self {
+        Self { blocks, checks: OnceLock::new(), index }
     }
 
     pub fn set(&self, checks: Vec<Check>) {
@@ -133,6 +136,12 @@ impl Blocks for Checked {
 
     fn extent(&self, block: usize) -> Option<Range<u64>> {
         self.blocks.extent(block)
+    }
+
+    fn note_damage(&self) {
+        if let Some(index) = &self.index {
+            index.remove();
+        }
     }
 
     fn checks(&self, _: usize, range: Range<u64>) -> Vec<Check> {

@@ -1,9 +1,10 @@
 //! Wrappers that make the whole file one block: gzip, bzip2, zstd, and none at all.
 
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::ops::Range;
 
 use super::layout::{Layout, Part, read_parts};
+use super::{bgzf, zstd};
 use crate::base::error::{Error, Result};
 use crate::base::parallel::Cores;
 use crate::base::progress::Metered;
@@ -13,7 +14,7 @@ use crate::codec::bzip2::Bzip2;
 use crate::codec::cipher::Keyring;
 use crate::codec::deflate::{Deflate, gzip};
 use crate::codec::lzma::Lzma;
-use crate::codec::{Coder, Encoding, sink};
+use crate::codec::{self, Coder, Encoding, sink};
 use crate::format::{Action, Job, Output, Plan, Step};
 use crate::graph::{Block, Graph};
 use crate::method::{Container, Precedent};
@@ -24,7 +25,8 @@ pub struct Whole {
     size: Option<u64>,
 }
 
-fn usual_coder(container: Container) -> Coder {
+/// The coder that reads `container`, with default parameters.
+pub fn usual_coder(container: Container) -> Coder {
     match container {
         Container::Gzip => Coder::Gzip(Deflate::default()),
         Container::Bzip2 => Coder::Bzip2(Bzip2::default()),
@@ -135,19 +137,27 @@ impl<'a> WholePlan<'a> {
             cores: &job.method.cores(coder.encoder_memory(size)),
             keys: &Keyring::default(),
         };
-        let mut encoder = match (coder, self.gzip_header()) {
-            (Coder::Gzip(deflate), Some((header, _))) => {
-                gzip::encoder(deflate, &gzip::without_offsets(header), sink(&mut *output), encoding)?
-            }
-            _ => coder.encoder(vec![sink(&mut *output)], encoding)?,
-        };
+        let (source, level) = (&self.whole.source, job.method.options.level);
+        let trailer = self.whole.trailer(&job.old.decoded)?;
         let mut input = io::BufReader::with_capacity(
             256 << 10,
             Metered(read_parts(job, &self.layout.parts), job.progress),
         );
-        io::copy(&mut input, &mut encoder)?;
-        encoder.finish()?;
-        output.copy(self.whole.trailer(&job.old.decoded)?)
+        match (coder, self.gzip_header()) {
+            (Coder::Gzip(deflate), Some((header, _))) if bgzf::is_bgzf(source)? => {
+                bgzf::encode(deflate, &header, &mut input, output, encoding)?;
+            }
+            (Coder::Gzip(deflate), Some((header, _))) => {
+                let header = gzip::for_new_data(header, level);
+                pour(&mut input, gzip::encoder(deflate, &header, sink(&mut *output), encoding)?)?;
+            }
+            (Coder::Zstd { level: wanted }, _) => {
+                let framing = zstd::Framing::read(source, trailer.start)?;
+                framing.encode(*wanted, level.is_none(), &mut input, output, encoding)?;
+            }
+            _ => pour(&mut input, coder.encoder(vec![sink(&mut *output)], encoding)?)?,
+        }
+        output.copy(trailer)
     }
 
     /// A gzip's first header, with the single file's time if it has one, and the old header's length.
@@ -156,9 +166,15 @@ impl<'a> WholePlan<'a> {
         let follows_file = header.mtime.is_some() && !self.job.old.format.archive_type().tar;
         let modified =
             self.job.items.first().and_then(|item| item.metadata.modified).filter(|_| follows_file);
-        let seconds = modified.and_then(|time| u32::try_from(time.seconds()).ok());
+        // Zero says that there is no time, which is truer than the old one.
+        let seconds = modified.map(|time| u32::try_from(time.seconds()).unwrap_or(0));
         Some((gzip::with_time(bytes, seconds), header.len as u64))
     }
+}
+
+fn pour(input: &mut impl Read, mut encoder: codec::Output<'_>) -> Result<()> {
+    io::copy(input, &mut encoder)?;
+    encoder.finish()
 }
 
 impl Plan for WholePlan<'_> {

@@ -12,8 +12,9 @@ pub use records::MAGIC;
 pub use write::small;
 
 use crate::base::bytes::checked_sum;
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
 use crate::base::limits;
+use crate::base::memory::{try_reserve, try_zeroed};
 use crate::base::source::Source;
 use crate::cache::{Blocks, Check};
 use crate::codec::Coder;
@@ -72,10 +73,13 @@ impl Xz {
         let footer = back(end, END_SIZE)?;
         let (check, index_size) = CheckKind::from_footer(&self.source.bytes(footer, END_SIZE)?)?;
         let mut offset = back(footer, index_size)?;
-        if index_size > limits::HEADER_SIZE {
-            return Err(Error::unsupported("its index is over the limit for a header"));
-        }
-        for record in records::parse_index(&self.source.bytes(offset, index_size)?)?.into_iter().rev() {
+        limits::check_size("the xz index", index_size, limits::HEADER_SIZE)?;
+        let mut index = try_zeroed("the xz index", index_size)?;
+        self.source.read_exact_at(&mut index, offset)?;
+        let records = records::parse_index(&index)?;
+        drop(index);
+        try_reserve("the xz blocks", &mut self.blocks, records.len())?;
+        for record in records.into_iter().rev() {
             offset = back(offset, checked_sum(record.unpadded, 3)? & !3)?;
             if record.unpadded <= 8 + check.size() || record.decoded / BEST_RATIO > record.unpadded {
                 return Err(malformed("index"));
@@ -88,6 +92,11 @@ impl Xz {
         }
         self.check = if check.is_known() { check } else { CheckKind::CRC64 };
         Ok(start)
+    }
+
+    /// The bytes behind the last stream and its padding.
+    pub fn trailer(&self) -> Range<u64> {
+        self.trailer..self.source.len()
     }
 
     pub fn size(&self) -> u64 {

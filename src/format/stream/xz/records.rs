@@ -2,6 +2,7 @@
 
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::{Error, Result};
+use crate::base::memory::try_reserve;
 use crate::codec::Coder;
 use crate::codec::filter::Branch;
 use crate::codec::lzma::Lzma;
@@ -121,7 +122,16 @@ pub struct IndexRecord {
 pub fn parse_index(index: &[u8]) -> Result<Vec<IndexRecord>> {
     let mut bytes = without_crc(index, "index")?;
     let count = if bytes.u8()? == 0 { bytes.varint()? } else { return Err(malformed("index")) };
-    (0..count).map(|_| Ok(IndexRecord { unpadded: bytes.varint()?, decoded: bytes.varint()? })).collect()
+    // A record takes at least two bytes.
+    if count > bytes.len() as u64 / 2 {
+        return Err(malformed("index"));
+    }
+    let mut records = Vec::new();
+    try_reserve("the xz index", &mut records, count as usize)?;
+    for _ in 0..count {
+        records.push(IndexRecord { unpadded: bytes.varint()?, decoded: bytes.varint()? });
+    }
+    Ok(records)
 }
 
 pub fn encode_index(records: &[IndexRecord]) -> Vec<u8> {

@@ -5,6 +5,7 @@ use super::{Located, Xz};
 use crate::base::bytes::Bytes;
 use crate::base::error::Result;
 use crate::base::limits;
+use crate::base::memory::try_reserve;
 use crate::base::source::Source;
 use crate::codec::lzma::lzma2::ChunkHeader;
 
@@ -22,6 +23,8 @@ impl Xz {
             while source.bytes(offset, 1)? != [INDEX_INDICATOR] && blocks.len() < limits::ENTRIES {
                 let block = Located { offset, address, record: measure(source, offset, check)?, check };
                 (offset, address) = (block.extent().end, address + block.record.decoded);
+                try_reserve("the xz index", &mut index, 1)?;
+                try_reserve("the xz blocks", &mut blocks, 1)?;
                 index.push(block.record);
                 blocks.push(block);
             }

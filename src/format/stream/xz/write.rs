@@ -126,7 +126,7 @@ impl XzPlan<'_> {
             framer.enter(self.xz.check, output)?;
         }
         framer.end(output)?;
-        output.copy(self.xz.trailer..self.xz.source.len())
+        output.copy(self.xz.trailer())
     }
 
     /// `None` for a block that is copied.

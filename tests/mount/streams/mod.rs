@@ -1,5 +1,9 @@
 //! xz, gzip, bzip2 and zstd, alone and around a tar.
 
+mod content;
+mod dialect;
+mod index;
+
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
@@ -195,40 +199,6 @@ fn a_single_file_that_is_cut_short_does_not_pass_for_whole() {
     sandbox.sh("gzip < data > whole; head -c 800000 whole > log.gz; head -c 12 whole > stub.gz");
     sandbox.edit("log.gz", "", "cmp -n 500000 data mnt/log; ! cat mnt/log > /dev/null");
     sandbox.packfs(&["stub.gz", "mnt"]).fails(exit::UNREADABLE, "stub.gz");
-}
-
-#[test]
-fn the_index_spares_the_next_mount_its_scan() {
-    for tool in ["gzip -1", "xz -0", "zstd"] {
-        let sandbox = Sandbox::new();
-        (0..5).for_each(|n| sandbox.write(format!("src/{n}"), noise(n, 10_000).repeat(100)));
-        sandbox.sh(&format!("tar -C src -c . | {tool} > a"));
-        let scans = |options: &str| {
-            let mount = sandbox.mount("a", options);
-            let decoded = mount.status()["cache"]["decoded_bytes"].as_u64().unwrap();
-            sandbox.sh("cmp src/4 mnt/4; diff -r src mnt");
-            mount.unmount();
-            assert!(decoded % 5_000_000 < 100_000, "{tool}, {options}: {decoded}");
-            decoded / 5_000_000
-        };
-        assert_eq!(["noindex", "cache=1m,spill=0", "rw", "noindex"].map(scans), [1, 1, 0, 1], "{tool}");
-        for spoil in ["printf X | dd of=$(ls .cache/packfs/*) bs=1 seek=99 conv=notrunc", "touch a"] {
-            sandbox.sh(spoil);
-            assert_eq!(["rw", "rw"].map(scans), [1, 0], "{spoil}");
-        }
-        sandbox.edit("a", "mx=1", "echo x | tee -a src/2 >> mnt/2");
-        assert_eq!(scans("rw"), 0, "a save leaves an index of the new archive");
-    }
-}
-
-#[test]
-fn an_archive_that_rots_behind_its_index_gives_no_wrong_bytes() {
-    let sandbox = Sandbox::new();
-    (0..5).for_each(|n| sandbox.write(format!("src/{n}"), noise(n, 1 << 20)));
-    sandbox.sh("tar -C src --sort=name -c . | gzip -1 > a");
-    sandbox.edit("a", "", "true");
-    sandbox.sh("touch -r a time; printf X | dd of=a bs=1 seek=1600000 conv=notrunc; touch -r time a");
-    sandbox.edit("a", "", "cmp src/0 mnt/0; ! cat mnt/1 > /dev/null");
 }
 
 #[test]

@@ -1,0 +1,126 @@
+//! The head of an index file, which says what archive it is of, and in which state.
+
+use std::ffi::OsStr;
+use std::fs::{File, Metadata};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::PathBuf;
+
+use nix::sys::statfs::{self, FsType};
+use sha2::{Digest, Sha256};
+
+use crate::base::bytes::{Bytes, Put};
+use crate::base::error::{Error, Result};
+use crate::base::source::Source;
+use crate::format::Opening;
+
+/// The last byte is the version.
+const MAGIC: &[u8; 9] = b"packfs\0I\x03";
+/// Enough for a label with a path of `PATH_MAX` bytes.
+const MAX_LABEL_SIZE: usize = 8 << 10;
+
+/// How much of each end is hashed where the change time vouches for the middle.
+const SAMPLE_SIZE: u64 = 4096;
+const READ_SIZE: u64 = 1 << 20;
+
+/// Filesystems on which every write moves a change time that no user can set.
+const TRUE_CTIME: [FsType; 7] = [
+    statfs::EXT4_SUPER_MAGIC,
+    statfs::BTRFS_SUPER_MAGIC,
+    statfs::F2FS_SUPER_MAGIC,
+    statfs::TMPFS_MAGIC,
+    statfs::OVERLAYFS_SUPER_MAGIC,
+    FsType(0x5846_5342), // XFS
+    FsType(0x2fc1_2fc1), // ZFS
+];
+
+/// What `stat` tells of a file's state. Times are seconds and nanoseconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stamp {
+    pub changed: [u64; 2],
+    modified: [u64; 2],
+    size: u64,
+    /// Device and inode number, or zeros where those do not last from mount to mount.
+    inode: [u64; 2],
+}
+
+impl Stamp {
+    fn of(file: &Metadata, has_true_ctime: bool) -> Self {
+        let (modified, size) = ([file.mtime() as u64, file.mtime_nsec() as u64], file.len());
+        if has_true_ctime {
+            let changed = [file.ctime() as u64, file.ctime_nsec() as u64];
+            Self { changed, modified, size, inode: [file.dev(), file.ino()] }
+        } else {
+            Self { changed: [0; 2], modified, size, inode: [0; 2] }
+        }
+    }
+
+    fn has_true_ctime(&self) -> bool {
+        self.inode != [0; 2]
+    }
+
+    /// The same fields, as `file` has them now.
+    pub fn retaken(&self, file: &Metadata) -> Self {
+        Self::of(file, self.has_true_ctime())
+    }
+}
+
+/// The archive that an index is of.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Label {
+    pub stamp: Stamp,
+    /// Of the options that change a scan's result, and of the archive: its ends if the stamp has a
+    /// change time, or else all of it.
+    digest: [u8; 32],
+    pub path: PathBuf,
+}
+
+impl Label {
+    /// Labels the archive as it is now. A split one has no label, and so no index.
+    pub fn of(source: &Source, opening: &Opening) -> Option<Self> {
+        let file = source.only_file()?;
+        let (metadata, filesystem) = (file.metadata().ok()?, statfs::fstatfs(file).ok()?);
+        // A clock of whole seconds misses a write that comes soon after another.
+        let has_true_ctime = TRUE_CTIME.contains(&filesystem.filesystem_type()) && metadata.ctime_nsec() != 0;
+        let mut digest = Sha256::new_with_prefix([u8::from(opening.ignore_zeros)]);
+        if has_true_ctime {
+            for offset in [0, source.len().saturating_sub(SAMPLE_SIZE)] {
+                digest.update(source.bytes_up_to(offset, SAMPLE_SIZE).ok()?);
+            }
+        } else {
+            for offset in (0..source.len()).step_by(READ_SIZE as usize) {
+                digest.update(source.bytes_up_to(offset, READ_SIZE).ok()?);
+            }
+        }
+        let stamp = Stamp::of(&metadata, has_true_ctime);
+        Some(Self { stamp, digest: digest.finalize().into(), path: opening.path.clone() })
+    }
+
+    /// Reads the label of an index file, and nothing behind it.
+    pub fn read(index: &File) -> Result<Self> {
+        let mut head = vec![0; MAX_LABEL_SIZE];
+        let len = index.read_at(&mut head, 0)?;
+        let mut bytes = Bytes(&head[..len]);
+        if bytes.take(MAGIC.len())? != MAGIC {
+            return Err(Error::damaged("it is of another version"));
+        }
+        let stamp = Stamp {
+            changed: [bytes.u64()?, bytes.u64()?],
+            modified: [bytes.u64()?, bytes.u64()?],
+            size: bytes.u64()?,
+            inode: [bytes.u64()?, bytes.u64()?],
+        };
+        Ok(Self { stamp, digest: bytes.array()?, path: OsStr::from_bytes(bytes.counted()?).into() })
+    }
+
+    /// Its length depends only on the path, so a label can be overwritten with a newer one.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let Stamp { changed, modified, size, inode } = self.stamp;
+        let mut bytes = MAGIC.to_vec();
+        for number in [&changed[..], &modified, &[size], &inode].concat() {
+            bytes.put_u64(number);
+        }
+        bytes.put(&self.digest).put_counted(self.path.as_os_str().as_bytes());
+        bytes
+    }
+}

@@ -1,0 +1,190 @@
+//! Keeps what a scan found, so that the next mount needs none.
+//!
+//! An index is only ever a shortcut: one that is missing, stale or damaged is passed over and
+//! written anew. Its file is a [`Label`], the scan's results, and a CRC of those. Should data fail
+//! to match it even so, it is removed, and the next mount tells a stale index from a damaged archive.
+
+mod folder;
+mod label;
+mod mounts;
+
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+pub use folder::{finish_save, prune};
+
+use super::scan::Checked;
+use super::{Stream, Wrapper};
+use crate::base::bytes::{Bytes, Put, checked_sum};
+use crate::base::disk::Dir;
+use crate::base::error::{Error, Result};
+use crate::base::memory::{try_reserve, try_zeroed};
+use crate::base::source::Source;
+use crate::cache::{CHUNK, Check};
+use crate::codec::{Restart, Restarts};
+use crate::format::Opening;
+use crate::format::tar::Catalog;
+use folder::ROOM;
+use label::Label;
+
+/// Less than this is scanned in a moment.
+const LEAST_DECODED: u64 = 4 << 20;
+
+/// The place of one archive's index, whether or not there is one.
+pub struct IndexFile {
+    folder: Arc<Dir>,
+    /// Taken before the scan, so that a write during the scan leaves an index that does not fit.
+    label: Label,
+    /// Whether the archive is what a save has written and not yet renamed.
+    is_draft: bool,
+}
+
+impl IndexFile {
+    /// `None` if indexes are not in use, or the archive cannot have one.
+    pub fn of(source: &Source, opening: &Opening) -> Option<Self> {
+        let folder = opening.indexes.clone()?;
+        Some(Self { folder, label: Label::of(source, opening)?, is_draft: opening.known_type.is_some() })
+    }
+
+    /// Reads the index, if there is one that fits the archive. Any other is removed.
+    pub fn load(&self) -> Option<Index> {
+        // A save has to see for itself what it has written.
+        if self.is_draft {
+            return None;
+        }
+        let file = self.folder.open_to_read(folder::index_name(&self.label.path)).ok()?;
+        let read = || {
+            if Label::read(&file)? != self.label {
+                return Err(Error::damaged("the archive has changed"));
+            }
+            let start = self.label.to_bytes().len() as u64;
+            let mut body = try_zeroed("the index", file.metadata()?.len().min(ROOM).saturating_sub(start))?;
+            file.read_exact_at(&mut body, start)?;
+            Index::parse(body)
+        };
+        // The least recently used are the first to go.
+        let _ = file.set_modified(std::time::SystemTime::now());
+        let discard = |error: &Error| {
+            log::info!("the index is not used: {error}");
+            self.remove();
+        };
+        read().inspect_err(discard).ok()
+    }
+
+    /// Writes what a scan of `stream` has found, if that took long enough to be worth it.
+    pub fn keep(&self, stream: &Stream, checks: &[Check], catalog: Option<&Catalog>) {
+        if stream.size < LEAST_DECODED {
+            return;
+        }
+        let write = || {
+            let body = Index::encode(stream, checks, catalog)?;
+            self.write(&body)
+        };
+        write().unwrap_or_else(|error| log::info!("the index is not kept: {error}"));
+    }
+
+    /// One that is half written fails its checksum, so it needs no temporary name.
+    fn write(&self, body: &[u8]) -> Result<()> {
+        let (label, path) = (self.label.to_bytes(), &self.label.path);
+        folder::make_room(&self.folder, (label.len() + body.len()) as u64)?;
+        let name = if self.is_draft { folder::draft_name(path) } else { folder::index_name(path) };
+        let file = self.folder.create(name)?;
+        file.write_at(&label, 0)?;
+        file.write_at(body, label.len() as u64)
+    }
+
+    pub fn remove(&self) {
+        folder::remove(&self.folder, &folder::index_name(&self.label.path));
+    }
+}
+
+/// Puts `body` and its CRC in the place of the archive's index, for fuzzing.
+#[cfg(any(test, fuzzing))]
+pub fn plant(source: &Source, opening: &Opening, body: &[u8]) -> Result<()> {
+    let file = IndexFile::of(source, opening).ok_or_else(|| Error::os(libc::EINVAL))?;
+    file.write(&[body, &crc32fast::hash(body).to_le_bytes()].concat())
+}
+
+/// The results of a scan.
+pub struct Index {
+    pub size: u64,
+    checks: Vec<Check>,
+    restarts: Vec<Restart>,
+    trailer: Option<u64>,
+    catalog: Option<Catalog>,
+}
+
+impl Index {
+    fn parse(mut file: Vec<u8>) -> Result<Self> {
+        let damaged = || Error::damaged("it is damaged");
+        let (body, _) = file
+            .split_last_chunk()
+            .filter(|(body, crc)| crc32fast::hash(body).to_le_bytes() == **crc)
+            .ok_or_else(damaged)?;
+        let mut bytes = Bytes(body);
+        let trailer = Some(bytes.varint()?).filter(|trailer| *trailer > 0);
+        let mut index = Self { size: 0, checks: Vec::new(), restarts: Vec::new(), trailer, catalog: None };
+        for _ in 0..bytes.varint()? {
+            let len = Some(bytes.varint()?).filter(|len| (1..=CHUNK).contains(len)).ok_or_else(damaged)?;
+            index.checks.push(Check { range: index.size..checked_sum(index.size, len)?, crc: bytes.u32()? });
+            index.size += len;
+        }
+        for _ in 0..bytes.varint()? {
+            let (decoded, packed) = (checked_sum(bytes.varint()?, 0)?, checked_sum(bytes.varint()?, 0)?);
+            index.restarts.push(Restart {
+                decoded,
+                packed,
+                verified: bytes.u8()? != 0,
+                state: bytes.counted()?.into(),
+            });
+        }
+        if bytes.u8()? != 0 {
+            // The catalog is most of the file, so it takes over the memory.
+            let rest = body.len() - bytes.len()..body.len();
+            file.truncate(rest.end);
+            file.drain(..rest.start);
+            index.catalog = Some(Catalog::parse(file)?);
+        }
+        Ok(index)
+    }
+
+    pub(super) fn apply(self, stream: &mut Stream, blocks: &Checked) -> Result<Option<Catalog>> {
+        stream.size = self.size;
+        blocks.set(self.checks);
+        if let Wrapper::Whole(_) = stream.wrapper {
+            let restarts = stream.decoded.restarts(0)?;
+            self.restarts.into_iter().for_each(|point| restarts.add(point));
+            self.trailer.into_iter().for_each(|trailer| restarts.set_trailer(trailer));
+        }
+        Ok(self.catalog)
+    }
+
+    fn encode(stream: &Stream, checks: &[Check], catalog: Option<&Catalog>) -> Result<Vec<u8>> {
+        let restarts = match stream.wrapper {
+            Wrapper::Whole(_) => stream.decoded.restarts(0)?,
+            Wrapper::Xz(_) => Restarts::default(),
+        };
+        let mut bytes = Vec::new();
+        bytes.put_varint(restarts.trailer().unwrap_or(0)).put_varint(checks.len() as u64);
+        for check in checks {
+            bytes.put_varint(check.range.end - check.range.start).put_u32(check.crc);
+        }
+        let restarts = restarts.to_vec();
+        bytes.put_varint(restarts.len() as u64);
+        for point in restarts {
+            try_reserve("the index", &mut bytes, point.state.len())?;
+            bytes
+                .put_varint(point.decoded)
+                .put_varint(point.packed)
+                .put_u8(point.verified.into())
+                .put_counted(&point.state);
+        }
+        bytes.put_u8(catalog.is_some().into());
+        if let Some(catalog) = catalog {
+            catalog.encode(&mut bytes);
+        }
+        let crc = crc32fast::hash(&bytes);
+        bytes.put_u32(crc);
+        Ok(bytes)
+    }
+}

@@ -1,0 +1,87 @@
+//! A compressed tar that was compressed again, as web servers do it.
+//!
+//! Decoders need their packed bytes at any offset, so the outer layers are decoded into a nameless
+//! temporary file, which is then opened as the archive. Such a mount is read-only.
+
+use std::io::{Read, Write};
+use std::path::PathBuf;
+
+use super::container_of;
+use super::whole::usual_coder;
+use crate::base::bytes::fill;
+use crate::base::disk::{Dir, Observer};
+use crate::base::error::{About, Error, Result};
+use crate::base::source::Source;
+use crate::base::text::{rounded_size, shown};
+use crate::cache::CHUNK;
+use crate::codec::Input;
+use crate::format::{Opening, tar};
+use crate::method::Container;
+
+/// Of compression around one tar. A stream can be made to decode to itself.
+const MAX_LAYERS: usize = 4;
+
+/// The compressors around a tar, the outermost first.
+pub struct Layers(Vec<Container>);
+
+impl Layers {
+    /// `None` unless there is a tar within [`MAX_LAYERS`]. It decodes only the start of each layer.
+    pub fn find(source: &Source, outermost: Container, opening: &Opening) -> Option<Self> {
+        let mut layers = Self(vec![outermost]);
+        while layers.count() <= MAX_LAYERS {
+            let mut head = [0; 512];
+            let len = fill(&mut decoder(source, &layers.0, opening).ok()?, &mut head).ok()?;
+            if tar::starts_with_header(&head[..len]) {
+                return Some(layers);
+            }
+            layers.0.push(container_of(&head[..len])?);
+        }
+        None
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Decodes all layers but the innermost, and returns that with its kind.
+    ///
+    /// It fails rather than take over half of the temporary folder's free space.
+    pub fn peel(&self, source: &Source, opening: &Opening) -> Result<(Source, Container)> {
+        let (innermost, outer) = self.0.split_last().ok_or_else(|| Error::os(libc::EINVAL))?;
+        let path = temporary_folder();
+        let folder = Dir::open(&path, &Observer::default())?;
+        let mut file = folder.create_unnamed().about(shown(&path))?;
+        let room = folder.available_space()? / 2;
+        let (mut input, mut buffer, mut size) =
+            (decoder(source, outer, opening)?, vec![0; CHUNK as usize], 0);
+        opening.progress.begin("unpacking", source.len());
+        while let count @ 1.. = input.read(&mut buffer)? {
+            size += count as u64;
+            if size > room {
+                let (room, path) = (rounded_size(room), shown(&path));
+                let message = format!("it needs over {room}, half of the free space in {path}");
+                return Err(Error::unsupported(message).advise("choose another folder with TMPDIR"));
+            }
+            file.write_all(&buffer[..count]).about(shown(&path))?;
+            opening.progress.reach(source.furthest_streamed());
+        }
+        Ok((Source::new([file])?, *innermost))
+    }
+}
+
+/// `/tmp` is often memory.
+fn temporary_folder() -> PathBuf {
+    let chosen = std::env::var_os("TMPDIR").map(PathBuf::from).filter(|path| path.is_absolute());
+    chosen.unwrap_or_else(|| "/var/tmp".into())
+}
+
+/// Reads `source` through `layers`, whose decoders share the memory limit.
+fn decoder(source: &Source, layers: &[Container], opening: &Opening) -> Result<Input> {
+    let decoding = opening.cache.decoding();
+    let memory_limit = decoding.memory_limit / layers.len() as u64;
+    let mut input: Input = Box::new(source.stream(0..source.len()));
+    for layer in layers {
+        input = usual_coder(*layer).decoder(vec![input], u64::MAX, &decoding.keys, memory_limit)?;
+    }
+    Ok(input)
+}
