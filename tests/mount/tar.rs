@@ -1,5 +1,10 @@
 //! tar in its dialects, and what a save keeps of each member.
 
+mod dialect;
+mod ends;
+mod fields;
+mod order;
+
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
@@ -20,6 +25,31 @@ fn extract(sandbox: &Sandbox) {
         sandbox.sh("rm -rf out; mkdir out; tar --xattrs --warning=no-timestamp -C out -xpf a.tar 2>&1"),
         ""
     );
+}
+
+/// A line for each header of a.tar, extensions included: its type, its magic and its name field.
+fn headers(sandbox: &Sandbox) -> Vec<(char, &'static str, String)> {
+    let (bytes, mut headers, mut at) = (sandbox.read("a.tar"), Vec::new(), 0);
+    while bytes[at] != 0 {
+        let text = |start: usize, len: usize| {
+            String::from_utf8_lossy(&bytes[at + start..][..len]).trim_end_matches(['\0', ' ']).to_string()
+        };
+        let magic = match &bytes[at + 257..][..8] {
+            b"ustar\x0000" => "ustar",
+            b"ustar  \0" => "gnu",
+            [0, 0, 0, 0, 0, 0, 0, 0] => "v7",
+            other => panic!("the magic {other:?}"),
+        };
+        headers.push((bytes[at + 156].into(), magic, text(0, 100)));
+        at += 512 + usize::from_str_radix(&text(124, 12), 8).unwrap().next_multiple_of(512);
+    }
+    headers
+}
+
+/// Prints a Python expression for each member `m` of a.tar.
+fn show(sandbox: &Sandbox, expression: &str) -> String {
+    sandbox.write("show.py", format!("import tarfile\nfor m in tarfile.open('a.tar'): print({expression})"));
+    sandbox.sh("python3 show.py")
 }
 
 #[test]

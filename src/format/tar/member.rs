@@ -4,10 +4,12 @@ use std::ops::Range;
 
 use super::header::{self, BLOCK, Header, padding, until_zero};
 use super::pax::{Pax, decimal};
+use super::xattr;
 use crate::base::bytes::checked_sum;
 use crate::base::error::{Error, Result};
-use crate::base::limits::TAR_EXTENSION_SIZE;
+use crate::base::limits::{TAR_EXTENSION_SIZE, check_size};
 use crate::base::time::Timestamp;
+use crate::cache::Decoded;
 use crate::format::{Data, Entry, Kind, Metadata, Span};
 
 /// The bytes of a tar, from some place on.
@@ -24,12 +26,35 @@ pub trait Input {
     }
 }
 
+/// A decoded stream, from an address on.
+pub struct Cursor<'a> {
+    pub decoded: &'a Decoded,
+    pub position: u64,
+}
+
+impl Input for Cursor<'_> {
+    fn position(&self) -> u64 {
+        self.position
+    }
+
+    fn read(&mut self, len: u64) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.position += self.decoded.read_up_to(self.position..self.position + len, &mut bytes)?;
+        Ok(bytes)
+    }
+}
+
 /// A member's headers, as they are stored.
 pub struct Headers {
     pub header: Header,
     pub pax: Pax,
-    long_name: Option<Vec<u8>>,
-    long_link: Option<Vec<u8>>,
+    /// The type of the header that holds `pax`: `x`, or Solaris's `X`.
+    pub pax_typeflag: u8,
+    /// The bodies of GNU's `L` and `K` headers.
+    pub long_name: Option<Vec<u8>>,
+    pub long_link: Option<Vec<u8>>,
+    /// The body of Solaris's `A` header.
+    pub solaris_acl: Option<Vec<u8>>,
 }
 
 /// What the catalog keeps of a member. Its names are not decoded yet.
@@ -53,9 +78,21 @@ fn damaged(what: &str, position: u64) -> Error {
 }
 
 impl Headers {
+    /// A header with no extensions.
+    pub fn new(header: Header) -> Self {
+        Self {
+            header,
+            pax: Pax::default(),
+            pax_typeflag: b'x',
+            long_name: None,
+            long_link: None,
+            solaris_acl: None,
+        }
+    }
+
     /// `None` at the end of the archive, which need not be marked.
     pub fn read(input: &mut dyn Input) -> Result<Option<Self>> {
-        let (start, mut pax, mut long_name, mut long_link) = (input.position(), Pax::default(), None, None);
+        let (start, mut headers) = (input.position(), Self::new(Header([0; BLOCK as usize])));
         loop {
             let position = input.position();
             let block = input.read(BLOCK)?;
@@ -65,23 +102,25 @@ impl Headers {
                 return Err(Error::truncated("the archive is cut short"));
             }
             let header = Header::parse(&block).ok_or_else(|| damaged("header", position))?;
-            // Solaris has `X` for pax records, and `A` for an access list, which is passed over.
             if !matches!(header.typeflag(), b'x' | b'X' | b'L' | b'K' | b'A') {
-                return Ok(Some(Self { header, pax, long_name, long_link }));
+                return Ok(Some(Self { header, ..headers }));
             }
             let body = read_extension(input, &header, start)?;
             match header.typeflag() {
-                b'L' => long_name = Some(until_zero(&body).into()),
-                b'K' => long_link = Some(until_zero(&body).into()),
-                b'A' => {}
-                _ => pax.extend_from(&body)?,
+                b'L' => headers.long_name = Some(until_zero(&body).into()),
+                b'K' => headers.long_link = Some(until_zero(&body).into()),
+                b'A' => headers.solaris_acl = Some(body),
+                typeflag => {
+                    headers.pax_typeflag = typeflag;
+                    headers.pax.extend_from(&body)?;
+                }
             }
         }
     }
 
     /// Reads a sparse file's map too, but no data. `global` has the defaults from `g` headers.
     pub fn into_member(self, input: &mut dyn Input, start: u64, global: &Pax) -> Result<Member> {
-        let Self { header, pax, long_name, long_link } = self;
+        let Self { header, pax, long_name, long_link, .. } = self;
         let path = pax
             .get("GNU.sparse.name")
             .or(pax.get("path"))
@@ -139,10 +178,10 @@ impl Headers {
             modified: pax.time("mtime").or(global.time("mtime")).or(seconds),
             accessed: pax.time("atime"),
             created: None,
-            xattrs: pax.xattrs(),
+            xattrs: xattr::read(&pax),
         };
-        let (entry, is_binary) =
-            (Entry { path, kind, metadata, data }, pax.get("hdrcharset") == Some(b"BINARY"));
+        let is_binary = pax.get("hdrcharset") == Some(b"BINARY") || header.is_binary();
+        let entry = Entry { path, kind, metadata, data };
         Ok(Member { extent: start..checked_sum(data_end, padding(stored))?, entry, is_binary })
     }
 }
@@ -159,13 +198,8 @@ pub fn read_extension(input: &mut dyn Input, header: &Header, start: u64) -> Res
 }
 
 fn within_limit(input: &dyn Input, start: u64, more: u64) -> Result<()> {
-    if (input.position() - start).saturating_add(more) <= TAR_EXTENSION_SIZE {
-        return Ok(());
-    }
-    Err(Error::unsupported(format!(
-        "the tar headers at byte {start} are over the limit of {} MiB",
-        TAR_EXTENSION_SIZE >> 20
-    )))
+    let size = (input.position() - start).saturating_add(more);
+    check_size(format_args!("the extended tar header at byte {start}"), size, TAR_EXTENSION_SIZE)
 }
 
 struct SparseMap {

@@ -1,10 +1,19 @@
 //! tar: v7, ustar, GNU and pax, in whatever stream holds it.
 
+mod acl;
 mod catalog;
+mod dialect;
 mod header;
 mod member;
+mod order;
 mod pax;
+mod record;
+mod rewrite;
+mod scan;
+mod sparse;
+mod trailer;
 mod write;
+mod xattr;
 
 pub use catalog::Catalog;
 
@@ -12,6 +21,7 @@ use super::charset::{Charset, Detector};
 use super::stream::Stream;
 use super::{Data, Entry, Format, Job, Kind, Opening, Plan, Type};
 use crate::base::error::Result;
+use crate::base::text::Escaped;
 use crate::method::{Container, Options, Precedent};
 use header::{BLOCK, Header};
 use member::Member;
@@ -34,7 +44,25 @@ pub struct Tar {
 }
 
 impl Tar {
-    pub fn new(stream: Stream, catalog: Catalog, opening: &Opening) -> Result<Self> {
+    pub fn new(stream: Stream, mut catalog: Catalog, opening: &Opening) -> Result<Self> {
+        match &catalog.joined {
+            None => {}
+            Some(joined) if opening.ignore_zeros => {
+                if let Some(fault) = joined.fault.as_ref().filter(|fault| !fault.is_damage()) {
+                    return Err(fault.clone());
+                }
+            }
+            Some(_) => {
+                // A save that reads its work back has said so at the mount.
+                if opening.known_type.is_none() {
+                    let name = Escaped(&opening.file_name);
+                    log::warn!(
+                        "{name}: another tar follows its end, which is kept but not shown; -o ignore_zeros shows it"
+                    );
+                }
+                catalog.forget_joined()?;
+            }
+        }
         let detect = || {
             let mut detector = Detector::default();
             let legacy = catalog.members().flatten().filter(Member::has_legacy_name);
@@ -88,7 +116,13 @@ impl Format for Tar {
     }
 
     fn read_only_reason(&self) -> Option<String> {
-        self.stream.read_only_reason()
+        self.stream.read_only_reason().or_else(|| {
+            let reason = "ignore_zeros shows several joined tars as one";
+            Some(match &self.catalog.joined.as_ref()?.fault {
+                Some(fault) => format!("{reason}, and part of them cannot be read: {fault}"),
+                None => reason.into(),
+            })
+        })
     }
 
     fn append_offset(&self) -> Option<u64> {

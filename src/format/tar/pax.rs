@@ -3,10 +3,6 @@
 use crate::base::error::{Error, Result};
 use crate::base::text::parse_number;
 use crate::base::time::Timestamp;
-use crate::format::Xattrs;
-
-/// The prefix of GNU tar's and star's extended attributes. libarchive writes these beside its own.
-const XATTR: &[u8] = b"SCHILY.xattr.";
 
 /// In stored order. Of several with one keyword, the last counts.
 #[derive(Clone, Default)]
@@ -50,7 +46,9 @@ impl Pax {
         ))
     }
 
+    /// Replaces any record with this keyword.
     pub fn set(&mut self, keyword: &str, value: impl Into<Vec<u8>>) {
+        self.remove(keyword);
         self.0.push((keyword.into(), value.into()));
     }
 
@@ -60,24 +58,13 @@ impl Pax {
         self.set(keyword, text.trim_end_matches('0').trim_end_matches('.'));
     }
 
-    /// Removes the records whose keywords begin with any of these.
-    pub fn remove(&mut self, prefixes: &[&str]) {
-        self.0.retain(|record| !prefixes.iter().any(|prefix| record.0.starts_with(prefix.as_bytes())));
+    pub fn remove(&mut self, keyword: &str) {
+        self.remove_if(|other| other == keyword.as_bytes());
     }
 
-    /// GNU tar escapes `=` and `%` in a name.
-    pub fn xattrs(&self) -> Xattrs {
-        let unescape = |name: &[u8]| replace(&replace(name, b"%3D", b"="), b"%25", b"%");
-        self.0
-            .iter()
-            .filter_map(|(keyword, value)| Some((unescape(keyword.strip_prefix(XATTR)?), value.clone())))
-            .collect()
-    }
-
-    pub fn set_xattrs(&mut self, xattrs: &Xattrs) {
-        self.remove(&["SCHILY.xattr.", "LIBARCHIVE.xattr."]);
-        let keyword = |name: &[u8]| [XATTR, &replace(&replace(name, b"%", b"%25"), b"=", b"%3D")].concat();
-        self.0.extend(xattrs.iter().map(|(name, value)| (keyword(name), value.clone())));
+    /// Removes the records whose keywords pass the test.
+    pub fn remove_if(&mut self, test: impl Fn(&[u8]) -> bool) {
+        self.0.retain(|record| !test(&record.0));
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
@@ -93,15 +80,4 @@ impl Pax {
 
 pub fn decimal(text: &[u8]) -> Option<u64> {
     parse_number(str::from_utf8(text).ok()?)
-}
-
-fn replace(mut text: &[u8], old: &[u8], new: &[u8]) -> Vec<u8> {
-    let mut replaced = Vec::new();
-    while let Some((first, rest)) = text.split_first() {
-        let (put, left) =
-            text.strip_prefix(old).map_or((std::slice::from_ref(first), rest), |rest| (new, rest));
-        replaced.extend_from_slice(put);
-        text = left;
-    }
-    replaced
 }

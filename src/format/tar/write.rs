@@ -1,21 +1,19 @@
-//! Lays out a new tar. Untouched members are old bytes; the others get ustar and pax headers.
+//! Lays out a new tar. Untouched members are old bytes; the others get their headers rewritten.
 
 use std::collections::{HashMap, HashSet};
 use std::io::Read;
-use std::ops::Range;
 
-use super::header::{self, BLOCK, Header, padding};
-use super::member::{Headers, Input, Member};
-use super::pax::Pax;
-use super::{RECORD, Tar};
+use super::dialect::Features;
+use super::header::padding;
+use super::member::{Cursor, Headers, Member};
+use super::order::{self, Placed};
+use super::rewrite::Rewrite;
+use super::sparse::Map;
+use super::{Tar, trailer};
 use crate::base::error::{About, Error, Result};
 use crate::base::text::Escaped;
-use crate::cache::Decoded;
 use crate::format::stream::{Layout, Part};
-use crate::format::{Changes, Data, Item, Job, Kind, Piece};
-
-/// With fewer bytes of holes, a file is stored whole, as every program can read that.
-const WORTH_A_MAP: u64 = 1 << 20;
+use crate::format::{Changes, Data, Item, Job, Kind};
 
 /// A name as it is stored, and whether it is marked as binary.
 type StoredName = (Vec<u8>, bool);
@@ -30,10 +28,15 @@ struct Writer<'a> {
     names: HashMap<&'a [u8], StoredName>,
     /// The outermost folders whose names are stored in the legacy code page.
     legacy_folders: HashSet<&'a [u8]>,
+    /// How many hard links name each stored path, and each item's path. Empty unless records count links.
+    old_links: HashMap<&'a [u8], usize>,
+    new_links: HashMap<&'a [u8], usize>,
 }
 
 pub fn lay_out(tar: &Tar, job: &Job<'_>) -> Result<Layout> {
     let members = tar.catalog.members().collect::<Result<Vec<_>>>()?;
+    let order = order::arrange(job.items);
+    let origin_of = |placed: &Placed<'_>| placed.item.origin.and_then(|origin| members.get(origin as usize));
     let is_dotted = members.first().is_some_and(|first| first.entry.path.starts_with(b"./"));
     let legacy = members.iter().filter(|member| member.has_legacy_name());
     let mut writer = Writer {
@@ -43,45 +46,55 @@ pub fn lay_out(tar: &Tar, job: &Job<'_>) -> Result<Layout> {
         prefix: if is_dotted { b"./" } else { b"" },
         names: HashMap::new(),
         legacy_folders: legacy.filter_map(|member| first_foreign_folder(&member.entry.path)).collect(),
+        old_links: HashMap::new(),
+        new_links: HashMap::new(),
     };
+    if tar.catalog.dialect.has(Features::LINK_COUNTS) {
+        writer.old_links = count_links(members.iter().map(|member| &member.entry.kind));
+        writer.new_links = count_links(order.iter().map(|placed| &placed.item.kind));
+    }
 
     // Global headers and labels lie between the members, and stay whatever becomes of those.
     let ends = std::iter::once(0).chain(members.iter().map(|member| member.extent.end));
     let starts = members.iter().map(|member| member.extent.start).chain([tar.catalog.end]);
     let mut gaps = ends.zip(starts).map(|(end, start)| end..start).filter(|gap| !gap.is_empty()).peekable();
+    let mut old_places =
+        order.iter().filter(|placed| placed.is_in_old_order).filter_map(origin_of).peekable();
 
     let has_links = job.items.iter().any(|item| matches!(item.kind, Kind::HardLink(_)));
-    for ((index, item), is_in_order) in job.items.iter().enumerate().zip(in_old_order(job.items)) {
-        let origin = item.origin.and_then(|origin| members.get(origin as usize));
-        let place = origin.map_or(u64::MAX, |origin| if is_in_order { origin.extent.start } else { 0 });
-        std::iter::from_fn(|| gaps.next_if(|gap| gap.end <= place))
-            .for_each(|gap| writer.layout.push(Part::Old(gap)));
+    for placed in &order {
+        let (item, origin) = (&*placed.item, origin_of(placed));
+        let next_place = old_places.peek().map_or(u64::MAX, |member| member.extent.start);
+        while let Some(gap) = gaps.next_if(|gap| gap.end <= next_place) {
+            writer.layout.push(Part::Old(gap));
+        }
+        if placed.is_in_old_order {
+            old_places.next();
+        }
         match origin {
-            Some(origin) if item.changes.is_empty() => writer.layout.push(Part::Old(origin.extent.clone())),
-            _ => writer.add(index, origin, is_in_order).about(Escaped(&item.path))?,
+            Some(origin) if writer.can_copy(placed, origin) => {
+                writer.layout.push(Part::Old(origin.extent.clone()))
+            }
+            _ => writer.add(placed, origin).about(Escaped(&item.path))?,
         }
         if has_links {
             writer.names.insert(&item.path, writer.name_of(item, origin));
         }
     }
     gaps.for_each(|gap| writer.layout.push(Part::Old(gap)));
-    writer.finish()
+    trailer::finish(tar, &mut writer.layout)?;
+    Ok(writer.layout)
 }
 
-/// Whether each item comes where its origin was. A file that was moved over another does not.
-fn in_old_order(items: &[Item]) -> Vec<bool> {
-    let anchor = |item: &Item| item.origin.filter(|_| !item.changes.contains(Changes::NAME));
-    let mut next_anchors: Vec<_> = items
-        .iter()
-        .rev()
-        .scan(u32::MAX, |next, item| Some(std::mem::replace(next, anchor(item).unwrap_or(*next))))
-        .collect();
-    let mut last = 0;
-    let fits = |item: &Item| {
-        let next = next_anchors.pop().unwrap_or(u32::MAX);
-        item.origin.filter(|origin| (last..=next).contains(origin)).inspect(|origin| last = *origin).is_some()
-    };
-    items.iter().map(fits).collect()
+/// How many hard links there are to each path.
+fn count_links<'a>(kinds: impl Iterator<Item = &'a Kind>) -> HashMap<&'a [u8], usize> {
+    let mut counts = HashMap::new();
+    for kind in kinds {
+        if let Kind::HardLink(target) = kind {
+            *counts.entry(&target[..]).or_default() += 1;
+        }
+    }
+    counts
 }
 
 /// The path of the first folder on the way whose name is not ASCII.
@@ -110,8 +123,8 @@ impl Writer<'_> {
         }
     }
 
-    fn link_of(&self, index: usize, origin: Option<&Member>) -> Result<StoredName> {
-        let item = &self.job.items[index];
+    fn link_of(&self, placed: &Placed<'_>, origin: Option<&Member>) -> Result<StoredName> {
+        let item = &placed.item;
         let kept = origin.filter(|_| !item.changes.contains(Changes::DATA));
         match (&item.kind, kept.map(|origin| (&origin.entry.data, origin.is_binary))) {
             (Kind::HardLink(target), _) => {
@@ -120,7 +133,7 @@ impl Writer<'_> {
             (Kind::Symlink, Some((Data::Inline(target), is_binary))) => Ok((target.clone(), is_binary)),
             (Kind::Symlink, _) => {
                 let mut target = Vec::new();
-                self.job.read(index).read_to_end(&mut target)?;
+                self.job.read(placed.index).read_to_end(&mut target)?;
                 let is_binary = str::from_utf8(&target).is_err();
                 Ok((target, is_binary))
             }
@@ -128,180 +141,73 @@ impl Writer<'_> {
         }
     }
 
-    fn add(&mut self, index: usize, origin: Option<&Member>, is_in_order: bool) -> Result<()> {
-        let item = &self.job.items[index];
-        let old = origin
-            .map(|origin| Headers::read(&mut Old(&self.tar.stream.decoded, origin.extent.start)))
-            .transpose()?
-            .flatten();
-        let (mut header, mut pax) = describe(item, old.as_ref(), self.tar.catalog.has_defaults);
-        let ((mut name, is_binary), (mut link, link_is_binary)) =
-            (self.name_of(item, origin), self.link_of(index, origin)?);
-        if is_binary || link_is_binary {
-            pax.set("hdrcharset", "BINARY");
-            // The mark covers both, so the other one can no longer be in a code page.
-            let both = [(&mut name, is_binary), (&mut link, link_is_binary)];
-            both.into_iter()
-                .filter(|(_, is_binary)| !is_binary)
-                .for_each(|(text, _)| self.tar.decode_name(text));
+    /// Whether a file has gained or lost names, in an archive whose records count them.
+    fn is_relinked(&self, item: &Item, origin: &Member) -> bool {
+        let count = |links: &HashMap<&[u8], usize>, kind: &Kind, path: &[u8]| match kind {
+            Kind::HardLink(target) => links.get(&target[..]).copied(),
+            _ => links.get(path).copied(),
+        };
+        count(&self.old_links, &origin.entry.kind, &origin.entry.path)
+            != count(&self.new_links, &item.kind, &item.path)
+    }
+
+    /// Whether the origin's bytes will do. Out of order they would keep their xz block from being spliced.
+    fn can_copy(&self, placed: &Placed<'_>, origin: &Member) -> bool {
+        placed.item.changes.is_empty() && placed.is_in_old_order && !self.is_relinked(&placed.item, origin)
+    }
+
+    /// The member's name and link as they are to be stored, and whether they are marked as binary.
+    fn names_of(&self, placed: &Placed<'_>, origin: Option<&Member>) -> Result<(Vec<u8>, Vec<u8>, bool)> {
+        let (mut name, name_is_binary) = self.name_of(&placed.item, origin);
+        let (mut link, link_is_binary) = self.link_of(placed, origin)?;
+        // The mark covers both, so the other one can no longer be in a code page.
+        match (name_is_binary, link_is_binary) {
+            (true, false) => self.tar.decode_name(&mut link),
+            (false, true) => self.tar.decode_name(&mut name),
+            _ => {}
+        }
+        Ok((name, link, name_is_binary || link_is_binary))
+    }
+
+    fn add(&mut self, placed: &Placed<'_>, origin: Option<&Member>) -> Result<()> {
+        let (item, dialect) = (&*placed.item, self.tar.catalog.dialect);
+        let position = origin.map_or(0, |origin| origin.extent.start);
+        let mut input = Cursor { decoded: &self.tar.stream.decoded, position };
+        let headers = if origin.is_some() { Headers::read(&mut input)? } else { None };
+        let mut rewrite = Rewrite::new(item, origin.zip(headers), dialect);
+        if origin.is_some_and(|origin| self.is_relinked(item, origin)) {
+            rewrite.drop_inode_records();
+        }
+        let (name, link, is_binary) = self.names_of(placed, origin)?;
+
+        let sparse_origin = origin.filter(|origin| matches!(origin.entry.data, Data::Sparse { .. }));
+        if let Some(origin) = sparse_origin
+            && item.kind == Kind::File
+            && !item.changes.contains(Changes::DATA)
+        {
+            // Its map stays in the form that it has, whether in the headers or behind them.
+            rewrite.set_names(name, link, is_binary);
+            self.layout.push(Part::Bytes(rewrite.finish()));
+            self.layout.push(Part::Old(input.position..origin.extent.end));
+            return Ok(());
         }
 
-        let was_sparse = origin.is_some_and(|origin| matches!(origin.entry.data, Data::Sparse { .. }));
-        let holes: u64 =
-            item.pieces.iter().filter(|piece| matches!(piece, Piece::Hole(_))).map(Piece::len).sum();
-        let (mut regions, mut map) =
-            (Vec::from_iter((item.kind == Kind::File).then_some(0..item.size)), Vec::new());
-        if holes >= if was_sparse { 1 } else { WORTH_A_MAP } {
-            regions = filled_regions(item);
-            map = sparse_map(&regions, item.size);
-            pax.set("GNU.sparse.major", "1");
-            pax.set("GNU.sparse.minor", "0");
-            pax.set("GNU.sparse.name", std::mem::replace(&mut name, stand_in("GNUSparseFile.0", &item.path)));
-            pax.set("GNU.sparse.realsize", item.size.to_string());
-        }
-        let size = map.len() as u64 + regions.iter().map(|region| region.end - region.start).sum::<u64>();
-        if !header.set_number(header::SIZE, size as i64) {
-            pax.set("size", size.to_string());
-        }
-        for (field, keyword, text) in [(header::NAME, "path", name), (header::LINKNAME, "linkpath", link)] {
-            if !header.set_text(field, &text) {
-                pax.set(keyword, text);
-            }
-        }
-
-        self.layout.push(Part::Bytes([extension(&pax, &item.path), header.into_bytes(), map].concat()));
-        if is_in_order {
-            self.layout.push_item(self.job, index, &regions);
+        let map = Map::of(item, sparse_origin.is_some(), dialect);
+        let whole = (item.kind == Kind::File).then_some(0..item.size);
+        let regions = map.as_ref().map_or(whole.as_slice(), |map| &map.regions);
+        let size = regions.iter().map(|region| region.end - region.start).sum();
+        let map_blocks = rewrite.set_data(size, map.as_ref());
+        rewrite.set_names(name, link, is_binary);
+        self.layout.push(Part::Bytes([rewrite.finish(), map_blocks].concat()));
+        if placed.is_in_old_order {
+            self.layout.push_item(self.job, placed.index, regions);
         } else {
             // Old bytes that are out of order would keep the rest of their block from being spliced.
-            regions.into_iter().for_each(|region| self.layout.push(Part::Item(index, region)));
+            for region in regions {
+                self.layout.push(Part::Item(placed.index, region.clone()));
+            }
         }
         self.layout.push(Part::Zeros(padding(size)));
         Ok(())
-    }
-
-    /// Marks the end, and keeps whatever the old archive had behind its own.
-    fn finish(mut self) -> Result<Layout> {
-        let (stream, mut bytes) = (&self.tar.stream, Vec::new());
-        let tail = self.tar.catalog.end..stream.size.max(self.tar.catalog.end);
-        let is_padding = tail.end - tail.start <= 1 << 20
-            && stream.decoded.read(tail.clone(), &mut bytes).is_ok()
-            && bytes.iter().all(|byte| *byte == 0);
-        let zeros = 2 * BLOCK + (RECORD - (self.layout.len % RECORD + 2 * BLOCK) % RECORD) % RECORD;
-        self.layout.push(if is_padding && zeros != tail.end - tail.start {
-            Part::Zeros(zeros)
-        } else {
-            Part::Old(tail)
-        });
-        Ok(self.layout)
-    }
-}
-
-/// Everything but the names and the size. Records of `old` that packfs does not know are kept.
-fn describe(item: &Item, old: Option<&Headers>, override_defaults: bool) -> (Header, Pax) {
-    let (typeflag, device) = match item.kind {
-        Kind::File | Kind::Socket => (b'0', None),
-        Kind::HardLink(_) => (b'1', None),
-        Kind::Symlink => (b'2', None),
-        Kind::CharDevice { major, minor } => (b'3', Some([major, minor])),
-        Kind::BlockDevice { major, minor } => (b'4', Some([major, minor])),
-        Kind::Folder => (b'5', None),
-        Kind::Fifo => (b'6', None),
-    };
-    let (mut header, mut pax, metadata) =
-        (Header::new(typeflag), old.map(|old| old.pax.clone()).unwrap_or_default(), &item.metadata);
-    pax.remove(&["path", "linkpath", "size", "hdrcharset", "uid", "gid", "mtime", "GNU.sparse."]);
-    header.set_number(header::MODE, metadata.mode.unwrap_or(0o644).into());
-    for (field, number) in [header::DEVMAJOR, header::DEVMINOR].into_iter().zip(device.into_iter().flatten())
-    {
-        header.set_number(field, number.into());
-    }
-    for ((field, keyword, id), (name_field, name_keyword)) in [
-        ((header::UID, "uid", metadata.uid), (header::UNAME, "uname")),
-        ((header::GID, "gid", metadata.gid), (header::GNAME, "gname")),
-    ] {
-        let id = id.unwrap_or(0);
-        if !header.set_number(field.clone(), id.into()) || override_defaults {
-            pax.set(keyword, id.to_string());
-        }
-        // Names outrank numbers when tar extracts, so that of another owner must go.
-        let old_id = |old: &Headers| old.pax.number(keyword).or(old.header.number(field).map(|id| id as u64));
-        match old.filter(|old| !item.changes.contains(Changes::OWNER) || old_id(old) == Some(id.into())) {
-            Some(old) => _ = header.set_text(name_field.clone(), old.header.text(name_field)),
-            None => pax.remove(&[name_keyword]),
-        }
-    }
-    let modified = metadata.modified.unwrap_or_default();
-    if !header.set_number(header::MTIME, modified.seconds()) || modified.nanos() != 0 || override_defaults {
-        pax.set_time("mtime", modified);
-    }
-    if let Some(accessed) =
-        metadata.accessed.filter(|_| item.changes.contains(Changes::ACCESSED) && pax.get("atime").is_some())
-    {
-        pax.remove(&["atime"]);
-        pax.set_time("atime", accessed);
-    }
-    if item.changes.contains(Changes::XATTRS) {
-        pax.set_xattrs(&metadata.xattrs);
-    }
-    (header, pax)
-}
-
-/// The name under which a program that knows no pax would extract a header or a sparse file.
-fn stand_in(folder: &str, path: &[u8]) -> Vec<u8> {
-    let name = path.rsplit(|byte| *byte == b'/').next().unwrap_or_default();
-    [folder.as_bytes(), &name[..name.len().min(80)]].join(&b'/')
-}
-
-fn extension(pax: &Pax, path: &[u8]) -> Vec<u8> {
-    if pax.0.is_empty() {
-        return Vec::new();
-    }
-    let (records, mut header) = (pax.to_bytes(), Header::new(b'x'));
-    header.set_text(header::NAME, &stand_in("PaxHeaders", path));
-    header.set_number(header::MODE, 0o644);
-    header.set_number(header::SIZE, records.len() as i64);
-    [header.into_bytes(), padded(records)].concat()
-}
-
-fn padded(mut bytes: Vec<u8>) -> Vec<u8> {
-    bytes.resize(bytes.len().next_multiple_of(BLOCK as usize), 0);
-    bytes
-}
-
-/// In whole blocks, as GNU tar starts each region at a block and other programs do not.
-fn filled_regions(item: &Item) -> Vec<Range<u64>> {
-    let (mut regions, mut offset) = (Vec::<Range<u64>>::new(), 0);
-    for piece in &item.pieces {
-        let region = offset / BLOCK * BLOCK..(offset + piece.len()).next_multiple_of(BLOCK).min(item.size);
-        offset += piece.len();
-        match regions.last_mut() {
-            _ if matches!(piece, Piece::Hole(_)) => {}
-            Some(last) if last.end >= region.start => last.end = region.end,
-            _ => regions.push(region),
-        }
-    }
-    regions
-}
-
-/// It ends with an empty region, which gives the file its size.
-fn sparse_map(regions: &[Range<u64>], size: u64) -> Vec<u8> {
-    let lines: String =
-        regions.iter().map(|region| format!("{}\n{}\n", region.start, region.end - region.start)).collect();
-    padded(format!("{}\n{lines}{size}\n0\n", regions.len() + 1).into_bytes())
-}
-
-/// The old stream, from an address on.
-struct Old<'a>(&'a Decoded, u64);
-
-impl Input for Old<'_> {
-    fn position(&self) -> u64 {
-        self.1
-    }
-
-    fn read(&mut self, len: u64) -> Result<Vec<u8>> {
-        let mut bytes = Vec::new();
-        self.1 += self.0.read_up_to(self.1..self.1 + len, &mut bytes)?;
-        Ok(bytes)
     }
 }

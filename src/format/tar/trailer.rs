@@ -1,0 +1,103 @@
+//! Ends a new tar. What the old one had behind its end marker stays, unless it describes the old bytes.
+
+use std::ops::Range;
+
+use super::header::{self, BLOCK, Header, Magic};
+use super::member::{Cursor, Input};
+use super::scan::MAX_ZEROS;
+use super::{RECORD, Tar};
+use crate::base::bytes::Bytes;
+use crate::base::error::Result;
+use crate::base::time::Timestamp;
+use crate::format::stream::{Layout, Part};
+
+/// More zeros than this are no padding, but room that somebody wanted.
+const MAX_PADDING: u64 = 1 << 20;
+/// What starts pixz's list of the members' names and offsets.
+const PIXZ_MAGIC: [u8; 8] = 0xdbae_14d6_2e32_4ca6_u64.to_le_bytes();
+
+/// Adds the end marker, and the trailing data that is still true.
+pub fn finish(tar: &Tar, layout: &mut Layout) -> Result<()> {
+    let tail = tar.catalog.end..tar.stream.size.max(tar.catalog.end);
+    let stale = stale_part(tar, &tail)?.unwrap_or(tail.end..tail.end);
+    let (before, behind) = (tail.start..stale.start, stale.end..tail.end);
+
+    let (len, mut bytes) = (before.end - before.start, Vec::new());
+    let is_empty = layout.len == 0;
+    let is_padding = behind.is_empty()
+        && len <= if is_empty { MAX_ZEROS } else { MAX_PADDING }
+        && tar.stream.decoded.read(before.clone(), &mut bytes).is_ok()
+        && bytes.iter().all(|byte| *byte == 0);
+    if is_empty && !is_padding {
+        layout.push(Part::Bytes(root_member(tar.catalog.dialect.magic())));
+    }
+    let zeros = 2 * BLOCK + (RECORD - (layout.len % RECORD + 2 * BLOCK) % RECORD) % RECORD;
+    layout.push(if is_padding && zeros != len { Part::Zeros(zeros) } else { Part::Old(before) });
+    layout.push(Part::Old(behind));
+    Ok(())
+}
+
+/// A member for `./`. With no header at all, zeros and then other data would not be known for a tar.
+fn root_member(magic: Magic) -> Vec<u8> {
+    let mut header = Header::new(b'5', magic);
+    header.set_path(b"./");
+    header.set_number(header::MODE, 0o755);
+    header.set_wide_number(header::UID, nix::unistd::geteuid().as_raw().into());
+    header.set_wide_number(header::GID, nix::unistd::getegid().as_raw().into());
+    header.set_number(header::MTIME, Timestamp::now().seconds());
+    header.into_bytes()
+}
+
+/// The index or checksum within `tail`, if there is one.
+fn stale_part(tar: &Tar, tail: &Range<u64>) -> Result<Option<Range<u64>>> {
+    let Some(trailer) = tar.catalog.trailer else { return Ok(None) };
+    let decoded = &tar.stream.decoded;
+    // pixz gives its index the last block, also if the tar had trailing data of its own.
+    let last_block = decoded.blocks().count().checked_sub(1).map(|last| decoded.blocks().range(last).start);
+    for start in [Some(trailer), last_block].into_iter().flatten().filter(|start| tail.contains(start)) {
+        let head = Cursor { decoded, position: start }.read(BLOCK.min(tail.end - start))?;
+        if head.starts_with(&PIXZ_MAGIC) {
+            let input = Cursor { decoded, position: start + PIXZ_MAGIC.len() as u64 };
+            if let Some(end) = end_of_pixz_index(input, tail.end)? {
+                return Ok(Some(start..end));
+            }
+        } else if head.len() as u64 == tail.end - start && is_md5_line(&head) {
+            return Ok(Some(start..tail.end));
+        }
+    }
+    Ok(None)
+}
+
+/// The index has a name, a zero and an offset of eight bytes for each member, and ends with an empty name.
+fn end_of_pixz_index(mut input: Cursor<'_>, limit: u64) -> Result<Option<u64>> {
+    let mut unread = Vec::new();
+    while input.position < limit {
+        let more = input.read((limit - input.position).min(1 << 20))?;
+        // No name is that long.
+        if more.is_empty() || unread.len() > 1 << 20 {
+            break;
+        }
+        unread.extend(more);
+        let mut rest = Bytes(&unread);
+        while let Some(len) = rest.0.iter().position(|byte| *byte == 0) {
+            if rest.take(len + 9).is_err() {
+                break;
+            } else if len == 0 {
+                return Ok(Some(input.position - rest.len() as u64));
+            }
+        }
+        unread.drain(..unread.len() - rest.len());
+    }
+    Ok(None)
+}
+
+/// Whether `text` is what `md5sum a.tar >> a.tar` adds, as in the `.tar.md5` files of phone firmware.
+fn is_md5_line(text: &[u8]) -> bool {
+    text.split_at_checked(32).is_some_and(|(digest, name)| {
+        let is_one_line = !name.trim_ascii_end().contains(&b'\n');
+        digest.iter().all(u8::is_ascii_hexdigit)
+            && name.starts_with(b" ")
+            && name.ends_with(b".tar\n")
+            && is_one_line
+    })
+}
