@@ -116,6 +116,18 @@ impl Content {
         self.extents(0..u64::MAX)
     }
 
+    /// The offsets that are in no hole, from `offset` on and in order.
+    pub fn data_from(&self, offset: u64) -> Box<dyn Iterator<Item = Range<u64>> + '_> {
+        let rest = offset..self.size();
+        match self {
+            _ if rest.is_empty() => Box::new(std::iter::empty()),
+            Self::Pieced(extents) => {
+                Box::new(extents.overlapping(rest).map(move |extent| extent.offset.max(offset)..extent.end()))
+            }
+            _ => Box::new(std::iter::once(rest)),
+        }
+    }
+
     pub fn pieces(&self) -> Vec<Piece> {
         if let Self::Inline(bytes) = self {
             return vec![Piece::New(bytes.len() as u64)];
@@ -137,6 +149,10 @@ impl Content {
             extents.cut(size..u64::MAX);
             extents.size = size;
         });
+    }
+
+    pub fn punch(&mut self, range: Range<u64>) {
+        self.edit(|extents| extents.cut(range));
     }
 
     fn edit(&mut self, change: impl FnOnce(&mut Extents)) {
@@ -173,19 +189,19 @@ impl Content {
 }
 
 impl Extents {
-    fn overlapping(&self, range: &Range<u64>) -> impl Iterator<Item = Extent> {
+    fn overlapping(&self, range: Range<u64>) -> impl Iterator<Item = Extent> {
         let first = self.map.range(..=range.start).next_back().map_or(range.start, |(offset, _)| *offset);
         let extents = self.map.range(first..range.end).map(|(&offset, &(len, origin))| Extent {
             offset,
             len,
             origin: Some(origin),
         });
-        extents.filter(|extent| extent.end() > range.start)
+        extents.filter(move |extent| extent.end() > range.start)
     }
 
     fn covering(&self, range: &Range<u64>) -> Vec<Extent> {
         let (mut all, mut reached) = (Vec::new(), range.start);
-        for extent in self.overlapping(range).map(|extent| extent.clipped(range)) {
+        for extent in self.overlapping(range.clone()).map(|extent| extent.clipped(range)) {
             all.extend([Extent { offset: reached, len: extent.offset - reached, origin: None }, extent]);
             reached = extent.end();
         }
@@ -195,7 +211,7 @@ impl Extents {
     }
 
     fn cut(&mut self, range: Range<u64>) {
-        for extent in self.overlapping(&range).collect::<Vec<_>>() {
+        for extent in self.overlapping(range.clone()).collect::<Vec<_>>() {
             self.remove(extent.offset);
             self.insert(extent.clipped(&(0..range.start)));
             if range.end < extent.end() {

@@ -1,11 +1,14 @@
 //! Takes each edit through its check, into the journal, and then into the tree.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use parking_lot::MutexGuard;
+use parking_lot::{Mutex, MutexGuard};
 
+use super::savable::Probes;
+use super::transient::is_about_transient;
 use super::tree::Tree;
 use super::{Filesystem, Ino, rules};
 use crate::base::error::{About, Cause, Error, Result};
@@ -16,8 +19,11 @@ use crate::journal::{Base, Edit, Home, Journal, Record, Survey};
 /// Fewer dead bytes than this are not worth a sync, unless there is one anyway.
 const WORTH_A_SYNC: u64 = 8 << 20;
 const WORTH_A_SWEEP: u64 = 256 << 10;
+/// Only whole pages can be given back.
+const PAGE: u64 = 4096;
 /// A removed file's bytes are dead only once the kernel forgets it, a moment after `unlink` returns.
-const FORGET_DELAY: Duration = Duration::from_millis(50);
+/// One that is not forgotten after this long is taken to be open.
+const FORGET_DELAY: Duration = Duration::from_millis(250);
 
 /// What a writable mount starts from.
 pub struct Journaling<'a> {
@@ -34,6 +40,11 @@ pub(super) struct Editor {
     held: u64,
     /// While set, bytes that the tree has dropped may still be needed, so none are given back.
     pub pinned: bool,
+    /// How many of the journal's edits only concern transient files, which no save writes.
+    pub transient_edits: u64,
+    pub probes: Probes,
+    /// Files with data that have just lost their last name, and when; the oldest first.
+    removed: VecDeque<(Ino, Instant)>,
     last_edit: Instant,
     closed: bool,
 }
@@ -46,10 +57,12 @@ impl Editor {
             return Journal::start(home, survey.free_number, base, keys.known_password().as_ref())
                 .map(Self::with);
         };
+        let mut transient_edits = 0;
         let (journal, mismatches) = waiting.replay(home, keys, |Record { time, edit }| {
             let misfit = || Error::new(Cause::Conflict, "an edit does not fit the archive");
             let edit = edit.referring(|path| tree.resolve(path)).ok_or_else(misfit)?;
             rules::check(tree, &edit).map_err(|_| misfit())?;
+            transient_edits += u64::from(is_about_transient(tree, &edit));
             rules::apply(tree, edit, time);
             Ok(())
         })?;
@@ -64,13 +77,34 @@ impl Editor {
                 journal.data().condemn(write);
             }
         }
-        let mut editor = Self::with(journal);
+        let mut editor = Self { transient_edits, ..Self::with(journal) };
         editor.sweep(tree);
         Ok(editor)
     }
 
     fn with(journal: Journal) -> Self {
-        Self { journal, held: 0, pinned: false, last_edit: Instant::now(), closed: false }
+        Self {
+            journal,
+            held: 0,
+            pinned: false,
+            transient_edits: 0,
+            probes: Probes::default(),
+            removed: VecDeque::new(),
+            last_edit: Instant::now(),
+            closed: false,
+        }
+    }
+
+    /// How many edits the archive lacks.
+    pub fn unsaved(&self) -> u64 {
+        self.journal.edits().saturating_sub(self.transient_edits)
+    }
+
+    fn note_removal(&mut self, ino: Ino) {
+        while self.removed.front().is_some_and(|(_, when)| when.elapsed() >= FORGET_DELAY) {
+            self.removed.pop_front();
+        }
+        self.removed.push_back((ino, Instant::now()));
     }
 
     pub fn store(&mut self, bytes: &[u8]) -> Result<u64> {
@@ -89,6 +123,20 @@ impl Editor {
             log::info!("the journal cannot give space back: {error}");
         }
     }
+}
+
+/// The node that `edit` takes a name from.
+fn unlinked_by(tree: &Tree, edit: &Edit<Ino>) -> Option<Ino> {
+    match edit {
+        Edit::Remove { folder, name } => tree.child(*folder, name),
+        Edit::Rename { new_folder, new_name, exchange: false, .. } => tree.child(*new_folder, new_name),
+        _ => None,
+    }
+}
+
+/// Whether only the kernel's knowing of it keeps a file's data.
+fn awaits_forget(tree: &Tree, ino: Ino) -> bool {
+    tree[ino].links == 0 && tree[ino].content().is_some_and(|content| content.filled() > 0)
 }
 
 impl Filesystem {
@@ -112,13 +160,22 @@ impl Filesystem {
         rules::check(&state.tree, &edit)?;
         // A file with no name is gone after a crash, and so are the edits to it.
         let logged = edit.referring(|ino| state.tree.path(*ino));
+        let (unlinked, is_transient) =
+            (unlinked_by(&state.tree, &edit), is_about_transient(&state.tree, &edit));
         drop(state);
-        if let Some(edit) = logged {
-            let record = Record { time, edit };
+        if let Some(logged) = logged {
+            self.check_savable(editor, &edit)?;
+            let record = Record { time, edit: logged };
             self.with_room(editor, |editor| editor.journal.append(&record))?;
+            editor.transient_edits += u64::from(is_transient);
         }
         editor.last_edit = Instant::now();
         let ino = rules::apply(&mut self.state.write().tree, edit, time);
+        if let Some(unlinked) = unlinked
+            && awaits_forget(&self.state.read().tree, unlinked)
+        {
+            editor.note_removal(unlinked);
+        }
         self.give_back(editor, WORTH_A_SYNC);
         Ok(ino)
     }
@@ -142,13 +199,31 @@ impl Filesystem {
     fn with_room<T>(&self, editor: &mut Editor, attempt: impl Fn(&mut Editor) -> Result<T>) -> Result<T> {
         let result = match attempt(editor) {
             Err(error) if matches!(error.errno(), libc::ENOSPC | libc::EDQUOT) && !editor.pinned => {
-                std::thread::sleep(FORGET_DELAY);
+                self.wait_for_forgets(editor);
                 self.sweep(editor);
                 attempt(editor)
             }
             result => result,
         };
         result.about("the journal").inspect_err(|error| log::warn!("{error}"))
+    }
+
+    /// Gives back all the space that edits have freed, however little, unless a save still needs it.
+    pub(super) fn reclaim(&self, editor: &mut Editor) {
+        self.wait_for_forgets(editor);
+        let live = self.state.read().tree.in_journal;
+        if editor.held.saturating_sub(live) >= PAGE {
+            self.sweep(editor);
+        }
+    }
+
+    /// Waits until the kernel has forgotten the files that were just removed, or has had the time to.
+    fn wait_for_forgets(&self, editor: &mut Editor) {
+        for (ino, when) in editor.removed.drain(..) {
+            while when.elapsed() < FORGET_DELAY && awaits_forget(&self.state.read().tree, ino) {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        }
     }
 
     /// Sweeps if at least `least` bytes are dead, and enough of the whole to pay for the walk.
@@ -180,7 +255,10 @@ impl Filesystem {
         let orphan = state.tree.release(ino).then(|| state.orphans.remove(&ino));
         drop(state);
         drop(orphan);
-        if let Ok(mut editor) = self.editor() {
+        // Whoever has the editor may be waiting for the next file to be forgotten.
+        if let Some(mut editor) = self.editor.as_ref().and_then(Mutex::try_lock)
+            && !editor.closed
+        {
             self.give_back(&mut editor, WORTH_A_SYNC);
         }
     }
@@ -196,7 +274,7 @@ impl Filesystem {
     /// How many edits the archive lacks, and when the last edit was.
     pub fn unsaved(&self) -> Option<(u64, Instant)> {
         let editor = self.editor_for_saving().ok()?;
-        Some((editor.journal.edits(), editor.last_edit)).filter(|(edits, _)| *edits > 0)
+        Some((editor.unsaved(), editor.last_edit)).filter(|(edits, _)| *edits > 0)
     }
 
     /// From now on every edit fails, so that the next save is the last one needed.

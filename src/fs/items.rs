@@ -7,6 +7,7 @@ use std::collections::HashMap;
 
 use super::content::Content;
 use super::node::{Flags, NOBODY, Node};
+use super::transient::is_transient;
 use super::tree::Tree;
 use super::view::{Displaced, View};
 use super::{Ino, Ownership, ROOT};
@@ -21,6 +22,7 @@ pub struct Named {
     pub kind: Kind,
     pub metadata: Metadata,
     pub content: Content,
+    pub is_transient: bool,
     entry: Option<EntryId>,
     changes: Changes,
     flags: Flags,
@@ -48,15 +50,11 @@ impl Named {
             kind: node.kind(),
             metadata,
             content,
+            is_transient: is_transient(tree, ino),
             entry,
             changes,
             flags,
         }
-    }
-
-    /// A socket means nothing once its program has gone, so new ones are not saved.
-    pub fn is_new_socket(&self) -> bool {
-        self.kind == Kind::Socket && self.entry.is_none()
     }
 }
 

@@ -11,8 +11,11 @@ mod node;
 mod ops;
 mod read;
 mod rules;
+mod savable;
 mod snapshot;
+mod sparse;
 mod stat;
+mod transient;
 mod tree;
 mod view;
 
@@ -26,6 +29,7 @@ pub use editor::Journaling;
 pub use ops::{Caller, Replace};
 pub use read::Read;
 pub use snapshot::{Saved, Snapshot};
+pub use sparse::Allocation;
 pub use stat::{Ownership, Stat};
 pub use view::{Naming, View};
 

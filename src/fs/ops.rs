@@ -27,6 +27,7 @@ pub enum Replace {
 #[derive(Clone, Copy)]
 struct Reach {
     length: usize,
+    /// Its names: the folders above, and its own.
     depth: usize,
 }
 
@@ -45,7 +46,7 @@ impl Reach {
 
     fn check(self) -> Result<()> {
         // Two bytes more are for a tar's `./`.
-        let fits = self.length + 2 <= limits::PATH_LENGTH && self.depth <= limits::PATH_DEPTH;
+        let fits = self.length + 2 <= limits::PATH_LENGTH && self.depth - 1 <= limits::PATH_DEPTH;
         if fits { Ok(()) } else { Err(Error::os(libc::ENAMETOOLONG)) }
     }
 

@@ -35,7 +35,7 @@ pub fn check(tree: &Tree, edit: &Edit<Ino>) -> Result<()> {
             ];
             require(types.contains(&(node.mode & libc::S_IFMT)), libc::EINVAL)?;
             require(node.target.len() <= limits::LINK_LENGTH, libc::ENAMETOOLONG)?;
-            require(tree.count() < limits::ENTRIES, libc::ENOSPC)?;
+            require(tree.entry_count() < limits::ENTRIES, libc::ENOSPC)?;
             require(occupant(tree, *folder, name)?.is_none(), libc::EEXIST)
         }
         Edit::Link { file, folder, name } => {
@@ -62,7 +62,9 @@ pub fn check(tree: &Tree, edit: &Edit<Ino>) -> Result<()> {
                 },
             }
         }
-        Edit::Write { file, offset, len, .. } => can_reach(tree, *file, offset.saturating_add(*len)),
+        Edit::Write { file, offset, len, .. } | Edit::Punch { file, offset, len } => {
+            can_reach(tree, *file, offset.saturating_add(*len))
+        }
         Edit::Set { file, attributes } => {
             attributes.size.map_or(tree.get(*file).map(drop), |size| can_reach(tree, *file, size))
         }
@@ -135,6 +137,16 @@ pub fn apply(tree: &mut Tree, edit: Edit<Ino>, time: Timestamp) -> Ino {
         Edit::Write { file, offset, position, len, .. } => {
             tree.change_content(file, |content| content.write(offset, len, Origin::Journal(position)));
             tree[file].touch(Changes::DATA, time);
+            file
+        }
+        Edit::Punch { file, offset, len } => {
+            let range = offset..offset + len;
+            let first_data = tree[file].content().and_then(|content| content.data_from(offset).next());
+            let cuts = len > 0 && first_data.is_some_and(|data| data.start < range.end);
+            if cuts {
+                tree.change_content(file, |content| content.punch(range));
+            }
+            tree[file].touch(if cuts { Changes::DATA } else { Changes::empty() }, time);
             file
         }
         Edit::Set { file, attributes } => {

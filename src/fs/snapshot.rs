@@ -1,5 +1,7 @@
 //! The tree at one instant, for a save to write while edits go on; and the move onto the result.
 
+mod strays;
+
 use std::collections::{HashMap, HashSet};
 use std::io::{self, Read};
 use std::ops::Range;
@@ -10,14 +12,18 @@ use super::editor::Editor;
 use super::items::{self, Listing, Named};
 use super::node::Flags;
 use super::read::read_extent;
+use super::savable::Probes;
 use super::view::View;
 use super::{Filesystem, Ino, ROOT, State};
 use crate::base::error::{About, Result};
 use crate::base::text::Escaped;
-use crate::base::time::Timestamp;
 use crate::cache::CHUNK;
 use crate::format::{Archive, Changes, Contents, Item, Kind};
-use crate::journal::{Attributes, Base, Edit, Mark, NewNode, Record};
+use crate::journal::{Base, Mark};
+use strays::Carried;
+
+/// With less than twice this free, a disk counts as full however small the archive is.
+const AMPLE_ROOM: u64 = 64 << 20;
 
 pub struct Snapshot<'a> {
     fs: &'a Filesystem,
@@ -30,6 +36,8 @@ pub struct Snapshot<'a> {
     /// How many names the saved archive must show.
     pub name_count: usize,
     mark: Mark,
+    /// How many of the edits up to `mark` are about transient files.
+    transient_edits: u64,
     /// Whether the journal was pinned before, and so has to stay pinned after.
     stays_pinned: bool,
 }
@@ -48,6 +56,11 @@ impl Filesystem {
         let old = View::load(&*archive.format, &self.settings.naming)?;
 
         let mut editor = self.editor_for_saving()?;
+        // Giving space back costs a sync of the journal, so it is left undone where there is plenty.
+        let upper_bound = archive.source.len().saturating_add(self.state.read().tree.filled);
+        if self.room().is_none_or(|room| room / 2 < upper_bound.max(AMPLE_ROOM)) {
+            self.reclaim(&mut editor);
+        }
         let mut state = self.state.write();
         (ROOT..state.tree.end()).for_each(|ino| state.tree[ino].recent = Changes::empty());
         state.tree.hold_numbers_back();
@@ -55,6 +68,7 @@ impl Filesystem {
         let mut names = vec![Named::of(&state.tree, &[], ROOT)];
         state.tree.walk(|path, slot| names.push(Named::of(&state.tree, path, slot.ino)));
         let (mark, stays_pinned) = (editor.journal.mark(), std::mem::replace(&mut editor.pinned, true));
+        let transient_edits = editor.transient_edits;
         drop((state, editor));
 
         let mut only_file = None;
@@ -63,13 +77,23 @@ impl Filesystem {
         }
         let fits = |named: &Named| match &only_file {
             Some(only) => named.ino == ROOT || (named.path == *only && named.kind == Kind::File),
-            None => !named.is_new_socket(),
+            None => !named.is_transient,
         };
         let (names, strays): (Vec<_>, Vec<_>) = names.into_iter().partition(fits);
         let name_count = names.len() - 1;
         let missing = only_file.filter(|_| name_count == 0);
         let listing = items::list(names, &old, &self.settings.ownership);
-        Ok(Snapshot { fs: self, archive, listing, strays, missing, name_count, mark, stays_pinned })
+        Ok(Snapshot {
+            fs: self,
+            archive,
+            listing,
+            strays,
+            missing,
+            name_count,
+            mark,
+            transient_edits,
+            stays_pinned,
+        })
     }
 }
 
@@ -91,7 +115,7 @@ impl Snapshot<'_> {
 
     /// The paths of what the archive cannot hold and the user would miss.
     pub fn strays(&self) -> impl Iterator<Item = &[u8]> {
-        self.strays.iter().filter(|stray| !stray.is_new_socket()).map(|stray| &stray.path[..])
+        self.strays.iter().filter(|stray| !stray.is_transient).map(|stray| &stray.path[..])
     }
 
     /// Stores the entries that share a name under the names they show. Returns whether any did.
@@ -115,11 +139,20 @@ impl Snapshot<'_> {
     /// The archive must be safely on disk.
     pub fn settle(mut self) -> Result<()> {
         self.stays_pinned = false;
+        // Only the edits themselves tell what became of the archive's file.
+        if self.missing.is_some() || self.strays.iter().any(|stray| is_in_archive(&stray.content)) {
+            return Ok(());
+        }
+        let carried = self.carry_strays()?;
         let mut editor = self.fs.editor_for_saving()?;
-        if self.strays.is_empty() && self.missing.is_none() && editor.journal.mark() == self.mark {
-            editor.journal.clear()?;
+        if editor.journal.settle(self.mark, &carried.records).about("the journal")? {
+            self.recount_transient_edits(&mut editor, &carried);
         }
         Ok(())
+    }
+
+    fn recount_transient_edits(&self, editor: &mut Editor, carried: &Carried) {
+        editor.transient_edits = editor.transient_edits - self.transient_edits + carried.transient_edits;
     }
 
     /// Has `replace` put the new archive in the old one's place, and moves the tree onto it.
@@ -127,17 +160,19 @@ impl Snapshot<'_> {
     /// Edits wait meanwhile; reads do not. If `replace` fails, nothing has changed. If it returns
     /// false, the new archive is in place but a power cut could bring the old one back.
     pub fn commit(mut self, saved: Saved, replace: impl FnOnce() -> Result<bool>) -> Result<bool> {
-        let (carried, stray_contents) = self.carry_strays()?;
+        let carried = self.carry_strays()?;
         let mut editor = self.fs.editor_for_saving()?;
-        editor.journal.prepare_save(self.mark, &saved.base, &carried).about("the journal")?;
+        editor.journal.prepare_save(self.mark, &saved.base, &carried.records).about("the journal")?;
         let is_durable = replace()?;
         // Until then the journal has to stay good for both archives.
         self.stays_pinned = !is_durable;
         editor.journal.change_base(saved.base);
         if is_durable {
-            editor.journal.finish_save(self.mark, carried.len() as u64);
+            editor.journal.finish_save(self.mark, &carried.records);
+            self.recount_transient_edits(&mut editor, &carried);
         }
-        self.rebase(&mut self.fs.state.write(), saved.archive, &saved.view, stray_contents);
+        editor.probes = Probes::default();
+        self.rebase(&mut self.fs.state.write(), saved.archive, &saved.view, carried.contents);
         Ok(is_durable)
     }
 
@@ -167,9 +202,7 @@ impl Snapshot<'_> {
         }
         for ino in (ROOT..tree.end()).filter(|ino| !moved.contains(ino)) {
             tree[ino].entry = None;
-            let in_archive = tree[ino].content().is_some_and(|content| {
-                content.all_extents().iter().any(|extent| matches!(extent.origin, Some(Origin::Archive(_))))
-            });
+            let in_archive = tree[ino].content().is_some_and(is_in_archive);
             match strays.get(&ino) {
                 Some(copy) if in_archive => {
                     tree.change_content(ino, |content| *content = content.rebased(copy, 0))
@@ -182,78 +215,6 @@ impl Snapshot<'_> {
         }
     }
 
-    /// The records that make the strays anew, and their contents with every byte in the journal.
-    fn carry_strays(&self) -> Result<(Vec<Record>, HashMap<Ino, Content>)> {
-        let (mut records, mut contents, mut paths) = (Vec::new(), HashMap::new(), HashMap::new());
-        let time = Timestamp::now();
-        for stray in &self.strays {
-            let split = stray.path.iter().rposition(|byte| *byte == b'/');
-            let (folder, name) = split
-                .map_or((&[][..], &stray.path[..]), |slash| (&stray.path[..slash], &stray.path[slash + 1..]));
-            let (file, folder, name) = (stray.path.clone(), folder.to_vec(), name.to_vec());
-            if let Some(first) = paths.insert(stray.ino, file.clone()) {
-                records.push(Record { time, edit: Edit::Link { file: first, folder, name } });
-                continue;
-            }
-            let content = self.in_journal(stray)?;
-            let target = if let Content::Inline(target) = &content { target.to_vec() } else { Vec::new() };
-            let shown = self.fs.settings.ownership;
-            let (uid, gid) =
-                (stray.metadata.uid.unwrap_or(shown.uid), stray.metadata.gid.unwrap_or(shown.gid));
-            let mut edits = vec![Edit::Create {
-                folder,
-                name,
-                node: NewNode { mode: stray.mode, uid, gid, device: 0, target },
-            }];
-            edits.extend(content.all_extents().into_iter().filter_map(|extent| match extent.origin {
-                Some(Origin::Journal(position)) => Some(Edit::Write {
-                    file: file.clone(),
-                    offset: extent.offset,
-                    position,
-                    len: extent.len,
-                    crc: None,
-                }),
-                _ => None,
-            }));
-            edits.extend(stray.metadata.xattrs.iter().map(|(name, value)| Edit::Xattr {
-                file: file.clone(),
-                name: name.clone(),
-                value: Some(value.clone()),
-            }));
-            let size = (stray.kind == Kind::File).then(|| content.size());
-            let attributes = Attributes {
-                size,
-                accessed: stray.metadata.accessed,
-                modified: stray.metadata.modified,
-                ..Attributes::default()
-            };
-            edits.push(Edit::Set { file, attributes });
-            records.extend(edits.into_iter().map(|edit| Record { time, edit }));
-            contents.insert(stray.ino, content);
-        }
-        Ok((records, contents))
-    }
-
-    /// Copies what a stray has from the old archive, such as an editor's backup, to the journal.
-    fn in_journal(&self, stray: &Named) -> Result<Content> {
-        let mut content = stray.content.clone();
-        for extent in stray
-            .content
-            .all_extents()
-            .into_iter()
-            .filter(|extent| matches!(extent.origin, Some(Origin::Archive(_))))
-        {
-            let mut reader = self.reader(&stray.path, &stray.content, extent.offset..extent.end());
-            let mut offset = extent.offset;
-            while reader.refill()? {
-                let position = Editor::store(&mut *self.fs.editor_for_saving()?, &reader.buffer)?;
-                content.write(offset, reader.buffer.len() as u64, Origin::Journal(position));
-                offset += reader.buffer.len() as u64;
-            }
-        }
-        Ok(content)
-    }
-
     fn reader<'a>(&'a self, path: &'a [u8], content: &'a Content, range: Range<u64>) -> Reader<'a> {
         Reader {
             snapshot: self,
@@ -264,6 +225,10 @@ impl Snapshot<'_> {
             taken: 0,
         }
     }
+}
+
+fn is_in_archive(content: &Content) -> bool {
+    content.all_extents().iter().any(|extent| matches!(extent.origin, Some(Origin::Archive(_))))
 }
 
 impl Drop for Snapshot<'_> {

@@ -1,6 +1,7 @@
 //! The calls that only look: at attributes, names and free space. None of them waits for a decoder.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::node::{Body, Flags, NOBODY, Node, Place};
 use super::{Caller, Filesystem, Ino, rules};
@@ -10,6 +11,8 @@ use crate::base::time::Timestamp;
 
 /// Cookies below this belong to `.` and `..`.
 const DOTS: u64 = 2;
+/// `statfs` does not wait longer than this for an edit or a sync to end.
+const EDITOR_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Whose the files appear to be.
 #[derive(Clone, Copy, Debug)]
@@ -150,7 +153,8 @@ impl Filesystem {
 
     /// `access(2)` for a mount that only its owner can enter, where the kernel checks nothing.
     ///
-    /// Everything can be read, so that no stored mode puts an entry out of reach.
+    /// Everything can be read, so that no stored mode puts an entry out of reach. To change a file's
+    /// bytes or a folder's names takes its owner's write bit.
     pub fn check_access(&self, ino: Ino, mask: i32, is_root: bool) -> Result<()> {
         let mode = self.stat(ino)?.mode;
         let is_file = mode & libc::S_IFMT == libc::S_IFREG;
@@ -159,7 +163,23 @@ impl Filesystem {
         }
         let cannot_write = mask & libc::W_OK != 0 && mode & 0o200 == 0 && !is_root;
         let cannot_run = mask & libc::X_OK != 0 && mode & 0o111 == 0;
-        if is_file && (cannot_write || cannot_run) { Err(Error::os(libc::EACCES)) } else { Ok(()) }
+        if cannot_write || (is_file && cannot_run) { Err(Error::os(libc::EACCES)) } else { Ok(()) }
+    }
+
+    /// What [`Self::check_access`] asks of a rename by a user who is not root.
+    pub fn check_rename_access(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), exchange: bool) -> Result<()> {
+        let mut changed = vec![from.0, to.0];
+        if from.0 != to.0 {
+            // A folder that moves to another gets a new `..`.
+            let tree = &self.state.read().tree;
+            for (folder, name) in [Some(from), exchange.then_some(to)].into_iter().flatten() {
+                let moved = rules::existing(tree, folder, name)?;
+                if tree[moved].folder().is_some() {
+                    changed.push(moved);
+                }
+            }
+        }
+        changed.into_iter().try_for_each(|folder| self.check_access(folder, libc::W_OK, false))
     }
 
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
@@ -178,11 +198,21 @@ impl Filesystem {
             .collect()
     }
 
+    /// The free bytes of the fullest disk that an edit needs, if any disk says.
+    pub(super) fn room(&self) -> Option<u64> {
+        self.settings.disks.iter().filter_map(|disk| disk.available_space().ok()).min()
+    }
+
+    /// First gives back what removals and truncations have freed, so that it counts.
     pub fn space(&self) -> Space {
-        let room = self.settings.disks.iter().filter_map(|disk| disk.available_space().ok()).min();
+        if let Some(mut editor) = self.editor.as_ref().and_then(|editor| editor.try_lock_for(EDITOR_TIMEOUT))
+        {
+            self.reclaim(&mut editor);
+        }
+        let room = self.room();
         let tree = &self.state.read().tree;
         let files_available =
-            if self.is_writable() { limits::ENTRIES.saturating_sub(tree.count()) } else { 0 };
+            if self.is_writable() { limits::ENTRIES.saturating_sub(tree.entry_count()) } else { 0 };
         Space {
             used: tree.filled,
             available: room.unwrap_or(0),

@@ -72,6 +72,11 @@ impl Tree {
         self.end() as usize - 1 - self.free.len() - self.held_back.as_ref().map_or(0, Vec::len)
     }
 
+    /// The nodes besides the root.
+    pub fn entry_count(&self) -> usize {
+        self.count() - 1
+    }
+
     pub fn get(&self, ino: Ino) -> Result<&Node> {
         (ino < self.end())
             .then(|| &self[ino])
@@ -104,14 +109,16 @@ impl Tree {
         std::iter::successors(Some(ino), |&ino| Some(self[ino].place.folder)).take_while(|&ino| ino != ROOT)
     }
 
+    /// The first name of a node that has one.
+    pub fn name(&self, ino: Ino) -> Option<&[u8]> {
+        let Place { folder, cookie } = self[ino].place;
+        Some(&self[folder].folder()?.from(cookie).next()?.name)
+    }
+
     /// `None` if it has no name left.
     pub fn path(&self, ino: Ino) -> Option<Vec<u8>> {
         self.get(ino).ok().filter(|node| node.links > 0)?;
-        let name = |ino: Ino| {
-            let Place { folder, cookie } = self[ino].place;
-            Some(&*self[folder].folder()?.from(cookie).next()?.name)
-        };
-        let mut names = self.lineage(ino).map(name).collect::<Option<Vec<_>>>()?;
+        let mut names = self.lineage(ino).map(|ino| self.name(ino)).collect::<Option<Vec<_>>>()?;
         names.reverse();
         Some(names.join(&b'/'))
     }

@@ -11,15 +11,20 @@ use super::tree::Tree;
 use super::{Ino, ROOT};
 use crate::base::error::{Error, Result};
 use crate::base::limits;
-use crate::base::text::{Escaped, rounded_size};
+use crate::base::memory::check_available;
+use crate::base::text::{Escaped, grouped};
 use crate::base::time::Timestamp;
 use crate::format::{Data, Entry, EntryId, Format, Item, Kind};
-use crate::method::available_memory;
 
-/// A few bytes can list millions of entries. A look at the free memory every so many makes that an
-/// error before the kernel has to kill something.
-const ENTRIES_A_LOOK: EntryId = 1 << 18;
-const LEAST_MEMORY: u64 = 512 * ENTRIES_A_LOOK as u64;
+/// A few bytes can list millions of entries. Checking the free memory whenever the tree has grown by
+/// this much makes that an error, before an allocation aborts or the kernel has to kill something.
+const MEMORY_CHECK_INTERVAL: usize = 4 << 20;
+/// More than a node and its name take.
+const NODE_BYTES: usize = 512;
+/// What the tables that double as they grow may take at once, for each entry in them.
+const GROWTH_BYTES: usize = 64;
+/// What sorting a folder or naming the clashing takes, for each name.
+const WORKING_BYTES: usize = 192;
 
 pub struct View {
     pub(super) tree: Tree,
@@ -52,6 +57,8 @@ struct Builder<'a> {
     count: EntryId,
     /// A short path can imply thousands of folders, and a save holds the path of each.
     implied_bytes: usize,
+    /// About how much the tree has grown since the last check of the free memory.
+    unchecked_bytes: usize,
 }
 
 /// What stands in for the things that an entry does not say.
@@ -89,10 +96,15 @@ impl View {
             last_folder: (Vec::new(), ROOT),
             count: 0,
             implied_bytes: 0,
+            unchecked_bytes: 0,
         };
-        format.entries(&mut |entry| builder.add(entry))?;
-        builder.name_the_clashing();
-        list_in_reading_order(&mut builder.view.tree);
+        format.entries(&mut |entry| {
+            builder.add(entry)?;
+            // Implied folders count too.
+            limits::check_entries(builder.view.tree.entry_count() as u64)
+        })?;
+        builder.name_the_clashing()?;
+        list_in_reading_order(&mut builder.view.tree)?;
         Ok(builder.view)
     }
 
@@ -117,16 +129,12 @@ impl Builder<'_> {
     fn add(&mut self, mut entry: Entry) -> Result<()> {
         let id = self.count;
         self.count += 1;
-        if self.view.tree.count().max(id as usize) >= limits::ENTRIES {
-            return Err(Error::unsupported(format!("the archive has more than {} entries", limits::ENTRIES)));
-        }
-        if self.count.is_multiple_of(ENTRIES_A_LOOK)
-            && available_memory().is_some_and(|left| left < LEAST_MEMORY)
-        {
-            return Err(Error::unsupported(format!("there is no memory for more than {id} entries")));
-        }
+        limits::check_entries(self.count.into())?;
         let path = std::mem::take(&mut entry.path);
+        let nodes = self.view.tree.count();
         let (folder, name) = self.place_of(&path)?;
+        let implied = self.view.tree.count() - nodes;
+        self.check_memory((1 + implied) * NODE_BYTES + path.len() + heap_size(&entry))?;
         if entry.kind == Kind::Folder {
             self.add_folder(folder, name.map(Cow::into_owned), entry, id);
             return Ok(());
@@ -150,6 +158,18 @@ impl Builder<'_> {
         Ok(())
     }
 
+    /// Notes that the tree grows by `bytes`, and makes sure now and then that there is memory to go on.
+    fn check_memory(&mut self, bytes: usize) -> Result<()> {
+        self.unchecked_bytes += bytes;
+        if self.unchecked_bytes < MEMORY_CHECK_INTERVAL {
+            return Ok(());
+        }
+        self.unchecked_bytes = 0;
+        let entries = self.view.tree.count().max(self.count as usize);
+        let needed = bytes + 2 * MEMORY_CHECK_INTERVAL + entries * GROWTH_BYTES;
+        check_available(format_args!("more than {} entries", grouped(entries as u64)), needed as u64)
+    }
+
     /// The folder that a stored path leads into, made if need be, and the name in it.
     fn place_of<'p>(&mut self, path: &'p [u8]) -> Result<(Ino, Option<Cow<'p, [u8]>>)> {
         let split = path.iter().rposition(|byte| *byte == b'/').map_or(0, |slash| slash + 1);
@@ -159,25 +179,32 @@ impl Builder<'_> {
             return Ok((self.last_folder.1, Some(safe_name(last))));
         }
         let mut names = safe_names(path);
-        if path.len() > limits::PATH_LENGTH || names.len() > limits::PATH_DEPTH {
-            let (start, length, depth) =
-                (Escaped(&path[..path.len().min(60)]), limits::PATH_LENGTH, limits::PATH_DEPTH);
+        let name = names.pop();
+        let subject = || format!("the path {}...", Escaped(&path[..path.len().min(60)]));
+        if path.len() > limits::PATH_LENGTH {
+            let (length, limit) = (grouped(path.len() as u64), grouped(limits::PATH_LENGTH as u64));
             return Err(Error::unsupported(format!(
-                "the path {start}... is over the limit of {length} bytes or {depth} folders"
+                "{} has {length} bytes, over the limit of {limit}",
+                subject()
             )));
         }
-        let name = names.pop();
+        if names.len() > limits::PATH_DEPTH {
+            let (depth, limit) = (grouped(names.len() as u64), grouped(limits::PATH_DEPTH as u64));
+            return Err(Error::unsupported(format!(
+                "{} is below {depth} folders, over the limit of {limit}",
+                subject()
+            )));
+        }
         let (mut folder, mut length, first_new) = (ROOT, 0, self.view.tree.end());
         for name in &names {
             (folder, length) = (self.folder_in(folder, name, false), length + name.len() + 1);
             self.implied_bytes += if folder >= first_new { length } else { 0 };
         }
-        if self.implied_bytes > limits::LISTING_SIZE {
-            let limit = rounded_size(limits::LISTING_SIZE as u64);
-            return Err(Error::unsupported(format!(
-                "the paths of its folders are over the limit of {limit}"
-            )));
-        }
+        limits::check_size(
+            "the list of the paths of its folders",
+            self.implied_bytes as u64,
+            limits::LISTING_SIZE as u64,
+        )?;
         if is_plain {
             self.last_folder = (above.into(), folder);
         }
@@ -258,7 +285,9 @@ impl Builder<'_> {
     }
 
     /// This comes last, so that a made-up name never takes a stored one.
-    fn name_the_clashing(&mut self) {
+    fn name_the_clashing(&mut self) -> Result<()> {
+        let needed: usize = self.clashing.iter().map(|clash| WORKING_BYTES + 2 * clash.name.len()).sum();
+        check_available("the entries that share a name", needed as u64)?;
         let mut tried: HashMap<(Ino, Vec<u8>), (EntryId, u32)> = HashMap::new();
         self.clashing.sort_by_key(|clash| clash.entry);
         for Displaced { entry, ino, folder, name } in self.clashing.drain(..) {
@@ -273,7 +302,19 @@ impl Builder<'_> {
             self.view.tree.link(folder, &unique, ino, Some(entry));
             self.view.renamed.insert(entry, *first);
         }
+        Ok(())
     }
+}
+
+/// More than what the tree keeps of an entry outside its node.
+fn heap_size(entry: &Entry) -> usize {
+    let data = match &entry.data {
+        Data::Stored(_) => 0,
+        Data::Sparse { spans, .. } => spans.len() * GROWTH_BYTES,
+        Data::Inline(bytes) => bytes.len(),
+    };
+    let xattrs = entry.metadata.xattrs.iter().map(|(name, value)| WORKING_BYTES + name.len() + value.len());
+    data + xattrs.sum::<usize>()
 }
 
 /// The names along a stored path, with `..` going no higher than the root.
@@ -320,11 +361,12 @@ fn with_suffix(name: &[u8], suffix: &[u8]) -> Vec<u8> {
 /// Lists each folder where its data begins, so that `cp -r` reads the archive from front to back.
 ///
 /// A 7z has all its folder entries first, which would put every folder before the files beside it.
-fn list_in_reading_order(tree: &mut Tree) {
+fn list_in_reading_order(tree: &mut Tree) -> Result<()> {
     let mut starts: HashMap<Ino, u64> = HashMap::new();
     // A folder is made before those in it, so going backwards meets the innermost first.
     for ino in (ROOT..tree.end()).rev() {
         let Some(folder) = tree[ino].folder() else { continue };
+        check_available("sorting a folder", (folder.len() * WORKING_BYTES) as u64)?;
         let start = |ino: Ino| match tree[ino].content() {
             Some(&Content::Whole { address, len: 1.. }) => Some(address),
             Some(_) => None,
@@ -339,4 +381,5 @@ fn list_in_reading_order(tree: &mut Tree) {
         tree.sort(ino, &keys.collect::<Vec<_>>());
         starts.extend(own.into_iter().flatten().min().map(|start| (ino, start)));
     }
+    Ok(())
 }

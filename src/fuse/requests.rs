@@ -1,16 +1,18 @@
 //! One method for each FUSE request. An error, or a panic, fails that request and nothing else.
 
+mod writeback;
+
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use fuser::{
     AccessFlags, BsdFileFlags, Errno, FileHandle, FileType, FopenFlags, INodeNo, InitFlags, KernelConfig,
     LockOwner, Notifier, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request,
-    TimeOrNow, WriteFlags,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
+    Request, TimeOrNow, WriteFlags,
 };
 
 use super::attend::Attendance;
@@ -19,8 +21,9 @@ use super::pool::Pool;
 use super::push::Pusher;
 use crate::base::error::{Error, Result, catch_panic};
 use crate::base::limits::NAME_LENGTH;
-use crate::fs::{Caller, Filesystem, Read, Replace, Stat};
+use crate::fs::{Allocation, Caller, Filesystem, Read, Replace, Stat};
 use crate::journal::{Attributes, NewNode};
+use writeback::Writeback;
 
 const BLOCK: u64 = 4096;
 /// Files need no state of their own while open: the kernel holds on to their inode.
@@ -29,9 +32,12 @@ const HANDLE: FileHandle = FileHandle(0);
 pub struct Requests {
     fs: Arc<Filesystem>,
     kernel_checks_modes: bool,
+    /// Whether the kernel lets in users whom the session has to turn away.
+    filters_users: bool,
     needs_opendir: bool,
     slow_reads: Pool,
     pusher: Pusher,
+    writeback: Writeback,
     attendance: Attendance,
 }
 
@@ -45,15 +51,50 @@ impl Requests {
         Self {
             fs,
             kernel_checks_modes,
+            filters_users: false,
             needs_opendir: true,
             slow_reads: Pool::default(),
-            pusher: Pusher::new(notifier),
+            pusher: Pusher::new(notifier.clone()),
+            writeback: Writeback::new(notifier),
             attendance,
         }
     }
 
-    fn make(&self, parent: INodeNo, name: &OsStr, node: NewNode, owner: Owner) -> Result<Stat> {
+    /// For `allow_root`, which the kernel does not know: it lets everybody in, and the session refuses
+    /// the requests of other users. So nothing may be reachable from the kernel's caches alone.
+    #[allow(dead_code)]
+    pub fn filtering_users(self, filters_users: bool) -> Self {
+        Self { filters_users, ..self }
+    }
+
+    /// How long the kernel may keep a node's attributes.
+    ///
+    /// It checks a folder's mode before it opens it or looks into it. If that mode has always expired,
+    /// every such step takes a request in the caller's name, whichever folder the caller starts from.
+    fn ttl(&self) -> impl Fn(&Stat) -> Duration + Send + use<> {
+        let filters_users = self.filters_users;
+        move |stat| if filters_users && file_type(stat) == FileType::Directory { Duration::ZERO } else { TTL }
+    }
+
+    fn entry(&self, reply: ReplyEntry, work: impl FnOnce() -> Result<Stat>) {
+        answer(reply, work, |reply, stat| reply.entry(&self.ttl()(&stat), &attributes(&stat), GENERATION));
+    }
+
+    fn make(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        node: NewNode,
+        owner: Owner,
+    ) -> Result<Stat> {
+        self.check_access(request, parent, libc::W_OK)?;
         self.fs.create(ino(parent), name.as_bytes(), node, Caller { uid: owner.uid, gid: owner.gid })
+    }
+
+    fn remove(&self, request: &Request, parent: INodeNo, name: &OsStr, is_folder: bool) -> Result<()> {
+        self.check_access(request, parent, libc::W_OK)?;
+        self.fs.remove(ino(parent), name.as_bytes(), is_folder)
     }
 
     fn check_access(&self, request: &Request, file: INodeNo, mask: i32) -> Result<()> {
@@ -87,10 +128,6 @@ impl Requests {
     }
 }
 
-fn entry(reply: ReplyEntry, work: impl FnOnce() -> Result<Stat>) {
-    answer(reply, work, |reply, stat| reply.entry(&TTL, &attributes(&stat), GENERATION));
-}
-
 fn empty(reply: ReplyEmpty, work: impl FnOnce() -> Result<()>) {
     answer(reply, work, |reply, ()| reply.ok());
 }
@@ -111,7 +148,7 @@ impl fuser::Filesystem for Requests {
         let found = catch_panic(|| self.fs.lookup(ino(parent), name.as_bytes()));
         let file =
             found.as_ref().ok().filter(|stat| file_type(stat) == FileType::RegularFile).map(|stat| stat.ino);
-        entry(reply, || found);
+        self.entry(reply, || found);
         if let Some(file) = file {
             self.pusher.prepare(&self.fs, file);
         }
@@ -126,7 +163,11 @@ impl fuser::Filesystem for Requests {
     }
 
     fn getattr(&self, request: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer(reply, || self.fs.stat(ino(file)), |reply, stat| reply.attr(&TTL, &attributes(&stat)));
+        answer(
+            reply,
+            || self.fs.stat(ino(file)),
+            |reply, stat| reply.attr(&self.ttl()(&stat), &attributes(&stat)),
+        );
         self.linger(request);
     }
 
@@ -138,14 +179,21 @@ impl fuser::Filesystem for Requests {
         _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr,
     ) {
         let (accessed, modified) = (atime.map(timestamp), mtime.map(timestamp));
-        let set = || {
+        let allowed = catch_panic(|| {
             if size.is_some() {
                 handle.map_or_else(|| self.check_access(request, file, libc::W_OK), |_| Ok(()))?;
                 self.pusher.bar(ino(file));
             }
-            self.fs.set_attributes(ino(file), Attributes { size, mode, uid, gid, accessed, modified })
-        };
-        answer(reply, set, |reply, stat| reply.attr(&TTL, &attributes(&stat)));
+            Ok(Attributes { size, mode, uid, gid, accessed, modified })
+        });
+        let (fs, ttl) = (self.fs.clone(), self.ttl());
+        let set = move || fs.set_attributes(ino(file), allowed?);
+        let finish = move || answer(reply, set, |reply, stat| reply.attr(&ttl(&stat), &attributes(&stat)));
+        if modified.is_some() && size.is_none() {
+            self.writeback.after(ino(file), 0..u64::MAX, finish);
+        } else {
+            finish();
+        }
         self.linger(request);
     }
 
@@ -155,10 +203,11 @@ impl fuser::Filesystem for Requests {
 
     #[rustfmt::skip]
     fn mknod(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, rdev: u32, owner: Owner,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, rdev: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
-        entry(reply, || self.make(parent, name, NewNode { mode, device: rdev.into(), ..NewNode::default() }, owner));
+        let node = NewNode { mode, device: rdev.into(), ..NewNode::default() };
+        self.entry(reply, || self.make(request, parent, name, node, owner));
     }
 
     #[rustfmt::skip]
@@ -167,13 +216,13 @@ impl fuser::Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let node = NewNode { mode: libc::S_IFDIR | mode & 0o7777, ..NewNode::default() };
-        entry(reply, || self.make(parent, name, node, owner));
+        self.entry(reply, || self.make(request, parent, name, node, owner));
         self.linger(request);
     }
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         target: &Path,
@@ -185,38 +234,42 @@ impl fuser::Filesystem for Requests {
             target: target.as_os_str().as_bytes().into(),
             ..NewNode::default()
         };
-        entry(reply, || self.make(parent, name, node, owner));
+        self.entry(reply, || self.make(request, parent, name, node, owner));
     }
 
     #[rustfmt::skip]
     fn create(
-        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, _: i32, _: bool,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, flags: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
         let node = NewNode { mode: libc::S_IFREG | mode & 0o7777, ..NewNode::default() };
-        answer(reply, || self.make(parent, name, node, owner), |reply, stat| {
+        answer(reply, || self.make(request, parent, name, node, owner), |reply, stat| {
+            self.writeback.opened(stat.ino, flags);
             self.pusher.bar(stat.ino);
             reply.created(&TTL, &attributes(&stat), GENERATION, HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
         });
         self.linger(request);
     }
 
-    fn link(&self, _: &Request, file: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        entry(reply, || self.fs.link(ino(file), ino(parent), name.as_bytes()));
+    fn link(&self, request: &Request, file: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.entry(reply, || {
+            self.check_access(request, parent, libc::W_OK)?;
+            self.fs.link(ino(file), ino(parent), name.as_bytes())
+        });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        empty(reply, || self.fs.remove(ino(parent), name.as_bytes(), false));
+        empty(reply, || self.remove(request, parent, name, false));
         self.linger(request);
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        empty(reply, || self.fs.remove(ino(parent), name.as_bytes(), true));
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        empty(reply, || self.remove(request, parent, name, true));
     }
 
     #[rustfmt::skip]
     fn rename(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
         flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
         let replace = match flags.bits() {
@@ -226,7 +279,12 @@ impl fuser::Filesystem for Requests {
             _ => return reply.error(Errno::EINVAL),
         };
         let (from, to) = ((ino(parent), name.as_bytes()), (ino(new_parent), new_name.as_bytes()));
-        empty(reply, || self.fs.rename(from, to, replace));
+        empty(reply, || {
+            if !self.kernel_checks_modes && request.uid() != Some(0) {
+                self.fs.check_rename_access(from, to, replace == Replace::Always)?;
+            }
+            self.fs.rename(from, to, replace)
+        });
     }
 
     fn open(&self, request: &Request, file: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -238,7 +296,9 @@ impl fuser::Filesystem for Requests {
                 return Ok(FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH);
             }
             self.pusher.bar(ino(file));
-            self.check_access(request, file, libc::W_OK).map(|()| FopenFlags::FOPEN_KEEP_CACHE)
+            self.check_access(request, file, libc::W_OK)?;
+            self.writeback.opened(ino(file), flags.0);
+            Ok(FopenFlags::FOPEN_KEEP_CACHE)
         };
         answer(reply, open, |reply, flags| reply.opened(HANDLE, flags));
         if only_reads {
@@ -249,9 +309,10 @@ impl fuser::Filesystem for Requests {
 
     #[rustfmt::skip]
     fn release(
-        &self, request: &Request, _: INodeNo, _: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool,
-        reply: ReplyEmpty,
+        &self, request: &Request, file: INodeNo, _: FileHandle, flags: OpenFlags, _: Option<LockOwner>,
+        _: bool, reply: ReplyEmpty,
     ) {
+        self.writeback.released(ino(file), flags.0);
         reply.ok();
         self.linger(request);
     }
@@ -271,6 +332,36 @@ impl fuser::Filesystem for Requests {
     ) {
         answer(reply, || self.fs.write(ino(file), offset, data), |reply, ()| reply.written(data.len() as u32));
         self.linger(request);
+    }
+
+    #[rustfmt::skip]
+    fn fallocate(
+        &self, _: &Request, file: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty,
+    ) {
+        let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => Allocation::Reserve,
+            libc::FALLOC_FL_ZERO_RANGE => Allocation::Zero,
+            libc::FALLOC_FL_PUNCH_HOLE => Allocation::Punch,
+            _ => return reply.error(Errno::EOPNOTSUPP),
+        };
+        let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+        empty(reply, || self.fs.allocate(ino(file), offset..offset.saturating_add(len), how, keep_size));
+    }
+
+    fn lseek(&self, _: &Request, file: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let Ok(offset) = u64::try_from(offset) else { return reply.error(Errno::ENXIO) };
+        let (fs, file) = (self.fs.clone(), ino(file));
+        let succeed = |reply: ReplyLseek, found: u64| reply.offset(found as i64);
+        match whence {
+            libc::SEEK_HOLE => answer(reply, || fs.seek_hole(file, offset), succeed),
+            libc::SEEK_DATA => {
+                // A program skips what this passes over, so no dirty page may hide there.
+                let hole = offset..catch_panic(|| fs.seek_data(file, offset)).unwrap_or(u64::MAX);
+                self.writeback
+                    .after(file, hole, move || answer(reply, || fs.seek_data(file, offset), succeed));
+            }
+            _ => reply.error(Errno::EINVAL),
+        }
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -311,7 +402,7 @@ impl fuser::Filesystem for Requests {
                 INodeNo(stat.ino.into()),
                 cookie,
                 OsStr::from_bytes(name),
-                &TTL,
+                &self.ttl()(&stat),
                 &attributes(&stat),
                 GENERATION,
             )

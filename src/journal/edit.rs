@@ -1,5 +1,6 @@
 //! Edits, and their bytes in the log.
 
+use super::frame::FIRST_VERSION;
 use crate::base::bytes::{Bytes, Put, checked_sum};
 use crate::base::error::{Error, Result};
 use crate::base::time::Timestamp;
@@ -53,6 +54,12 @@ pub enum Edit<F> {
         name: Vec<u8>,
         value: Option<Vec<u8>>,
     },
+    /// The `len` bytes at `offset` become a hole. The size stays.
+    Punch {
+        file: F,
+        offset: u64,
+        len: u64,
+    },
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -79,6 +86,11 @@ pub struct Attributes {
 }
 
 impl<F> Edit<F> {
+    /// The first version of the journal that has this kind of edit.
+    pub(super) fn version(&self) -> u32 {
+        if matches!(self, Self::Punch { .. }) { 2 } else { FIRST_VERSION }
+    }
+
     /// The same edit with its files referred to in another way, if `refer` knows them all.
     pub fn referring<G>(&self, refer: impl Fn(&F) -> Option<G>) -> Option<Edit<G>> {
         Some(match self {
@@ -103,6 +115,7 @@ impl<F> Edit<F> {
             Self::Xattr { file, name, value } => {
                 Edit::Xattr { file: refer(file)?, name: name.clone(), value: value.clone() }
             }
+            &Self::Punch { ref file, offset, len } => Edit::Punch { file: refer(file)?, offset, len },
         })
     }
 }
@@ -114,6 +127,7 @@ const RENAME: u8 = 4;
 const WRITE: u8 = 5;
 const SET: u8 = 6;
 const XATTR: u8 = 7;
+const PUNCH: u8 = 8;
 
 /// A value with an encoding in the log.
 pub(super) trait Field: Sized {
@@ -152,6 +166,7 @@ impl Field for Record {
                 put!(out, SET, file, set.size, set.mode, set.uid, set.gid, set.accessed, set.modified)
             }
             Edit::Xattr { file, name, value } => put!(out, XATTR, file, name, value),
+            Edit::Punch { file, offset, len } => put!(out, PUNCH, file, offset, len),
         }
     }
 
@@ -197,6 +212,7 @@ impl Field for Record {
                 },
             },
             XATTR => Edit::Xattr { file: take(from)?, name: take(from)?, value: take(from)? },
+            PUNCH => Edit::Punch { file: take(from)?, offset: take(from)?, len: take(from)? },
             other => return Err(Error::damaged(format!("edit type {other} is unknown"))),
         };
         Ok(Self { time, edit })

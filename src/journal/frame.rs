@@ -14,7 +14,12 @@ use crate::base::secret::{Key, Password, Veil, random, wrong_password};
 use crate::format::Format;
 
 const MAGIC: &[u8; 8] = b"packfs\0J";
-pub const VERSION: u32 = 1;
+/// A log has this version until it needs a record of a later one, so that more releases can replay it.
+pub const FIRST_VERSION: u32 = 1;
+/// The latest version. It adds the record that punches a hole.
+pub const VERSION: u32 = 2;
+/// A header's magic, version and body length.
+pub const HEADER_PREFIX: usize = 16;
 /// A frame's length and checksum.
 pub const PREFIX: usize = 8;
 const KEY_ROUNDS: u32 = 1 << 18;
@@ -75,10 +80,28 @@ impl Header {
         self.base.encode(&mut body);
         self.seal.encode(&mut body);
         let mut header = Vec::new();
-        header.put(MAGIC).put_u32(VERSION).put_u32(body.len() as u32).put(&body);
+        header.put(MAGIC).put_u32(FIRST_VERSION).put_u32(body.len() as u32).put(&body);
         let crc = crc32fast::hash(&header);
         header.put_u32(crc);
         header
+    }
+
+    /// The version of an encoded header.
+    pub fn version(header: &[u8]) -> u32 {
+        u32::from_le_bytes([header[8], header[9], header[10], header[11]])
+    }
+
+    /// The length of an encoded header, from its first [`HEADER_PREFIX`] bytes.
+    pub fn len(prefix: &[u8]) -> u64 {
+        let body = u32::from_le_bytes([prefix[12], prefix[13], prefix[14], prefix[15]]);
+        HEADER_PREFIX as u64 + u64::from(body) + 4
+    }
+
+    /// Changes the version of an encoded header, and its checksum with it.
+    pub fn set_version(header: &mut [u8], version: u32) {
+        header[8..12].copy_from_slice(&version.to_le_bytes());
+        let (checked, crc) = header.split_at_mut(header.len() - 4);
+        crc.copy_from_slice(&crc32fast::hash(checked).to_le_bytes());
     }
 
     /// Returns the header at the start of `log`, and its length.
@@ -89,7 +112,7 @@ impl Header {
             return Err(unusable("it is not a packfs journal"));
         }
         let version = bytes.u32().map_err(damaged)?;
-        if version != VERSION {
+        if !(FIRST_VERSION..=VERSION).contains(&version) {
             return Err(unusable(format!("it has version {version}, so it needs a newer packfs")));
         }
         let mut parse = || {

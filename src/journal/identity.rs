@@ -45,13 +45,13 @@ impl Identity {
     /// Whether `found` is this archive, with its time as it was or as a filesystem has rounded it.
     ///
     /// FAT and a packfs mount show a new file's time in full, and less of it once mounted again.
-    #[allow(dead_code)]
     pub fn is_same_file_as(&self, found: &Self) -> bool {
         let nanos = |time: Timestamp| i128::from(time.seconds()) * SECOND + i128::from(time.nanos());
         let is_rounded = |(exact, found): (i128, i128)| {
             TIME_STEPS.iter().any(|step| found % step == 0 && (found - exact).abs() < *step)
         };
-        self.resembles(found) && self.modified.map(nanos).zip(found.modified.map(nanos)).is_none_or(is_rounded)
+        self.resembles(found)
+            && self.modified.map(nanos).zip(found.modified.map(nanos)).is_none_or(is_rounded)
     }
 }
 
@@ -67,7 +67,9 @@ mod tests {
             modified: Some(Timestamp::new(seconds, nanos)),
         };
         let saved = at(101, 234_567_891);
-        for (seconds, nanos) in [(101, 234_567_891), (101, 234_567_800), (101, 230_000_000), (101, 0), (100, 0), (102, 0)] {
+        for (seconds, nanos) in
+            [(101, 234_567_891), (101, 234_567_800), (101, 230_000_000), (101, 0), (100, 0), (102, 0)]
+        {
             assert!(saved.is_same_file_as(&at(seconds, nanos)), "{seconds}.{nanos}");
         }
         for (seconds, nanos) in [(101, 234_567_892), (101, 500_000_000), (99, 0), (103, 0), (104, 0)] {

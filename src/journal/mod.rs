@@ -2,12 +2,14 @@
 //!
 //! Edits name files by path. So the edits made during a save apply to the new archive just as
 //! they do to the old one, and a save only has to note in the log where the new archive takes over.
+//! Once that archive is on disk, the log starts afresh with only the edits that it lacks.
 
 mod data;
 mod edit;
 mod frame;
 mod home;
 mod identity;
+mod rewrite;
 mod survey;
 
 use std::ops::Range;
@@ -24,7 +26,7 @@ use crate::base::disk::DiskFile;
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::secret::{Password, Veil};
 use crate::base::text::shown;
-use frame::{Frame, Header, Seal};
+use frame::{FIRST_VERSION, Frame, Header, Seal};
 
 /// Room that is kept for the log, so that a full disk still allows a removal, a sync and a save.
 const RESERVE: u64 = 64 << 10;
@@ -113,6 +115,9 @@ impl Journal {
 
     /// Once this returns, the edit survives the death of the process.
     pub fn append(&mut self, record: &Record) -> Result<()> {
+        if record.edit.version() > FIRST_VERSION {
+            self.upgrade(record.edit.version())?;
+        }
         self.append_frame(&Frame::Edit(frame::conceal(std::slice::from_ref(record), &self.veil)?))?;
         self.edits += 1;
         Ok(())
@@ -194,7 +199,12 @@ impl Journal {
         if live.is_empty() && self.log.is_none() {
             self.data.clear()?;
             // A position that is used twice would give two plaintexts one key stream.
-            self.data_end *= u64::from(self.veil.is_on());
+            // Replay goes on from the end of the file, so that has to stay where it is too.
+            if self.veil.is_on() {
+                let kept = self.data.file().resize(self.data_end).and_then(|()| self.data.sync());
+                return self.remember_failure(kept);
+            }
+            self.data_end = 0;
             return Ok(());
         }
         self.data.punch_all_but(live, self.data_end)
@@ -231,12 +241,32 @@ impl Journal {
     }
 
     /// The new archive is on disk under its name, so the edits up to `mark` are needless.
-    pub fn finish_save(&mut self, mark: Mark, carried: u64) {
-        self.edits = self.edits - mark.edits + carried;
-        let done = if self.edits == 0 { self.clear() } else { self.append_frame(&Frame::Saved) };
+    pub fn finish_save(&mut self, mark: Mark, carried: &[Record]) {
+        self.edits = self.edits - mark.edits + carried.len() as u64;
+        let done = if self.edits == 0 {
+            self.clear()
+        } else {
+            // The old log is longer, but as good.
+            self.restart(mark, carried).or_else(|_| self.append_frame(&Frame::Saved))
+        };
         if let Err(error) = done {
             log::warn!("{}: {error}", shown(self.home.dir().path()));
         }
+    }
+
+    /// The edits up to `mark` amount to no more than `carried`, on an archive that is safely on disk.
+    ///
+    /// Returns whether they could be dropped. If not, they are synced, as a part would not cancel out.
+    pub fn settle(&mut self, mark: Mark, carried: &[Record]) -> Result<bool> {
+        let left = self.edits - mark.edits + carried.len() as u64;
+        if left == 0 {
+            return self.clear().map(|()| true);
+        }
+        if self.restart(mark, carried).is_err() {
+            return self.sync().map(|()| false);
+        }
+        self.edits = left;
+        Ok(true)
     }
 
     /// Drops every edit.

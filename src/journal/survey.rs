@@ -42,25 +42,25 @@ pub struct Waiting {
 
 /// An archive on which the log can be replayed, and from where.
 #[derive(Clone)]
-struct Start {
-    base: Base,
-    resume: u64,
-    carried: Vec<u8>,
+pub(super) struct Start {
+    pub base: Base,
+    pub resume: u64,
+    pub carried: Vec<u8>,
     /// Where the frame is that says so. Edits from `resume` up to there had their bytes on disk.
-    noted: u64,
+    pub noted: u64,
 }
 
 /// What a pass over a log's frames tells. It needs no password.
 pub(super) struct Reading {
     pub header: Header,
     /// The oldest first; the others come from saves that may or may not have finished.
-    starts: Vec<Start>,
+    pub starts: Vec<Start>,
     /// Where each edit's frame is.
-    edits: Vec<u64>,
+    pub edits: Vec<u64>,
     /// Frames before this are known to be on disk with their bytes.
-    synced: u64,
+    pub synced: u64,
     /// Where the whole frames end.
-    end: u64,
+    pub end: u64,
 }
 
 impl Survey {
@@ -137,7 +137,9 @@ impl Reading {
 
     /// `None` if there is nothing to apply.
     fn applied_to(self, identity: &Identity, number: u32, log: &Path) -> Result<Option<Waiting>> {
-        let Some(start) = self.starts.iter().rfind(|start| start.base.identity == *identity).cloned() else {
+        let exact = self.starts.iter().rfind(|start| start.base.identity == *identity);
+        let rounded = || self.starts.iter().rfind(|start| start.base.identity.is_same_file_as(identity));
+        let Some(start) = exact.or_else(rounded).cloned() else {
             return if self.most_edits() == 0 { Ok(None) } else { Err(self.mismatch(identity)) };
         };
         let edits = self.edits_from(&start);
@@ -155,7 +157,7 @@ impl Reading {
             None => "put that version back to get them".into(),
         };
         unusable(format!(
-            "it does not match the archive, which has changed since its {edits}; {advice}, or drop them with packfs -u --discard ARCHIVE"
+            "it does not match the archive, which has changed since its {edits}; {advice}, copy the edited files out with packfs --rescue ARCHIVE, or drop them with packfs -u --discard ARCHIVE"
         ))
     }
 }
@@ -257,18 +259,18 @@ impl Waiting {
 }
 
 /// Reads frames until the log ends or one is torn.
-struct Frames {
+pub(super) struct Frames {
     reader: BufReader<File>,
-    offset: u64,
+    pub offset: u64,
 }
 
 impl Frames {
-    fn new(mut file: File, offset: u64) -> Result<Self> {
+    pub fn new(mut file: File, offset: u64) -> Result<Self> {
         file.seek(SeekFrom::Start(offset))?;
         Ok(Self { reader: BufReader::new(file), offset })
     }
 
-    fn next(&mut self) -> Result<Option<(u64, Frame)>> {
+    pub fn next(&mut self) -> Result<Option<(u64, Frame)>> {
         let mut prefix = [0; PREFIX];
         if fill(&mut self.reader, &mut prefix)? < PREFIX {
             return Ok(None);

@@ -82,7 +82,7 @@ fn synced_bytes_that_rot_fail_their_file_only() {
 fn a_journal_that_cannot_be_applied_is_kept_and_explained() {
     let cases = [
         ("echo other > f; 7zz a a.7z f", "does not match the archive"),
-        (r"printf '\002' | dd of=$log bs=1 seek=8 conv=notrunc", "version 2, so it needs a newer packfs"),
+        (r"printf '\003' | dd of=$log bs=1 seek=8 conv=notrunc", "version 3, so it needs a newer packfs"),
         (
             "printf XX | dd of=$log bs=1 seek=$(grep -abo first $log | head -1 | cut -d: -f1) conv=notrunc",
             "damaged at byte",
@@ -148,6 +148,68 @@ fn a_full_journal_disk_fails_the_write_and_nothing_else() {
     assert!(
         sandbox.read(".out/early") == text(1, 300_000)
             && sandbox.read(".out/second") == vec![7; written as usize]
+    );
+}
+
+#[test]
+fn freed_space_counts_at_once_for_df_and_for_the_next_save() {
+    for free in [
+        "rm mnt/big",
+        "truncate -s 0 mnt/big",
+        "fallocate -p -l 9M mnt/big; rm mnt/big",
+        "touch mnt/e; mv mnt/e mnt/big",
+    ] {
+        let sandbox = Sandbox::new();
+        let Some(()) = sandbox.small_disk("small", "4m") else { return };
+        sandbox.write("r", noise(1, 500_000));
+        sandbox.sh("zip -q0 small/a.zip r");
+        let mount = sandbox.mount("small/a.zip", "state=small/state");
+        let fill_and_free =
+            format!("if dd if=/dev/zero of=mnt/big bs=64k count=100; then exit 1; fi; {free}");
+        let available =
+            sandbox.sh(&format!("echo keep > mnt/keep; {fill_and_free}; df -k --output=avail mnt | tail -1"));
+        assert!(available.trim().parse::<u64>().unwrap() > 3400, "{free}: {available}");
+        sandbox.sh(&format!("{fill_and_free}; packfs --save mnt"));
+        mount.unmount();
+        assert_eq!(sandbox.sh("unzip -p small/a.zip keep"), "keep\n");
+    }
+}
+
+#[test]
+fn a_socket_is_no_unsaved_change_and_does_not_keep_the_log_growing() {
+    let sandbox = Sandbox::new();
+    let mount = sandbox.mount("a.tar", "create");
+    drop(std::os::unix::net::UnixListener::bind(mount.path("s")).unwrap());
+    assert_eq!(mount.status()["unsaved_changes"], 0);
+    let mut sizes = Vec::new();
+    for edits in ["echo x >> mnt/l", "touch mnt/t; rm mnt/t", "echo x >> mnt/l"] {
+        sandbox.sh(&format!("for n in $(seq 50); do {edits}; done"));
+        mount.save();
+        assert_eq!(mount.status()["unsaved_changes"], 0);
+        sizes.push(fs::metadata(journal_file(&sandbox, "1.log")).unwrap().len());
+    }
+    assert!(sizes[0] < 400 && sizes == [sizes[0]; 3], "{sizes:?}");
+    sandbox.sh("chmod 600 mnt/s; mv mnt/s mnt/moved");
+    mount.kill();
+    sandbox.edit("a.tar", "", "test -S mnt/moved");
+    assert_eq!(sandbox.sh("tar -tf a.tar; tar -xOf a.tar | wc -l; find .state -mindepth 2"), "l\n100\n");
+}
+
+#[test]
+fn the_temporary_file_of_an_inner_save_is_saved_only_once_it_is_renamed() {
+    let sandbox = Sandbox::new();
+    let draft = "mnt/.packfs-0123456789abcdef.tmp";
+    let mount = sandbox.mount("a.zip", "create");
+    sandbox.sh(&format!("echo old > mnt/inner; packfs --save mnt; echo new > {draft}"));
+    assert_eq!(mount.status()["unsaved_changes"], 0);
+    sandbox.sh(&format!("touch mnt/.packfs-notes.tmp; packfs --save mnt; echo er >> {draft}"));
+    assert_eq!(sandbox.sh("unzip -Z1 a.zip"), "inner\n.packfs-notes.tmp\n");
+    sandbox.sh(&format!("mv {draft} mnt/inner; echo abandoned > {draft}"));
+    mount.kill();
+    sandbox.edit("a.zip", "", "true");
+    assert_eq!(
+        sandbox.sh("unzip -Z1 a.zip; unzip -p a.zip inner; find .state -mindepth 2"),
+        "inner\n.packfs-notes.tmp\nnew\ner\n"
     );
 }
 

@@ -1,5 +1,11 @@
 //! The calls of `docs/semantics.md`, with their errnos.
 
+mod access;
+mod depth;
+mod mapped;
+mod savable;
+mod sparse;
+
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{Read, Write};

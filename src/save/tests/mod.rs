@@ -1,6 +1,7 @@
 //! The two promises of `docs/durability.md`, with a failure or a power cut at every step.
 
 mod disk;
+mod restart;
 mod version1;
 
 use std::sync::{Arc, OnceLock, Weak};
@@ -11,7 +12,7 @@ use parking_lot::Mutex;
 use crate::base::disk::{Observer, Step};
 use crate::base::error::{Error, Result};
 use crate::format::{self, Type};
-use crate::fs::{Filesystem, ROOT, Replace};
+use crate::fs::{Allocation, Filesystem, ROOT, Replace};
 use crate::graph::Decoding;
 use crate::journal::Attributes;
 use crate::rig::{Site, State, create, find, state};
@@ -24,6 +25,7 @@ enum Act {
     Create(&'static str, u32),
     Write(&'static str, u64, usize),
     Truncate(&'static str, u64),
+    Punch(&'static str, u64, u64),
     Rename(&'static str, &'static str),
     Remove(&'static str),
     Sync,
@@ -32,6 +34,8 @@ enum Act {
 }
 
 const FILE: u32 = libc::S_IFREG | 0o644;
+/// No save writes it.
+const DRAFT: &str = ".packfs-0123456789abcdef.tmp";
 
 /// In the xz, everything but `a` has to be carried through the saves.
 const SCRIPT: &[Act] = &[
@@ -61,6 +65,21 @@ const SCRIPT: &[Act] = &[
     Act::Rename("b", "a"),
     Act::Save(&[]),
     Act::Write("a", 5, 600),
+    Act::Sync,
+    // The log becomes one of version 2, and the save has to carry a draft and a hole into the next.
+    Act::Punch("a", 50, 100),
+    Act::Create(DRAFT, FILE),
+    Act::Write(DRAFT, 0, 900),
+    Act::Save(&[Act::Punch("a", 3000, 2000), Act::Write(DRAFT, 800, 300)]),
+    Act::Write("a", 3500, 10),
+    Act::Sync,
+    Act::Save(&[]),
+    // With nothing to write, the log starts afresh too.
+    Act::Rename("a", "b"),
+    Act::Sync,
+    Act::Rename("b", "a"),
+    Act::Save(&[]),
+    Act::Rename(DRAFT, "a"),
     Act::Sync,
 ];
 
@@ -92,6 +111,9 @@ fn edit(fs: &Filesystem, act: Act) -> Result<()> {
         Act::Truncate(path, size) => fs
             .set_attributes(find(fs, path)?, Attributes { size: Some(size), ..Attributes::default() })
             .map(drop),
+        Act::Punch(path, offset, len) => {
+            fs.allocate(find(fs, path)?, offset..offset + len, Allocation::Punch, true)
+        }
         Act::Rename(from, to) => fs.rename(place(from)?, place(to)?, Replace::IfThere),
         Act::Remove(name) => fs.remove(ROOT, name.as_bytes(), name == "e"),
         Act::Sync => fs.sync(),
@@ -156,7 +178,9 @@ fn run(site: &Site, archive: &[u8], failing: Option<usize>) -> History {
             continue;
         };
         let saved = history.lock().states.len() - 1;
-        history.lock().snapshots.push(state(&fs));
+        let mut snapshot = state(&fs);
+        snapshot.remove(DRAFT);
+        history.lock().snapshots.push(snapshot);
         history.lock().during_save = meanwhile;
         let result = saver.save(&fs);
         let now = state(&fs);

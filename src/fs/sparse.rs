@@ -1,0 +1,83 @@
+//! `fallocate`, and finding holes with `lseek`.
+
+use std::ops::Range;
+
+use super::content::Content;
+use super::{Filesystem, Ino};
+use crate::base::error::{Error, Result};
+use crate::journal::{Attributes, Edit};
+
+/// Holes are reported in whole blocks, as a disk's are. GNU tar's sparse maps rely on that.
+const BLOCK: u64 = 4096;
+
+/// What `fallocate` does to a range.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Allocation {
+    /// Its bytes stay, and there must be room to fill its holes.
+    Reserve,
+    /// It becomes zeros, and there must be room to write it.
+    Zero,
+    /// It becomes a hole.
+    Punch,
+}
+
+impl Filesystem {
+    /// `fallocate`. The room is checked but not set aside, as every write takes new space in the journal.
+    pub fn allocate(&self, file: Ino, range: Range<u64>, how: Allocation, keep_size: bool) -> Result<()> {
+        let mut editor = self.editor()?;
+        let (size, needed) = self.with_content(file, |content| {
+            let filled = content.data_from(range.start).take_while(|data| data.start < range.end);
+            let filled: u64 = filled.map(|data| data.end.min(range.end) - data.start).sum();
+            let needed = match how {
+                Allocation::Reserve => range.end - range.start - filled,
+                Allocation::Zero => range.end - range.start,
+                Allocation::Punch => 0,
+            };
+            (content.size(), needed)
+        })?;
+        let is_short = || self.room().is_some_and(|room| room < needed);
+        if is_short() {
+            self.reclaim(&mut editor);
+            if is_short() {
+                return Err(Error::os(libc::ENOSPC));
+            }
+        }
+        if how != Allocation::Reserve && range.start < size {
+            let len = range.end.min(size) - range.start;
+            self.commit(&mut editor, Edit::Punch { file, offset: range.start, len })?;
+        }
+        if !keep_size && range.end > size {
+            let attributes = Attributes { size: Some(range.end), ..Attributes::default() };
+            self.commit(&mut editor, Edit::Set { file, attributes })?;
+        }
+        Ok(())
+    }
+
+    /// `SEEK_DATA`: the first offset from `offset` on whose block holds data.
+    pub fn seek_data(&self, file: Ino, offset: u64) -> Result<u64> {
+        let found = self.with_content(file, |content| {
+            let data = content.data_from(offset / BLOCK * BLOCK).next()?;
+            (offset < content.size()).then_some(offset.max(data.start / BLOCK * BLOCK))
+        })?;
+        found.ok_or_else(|| Error::os(libc::ENXIO))
+    }
+
+    /// `SEEK_HOLE`: the first offset from `offset` on whose block holds no data, or else the size.
+    pub fn seek_hole(&self, file: Ino, offset: u64) -> Result<u64> {
+        let found = self.with_content(file, |content| {
+            let mut block = offset / BLOCK * BLOCK;
+            for data in content.data_from(block) {
+                if data.start >= block.saturating_add(BLOCK) {
+                    break;
+                }
+                block = data.end.checked_next_multiple_of(BLOCK).unwrap_or(u64::MAX);
+            }
+            (offset < content.size()).then(|| block.clamp(offset, content.size()))
+        })?;
+        found.ok_or_else(|| Error::os(libc::ENXIO))
+    }
+
+    fn with_content<T>(&self, file: Ino, look: impl FnOnce(&Content) -> T) -> Result<T> {
+        self.state.read().tree.get(file)?.content().map(look).ok_or_else(|| Error::os(libc::EINVAL))
+    }
+}

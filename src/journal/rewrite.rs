@@ -1,0 +1,112 @@
+//! Replaces the log: with a short one after a save, or with one of a later version.
+//!
+//! The new log is written under another name, synced, and renamed over the old one. Both mean the
+//! same for the archive that is on disk, so a crash may leave either. The data file stays as it is,
+//! and records are either copied as they are or encrypted under a new nonce, so no key stream is
+//! used for two plaintexts.
+
+use std::os::unix::fs::FileExt;
+
+use super::frame::{self, FIRST_VERSION, Frame, Header};
+use super::survey::Frames;
+use super::{Journal, Log, Mark, RESERVE, Record, home};
+use crate::base::disk::DiskFile;
+use crate::base::error::{Error, Result};
+
+impl Journal {
+    /// Starts a log on the current base, which must be on disk, with `carried` and the edits after `mark`.
+    pub(super) fn restart(&mut self, mark: Mark, carried: &[Record]) -> Result<()> {
+        // The new log vouches for the bytes of all its records.
+        self.sync_failure.clone().map_or(Ok(()), Err)?;
+        let synced = self.data.sync();
+        self.remember_failure(synced)?;
+
+        let mut records = carried.to_vec();
+        if let Some(log) = &self.log {
+            let start = mark.log.map_or_else(|| log.header_len(), Ok)?;
+            for concealed in log.edits_from(start)? {
+                records.extend(frame::reveal(concealed, &self.veil)?);
+            }
+        }
+        let mut bytes = self.header().encode();
+        let version = records.iter().map(|record| record.edit.version()).max().unwrap_or(FIRST_VERSION);
+        Header::set_version(&mut bytes, version);
+        for record in &records {
+            let frame = Frame::Edit(frame::conceal(std::slice::from_ref(record), &self.veil)?);
+            bytes.extend(frame.encode(bytes.len() as u64)?);
+        }
+        bytes.extend(Frame::Synced.encode(bytes.len() as u64)?);
+        let end = bytes.len() as u64;
+        self.replace_log(end, end, |draft| draft.write_at(&bytes, 0))
+    }
+
+    /// Raises the log's version to at least `version`. Every frame keeps its offset.
+    pub(super) fn upgrade(&mut self, version: u32) -> Result<()> {
+        let log = self.open_log()?;
+        let mut header = log.read(0, log.header_len()?)?;
+        if Header::version(&header) >= version {
+            return Ok(());
+        }
+        Header::set_version(&mut header, version);
+        // A hole may be punched because the disk is full, so the copy gets the room kept for the log.
+        log.file.resize(log.end)?;
+        log.reserved = 0;
+        let (old, start, end, synced) =
+            (log.file.file().try_clone()?, header.len() as u64, log.end, log.synced);
+        self.replace_log(end, synced, |draft| {
+            draft.write_at(&header, 0)?;
+            draft.copy_from(&old, start, start, end - start)
+        })
+    }
+
+    /// `write` fills the new log up to `end`. A failure before the rename leaves the old one in use.
+    fn replace_log(
+        &mut self,
+        end: u64,
+        synced: u64,
+        write: impl FnOnce(&DiskFile) -> Result<()>,
+    ) -> Result<()> {
+        let dir = self.home.dir();
+        let drafted = dir.create(home::DRAFT).and_then(|draft| {
+            write(&draft)?;
+            draft.sync()?;
+            dir.rename(home::DRAFT, home::log_name(self.number))?;
+            Ok(draft)
+        });
+        let file = drafted.inspect_err(|_| drop(dir.remove(home::DRAFT)))?;
+        // The old log's space is free only once it is closed.
+        let log = self.log.insert(Log { file, end, synced, reserved: 0 });
+        if log.file.reserve(end, RESERVE).is_ok() {
+            log.reserved = end + RESERVE;
+        }
+        // If the old log came back after a power cut, it would lack the edits that follow.
+        let synced = self.home.sync();
+        self.remember_failure(synced)
+    }
+}
+
+impl Log {
+    fn read(&self, offset: u64, len: u64) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; len as usize];
+        self.file.file().read_exact_at(&mut bytes, offset)?;
+        Ok(bytes)
+    }
+
+    fn header_len(&self) -> Result<u64> {
+        Ok(Header::len(&self.read(0, frame::HEADER_PREFIX as u64)?).min(self.end))
+    }
+
+    /// The concealed records of the edit frames from `offset` on.
+    fn edits_from(&self, offset: u64) -> Result<Vec<Vec<u8>>> {
+        let mut frames = Frames::new(self.file.file().try_clone()?, offset)?;
+        let mut edits = Vec::new();
+        while frames.offset < self.end {
+            match frames.next()? {
+                Some((_, Frame::Edit(concealed))) => edits.push(concealed),
+                Some(_) => {}
+                None => return Err(Error::damaged("the log does not read back as it was written")),
+            }
+        }
+        Ok(edits)
+    }
+}
