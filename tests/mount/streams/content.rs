@@ -60,7 +60,7 @@ fn what_is_compressed_again_and_cannot_show_as_a_tar_is_a_single_file() {
     sandbox.edit("b.gz", "", "cmp deep mnt/b");
 
     sandbox.sh("tar -cz text | tee once | gzip > c.gz");
-    let ran = sandbox.try_sh("TMPDIR=$PWD/missing packfs c.gz m; cmp once m/c; packfs -u m").succeeds();
+    let ran = sandbox.try_sh("TMPDIR=$PWD/missing packfs c.gz mnt; cmp once mnt/c; packfs -u mnt").succeeds();
     assert!(ran.stderr.contains("it holds a compressed tar, which shows as one file"), "{ran:?}");
 }
 
@@ -93,6 +93,6 @@ fn an_xz_index_is_refused_past_its_limit_or_past_the_memory() {
             file.seek(12 + {size})
             file.write(struct.pack('<I', zlib.crc32(footer)) + footer + b'YZ')""#
         ));
-        sandbox.try_sh("ulimit -v 2097152; packfs a.xz mnt").fails(exit::UNREADABLE, message);
+        sandbox.try_sh("mkdir -p mnt; ulimit -v 2097152; packfs a.xz mnt").fails(exit::UNREADABLE, message);
     }
 }
