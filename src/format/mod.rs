@@ -5,9 +5,11 @@
 
 pub mod charset;
 mod entry;
+mod identify;
 mod job;
 mod naming;
 mod output;
+mod read_only;
 mod scratch;
 mod sevenz;
 mod stream;
@@ -19,6 +21,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use entry::{Data, Entry, EntryId, Kind, Metadata, Span, Xattrs};
+pub use identify::open;
 pub use job::{Action, Changes, Contents, Item, Job, Piece, Plan, Step};
 pub use naming::split_suffix;
 pub use output::{Output, Segment};
@@ -27,7 +30,7 @@ pub use scratch::Scratch;
 pub use stream::index_name;
 
 use crate::base::disk::Dir;
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
 use crate::base::progress::Progress;
 use crate::base::source::Source;
 use crate::cache::{Cache, Decoded};
@@ -79,7 +82,7 @@ impl Type {
     }
 }
 
-/// What one format knows of one archive.
+/// What one format knows of one archive. `read_only.rs` has to forward every method.
 pub trait Format: Send + Sync {
     fn archive_type(&self) -> Type;
 
@@ -116,36 +119,6 @@ pub trait Format: Send + Sync {
 
     /// Decides how to write `job`. It decodes little or nothing, since `--status` calls it too.
     fn plan<'a>(&'a self, job: &'a Job<'a>) -> Result<Box<dyn Plan + 'a>>;
-}
-
-/// Tells the format by content, and opens the archive.
-pub fn open(source: Source, opening: &Opening) -> Result<Archive> {
-    let head = source.bytes_up_to(0, 1024)?;
-    if head.starts_with(sevenz::MAGIC) {
-        return sevenz::open(source.clone(), sevenz::Signature::at_start(&source)?, opening);
-    }
-    // Zeros may be an empty tar, but also padding in front of something else.
-    let container = stream::container_of(&head);
-    if let Some(container) = container.filter(|_| head.iter().any(|byte| *byte != 0)) {
-        return stream::open(source, container, opening);
-    }
-    if head.starts_with(b"PK") && (zip::is_zip(&source)? || head.starts_with(b"PK\x03\x04")) {
-        return zip::open(source, opening);
-    }
-    // Behind a stub, either of these may hold the other uncompressed. The outer one ends the file.
-    match (sevenz::Signature::search(&source)?, zip::is_zip(&source)?, container) {
-        (Some(signature), is_zip, _) if !is_zip || signature.header.end == source.len() => {
-            sevenz::open(source, signature, opening)
-        }
-        (_, true, _) => zip::open(source, opening),
-        _ if head.is_empty() => {
-            Err(Error::unsupported("the file is empty; to start an archive in it, add -o create"))
-        }
-        (_, _, Some(container)) => stream::open(source, container, opening),
-        _ => {
-            Err(Error::unsupported("not an archive that packfs knows: 7z, zip, tar, xz, gzip, bzip2 or zstd"))
-        }
-    }
 }
 
 /// The bytes of an archive that holds nothing, or one empty file.

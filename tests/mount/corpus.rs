@@ -1,4 +1,6 @@
 //! The public test archives in `../shared/corpus`, or in `PACKFS_CORPUS`, against their manifest.
+//!
+//! The folder beside it whose name ends in `-more` holds other formats, which must not be misread.
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::PermissionsExt;
@@ -7,7 +9,7 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
-use crate::support::{Node, Sandbox, Tree, skip};
+use crate::support::{Node, Sandbox, Tree, exit, skip};
 
 struct Case {
     manifest: Value,
@@ -16,10 +18,13 @@ struct Case {
     options: String,
 }
 
-/// Runs `check` on a copy of each archive, and reports all that fail.
-fn for_each_archive(check: impl Fn(&Case) + Sync) {
+fn corpus() -> PathBuf {
     let usual = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/corpus");
-    let corpus = std::env::var_os("PACKFS_CORPUS").map_or_else(usual, PathBuf::from);
+    std::env::var_os("PACKFS_CORPUS").map_or_else(usual, PathBuf::from)
+}
+
+/// Runs `check` on a copy of each archive, and reports all that fail.
+fn for_each_archive(corpus: &Path, check: impl Fn(&Case) + Sync) {
     let Ok(manifest) = std::fs::read_to_string(corpus.join("manifest.jsonl")) else {
         return skip(&format!("there is no corpus in {}", corpus.display()));
     };
@@ -66,7 +71,49 @@ fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
 
 #[test]
 fn every_archive_reads_as_its_manifest_says() {
-    for_each_archive(|Case { manifest, sandbox, archive, options }| {
+    for_each_archive(&corpus(), Case::assert_reads_right);
+}
+
+/// What a refusal calls a file, by the first of these features that it has.
+const FOREIGN_FORMATS: &[(&str, &str)] = &[
+    ("rpm", "an RPM package"),
+    ("deb", "a Debian package"),
+    ("squashfs", "a squashfs image"),
+    ("udf", "UDF"),
+    ("iso", "an ISO 9660 image"),
+    ("rar", "a RAR archive"),
+    ("cab", "a CAB archive"),
+    ("ar", "an ar archive"),
+    ("Z", "a compress (.Z) file"),
+    ("lz4", "an LZ4 file"),
+    ("lzip", "an lzip file"),
+    ("lzma", "an LZMA (.lzma) file"),
+    ("brotli", "a Brotli file"),
+    ("cpio", "a cpio archive"),
+];
+
+#[test]
+fn every_other_format_reads_right_or_is_refused_by_name() {
+    let mut more = corpus().components().as_path().as_os_str().to_owned();
+    more.push("-more");
+    for_each_archive(Path::new(&more), |case @ Case { sandbox, archive, .. }| {
+        let wrappers = [("gz", "gzip"), ("bz2", "bzip2"), ("zst", "zstd")];
+        if case.has("7z") {
+            case.assert_reads_right();
+        } else if let Some((_, tool)) = wrappers.iter().find(|(feature, _)| case.has(feature)) {
+            // It is one compressed file, whatever that holds.
+            sandbox.edit(archive, "", &format!("{tool} -dc < '{archive}' | cmp - mnt/*"));
+        } else {
+            let (_, name) = FOREIGN_FORMATS.iter().find(|(feature, _)| case.has(feature)).unwrap();
+            sandbox.sh("mkdir mnt");
+            sandbox.packfs(&[archive, "mnt"]).fails(exit::UNREADABLE, name);
+        }
+    });
+}
+
+impl Case {
+    fn assert_reads_right(&self) {
+        let Self { manifest, sandbox, archive, options } = self;
         let text = |value: &Value| value.as_str().unwrap().to_string();
         let list = |field: &str| manifest[field].as_array().into_iter().flatten();
         let files = list("files").map(|file| (text(&file["path"]), text(&file["sha256"])));
@@ -83,10 +130,8 @@ fn every_archive_reads_as_its_manifest_says() {
             let shown = hashes(&sandbox.mounted_tree(archive, &format!("charset={encoding}")));
             assert_eq!(sorted(shown.into_keys()), sorted(list("names").map(text)));
         }
-    });
-}
+    }
 
-impl Case {
     fn has(&self, feature: &str) -> bool {
         self.manifest["features"]
             .as_array()
@@ -115,10 +160,11 @@ impl Case {
 
 #[test]
 fn every_writable_archive_takes_edits_and_keeps_the_rest() {
-    for_each_archive(|case @ Case { sandbox, archive, options, .. }| {
+    for_each_archive(&corpus(), |case @ Case { sandbox, archive, options, .. }| {
         let mount = sandbox.mount(archive, options);
         if mount.status()["read_only"] == true {
-            assert!(case.has("multi-volume"), "{}", mount.log());
+            let is_behind_unknown_data = case.has("prefix-data") && !case.has("pk00-prefix");
+            assert!(case.has("multi-volume") || is_behind_unknown_data, "{}", mount.log());
             return drop(mount.unmount());
         }
         let tree = sandbox.tree("mnt");

@@ -1,0 +1,138 @@
+//! Tells the parts of one archive from files that merely have consecutive names.
+//!
+//! Names prove nothing: `logs00.zip` and `logs01.zip` may be two archives. Files are parts if the
+//! first one stops in the middle of an archive, and the second can be what follows.
+
+use std::io;
+
+use crate::base::error::{Error, Result};
+use crate::base::source::Source;
+use crate::codec::Coder;
+use crate::format::identify::{Found, container_at_start};
+use crate::format::{sevenz, tar, zip};
+use crate::graph::{Block, Decoding, Graph};
+use crate::method::Container;
+
+/// Up to this size, a compressed file is always decoded to see whether it is whole.
+const MAX_DECODED_FIRST: u64 = 4 << 20;
+/// By how much the parts of `split -n` may differ, as the last one takes the remainder.
+const MAX_REMAINDER: u64 = 4096;
+/// How much of a pax header is searched for a member's size.
+const MAX_PAX_READ: u64 = 1 << 20;
+
+/// The format that `source` begins like.
+pub fn container_of(source: &Source) -> Result<Option<Container>> {
+    Ok(container_at_start(&source.bytes_up_to(0, 1024)?))
+}
+
+/// Whether `source` is a zip or a 7z from its first byte to its last.
+pub fn is_exactly_one_archive(source: &Source) -> Result<bool> {
+    Ok(match container_of(source)? {
+        Some(Container::Zip) => {
+            zip::locate(source)?.is_some_and(|zip| zip.counts_prefix && zip.end == source.len())
+        }
+        Some(Container::SevenZ) => {
+            sevenz::Signature::at_start(source).is_ok_and(|signature| signature.header.end == source.len())
+        }
+        _ => false,
+    })
+}
+
+/// Whether `later` is a further part of the archive that `first` begins.
+///
+/// `joined` is `first` and all that follow it without a gap. `is_ambiguous` says that the names
+/// are no evidence at all.
+pub fn continues(first: &Source, later: &Source, joined: &Source, is_ambiguous: bool) -> Result<bool> {
+    let Some(container) = container_of(joined)? else { return has_archive_across(joined) };
+    if let Some(later_container) = container_of(later)? {
+        // A cut may fall on a header, or on the start of a member that is stored as it is.
+        let stores = matches!(container, Container::Tar | Container::Zip | Container::SevenZ);
+        let fits = later.len() <= first.len() + (MAX_REMAINDER - 1).min(first.len() / 16);
+        let is_twin = later_container == container && container != Container::Tar;
+        if !stores || !fits || is_ambiguous || (is_twin && is_exactly_one_archive(later)?) {
+            return Ok(false);
+        }
+    }
+    let coder = match container {
+        Container::Zip => {
+            return Ok(!zip::locate(first)?.is_some_and(|zip| zip.counts_prefix || zip.start <= 4));
+        }
+        Container::SevenZ => {
+            return Ok(
+                sevenz::Signature::at_start(joined).is_ok_and(|signature| signature.header.end > first.len())
+            );
+        }
+        Container::Tar => return is_cut_tar(first, later),
+        Container::Gzip => Coder::Gzip(Default::default()),
+        Container::Bzip2 => Coder::Bzip2(Default::default()),
+        Container::Xz => Coder::Xz(Default::default()),
+        Container::Zstd => Coder::Zstd { level: 3 },
+    };
+    let is_size_chosen = first.len().abs_diff(later.len()) < MAX_REMAINDER
+        || (later.len() < first.len()
+            && (first.len().is_multiple_of(1000) || first.len().is_multiple_of(1024)));
+    Ok((first.len() > MAX_DECODED_FIRST && is_size_chosen && !is_ambiguous) || fails_to_decode(first, coder)?)
+}
+
+/// Whether a zip or 7z behind a stub reaches from one volume of `joined` into another.
+fn has_archive_across(joined: &Source) -> Result<bool> {
+    let Some(extent) = Found::search(joined)?.map(|found| found.extent()) else { return Ok(false) };
+    let mut cuts = (1..).map_while(|volume| joined.volume_start(volume));
+    Ok(cuts.any(|cut| extent.start < cut && cut < extent.end))
+}
+
+/// Whether `first` lacks the end of its tar, or the rest of its last record, which `later` then is.
+fn is_cut_tar(first: &Source, later: &Source) -> Result<bool> {
+    let is_padding = later.len() < tar::RECORD
+        && !first.len().is_multiple_of(tar::RECORD)
+        && later.bytes(0, later.len())?.iter().all(|byte| *byte == 0);
+    Ok((is_padding && later.len() > 0) || members_run_out(first)?)
+}
+
+/// Whether skipping from header to header leads out of `tar` before any block that is no header.
+fn members_run_out(tar: &Source) -> Result<bool> {
+    const BLOCK: u64 = 512;
+    let (mut position, mut pax_size) = (0_u64, None);
+    while position.saturating_add(BLOCK) <= tar.len() {
+        let header = tar.bytes(position, BLOCK)?;
+        if !tar::starts_with_header(&header) {
+            return Ok(false);
+        }
+        position += BLOCK;
+        let stated = match &header[124..136] {
+            [0x80, base_256 @ ..] => base_256.iter().fold(0, |size, byte| size << 8 | u64::from(*byte)),
+            octal => {
+                u64::from_str_radix(String::from_utf8_lossy(octal).trim_matches(['\0', ' ']), 8).unwrap_or(0)
+            }
+        };
+        let size = pax_size.take().unwrap_or(stated);
+        let typeflag = header[156];
+        if typeflag == b'x' {
+            let records = tar.bytes_up_to(position, size.min(MAX_PAX_READ))?;
+            let records = String::from_utf8_lossy(&records);
+            pax_size = records
+                .lines()
+                .find_map(|record| record.split_once(' ')?.1.strip_prefix("size=")?.parse().ok());
+        }
+        // The map of a GNU sparse file goes on in blocks that its size does not count.
+        let mut is_extended = typeflag == b'S' && header[482] != 0;
+        while is_extended {
+            is_extended = matches!(tar.bytes_up_to(position + 504, 1)?[..], [1..=255]);
+            position += BLOCK;
+        }
+        position = position.saturating_add(size.div_ceil(BLOCK).saturating_mul(BLOCK));
+    }
+    Ok(true)
+}
+
+fn fails_to_decode(source: &Source, coder: Coder) -> Result<bool> {
+    let (graph, packed) = (Graph::single(coder), 0..source.len());
+    let block =
+        Block { graph, source: source.clone(), packed: vec![packed], sizes: Vec::new(), digest: None };
+    let decoder = block.decoder(&Decoding::default());
+    match decoder.and_then(|mut decoder| io::copy(&mut decoder, &mut io::sink()).map_err(Error::from)) {
+        Ok(_) => Ok(false),
+        Err(error) if error.is_damage() => Ok(true),
+        Err(error) => Err(error),
+    }
+}

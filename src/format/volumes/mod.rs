@@ -1,0 +1,181 @@
+//! Finds the volumes of a split archive, whichever of them was named.
+//!
+//! `NAME.z01`, `NAME.z02`, ... come before `NAME.zip`, which knows their number. Any other series
+//! is an archive cut into pieces, and nothing says how many there are: [`series`] finds the files
+//! by name, and [`content`] decides whether they belong together.
+
+mod content;
+mod series;
+
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+
+use super::{Archive, Opening, Type, zip};
+use crate::base::disk::Dir;
+use crate::base::error::{About, Cause, Error, Result};
+use crate::base::source::Source;
+use crate::base::text::{Escaped, parse_number};
+use crate::method::Container;
+use series::{Pattern, Series};
+
+/// The file or files that make up an archive.
+pub struct Volumes {
+    pub source: Source,
+    /// Without the volume's suffix.
+    pub file_name: Vec<u8>,
+    pub is_split: bool,
+    /// What the next volume would be called, for the message if the format finds itself cut short.
+    pub next_missing: Option<OsString>,
+}
+
+impl Volumes {
+    /// Opens the archive, read-only if it is split. If it is cut short, the next volume is named.
+    pub fn open_archive(&self, opening: &Opening) -> Result<Archive> {
+        let lack = self.next_missing.as_deref().map(is_missing);
+        let archive = super::open(self.source.clone(), opening).map_err(|error| match &lack {
+            Some(lack) if error.is_damage() => error.advise(lack),
+            _ => error,
+        })?;
+        let mut defect = archive.format.read_only_reason();
+        // A tar that is cut between two members lacks only its end marker.
+        if lack.is_some() && archive.format.append_offset().is_some_and(|end| end >= self.source.len()) {
+            defect.get_or_insert_with(|| "it has no end marker".into());
+        }
+        let split = "it is split into volumes";
+        Ok(match (defect, lack) {
+            (Some(defect), Some(lack)) => {
+                archive.read_only(format!("{split}, and {defect}; if more follows, {lack}"))
+            }
+            (None, _) if self.is_split => archive.read_only(split.into()),
+            _ => archive,
+        })
+    }
+}
+
+/// `file` is `name` in `dir`, already open.
+pub fn open(dir: &Dir, name: &OsStr, file: File) -> Result<Volumes> {
+    let name = name.as_bytes();
+    let named = Source::new([file])?;
+    if let Some(volumes) = spanned(dir, name, &named)? {
+        return Ok(volumes);
+    }
+    let evident = Pattern::evident(name);
+    let mut has_neighbours = false;
+    if (evident.is_some() || !content::is_exactly_one_archive(&named)?)
+        && let Some(series) = Series::find(dir, name)
+    {
+        if let Some(volumes) = parts(dir, name, &named, series)? {
+            return Ok(volumes);
+        }
+        has_neighbours = true;
+    }
+    let mut whole = Volumes { source: named, file_name: name.into(), is_split: false, next_missing: None };
+    let Some(pattern) = evident else { return Ok(whole) };
+    if !pattern.is_first() {
+        if content::container_of(&whole.source)?.is_none() && !pattern.has_first(dir) {
+            return Err(missing(&pattern.first_name()));
+        }
+    } else if !has_neighbours {
+        whole.next_missing = Some(pattern.next_name());
+        if pattern.is_numbered_volume() {
+            (whole.file_name, whole.is_split) = (pattern.whole_name(), true);
+        }
+    }
+    Ok(whole)
+}
+
+/// Joins `series`. `None` if `named`, which is called `name`, is no part of one archive with the rest.
+fn parts(dir: &Dir, name: &[u8], named: &Source, series: Series) -> Result<Option<Volumes>> {
+    let Series { names, next, beyond_gap, pattern } = series;
+    let Some(later) = names.get(1).or(beyond_gap.as_ref()) else { return Ok(None) };
+    let is_joined = names.iter().any(|part| part.as_bytes() == name);
+    let is_archive = content::container_of(named)?.is_some();
+    if !is_joined
+        && is_archive
+        && (Type::of_file_name(name).is_some() || content::is_exactly_one_archive(named)?)
+    {
+        return Ok(None);
+    }
+    // A neighbour that cannot be read is no reason to refuse a file that begins an archive itself.
+    let (first, later, source) =
+        match (part(dir, &names[0]), part(dir, later), Source::of_volumes(dir, names)) {
+            (Ok(first), Ok(later), Ok(source)) => (first, later, source),
+            (Err(error), ..) | (_, Err(error), _) | (.., Err(error)) => {
+                return if Pattern::evident(name).is_some() { Err(error) } else { Ok(None) };
+            }
+        };
+    let file_name = pattern.whole_name();
+    let container = content::container_of(&source)?;
+    let has_first = pattern.has_first(dir);
+    if container.is_none() && !has_first {
+        return Ok(None);
+    }
+    // Whole members of a compressed stream can be volumes too, so `a.gz.001` is taken at its word.
+    let is_declared = has_first
+        && pattern.is_numbered_volume()
+        && Pattern::evident(name).is_some()
+        && (content::container_of(&later)?.is_none()
+            || Type::of_file_name(&file_name).is_some()
+                && !matches!(container, Some(Container::Zip | Container::SevenZ | Container::Tar)));
+    if !is_declared && !content::continues(&first, &later, &source, pattern.is_ambiguous())? {
+        return Ok(None);
+    }
+    // A zip would open without its end, but not as its user knows it.
+    if beyond_gap.is_some() || (container == Some(Container::Zip) && !zip::is_zip(&source)?) {
+        return Err(missing(&next));
+    }
+    Ok(Some(Volumes { source, file_name, is_split: true, next_missing: Some(next) }))
+}
+
+/// The volumes of a zip that was written in several. `None` if `name` is not one of them.
+fn spanned(dir: &Dir, name: &[u8], named: &Source) -> Result<Option<Volumes>> {
+    let Some(dot) = name.iter().rposition(|byte| *byte == b'.') else { return Ok(None) };
+    let (stem, suffix) = (&name[..dot], &*String::from_utf8_lossy(&name[dot + 1..]));
+    let Some((z @ ("z" | "Z"), rest)) = suffix.split_at_checked(1) else { return Ok(None) };
+    let (last, before) = if rest.eq_ignore_ascii_case("ip") {
+        (OsString::from_vec(name.into()), zip::volumes_before(named)?)
+    } else if rest.len() >= 2 && parse_number(rest).is_some() {
+        let last = with_suffix(stem, if z == "z" { "zip" } else { "ZIP" });
+        let before = zip::volumes_before(&part(dir, &last)?)?;
+        (last, before)
+    } else {
+        return Ok(None);
+    };
+    if before == 0 {
+        return Ok(None);
+    }
+    let mut names = Vec::new();
+    for number in 1..=before {
+        let name = with_suffix(stem, &format!("{z}{number:02}"));
+        dir.stat(&name)?.ok_or_else(|| missing(&name))?;
+        names.push(name);
+    }
+    names.push(last.clone());
+    let source = Source::of_volumes(dir, names)?;
+    Ok(Some(Volumes { source, file_name: last.into_vec(), is_split: true, next_missing: None }))
+}
+
+fn with_suffix(stem: &[u8], suffix: &str) -> OsString {
+    OsString::from_vec([stem, b".", suffix.as_bytes()].concat())
+}
+
+/// Opens one volume by itself.
+fn part(dir: &Dir, name: &OsStr) -> Result<Source> {
+    let file = match dir.open_to_read(name) {
+        Err(error) if error.cause == Cause::Os(libc::ENOENT) => return Err(missing(name)),
+        opened => opened.about(Escaped(name.as_bytes()))?,
+    };
+    if !file.metadata()?.is_file() {
+        return Err(Error::unsupported("not a regular file").about(Escaped(name.as_bytes())));
+    }
+    Source::new([file])
+}
+
+fn is_missing(name: &OsStr) -> String {
+    format!("the volume {} is missing", Escaped(name.as_bytes()))
+}
+
+fn missing(name: &OsStr) -> Error {
+    Error::truncated(is_missing(name)).advise("put it beside the others")
+}
