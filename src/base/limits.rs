@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use super::error::{Error, Result};
-use super::text::{full_size, grouped};
+use super::text::{full_size, grouped, rounded_size};
 
 /// Decoded bytes of a 7z header, a zip central directory or an xz index.
 pub const HEADER_SIZE: u64 = 2 << 30;
@@ -61,9 +61,9 @@ pub fn check_decoder_memory(needed: u64, limit: u64) -> Result<()> {
     if needed <= limit {
         return Ok(());
     }
-    let (needed, limit) = (grouped(needed), full_size(limit));
+    let (rounded, exact, limit) = (rounded_size(needed), grouped(needed), full_size(limit));
     Err(Error::unsupported(format!(
-        "decoding needs {needed} bytes of memory, over the limit of {limit}; raise it with memlimit="
+        "decoding needs {rounded} of memory ({exact} bytes), over the limit of {limit}; raise it with memlimit="
     )))
 }
 
@@ -94,8 +94,8 @@ mod tests {
         check_decoder_memory(2560 << 20, DECODER_MEMORY).unwrap();
         assert_eq!(
             check_decoder_memory((2560 << 20) + 1, DECODER_MEMORY).unwrap_err().to_string(),
-            "decoding needs 2,684,354,561 bytes of memory, over the limit of 2.50 GiB (2,684,354,560 bytes); \
-             raise it with memlimit="
+            "decoding needs 2.50 GiB of memory (2,684,354,561 bytes), \
+             over the limit of 2.50 GiB (2,684,354,560 bytes); raise it with memlimit="
         );
     }
 }

@@ -130,7 +130,7 @@ mod tests {
         for bytes in [50, 60, 10] {
             charge.raise_to(bytes).unwrap();
         }
-        assert!(charge.raise_to(61).unwrap_err().to_string().starts_with("decoding needs 101 bytes"));
+        assert!(charge.raise_to(61).unwrap_err().to_string().contains("of memory (101 bytes)"));
         assert_eq!(budget.used(), 100);
     }
 

@@ -57,10 +57,12 @@ fn levels_set_their_rows() {
 #[test]
 fn each_range_ends_where_the_table_says() {
     for row in PARAMETERS {
-        let (table::Values::Number(least, most) | table::Values::Size(least, most)) = row.values else {
-            continue;
+        let (least, most, unit) = match row.values {
+            table::Values::Number(least, most) => (least, most, ""),
+            table::Values::Size(least, most) => (least, most, "b"),
+            table::Values::RaisedSize(_, most) => (0, most, "b"),
+            table::Values::Words(_) => continue,
         };
-        let unit = if matches!(row.values, table::Values::Size(..)) { "b" } else { "" };
         let container = row.only.unwrap_or(Container::SevenZ);
         // lc + lp must leave room for the largest lp.
         let room = if row.name == "lp" { ":lc=0" } else { "" };
@@ -68,10 +70,42 @@ fn each_range_ends_where_the_table_says() {
             method(&format!("m0={}{room}:{}{value}{unit}", row.coders[0], row.name), container).is_ok()
         };
         assert!(
-            accepts(least) && accepts(most) && !accepts(most + 1) && (least == 0 || !accepts(least - 1)),
+            accepts(least)
+                && accepts(most)
+                && (most == u64::MAX || !accepts(most + 1))
+                && (least == 0 || !accepts(least - 1)),
             "{}",
             row.usage()
         );
+    }
+}
+
+#[test]
+fn edge_values_have_the_effect_that_7zip_gives_them() {
+    use Container::{Bzip2, SevenZ, Xz, Zip};
+    let rows = [
+        (SevenZ, "m0=LZMA:d=0", "m0=LZMA:d=4k"),
+        (SevenZ, "md=1m,md=0b", "md=16m"),
+        (SevenZ, "mc=0b", "mx=5"),
+        (SevenZ, "m0d=20", "md=1m"),
+        (SevenZ, "mx=0,md=1m", "mx=1,md=1m"),
+        (SevenZ, "m0=BZip2:d=0b", "m0=BZip2:d=100000b"),
+        (SevenZ, "mmt=0", "mmt=off"),
+        (SevenZ, "mmt=100000", "mmt=1024"),
+        (SevenZ, "ms=0f", "ms=off"),
+        (Zip, "mx=0,mfb=32,mpass=3,md=64k,mmem=24,mo=4", "mx=0"),
+        (Zip, "mm=Copy:fb=32", "mm=Copy"),
+        (Zip, "mcl,mcu", "mcl"),
+        (Xz, "ms=0b", "ms=off"),
+        (Bzip2, "md=16", "md=100000b"),
+    ];
+    for (container, edge, same) in rows {
+        let effect = |options| {
+            let method = method(options, container).unwrap();
+            let Options { threads, solid, local_names, utf8_names, .. } = method.options;
+            (method.graph_for_new(None).unwrap(), threads, solid, local_names, utf8_names)
+        };
+        assert_eq!(effect(edge), effect(same), "{edge}");
     }
 }
 
@@ -82,8 +116,14 @@ fn mistakes_are_named() {
         (Container::SevenZ, "m0=LZMA,m2=Copy", "m1 is missing"),
         (Container::SevenZ, "mf=LZMA", "no filter"),
         (Container::SevenZ, "ms=16", "ms takes"),
-        (Container::SevenZ, "mmt=0", "mmt takes"),
-        (Container::SevenZ, "mx=0,md=1m", "Copy has no parameter"),
+        (Container::SevenZ, "mmt=many", "mmt takes"),
+        (Container::SevenZ, "m0=Copy,md=1m", "Copy has no parameter"),
+        (Container::SevenZ, "mx=0,mpass=2", "LZMA2 has no parameter"),
+        (Container::SevenZ, "m0=PPMd:mem=15", "mem=64k..2g"),
+        (Container::Zip, "mx=0,mfb=999", "takes fb="),
+        (Container::Zip, "mm=Copy:q=1", "no parameter 'q=1'"),
+        (Container::Zip, "mm=PPMd,mmem=19", "mem=1m..256m"),
+        (Container::Zip, "md=64k", "Deflate has no parameter"),
         (Container::SevenZ, "mb0:1", "need coders"),
         (Container::SevenZ, "m0=BCJ,m1=LZMA,mb0:1s1", "no input stream 1"),
         (Container::Zip, "m1=LZMA", "last coder"),

@@ -8,11 +8,17 @@ const RLIMITS: [(&str, &str); 2] = [("Max address space", "VmSize:"), ("Max data
 
 /// The bytes that the tightest limit leaves. `None` where the kernel does not say.
 pub fn available_memory() -> Option<u64> {
-    available_under(Path::new("/"))
+    available_under(Path::new("/"), &["MemAvailable:"])
 }
 
-fn available_under(root: &Path) -> Option<u64> {
-    let machine = field(&root.join("proc/meminfo"), "MemAvailable:").map(|kibibytes| kibibytes << 10);
+/// As [`available_memory`], with the machine's free swap. Slow work is better than none.
+pub fn available_with_swap() -> Option<u64> {
+    available_under(Path::new("/"), &["MemAvailable:", "SwapFree:"])
+}
+
+/// `labels` are the lines of `/proc/meminfo` that add up to what the machine has.
+fn available_under(root: &Path, labels: &[&str]) -> Option<u64> {
+    let machine = sum_of(&root.join("proc/meminfo"), labels).map(|kibibytes| kibibytes << 10);
     let groups = fs::read_to_string(root.join("proc/self/cgroup")).unwrap_or_default();
     let rlimits = RLIMITS.iter().filter_map(|(limit, usage)| {
         let limit = field(&root.join("proc/self/limits"), limit)?;
@@ -25,24 +31,37 @@ fn available_under(root: &Path) -> Option<u64> {
 fn room_in_group(root: &Path, line: &str) -> Option<u64> {
     let (controllers, path) = line.split_once(':')?.1.split_once(":/")?;
     let (top, limit, usage, reclaimable) = match controllers {
-        "" => ("sys/fs/cgroup", "memory.max", "memory.current", "inactive_file "),
-        "memory" => {
-            ("sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file ")
-        }
+        "" => ("sys/fs/cgroup", "memory.max", "memory.current", ["inactive_file ", "active_file "]),
+        "memory" => (
+            "sys/fs/cgroup/memory",
+            "memory.limit_in_bytes",
+            "memory.usage_in_bytes",
+            ["total_inactive_file ", "total_active_file "],
+        ),
         _ => return None,
     };
     let room = |group: &Path| {
         let group = root.join(top).join(group);
+        let limit = field(&group.join(limit), "")?;
         let used = field(&group.join(usage), "").unwrap_or(0);
-        let reclaimable = field(&group.join("memory.stat"), reclaimable).unwrap_or(0);
-        Some(field(&group.join(limit), "")?.saturating_sub(used.saturating_sub(reclaimable)))
+        // The kernel drops cached pages, recently used or not, before it kills.
+        let reclaimable = sum_of(&group.join("memory.stat"), &reclaimable).unwrap_or(0);
+        Some(limit.saturating_sub(used.saturating_sub(reclaimable)))
     };
     Path::new(path).ancestors().filter_map(room).min()
 }
 
 fn field(file: &Path, label: &str) -> Option<u64> {
+    sum_of(file, &[label])
+}
+
+/// Adds up the numbers behind those of `labels` that start a line. `None` if there are none.
+fn sum_of(file: &Path, labels: &[&str]) -> Option<u64> {
     let text = fs::read_to_string(file).ok()?;
-    text.lines().find_map(|line| line.strip_prefix(label))?.split_whitespace().next()?.parse().ok()
+    let number = |label: &&str| -> Option<u64> {
+        text.lines().find_map(|line| line.strip_prefix(label))?.split_whitespace().next()?.parse().ok()
+    };
+    labels.iter().filter_map(number).reduce(u64::saturating_add)
 }
 
 #[cfg(test)]
@@ -57,25 +76,26 @@ mod tests {
             fs::create_dir_all(path.parent().unwrap()).unwrap();
             fs::write(path, text).unwrap();
         };
-        write("proc/meminfo", "MemTotal: 900 kB\nMemAvailable:    800 kB\n");
-        assert_eq!(available_under(root.path()), Some(800 << 10));
+        let available = || available_under(root.path(), &["MemAvailable:", "SwapFree:"]);
+        write("proc/meminfo", "MemTotal: 900 kB\nMemAvailable:    700 kB\nSwapFree: 100 kB\n");
+        assert_eq!(available(), Some(800 << 10));
 
         write("proc/self/cgroup", "0::/a/b\n");
         write("sys/fs/cgroup/a/b/memory.max", "max\n");
         write("sys/fs/cgroup/a/memory.max", "5000\n");
         write("sys/fs/cgroup/a/memory.current", "3000\n");
-        write("sys/fs/cgroup/a/memory.stat", "anon 1\ninactive_file 1000\n");
-        assert_eq!(available_under(root.path()), Some(3000));
+        write("sys/fs/cgroup/a/memory.stat", "anon 1\ninactive_file 600\nactive_file 400\n");
+        assert_eq!(available(), Some(3000));
 
         write("proc/self/cgroup", "4:memory:/c\n");
         write("sys/fs/cgroup/memory/c/memory.limit_in_bytes", "700\n");
-        assert_eq!(available_under(root.path()), Some(700));
+        assert_eq!(available(), Some(700));
 
         write(
             "proc/self/limits",
             "Max data size  unlimited  unlimited  bytes\nMax address space  2148  9000  bytes\n",
         );
         write("proc/self/status", "VmSize:\t 2 kB\nVmData:\t 1 kB\n");
-        assert_eq!(available_under(root.path()), Some(100));
+        assert_eq!(available(), Some(100));
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! The allocator alone is not enough: it grants memory that a control group will not back, and it
 //! grants the last bytes of the address space, after which the next small allocation aborts. So a
-//! large request is first compared with [`available_memory`], less some headroom.
+//! large request is first compared with [`spare_memory`].
 
 mod available;
 mod hints;
@@ -23,7 +23,7 @@ const HEADROOM: u64 = 16 << 20;
 
 /// The most that one large request may take now.
 pub fn spare_memory() -> u64 {
-    available_memory().map_or(u64::MAX, |available| available.saturating_sub(HEADROOM))
+    available::available_with_swap().map_or(u64::MAX, |available| available.saturating_sub(HEADROOM))
 }
 
 /// Fails unless `bytes` more are free for `what`. It reserves nothing.
