@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use fastrand::Rng;
 
-use crate::support::{Sandbox, exit, noise, setting, text};
+use crate::support::{Sandbox, exit, noise, setting, sevenz, text};
 
 /// Text, and bytes full of the patterns that the branch filters convert.
 fn sample(sandbox: &Sandbox) {
@@ -312,5 +312,92 @@ fn random_valid_graphs_are_read_by_7zz() {
         }
         write(&sandbox, &options.join(","));
         assert_eq!(methods(&sandbox)[0].split(' ').count(), numbers.len(), "{options:?}");
+    }
+}
+
+#[test]
+fn edge_values_that_7zz_takes_are_taken() {
+    both_ways(&[
+        ("m0=LZMA:d=10", "LZMA:12"),
+        ("m0d=20", "LZMA2:20"),
+        ("mx=0,mfb=32", "LZMA2:16"),
+        ("m0=LZMA2:d=16:c=10,mmt=0", "LZMA2:16"),
+        ("m0=LZMA2:d=16:c=63", "LZMA2:16"),
+    ]);
+    let sandbox = Sandbox::new();
+    sample(&sandbox);
+    for options in ["ms=0b,mf=off", "ms=0f,mf=off"] {
+        write(&sandbox, options);
+        assert_eq!(blocks(&sandbox), 2, "{options}");
+    }
+    for (options, method) in [("mx=0,mfb=32", "Store"), ("mm=BZip2,md=64k", "BZip2")] {
+        sandbox.sh("rm -f a.zip");
+        sandbox.edit("a.zip", &format!("create,{options}"), "cp src/a.txt mnt");
+        assert_eq!(sandbox.listed("a.zip", "", "Method"), [method]);
+    }
+    sandbox.edit("a.tar.bz2", "create,md=16", "cp src/a.txt mnt");
+    assert_eq!(sandbox.sh("tar xOf a.tar.bz2 | cmp - src/a.txt; head -c4 a.tar.bz2"), "BZh1");
+}
+
+#[test]
+fn one_zstd_frame_stays_one_on_any_number_of_threads() {
+    let sandbox = Sandbox::new();
+    sandbox.write("f", text(1, 90_000).repeat(100));
+    for threads in ["mmt=off", "mmt=3"] {
+        sandbox.sh("tar cf - f | zstd -1 > a.tar.zst");
+        sandbox.edit("a.tar.zst", &format!("mx=1,{threads}"), "chmod 600 mnt/f");
+        assert_eq!(sandbox.sh("zstd -l a.tar.zst | awk 'NR == 2 { print $1 }'"), "1\n");
+        sandbox.sh("tar xOf a.tar.zst | cmp - f");
+    }
+}
+
+#[test]
+fn brotli_and_lz4_are_read_and_give_way_to_the_default() {
+    let sandbox = Sandbox::new();
+    sandbox.write("src/f", text(1, 600_000));
+    sandbox.sh("split -b 400000 src/f part; brotli -q 3 partaa partab; lz4 -qm -B4 -BD partaa partab
+        brotli -q 3 src/f -o f.br; lz4 -q src/f f.lz4");
+    let framed = |suffix: &str, rest: &[u8]| -> Vec<u8> {
+        let frame = |part| {
+            let packed = sandbox.read(format!("{part}.{suffix}"));
+            let header = [0x184d_2a50, 4 + rest.len() as u32, packed.len() as u32].map(u32::to_le_bytes);
+            [header.as_flattened(), rest, &packed].concat()
+        };
+        ["partaa", "partab"].map(frame).concat()
+    };
+    let rows = [
+        (2, sandbox.read("f.br")),
+        (2, framed("br", b"BR\x07\0")),
+        (4, sandbox.read("f.lz4")),
+        (4, framed("lz4", b"")),
+    ];
+    for (id, packed) in rows {
+        let block = sevenz::Block { coders: &[1, 4, 4, 0xf7, 0x11, id], packed: &packed, size: 600_000 };
+        sandbox.write("a.7z", sevenz::simple(&[], &[block], &sevenz::names(&["f"])));
+        sandbox.edit("a.7z", "", "cmp src/f mnt/f; truncate -s 5000 mnt/f");
+        assert_eq!(methods(&sandbox), ["LZMA2:24"]);
+        sandbox.sh("7zz x -so a.7z | cmp - <(head -c 5000 src/f)");
+    }
+}
+
+#[test]
+fn the_brotli_of_py7zr_is_read_behind_a_filter_and_a_cipher() {
+    let sandbox = Sandbox::new();
+    sample(&sandbox);
+    sandbox.write("pw", "secret");
+    let (brotli, x86, aes) =
+        ("dict(id=FILTER_BROTLI, level=3)", "dict(id=FILTER_X86)", "dict(id=FILTER_CRYPTO_AES256_SHA256)");
+    for (filters, password) in [
+        (brotli.into(), "None"),
+        (format!("{x86}, {brotli}"), "None"),
+        (format!("{x86}, {brotli}, {aes}"), "'secret'"),
+    ] {
+        let program = format!(
+            "from py7zr import *\nwith SevenZipFile('a.7z', 'w', filters=[{filters}], password={password}) as archive:
+    for name in 'a.txt', 'b.dat': archive.write('src/' + name, name)"
+        );
+        sandbox.write("make.py", program);
+        sandbox.sh("python3 make.py");
+        assert_eq!(sandbox.mounted_tree("a.7z", "passfile=pw"), sandbox.tree("src"), "{filters}");
     }
 }
