@@ -48,6 +48,7 @@ impl ParameterRow {
             Values::Number(..) => value.to_string(),
             Values::Size(..) | Values::RaisedSize(..) => exact_size(value),
             Values::Words(words) => words[value as usize].into(),
+            Values::OnOff => if value == 1 { "on" } else { "off" }.into(),
         };
         match self.default {
             Preset::Always(value) => format!(" ({})", show(value)),

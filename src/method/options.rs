@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::help::listed;
 use super::solid::Solid;
 use super::spec::{Spec, split_setting};
-use super::table::{Container, PARAMETERS, SWITCHES, Switch, Values, ZIP_CIPHERS};
+use super::table::{Container, PARAMETERS, SWITCHES, Switch, Values, ZIP_CIPHERS, parse_on_off};
 use crate::base::error::{About, Error, Result};
 use crate::base::limits;
 use crate::base::text::{Escaped, closest, parse_number};
@@ -208,14 +208,6 @@ fn parse_filter(text: &str, container: Container) -> Result<Spec> {
         )));
     }
     Ok(filter)
-}
-
-fn parse_on_off(value: &str) -> Option<bool> {
-    match value.to_ascii_lowercase().as_str() {
-        "" | "on" | "+" => Some(true),
-        "off" | "-" => Some(false),
-        _ => None,
-    }
 }
 
 fn split_number(text: &str) -> Option<(usize, &str)> {

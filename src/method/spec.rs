@@ -167,7 +167,7 @@ impl Spec {
             fast_bytes: value(Parameter::FastBytes) as u16,
             cycles: value(Parameter::Cycles) as u32,
             chunk: self.value(Parameter::Chunk, container, level),
-            end_marker: false,
+            end_marker: value(Parameter::EndMarker) == 1,
         };
         let passes = value(Parameter::Passes) as u8;
         let deflate = Deflate { fast_bytes: lzma.fast_bytes, passes, optimal: lzma.optimal };

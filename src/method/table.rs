@@ -192,6 +192,7 @@ pub enum Parameter {
     Lp,
     Pb,
     Chunk,
+    EndMarker,
     Memory,
     Order,
     Passes,
@@ -207,6 +208,8 @@ pub enum Values {
     RaisedSize(u64, u64),
     /// The value is the word's position.
     Words(&'static [&'static str]),
+    /// 1 for on, 0 for off.
+    OnOff,
 }
 
 impl Values {
@@ -217,6 +220,7 @@ impl Values {
                 value.clamp(least, most)
             }
             Self::Words(words) => value.min(words.len() as u64 - 1),
+            Self::OnOff => value.min(1),
         }
     }
 
@@ -236,7 +240,16 @@ impl Values {
             Self::Words(words) => {
                 words.iter().position(|word| word.eq_ignore_ascii_case(text)).map(|at| at as u64)
             }
+            Self::OnOff => parse_on_off(text).map(u64::from),
         }
+    }
+}
+
+pub fn parse_on_off(value: &str) -> Option<bool> {
+    match value.to_ascii_lowercase().as_str() {
+        "" | "on" | "+" => Some(true),
+        "off" | "-" => Some(false),
+        _ => None,
     }
 }
 
@@ -249,6 +262,7 @@ impl fmt::Display for Values {
                 write!(out, "{}..{}", exact_size(least), exact_size(most))
             }
             Self::Words(words) => out.write_str(&words.join("|")),
+            Self::OnOff => out.write_str("on|off"),
         }
     }
 }
@@ -318,7 +332,7 @@ const fn only(container: Container, row: ParameterRow) -> ParameterRow {
 pub const PARAMETERS: &[ParameterRow] = {
     use Preset::{Always, ByLevel, Derived};
     use Parameter as P;
-    use Values::{Number, RaisedSize, Size, Words};
+    use Values::{Number, OnOff, RaisedSize, Size, Words};
     &[
         parameter(LZMA, P::Optimal, "a", Number(0, 1), ByLevel([0, 0, 1, 1, 1]), "0 fast, 1 normal"),
         parameter(LZMA, P::Dictionary, "d", RaisedSize(4 * K, G), ByLevel([64 * K, M, 16 * M, 32 * M, 64 * M]), "dictionary; less is raised to 4k"),
@@ -330,6 +344,7 @@ pub const PARAMETERS: &[ParameterRow] = {
         parameter(LZMA, P::Lp, "lp", Number(0, 4), Always(0), "literal position bits"),
         parameter(LZMA, P::Pb, "pb", Number(0, 4), Always(2), "position bits"),
         parameter(&[Name::Lzma2], P::Chunk, "c", Size(0, u64::MAX), Derived, "independent chunks; 4 x d, at least 1m"),
+        only(SevenZ, parameter(&[Name::Lzma], P::EndMarker, "eos", OnOff, Always(0), "end marker")),
         only(SevenZ, parameter(&[Name::Ppmd], P::Memory, "mem", Size(64 * K, 2 * G), ByLevel([M, 4 * M, 16 * M, 64 * M, 256 * M]), "model memory")),
         only(SevenZ, parameter(&[Name::Ppmd], P::Order, "o", Number(2, 32), ByLevel([4, 5, 6, 16, 32]), "model order")),
         only(Zip, parameter(&[Name::Ppmd], P::Memory, "mem", Size(M, 256 * M), ByLevel([M, 4 * M, 16 * M, 64 * M, 256 * M]), "model memory")),

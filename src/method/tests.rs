@@ -61,7 +61,7 @@ fn each_range_ends_where_the_table_says() {
             table::Values::Number(least, most) => (least, most, ""),
             table::Values::Size(least, most) => (least, most, "b"),
             table::Values::RaisedSize(_, most) => (0, most, "b"),
-            table::Values::Words(_) => continue,
+            table::Values::Words(_) | table::Values::OnOff => continue,
         };
         let container = row.only.unwrap_or(Container::SevenZ);
         // lc + lp must leave room for the largest lp.
@@ -106,6 +106,16 @@ fn edge_values_have_the_effect_that_7zip_gives_them() {
             (method.graph_for_new(None).unwrap(), threads, solid, local_names, utf8_names)
         };
         assert_eq!(effect(edge), effect(same), "{edge}");
+    }
+}
+
+#[test]
+fn eos_asks_for_an_end_marker() {
+    for (options, end_marker) in [("m0=LZMA", false), ("m0=LZMA:eos", true), ("m0=LZMA:eos,meos-", false)] {
+        assert_eq!(
+            main_coder(options, Container::SevenZ),
+            Coder::Lzma(Lzma { end_marker, ..Lzma::default() })
+        );
     }
 }
 
