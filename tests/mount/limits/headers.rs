@@ -64,7 +64,8 @@ for name, size in ("at.zip", 2 << 30), ("past.zip", (2 << 30) + 1):
         file.write(b"PK\5\6" + struct.pack("<4H2IH", 0, 0, 1, 1, size, 31, 0))
 "#,
     );
-    assert_says(&refusal(&sandbox, "at.zip"), LACKS_2_GIB);
+    // It is parsed as it is read, so this one gets as far as its zeros, and the local headers are used.
+    assert_says(&sandbox.edit("at.zip", "", "test -f mnt/f"), "the central directory is damaged");
     assert_says(&refusal(&sandbox, "past.zip"), &format!("directory takes 2,147,483,649 {OVER_2_GIB}"));
 }
 
