@@ -311,7 +311,7 @@ fn is_digest(keyword: &[u8]) -> bool {
 
 /// The name under which a program that knows no pax would extract a header or a sparse file.
 fn stand_in(folder: &str, path: &[u8]) -> Vec<u8> {
-    let name = path.rsplit(|byte| *byte == b'/').next().unwrap_or_default();
+    let name = header::last_name(path);
     [folder.as_bytes(), &name[..name.len().min(80)]].join(&b'/')
 }
 

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::io::Read;
 
 use super::dialect::Features;
-use super::header::padding;
+use super::header::{last_name, padding};
 use super::member::{Cursor, Headers, Member};
 use super::order::{self, Placed};
 use super::rewrite::Rewrite;
@@ -105,10 +105,15 @@ fn first_foreign_folder(path: &[u8]) -> Option<&[u8]> {
 
 impl Writer<'_> {
     /// A new name below a legacy one has to be legacy too, or `tar` would make two folders of one.
-    fn as_legacy(&self, name: &[u8]) -> Option<Vec<u8>> {
+    /// A file that only moved keeps the bytes of its own name, as the code page may be a wrong guess.
+    fn as_legacy(&self, name: &[u8], origin: Option<&Member>) -> Option<Vec<u8>> {
         let encoded =
             self.tar.charset.as_ref()?.encode(name).filter(|bytes| str::from_utf8(bytes).is_err())?;
-        self.legacy_folders.contains(first_foreign_folder(&encoded)?).then_some(encoded)
+        let is_legacy = match first_foreign_folder(&encoded) {
+            Some(folder) => self.legacy_folders.contains(folder),
+            None => origin.is_some_and(|origin| last_name(&origin.entry.path) == last_name(&encoded)),
+        };
+        is_legacy.then_some(encoded)
     }
 
     fn name_of(&self, item: &Item, origin: Option<&Member>) -> StoredName {
@@ -118,7 +123,7 @@ impl Writer<'_> {
                 let slash: &[u8] = if item.kind == Kind::Folder { b"/" } else { b"" };
                 let (name, is_binary) =
                     ([self.prefix, &item.path, slash].concat(), str::from_utf8(&item.path).is_err());
-                (self.as_legacy(&name).filter(|_| !is_binary).unwrap_or(name), is_binary)
+                (self.as_legacy(&name, origin).filter(|_| !is_binary).unwrap_or(name), is_binary)
             }
         }
     }

@@ -99,6 +99,14 @@ fn a_name_that_is_not_utf8_needs_no_pax_header() {
 }
 
 #[test]
+fn a_legacy_name_keeps_its_bytes_when_the_file_moves() {
+    let sandbox = Sandbox::new();
+    build(&sandbox, "format=tarfile.GNU_FORMAT, encoding='latin1'", "add('Über')");
+    sandbox.edit("a.tar", "charset=koi8-r", "cd mnt; name=$(ls); mkdir d; mv $name d");
+    assert_eq!(sandbox.sh("tar -tf a.tar"), "d/\nd/\\334ber\n");
+}
+
+#[test]
 fn a_sparse_file_keeps_the_form_of_its_dialect() {
     for (switches, edit, mark) in [
         ("-H gnu", "echo x >> $d/holes", "S {}"),
