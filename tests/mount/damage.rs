@@ -17,7 +17,7 @@ fn flip(sandbox: &Sandbox, archive: &str, at: usize) {
 #[test]
 fn damage_is_eio_for_the_files_it_touches_and_is_carried_through_a_save() {
     let sandbox = Sandbox::new();
-    (0..6).for_each(|n| sandbox.write(format!("src/{n}"), text(n, 60_000)));
+    (0..6).for_each(|n| sandbox.write(format!("src/{n}"), text(n, 250_000)));
     sandbox.sh("cd src; 7zz a -ms=3f ../a.7z .");
     let packed: usize = sandbox.listed("a.7z", "", "Packed Size")[0].parse().unwrap();
     flip(&sandbox, "a.7z", 32 + packed / 2);
@@ -25,11 +25,15 @@ fn damage_is_eio_for_the_files_it_touches_and_is_carried_through_a_save() {
 
     let mount = sandbox.mount("a.7z", "");
     ["1", "2"].iter().for_each(|name| assert_eq!(errno(fs::read(mount.path(name))), libc::EIO));
+    assert!(sandbox.try_sh("echo x >> mnt/0").stderr.contains("Input/output error"));
     sandbox.sh("for n in 0 3 4 5; do cmp mnt/$n src/$n; done; echo x >> mnt/4; mv mnt/2 mnt/two");
     mount.save();
     assert!(sandbox.read("a.7z")[32..].starts_with(&damaged) && mount.log().contains("packfs: 1: "));
+    mount.unmount();
 
-    sandbox.sh("echo x | tee -a mnt/0 >> src/0");
+    // A new mount has not met the damage, which lies beyond the one chunk that an edit decodes.
+    let mount = sandbox.mount("a.7z", "");
+    sandbox.sh("truncate -s 50000 mnt/0 src/0");
     sandbox.packfs(&["-u", "mnt"]).fails(exit::UNSAVED, "what cannot be read: 1, two");
     sandbox.sh("rm mnt/1 mnt/two");
     mount.unmount();
@@ -104,7 +108,7 @@ fn flipped_bits_and_cut_ends_never_give_wrong_bytes() {
             sandbox.write("x.x", if round < 4 { &whole } else { &whole[..at] });
             (round < 4).then(|| flip(&sandbox, "x.x", at));
             let context = format!("{maker}, round {round}, at {at}");
-            let ran = sandbox.try_sh("ulimit -v 4000000; echo pw | packfs x.x mnt -o ro");
+            let ran = sandbox.try_sh("ulimit -v 4000000; packfs x.x mnt -o ro <<< pw");
             assert!(
                 [0, exit::UNREADABLE, exit::PASSWORD].contains(&ran.code)
                     && !ran.stderr.contains("internal error"),
@@ -189,7 +193,7 @@ fn a_very_deep_tree_is_saved_with_no_recursion() {
 #[test]
 fn no_move_takes_a_path_past_the_limit() {
     let sandbox = Sandbox::new();
-    let path = format!("{}f", "d/".repeat(4094));
+    let path = format!("{}f", "d/".repeat(4095));
     sandbox.write("a.7z", simple(&[], &[Block::stored(b"deep")], &names(&[&path])));
     let mount = sandbox.mount("a.7z", "");
     sandbox.sh("mkdir -p mnt/x/y");
