@@ -18,6 +18,8 @@ pub struct Keyring(Arc<Shared>);
 struct Shared {
     ask: Mutex<Option<Ask>>,
     password: Mutex<Option<Result<Password>>>,
+    /// The password in the code page that a zip turned out to have it in.
+    zip_password: Mutex<Option<Password>>,
     /// By the recipe they came from. Deriving one takes a noticeable time, on purpose.
     keys: Mutex<Vec<(Vec<u8>, Key)>>,
     salt: OnceLock<Result<[u8; 16]>>,
@@ -46,6 +48,16 @@ impl Keyring {
         self.0.password.lock().get_or_insert_with(ask).clone()
     }
 
+    /// The bytes that zip's ciphers take: the password as it was given, unless others were set.
+    pub(super) fn zip_password(&self) -> Result<Password> {
+        let reencoded = self.0.zip_password.lock().clone();
+        reencoded.map_or_else(|| self.password(), Ok)
+    }
+
+    pub fn set_zip_password(&self, password: Password) {
+        *self.0.zip_password.lock() = Some(password);
+    }
+
     /// The password, if something has needed it.
     pub fn known_password(&self) -> Option<Password> {
         self.0.password.lock().clone()?.ok()
@@ -54,6 +66,7 @@ impl Keyring {
     /// For the end of the process, when threads that hold clones are not waited for.
     pub fn wipe(&self) {
         self.0.keys.lock().clear();
+        self.0.zip_password.lock().take();
         self.0
             .password
             .lock()

@@ -51,7 +51,7 @@ impl WinZipAes {
     fn derive(self, salt: &[u8], keys: &Keyring) -> Result<(Keys, [u8; VERIFIER])> {
         let len = self.key_len();
         let mut derived = Zeroizing::new(vec![0; 2 * len + VERIFIER]);
-        pbkdf2::pbkdf2_hmac::<Sha1>(keys.password()?.bytes(), salt, ROUNDS, &mut derived);
+        pbkdf2::pbkdf2_hmac::<Sha1>(keys.zip_password()?.bytes(), salt, ROUNDS, &mut derived);
         let cipher = match self {
             Self::Aes128 => keystream::<Ctr128LE<Aes128>>(&derived[..len]),
             Self::Aes192 => keystream::<Ctr128LE<Aes192>>(&derived[..len]),

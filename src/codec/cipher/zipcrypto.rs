@@ -38,7 +38,7 @@ impl ZipCrypto {
     pub const OVERHEAD: u64 = HEADER as u64;
 
     pub(in crate::codec) fn decoder(self, input: Input, keys: &Keyring) -> Result<Input> {
-        let mut decrypter = Ciphering { keys: Keys::new(&keys.password()?), stream: input };
+        let mut decrypter = Ciphering { keys: Keys::new(&keys.zip_password()?), stream: input };
         let mut header = [0; HEADER];
         decrypter.read_exact(&mut header)?;
         if header[HEADER - 1] != self.check {
@@ -48,7 +48,7 @@ impl ZipCrypto {
     }
 
     pub(in crate::codec) fn encoder<'a>(self, output: Output<'a>, keys: &Keyring) -> Result<Output<'a>> {
-        let mut encrypter = Ciphering { keys: Keys::new(&keys.password()?), stream: output };
+        let mut encrypter = Ciphering { keys: Keys::new(&keys.zip_password()?), stream: output };
         let mut header = random::<HEADER>()?;
         header[HEADER - 1] = self.check;
         encrypter.write_all(&header)?;

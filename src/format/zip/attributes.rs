@@ -5,7 +5,7 @@ use super::header::CentralHeader;
 use crate::base::bytes::{Bytes, Put};
 use crate::format::Kind;
 
-const UNIX: u8 = 3;
+pub const UNIX: u8 = 3;
 /// Unix, BeOS, macOS and AtheOS keep a mode in the upper half of the attributes.
 const UNIX_HOSTS: [u8; 4] = [UNIX, 16, 19, 30];
 /// FAT, HPFS, NTFS as PKWARE and as Info-ZIP number it, and VFAT.
@@ -19,6 +19,10 @@ const HAS_UNIX_MODE: u32 = 0x8000;
 const OWNERS_VERSION: u8 = 1;
 /// The two times that come before the owners in the older Unix fields.
 const TIMES: usize = 8;
+
+/// Where the ASi field has its mode and its owners, behind the CRC of all that follows.
+const ASI_MODE: usize = 4;
+const ASI_OWNERS: usize = 10;
 
 pub fn is_from_dos(header: &CentralHeader) -> bool {
     DOS_HOSTS.contains(&header.host)
@@ -63,11 +67,79 @@ pub fn set_mode(header: &mut CentralHeader, kind: &Kind, mode: Option<u32>) {
         _ => (libc::S_IFREG, 0, 0o644),
     };
     let mode = mode.unwrap_or(usual);
-    let read_only = if mode & 0o200 == 0 { DOS_READ_ONLY } else { 0 };
-    let kept = header.external_attributes & 0xffff & !(DOS_FOLDER | DOS_READ_ONLY);
-    header.external_attributes = (file_type | mode) << 16 | kept | folder | read_only;
+    let mut dos = header.external_attributes & 0xffff & !DOS_FOLDER;
+    // On a folder the attribute is no permission.
+    if *kind != Kind::Folder {
+        dos = dos & !DOS_READ_ONLY | if mode & 0o200 == 0 { DOS_READ_ONLY } else { 0 };
+    }
+    header.external_attributes = (file_type | mode) << 16 | dos | folder;
     if !UNIX_HOSTS.contains(&header.host) {
         header.host = UNIX;
+    }
+}
+
+/// Brings the ASi field's copy of the mode up to date.
+pub fn update_mode(extra: &mut Extra, external_attributes: u32) {
+    update_asi(extra, ASI_MODE, &external_attributes.to_le_bytes()[2..]);
+}
+
+fn update_asi(extra: &mut Extra, at: usize, bytes: &[u8]) {
+    if let Some(field) = extra.get_mut(extra::ASI_UNIX)
+        && let Some(place) = field.get_mut(at..at + bytes.len())
+    {
+        place.copy_from_slice(bytes);
+        let (crc, rest) = field.split_at_mut(4);
+        crc.copy_from_slice(&crc32fast::hash(rest).to_le_bytes());
+    }
+}
+
+/// Drops the copies of a link's target, and keeps the owners that go with them.
+pub fn remove_link_target(extra: &mut Extra) {
+    if let Some(fixed) =
+        extra.get(extra::PKWARE_UNIX).and_then(|field| field.get(..TIMES + 4)).map(<[u8]>::to_vec)
+    {
+        extra.set(extra::PKWARE_UNIX, &fixed);
+    }
+    if extra.get(extra::ASI_UNIX).is_some_and(|field| field.len() > ASI_OWNERS + 4) {
+        let before = owners(extra);
+        extra.remove(extra::ASI_UNIX);
+        if let Some((uid, gid)) = before.filter(|_| owners(extra).is_none()) {
+            set_owners(extra, uid, gid);
+        }
+    }
+}
+
+/// The places in an "xl" field of the version and host, and of the internal and external attributes.
+///
+/// A bitmap says which of them are there. Its bytes have the top bit set, except for the last.
+fn local_copy(field: &mut [u8]) -> [Option<&mut [u8]>; 3] {
+    let present = field.first().copied().unwrap_or(0);
+    let bitmap_len = field.iter().take_while(|byte| **byte & 0x80 != 0).count() + 1;
+    let mut rest = field.get_mut(bitmap_len..).unwrap_or_default();
+    [(1, 2), (2, 2), (4, 4)]
+        .map(|(bit, len)| if present & bit == 0 { None } else { rest.split_off_mut(..len) })
+}
+
+/// Takes the host and the attributes from the header's own "xl" field.
+pub fn read_local_copy(header: &mut CentralHeader) {
+    let field = header.common.extra.get_mut(extra::LOCAL_ATTRIBUTES).unwrap_or_default();
+    if let [Some([_, host]), _, Some([a, b, c, d])] = local_copy(field) {
+        (header.host, header.external_attributes) = (*host, u32::from_le_bytes([*a, *b, *c, *d]));
+    }
+}
+
+/// Makes an "xl" field say what `central` does.
+pub fn update_local_copy(extra: &mut Extra, central: &CentralHeader) {
+    let values: [&[u8]; 3] = [
+        &[central.version_made_by, central.host],
+        &central.internal_attributes.to_le_bytes(),
+        &central.external_attributes.to_le_bytes(),
+    ];
+    let places = local_copy(extra.get_mut(extra::LOCAL_ATTRIBUTES).unwrap_or_default());
+    for (place, value) in places.into_iter().zip(values) {
+        if let Some(place) = place {
+            place.copy_from_slice(value);
+        }
     }
 }
 
@@ -90,6 +162,7 @@ pub fn owners(extra: &Extra) -> Option<(u32, u32)> {
         .or_else(|| narrow(extra::INFO_ZIP_UNIX_2, 0))
         .or_else(|| narrow(extra::INFO_ZIP_UNIX_1, TIMES))
         .or_else(|| narrow(extra::PKWARE_UNIX, TIMES))
+        .or_else(|| narrow(extra::ASI_UNIX, ASI_OWNERS))
 }
 
 pub fn set_owners(extra: &mut Extra, uid: u32, gid: u32) {
@@ -99,6 +172,7 @@ pub fn set_owners(extra: &mut Extra, uid: u32, gid: u32) {
     extra.remove(extra::INFO_ZIP_UNIX_2);
     // An id too wide for the older fields becomes that of "nobody" there.
     let narrow = [uid, gid].map(|id| u16::try_from(id).unwrap_or(65534).to_le_bytes());
+    update_asi(extra, ASI_OWNERS, narrow.as_flattened());
     for kind in [extra::INFO_ZIP_UNIX_1, extra::PKWARE_UNIX] {
         if let Some(ids) = extra.get_mut(kind).and_then(|field| field.get_mut(TIMES..TIMES + 4)) {
             ids.copy_from_slice(narrow.as_flattened());

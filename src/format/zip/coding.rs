@@ -104,6 +104,20 @@ impl Coding {
         self.method == STORE
     }
 
+    pub fn is_deflated(self) -> bool {
+        self.method == DEFLATE
+    }
+
+    /// Whether the packed bytes are the data itself.
+    pub fn is_plain(self) -> bool {
+        self.is_stored() && !self.flags.contains(Flags::ENCRYPTED)
+    }
+
+    /// The packed bytes that the cipher adds.
+    pub fn overhead(self) -> u64 {
+        self.cipher.map_or(0, Cipher::overhead)
+    }
+
     pub fn is_known(self) -> bool {
         !matches!(self.coder(None), Coder::Unknown { .. })
     }

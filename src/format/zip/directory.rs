@@ -1,7 +1,9 @@
 //! Reads the central directory through a window, so that it is never in memory as a whole.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
+use super::end::End;
 use super::header::CentralHeader;
 use crate::base::error::{Error, Result};
 use crate::base::source::Source;
@@ -17,14 +19,22 @@ const SMALL_WINDOW: u64 = 1 << 10;
 pub struct Directory<'a> {
     source: &'a Source,
     range: Range<u64>,
-    window: Vec<u8>,
+    window: Cow<'a, [u8]>,
     window_offset: u64,
     next: u64,
 }
 
 impl<'a> Directory<'a> {
     pub fn new(source: &'a Source, range: &Range<u64>) -> Self {
-        Self { source, range: range.clone(), window: Vec::new(), window_offset: 0, next: 0 }
+        Self { source, range: range.clone(), window: Cow::default(), window_offset: 0, next: 0 }
+    }
+
+    /// The one that `end` leads to, unless one was `rebuilt` in memory.
+    pub fn of(source: &'a Source, end: &End, rebuilt: Option<&'a [u8]>) -> Self {
+        match rebuilt {
+            Some(bytes) => Self { window: bytes.into(), ..Self::new(source, &(0..bytes.len() as u64)) },
+            None => Self::new(source, &end.directory),
+        }
     }
 
     /// Where the header after the last one read starts.
@@ -57,8 +67,10 @@ impl<'a> Directory<'a> {
         let held = self.window_offset..=self.window_offset + self.window.len() as u64;
         if !held.contains(&offset) || !held.contains(&(offset + len)) {
             let wanted = if held.contains(&offset) { WINDOW } else { SMALL_WINDOW };
-            self.window =
-                self.source.bytes(self.range.start + offset, wanted.max(len).min(self.len() - offset))?;
+            self.window = self
+                .source
+                .bytes(self.range.start + offset, wanted.max(len).min(self.len() - offset))?
+                .into();
             self.window_offset = offset;
         }
         Ok(&self.window[(offset - self.window_offset) as usize..][..len as usize])

@@ -5,7 +5,10 @@
 
 use std::ops::Range;
 
+use super::directory::Directory;
 use super::header::{CentralHeader, IN_ZIP64, LocalHeader, Placement, ZIP64_VERSION, narrowed};
+use super::walk::{Walk, first_local_header};
+use super::wrap::WRAP;
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::Result;
 use crate::base::source::Source;
@@ -103,13 +106,16 @@ impl EndRecord {
                 _ => source.bytes(start, 4)? == CentralHeader::SIGNATURE,
             };
             if is_there && let Some(shift) = start.checked_signed_diff(stated) {
-                return Ok(Some(End {
+                let end = End {
+                    may_wrap: self.zip64_extension.is_none() && self.last_volume == 0 && start >= WRAP,
+                    has_wrapped: false,
                     directory: start..start + self.directory_size,
                     shift,
                     count: self.count,
                     zip64_extension: self.zip64_extension,
                     comment: self.comment,
-                }));
+                };
+                return end.unwrapped(source).map(Some);
             }
         }
         Ok(None)
@@ -146,6 +152,10 @@ pub struct End {
     pub directory: Range<u64>,
     /// What to add to the archive's offsets: the length of a stub that they do not count.
     pub shift: i64,
+    /// Whether the members may lie further apart than their offsets of 32 bits can say.
+    pub may_wrap: bool,
+    /// Whether the directory's own offset has wrapped around.
+    pub has_wrapped: bool,
     /// Writers that know no Zip64 let this wrap around.
     pub count: u64,
     /// The extensible data sector, usually empty, if there are Zip64 end records.
@@ -175,6 +185,36 @@ impl End {
         }
     }
 
+    /// Stands in for the records of an archive that has none, and whose members end at `position`.
+    pub fn missing(position: u64) -> Self {
+        Self {
+            directory: position..position,
+            shift: 0,
+            may_wrap: false,
+            has_wrapped: false,
+            count: 0,
+            zip64_extension: None,
+            comment: position..position,
+        }
+    }
+
+    pub fn is_zip64(&self) -> bool {
+        self.zip64_extension.is_some()
+    }
+
+    /// An offset that has wrapped around looks like a stub of 4 GiB, but no member is behind that.
+    fn unwrapped(self, source: &Source) -> Result<Self> {
+        if !self.may_wrap || self.shift < WRAP as i64 {
+            return Ok(self);
+        }
+        let Ok(Some(first)) = Directory::new(source, &self.directory).next_header() else { return Ok(self) };
+        let local = LocalHeader::read_if_there(source, self.position_of(&first.placement(), source))?;
+        if local.is_some_and(|LocalHeader(local)| local.name == first.common.name) {
+            return Ok(self);
+        }
+        Ok(Self { shift: self.shift % WRAP as i64, has_wrapped: true, ..self })
+    }
+
     /// Where a member's local header is in `source`. `u64::MAX` stands for nowhere.
     pub fn position_of(&self, placement: &Placement, source: &Source) -> u64 {
         // Some writers put nonsense into the volume numbers of an archive that is not split.
@@ -186,14 +226,34 @@ impl End {
 
     /// Whether this is a zip stored inside another, which is cut short and so has no end of its own.
     fn is_of_a_member(&self, source: &Source) -> Result<bool> {
-        Ok(self.shift > 0 && source.bytes(0, 4)? == LocalHeader::SIGNATURE && {
-            let first = LocalHeader::read(source, 0);
-            self.comment.end < source.len() || first.is_ok_and(|first| first.len() == self.shift as u64)
-        })
+        if self.shift <= 0 {
+            return Ok(false);
+        }
+        let start = self.shift as u64;
+        let Some(first) = first_local_header(source)?.filter(|first| *first < start) else {
+            return Ok(false);
+        };
+        let mut walk = Walk::new(source, first);
+        while walk.position < start
+            && let Some(member) = walk.next_member()?
+        {
+            if member.data.start <= start && self.comment.end <= member.data.end {
+                return Ok(true);
+            }
+        }
+        // Behind damage there is no telling where members lie, but the outer archive would end the file.
+        let is_lost = walk.position < start && !walk.is_at_directory()?;
+        Ok(first == 0 && is_lost && self.comment.end < source.len())
     }
 
-    /// The records for a new directory, up to the comment. `directory` is in the archive's offsets.
-    pub fn to_bytes(&self, source: &Source, directory: Range<u64>, count: u64) -> Result<Vec<u8>> {
+    /// The records for a new directory. `directory` is in the archive's offsets.
+    pub fn to_bytes(
+        &self,
+        source: &Source,
+        directory: Range<u64>,
+        count: u64,
+        comment: &[u8],
+    ) -> Result<Vec<u8>> {
         let size = directory.end - directory.start;
         let needs_zip64 = count >= u16::MAX.into() || narrowed(size.max(directory.start)) == IN_ZIP64;
         let mut out = Vec::new();
@@ -207,7 +267,7 @@ impl End {
         let count = count.try_into().unwrap_or(u16::MAX);
         out.put(&SIGNATURE).put_u16(0).put_u16(0).put_u16(count).put_u16(count);
         out.put_u32(narrowed(size)).put_u32(narrowed(directory.start));
-        out.put_u16((self.comment.end - self.comment.start) as u16);
+        out.put_u16(comment.len() as u16).put(comment);
         Ok(out)
     }
 }

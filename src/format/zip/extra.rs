@@ -20,7 +20,27 @@ pub const INFO_ZIP_UNIX_2: u16 = 0x7855;
 /// "ux": owners of any width.
 pub const INFO_ZIP_UNIX_3: u16 = 0x7875;
 pub const WINZIP_AES: u16 = 0x9901;
+/// "uc".
+pub const UNICODE_COMMENT: u16 = 0x6375;
+/// "nu": a mode, owners and a link's target, behind their CRC.
+pub const ASI_UNIX: u16 = 0x756e;
+/// "xl": libarchive's copy of the attributes in a local header, for readers of a pipe.
+pub const LOCAL_ATTRIBUTES: u16 = 0x6c78;
+
 pub const ANDROID_ALIGNMENT: u16 = 0xd935;
+pub const STREAM_ALIGNMENT: u16 = 0xa11e;
+pub const PYTORCH_PADDING: u16 = 0x4246;
+pub const USDZ_PADDING: u16 = 0x1986;
+/// The fields that put the data at a round offset.
+pub const ALIGNMENTS: [u16; 5] =
+    [ANDROID_ALIGNMENT, STREAM_ALIGNMENT, PYTORCH_PADDING, USDZ_PADDING, PADDING];
+
+/// What vouches for a member's data: PKWARE's authenticity check and signature, and FWKCS's MD5.
+pub const DATA_DIGESTS: [u16; 3] = [0x0007, 0x0015, 0x4b46];
+/// The certificate for the signature of the central directory (4.5.11).
+pub const DIRECTORY_CERTIFICATE: u16 = 0x0016;
+/// What repeats the name or says how it is encoded: Info-ZIP's, ZipIt's, Xceed's and ALZip's.
+pub const NAMES: [u16; 4] = [UNICODE_PATH, 0x2605, 0x554e, 0xe57a];
 
 /// A field's kind and length.
 const HEAD: usize = 4;
@@ -70,6 +90,10 @@ impl Extra {
         self.retain(|other| other != kind);
     }
 
+    pub fn remove_all(&mut self, kinds: &[u16]) {
+        self.retain(|kind| !kinds.contains(&kind));
+    }
+
     fn retain(&mut self, keep: impl Fn(u16) -> bool) {
         let mut kept = Vec::new();
         for (_, data) in self.fields().filter(|field| keep(field.0)) {
@@ -84,10 +108,16 @@ impl Extra {
         self.retain(|kind| kind == ZIP64 || kind == WINZIP_AES);
     }
 
+    /// Whether anything in it only serves to put the data at a round offset.
+    pub fn has_alignment(&self) -> bool {
+        let mut bare = self.clone();
+        bare.remove_alignment();
+        bare != *self
+    }
+
     /// Drops what only served to put the data at a round offset.
     pub fn remove_alignment(&mut self) {
-        self.remove(PADDING);
-        self.remove(ANDROID_ALIGNMENT);
+        self.remove_all(&ALIGNMENTS);
         let end = self.end_of_fields();
         if self.0[end..].iter().all(|byte| *byte == 0) {
             self.0.truncate(end);

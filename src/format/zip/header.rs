@@ -13,6 +13,11 @@ pub const IN_ZIP64: u32 = u32::MAX;
 /// The version of the specification that brought Zip64, times ten.
 pub const ZIP64_VERSION: u16 = 45;
 
+/// The data descriptor (4.3.9) may start with this.
+pub const DESCRIPTOR_SIGNATURE: [u8; 4] = *b"PK\x07\x08";
+/// The length of one with a signature and sizes of 8 bytes.
+pub const MAX_DESCRIPTOR: u64 = 24;
+
 bitflags::bitflags! {
     /// The general purpose bit flag (4.4.4).
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -111,6 +116,22 @@ impl LocalHeader {
         Ok(Self(Common { name: bytes.take(name)?.into(), extra: Extra(bytes.take(extra)?.into()), ..common }))
     }
 
+    /// `None` if there is no whole header at `position`.
+    pub fn read_if_there(source: &Source, position: u64) -> Result<Option<Self>> {
+        match Self::read(source, position) {
+            Err(error) if error.is_damage() => Ok(None),
+            read => read.map(Some),
+        }
+    }
+
+    /// The packed size, which means nothing if a data descriptor follows.
+    pub fn packed(&self) -> u64 {
+        let wide = self.0.extra.get(extra::ZIP64).filter(|_| self.0.packed == IN_ZIP64);
+        // It is the second of two sizes, unless the writer left the first one out.
+        let wide = wide.and_then(|field| Bytes(field.get(8..16).unwrap_or(field)).u64().ok());
+        wide.unwrap_or(self.0.packed.into())
+    }
+
     /// The decoded size, which means nothing if a data descriptor follows.
     pub fn size(&self) -> u64 {
         let wide = self.0.extra.get(extra::ZIP64).filter(|_| self.0.size == IN_ZIP64);
@@ -148,7 +169,8 @@ pub struct CentralHeader {
     /// The system whose attributes the header has (4.4.2).
     pub host: u8,
     volume: u16,
-    internal_attributes: u16,
+    /// The lowest bit says that the data is text (4.4.14).
+    pub internal_attributes: u16,
     pub external_attributes: u32,
     offset: u32,
     pub comment: Vec<u8>,

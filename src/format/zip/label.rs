@@ -1,7 +1,7 @@
 //! Puts an item's name and metadata into its two headers, and touches nothing that has not changed.
 
 use super::header::{CentralHeader, Flags, LocalHeader};
-use super::{Zip, attributes, names, times};
+use super::{Zip, attributes, extra, names, times};
 use crate::base::error::Result;
 use crate::format::{Changes, Item, Kind};
 use crate::method::Options;
@@ -22,34 +22,57 @@ impl Headers {
     /// The sizes must be set already, since they have a say in an entry's kind.
     pub fn label(&mut self, zip: &Zip, item: &Item, options: &Options, is_encoded: bool) -> Result<()> {
         self.set_name_and_mode(zip, item, options)?;
-        let (changes, metadata) = (item.changes, &item.metadata);
-        let adds_ntfs =
-            options.creation_times == Some(true) && (is_encoded || changes.contains(Changes::MODIFIED));
-        if adds_ntfs {
-            times::add_ntfs(&mut self.central.common.extra);
+        self.set_times(zip, item, options, is_encoded);
+        if item.changes.contains(Changes::OWNER) {
+            self.set_owners(item);
         }
-        let if_changed = |change| adds_ntfs || changes.contains(change);
-        let new_times = [
-            metadata.modified.filter(|_| if_changed(Changes::MODIFIED)),
-            metadata.accessed.filter(|_| if_changed(Changes::ACCESSED)),
-            metadata.created.or(metadata.modified).filter(|_| adds_ntfs),
-        ];
-        for (header, is_local) in [(&mut self.central.common, false), (&mut self.local.0, true)] {
-            if changes.contains(Changes::MODIFIED) {
-                times::set_modified(header, metadata, &zip.zone, is_local);
+        if item.changes.contains(Changes::DATA) {
+            self.central.internal_attributes = 0;
+            for fields in [&mut self.central.common.extra, &mut self.local.0.extra] {
+                fields.remove_all(&extra::DATA_DIGESTS);
+                attributes::remove_link_target(fields);
             }
-            times::update(&mut header.extra, new_times);
-            if changes.contains(Changes::OWNER) && metadata.uid.or(metadata.gid).is_some() {
-                // The field has both or neither. The missing one is what the mount showed.
-                let uid = metadata.uid.unwrap_or_else(|| nix::unistd::getuid().as_raw());
-                let gid = metadata.gid.unwrap_or_else(|| nix::unistd::getgid().as_raw());
-                attributes::set_owners(&mut header.extra, uid, gid);
-            }
+        }
+        if item.changes.intersects(Changes::MODE | Changes::NAME | Changes::DATA) {
+            attributes::update_local_copy(&mut self.local.0.extra, &self.central);
+            self.central.common.extra.remove(extra::LOCAL_ATTRIBUTES);
         }
         Ok(())
     }
 
-    fn set_name_and_mode(&mut self, zip: &Zip, item: &Item, options: &Options) -> Result<()> {
+    fn set_times(&mut self, zip: &Zip, item: &Item, options: &Options, is_encoded: bool) {
+        let metadata = &item.metadata;
+        let modified = metadata.modified.filter(|_| item.changes.contains(Changes::MODIFIED));
+        let accessed = metadata.accessed.filter(|_| item.changes.contains(Changes::ACCESSED));
+        // Info-ZIP has these two in the local header only, where the mount does not look.
+        let [_, old_accessed, old_created] = times::read(&self.local.0, &zip.zone);
+        for header in [&mut self.central.common, &mut self.local.0] {
+            if let Some(modified) = modified {
+                times::set_modified(header, modified, &zip.zone);
+            }
+            times::update(&mut header.extra, modified, accessed);
+        }
+        if options.creation_times == Some(true) && (is_encoded || modified.is_some()) {
+            let accessed = accessed.or(old_accessed).or(metadata.accessed);
+            let created = old_created.or(metadata.created).or(metadata.modified);
+            times::complete_ntfs(&mut self.central.common.extra, [metadata.modified, accessed, created]);
+        }
+    }
+
+    fn set_owners(&mut self, item: &Item) {
+        let (uid, gid) = (item.metadata.uid, item.metadata.gid);
+        if uid.or(gid).is_none() {
+            return;
+        }
+        // The field has both or neither. The missing one is the local header's, or what the mount showed.
+        let (old_uid, old_gid) = attributes::owners(&self.local.0.extra).unzip();
+        let uid = uid.or(old_uid).unwrap_or_else(|| nix::unistd::getuid().as_raw());
+        let gid = gid.or(old_gid).unwrap_or_else(|| nix::unistd::getgid().as_raw());
+        attributes::set_owners(&mut self.central.common.extra, uid, gid);
+        attributes::set_owners(&mut self.local.0.extra, uid, gid);
+    }
+
+    pub fn set_name_and_mode(&mut self, zip: &Zip, item: &Item, options: &Options) -> Result<()> {
         let central = &mut self.central;
         let old_path = zip.names.path(central);
         let changes_kind = attributes::kind(central, &old_path) != item.kind;
@@ -60,6 +83,8 @@ impl Headers {
         let needs_unix = is_renamed && !is_plain && was_from_dos;
         if item.changes.contains(Changes::MODE) || changes_kind || needs_unix {
             attributes::set_mode(central, &item.kind, item.metadata.mode);
+            attributes::update_mode(&mut central.common.extra, central.external_attributes);
+            attributes::update_mode(&mut self.local.0.extra, central.external_attributes);
         }
         let path = match item.kind {
             Kind::Folder if is_renamed && item.path.is_empty() => b"./".to_vec(),
@@ -77,8 +102,8 @@ impl Headers {
         let was_flagged = central.common.flags.contains(Flags::UTF8);
         name.apply(&mut central.common);
         name.apply(&mut self.local.0);
-        if central.common.flags.contains(Flags::UTF8) && !was_flagged {
-            central.comment = zip.names.decode(&central.comment).into_owned();
+        if central.common.flags.contains(Flags::UTF8) != was_flagged {
+            zip.names.convert_comment(central);
         }
         Ok(())
     }

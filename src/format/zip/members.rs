@@ -1,31 +1,26 @@
 //! What stays in memory of each member: enough to serve it as a block, or to copy it.
-//!
-//! Members never overlap, so a small archive cannot pass for a huge one by sharing its bytes.
 
 use std::io::Read;
 use std::ops::Range;
 
 use super::coding::{self, Coding, HEAD};
-use super::end::End;
 use super::extra;
-use super::header::{CentralHeader, Flags, IN_ZIP64, LocalHeader, narrowed};
-use crate::base::bytes::{Bytes, checked_sum};
-use crate::base::error::{Error, Result};
-use crate::base::limits;
+use super::header::{
+    CentralHeader, DESCRIPTOR_SIGNATURE, Flags, IN_ZIP64, LocalHeader, MAX_DESCRIPTOR, narrowed,
+};
+use crate::base::bytes::{Bytes, Checksum, checked_sum};
+use crate::base::error::{Cause, Error, Result};
 use crate::base::source::Source;
+use crate::base::{limits, memory};
 use crate::cache::{Blocks, Check};
 use crate::graph::{Block, Decoding, Graph};
-
-/// The data descriptor (APPNOTE 4.3.9), whose signature is optional.
-const DESCRIPTOR_SIGNATURE: [u8; 4] = *b"PK\x07\x08";
-const LONGEST_DESCRIPTOR: u64 = 24;
 
 pub struct Member {
     /// Its positions in the source, from its local header up to whatever is next.
     pub span: Range<u64>,
     pub packed: u64,
     end_address: u64,
-    crc: u32,
+    pub crc: u32,
     /// Where its header is in the central directory.
     pub record: u32,
     pub coding: Coding,
@@ -40,23 +35,21 @@ pub struct Members {
 
 impl Members {
     /// Adds the member whose header is at `record` in the directory.
-    pub fn push(&mut self, header: &CentralHeader, record: u64, end: &End) -> Result<()> {
-        if self.list.len() == limits::ENTRIES {
-            return Err(Error::unsupported(format!("there are over {} entries", limits::ENTRIES)));
-        }
+    pub fn push(&mut self, header: &CentralHeader, record: u64, span: Range<u64>) -> Result<()> {
+        limits::check_entries(self.list.len() as u64 + 1)?;
+        memory::try_reserve("the central directory", &mut self.list, 1)?;
         let placement = header.placement();
-        let start = end.position_of(&placement, &self.source);
         // An empty file is never read. One whose CRC or local header says otherwise gets a byte, so
         // that it fails.
         let coding = Coding::of(&header.common);
         let lost_its_size = if coding.has_crc {
             header.common.crc != 0 && placement.packed > 0
         } else {
-            placement.size == 0 && self.local_size(start, placement.packed).is_ok_and(|size| size > 0)
+            placement.size == 0 && self.local_size(span.start, placement.packed).is_ok_and(|size| size > 0)
         };
         let size = placement.size.max(lost_its_size.into());
         self.list.push(Member {
-            span: start.min(end.directory.start)..end.directory.start,
+            span,
             packed: placement.packed,
             end_address: checked_sum(self.list.last().map_or(0, |last| last.end_address), size)?,
             crc: header.common.crc,
@@ -66,24 +59,33 @@ impl Members {
         Ok(())
     }
 
-    /// Ends each span where the next one starts. Returns whether all members lie before the directory.
-    pub fn delimit(&mut self) -> Result<bool> {
-        self.list.shrink_to_fit();
-        let least_end =
-            |member: &Member| (member.span.start + LocalHeader::FIXED).saturating_add(member.packed);
-        // One that runs into the directory is damaged, and says nothing of the others.
-        let mut order: Vec<u32> = (0..self.list.len() as u32).collect();
-        order.retain(|index| least_end(&self.list[*index as usize]) <= self.list[*index as usize].span.end);
-        order.sort_by_key(|index| self.list[*index as usize].span.start);
-        for pair in order.windows(2) {
-            let next = self.list[pair[1] as usize].span.start;
-            let member = &mut self.list[pair[0] as usize];
-            if least_end(member) > next {
-                return Err(Error::damaged("members overlap, as they do in a zip bomb"));
-            }
-            member.span.end = next;
+    /// Gives members other sizes, each named by its index.
+    pub fn resize(&mut self, mut sizes: Vec<(usize, u64)>) -> Result<()> {
+        if sizes.is_empty() {
+            return Ok(());
         }
-        Ok(order.len() == self.list.len())
+        sizes.sort_unstable();
+        let mut sizes = sizes.into_iter().peekable();
+        let (mut old_start, mut start) = (0, 0);
+        for (index, member) in self.list.iter_mut().enumerate() {
+            let size =
+                sizes.next_if(|new| new.0 == index).map_or(member.end_address - old_start, |new| new.1);
+            old_start = member.end_address;
+            start = checked_sum(start, size)?;
+            member.end_address = start;
+        }
+        Ok(())
+    }
+
+    /// Removes the members with these indexes, which are sorted.
+    pub fn remove(&mut self, indexes: &[usize]) -> Result<()> {
+        self.resize(indexes.iter().map(|index| (*index, 0)).collect())?;
+        let mut next = 0;
+        self.list.retain(|_| {
+            next += 1;
+            indexes.binary_search(&(next - 1)).is_err()
+        });
+        Ok(())
     }
 
     pub fn size(&self, index: usize) -> u64 {
@@ -95,13 +97,24 @@ impl Members {
         self.list[index].coding.has_crc.then_some(self.list[index].crc)
     }
 
-    /// A member's local header, and the positions of its packed bytes.
+    /// A member's local header, and the positions of its packed bytes, which lie within its span.
     pub fn local_header(&self, index: usize) -> Result<(LocalHeader, Range<u64>)> {
         let member = &self.list[index];
         let header = LocalHeader::read(&self.source, member.span.start)?;
         let start = member.span.start + header.len();
-        let end = start.checked_add(member.packed).filter(|end| *end <= member.span.end);
-        Ok((header, start..end.ok_or_else(|| Error::damaged("a member runs into what follows it"))?))
+        let overrun = || Error::damaged("a member runs into what follows it");
+        let room = member.span.end.checked_sub(start).ok_or_else(overrun)?;
+        // Where the directory overstates the packed size, the checksum judges what there is.
+        let packed = if member.packed <= room {
+            member.packed
+        } else if member.coding.is_stored() {
+            self.size(index) + member.coding.overhead()
+        } else if (1..=room).contains(&header.packed()) {
+            header.packed()
+        } else {
+            room
+        };
+        if packed > room { Err(overrun()) } else { Ok((header, start..start + packed)) }
     }
 
     /// The decoded size that the member at `start` has in its local header or its data descriptor.
@@ -110,7 +123,9 @@ impl Members {
         if !header.0.flags.contains(Flags::DATA_DESCRIPTOR) {
             return Ok(header.size());
         }
-        let descriptor = self.source.bytes(checked_sum(start + header.len(), packed)?, LONGEST_DESCRIPTOR)?;
+        let mut descriptor =
+            self.source.bytes_up_to(checked_sum(start + header.len(), packed)?, MAX_DESCRIPTOR)?;
+        descriptor.resize(MAX_DESCRIPTOR as usize, 0);
         let mut fields = Bytes(descriptor.strip_prefix(&DESCRIPTOR_SIGNATURE).unwrap_or(&descriptor));
         let (_crc, first, second) = (fields.u32()?, fields.u64()?, fields.u64()?);
         // Writers differ in when they use 8 bytes a size. The packed size, which is known, tells.
@@ -124,7 +139,7 @@ impl Members {
         let span_end = self.list[index].span.end;
         if !header.flags.contains(Flags::DATA_DESCRIPTOR) {
             return Ok(data.end);
-        } else if span_end - data.end <= LONGEST_DESCRIPTOR {
+        } else if span_end - data.end <= MAX_DESCRIPTOR {
             return Ok(span_end);
         }
         let is_signed = self.source.bytes(data.end, 4)? == DESCRIPTOR_SIGNATURE;
@@ -134,16 +149,41 @@ impl Members {
     }
 
     /// Fails if the member's cipher can tell from its header that the password is not its own.
-    pub fn try_password(&self, index: usize) -> Result<()> {
+    pub fn try_password(&self, index: usize, decoding: &Decoding) -> Result<()> {
         match self.list[index].coding.cipher {
-            Some(_) => self.block_with(index, None)?.decoder_of(1, &self.decoding).map(drop),
+            Some(_) => self.block_with(index, None)?.decoder_of(1, decoding).map(drop),
             None => Ok(()),
         }
     }
 
+    /// Whether a member decodes to its checksum, or at least to `enough` bytes.
+    pub fn decodes(&self, index: usize, decoding: &Decoding, enough: u64) -> Result<bool> {
+        let wanted = if self.size(index) <= enough { u64::MAX } else { enough };
+        let decoder = self.block_using(index, decoding).and_then(|block| block.decoder(decoding));
+        match decoder.and_then(|decoder| Checksum::of(decoder.take(wanted))) {
+            Ok(crc) => {
+                Ok(wanted < u64::MAX || self.crc(index).is_none_or(|expected| expected == crc.value()))
+            }
+            Err(error) if matches!(error.cause, Cause::Os(_)) => Err(error),
+            Err(_) => Ok(false),
+        }
+    }
+
+    fn block_using(&self, index: usize, decoding: &Decoding) -> Result<Block> {
+        let block = self.block_with(index, None)?;
+        if !self.list[index].coding.has_crc {
+            self.check_agreement(index, &block)?;
+        }
+        if !self.list[index].coding.has_head() {
+            return Ok(block);
+        }
+        // Whatever keeps the head from being read, the decoder will run into it and report it.
+        self.block_with(index, self.head_of(&block, decoding).ok())
+    }
+
     /// The coders are the compressor and then the cipher, if there is one.
-    fn block_with(&self, index: usize, head: Option<[u8; HEAD]>) -> Result<Block> {
-        let Member { coding, crc, packed, .. } = self.list[index];
+    pub fn block_with(&self, index: usize, head: Option<[u8; HEAD]>) -> Result<Block> {
+        let Member { coding, crc, .. } = self.list[index];
         let (LocalHeader(header), data) = self.local_header(index)?;
         let (mut coders, mut sizes) = (vec![coding.coder(head)], vec![self.size(index)]);
         if let Some(cipher) = coding.cipher {
@@ -154,7 +194,7 @@ impl Members {
             };
             let too_short = || Error::damaged("a member is too short to be encrypted");
             coders.push(cipher.coder(check));
-            sizes.push(packed.checked_sub(cipher.overhead()).ok_or_else(too_short)?);
+            sizes.push((data.end - data.start).checked_sub(cipher.overhead()).ok_or_else(too_short)?);
         }
         let (graph, source) = (Graph::chain(coders)?, self.source.clone());
         Ok(Block { graph, source, packed: vec![data], sizes, digest: None })
@@ -162,17 +202,18 @@ impl Members {
 
     /// An authentication code covers the packed bytes, but not what the headers say of them.
     fn check_agreement(&self, index: usize, block: &Block) -> Result<()> {
-        let Member { coding, packed, ref span, .. } = self.list[index];
-        let agree = Coding::of(&self.local_header(index)?.0.0).method == coding.method
+        let Member { coding, ref span, .. } = self.list[index];
+        let (LocalHeader(header), data) = self.local_header(index)?;
+        let agree = Coding::of(&header).method == coding.method
             && (!coding.is_stored() || block.sizes.first() == block.sizes.last())
-            && self.local_size(span.start, packed)? == self.size(index);
+            && self.local_size(span.start, data.end - data.start)? == self.size(index);
         if agree { Ok(()) } else { Err(Error::damaged("a member's headers disagree")) }
     }
 
-    fn head_of(&self, block: &Block) -> Result<[u8; HEAD]> {
+    fn head_of(&self, block: &Block, decoding: &Decoding) -> Result<[u8; HEAD]> {
         let mut head = [0; HEAD];
         if block.graph.is_encrypted() {
-            block.decoder_of(1, &self.decoding)?.read_exact(&mut head)?;
+            block.decoder_of(1, decoding)?.read_exact(&mut head)?;
         } else {
             self.source.read_exact_at(&mut head, block.packed[0].start)?;
         }
@@ -195,15 +236,7 @@ impl Blocks for Members {
     }
 
     fn block(&self, index: usize) -> Result<Block> {
-        let block = self.block_with(index, None)?;
-        if !self.list[index].coding.has_crc {
-            self.check_agreement(index, &block)?;
-        }
-        if !self.list[index].coding.has_head() {
-            return Ok(block);
-        }
-        // Whatever keeps the head from being read, the decoder will run into it and report it.
-        self.block_with(index, self.head_of(&block).ok())
+        self.block_using(index, &self.decoding)
     }
 
     fn extent(&self, block: usize) -> Option<Range<u64>> {

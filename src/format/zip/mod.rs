@@ -2,7 +2,9 @@
 //!
 //! The central directory is the truth about what the archive holds; a local header is read only
 //! to find its member's data. Each member is one entry and one block, with the same number.
+//! Only an archive that has lost its directory is read from its local headers.
 
+mod alignment;
 mod attributes;
 mod coding;
 mod directory;
@@ -13,12 +15,18 @@ mod header;
 mod label;
 mod members;
 mod names;
+mod open;
+mod overlap;
 mod password;
 mod plan;
 mod precedent;
+mod salvage;
+mod signatures;
 #[cfg(test)]
 mod tests;
 mod times;
+mod walk;
+mod wrap;
 mod write;
 
 use std::ops::Range;
@@ -27,13 +35,13 @@ use std::sync::Arc;
 use jiff::tz::TimeZone;
 
 pub use end::{empty, volumes_before};
+pub use open::open;
+pub use walk::first_local_header;
 
-use super::charset::{Charset, Detector};
-use super::{Archive, Data, Entry, Format, Job, Kind, Metadata, Opening, Plan, Type};
-use crate::base::error::{Error, Result};
-use crate::base::limits;
+use super::charset::Charset;
+use super::{Data, Entry, Format, Job, Kind, Metadata, Plan, Type};
+use crate::base::error::Result;
 use crate::base::source::Source;
-use crate::base::text::rounded_size;
 use crate::cache::Blocks;
 use crate::method::{Container, Options, Precedent};
 use coding::Cipher;
@@ -46,13 +54,13 @@ use names::Names;
 struct Zip {
     members: Arc<Members>,
     end: End,
-    /// The positions of what follows the last header within the directory.
-    directory_tail: Range<u64>,
+    /// The central directory, if it had to be made from the local headers.
+    rebuilt: Option<Vec<u8>>,
     names: Names,
     zone: TimeZone,
     /// That of the last encrypted member.
     cipher: Option<Cipher>,
-    read_only_reason: Option<&'static str>,
+    read_only_reason: Option<String>,
 }
 
 /// Whether there is an end record that leads to a central directory.
@@ -87,49 +95,9 @@ pub fn locate(source: &Source) -> Result<Option<Location>> {
     Ok(Some(Location { start, counts_prefix: end.shift == 0, end: end.comment.end }))
 }
 
-pub fn open(source: Source, opening: &Opening) -> Result<Archive> {
-    let no_end = || Error::truncated("the zip has no central directory; it is cut short or damaged");
-    let end = End::find(&source)?.ok_or_else(no_end)?;
-    if end.directory.end - end.directory.start > limits::HEADER_SIZE {
-        let limit = rounded_size(limits::HEADER_SIZE);
-        return Err(Error::unsupported(format!("the central directory is over the limit of {limit}")));
-    }
-    let mut members =
-        Members { list: Vec::new(), source: source.clone(), decoding: opening.cache.decoding().clone() };
-    let mut detector = Detector::default();
-    let mut directory = Directory::new(&source, &end.directory);
-    while let (record, Some(header)) = (directory.next_offset(), directory.next_header()?) {
-        members.push(&header, record, &end)?;
-        if names::is_legacy(&header.common) {
-            detector.feed(&header.common.name);
-        }
-    }
-    if (members.count() as u64) < end.count && end.count != u64::from(u16::MAX) {
-        return Err(Error::damaged("the central directory lacks some of its entries"));
-    }
-    let read_only_reason = if !members.delimit()? {
-        Some("its central directory lists members that are not there")
-    } else {
-        let is_locked = members.list.iter().any(|member| member.coding.has_unknown_cipher());
-        is_locked.then_some("packfs cannot encrypt new members in the way that it is encrypted")
-    };
-    password::verify(&members)?;
-    let charset = opening.charset.as_deref().map(Charset::named).transpose()?;
-    let zip = Zip {
-        directory_tail: end.directory.start + directory.next_offset()..end.directory.end,
-        names: Names(charset.or_else(|| detector.guess())),
-        zone: TimeZone::system(),
-        cipher: members.list.iter().rev().find_map(|member| member.coding.cipher),
-        members: Arc::new(members),
-        end,
-        read_only_reason,
-    };
-    Ok(Archive { decoded: opening.cache.attach(zip.members.clone()), format: Arc::new(zip), source })
-}
-
 impl Zip {
     fn directory(&self) -> Directory<'_> {
-        Directory::new(&self.members.source, &self.end.directory)
+        Directory::of(&self.members.source, &self.end, self.rebuilt.as_deref())
     }
 
     fn entry(&self, header: &CentralHeader, addresses: Range<u64>) -> Entry {
@@ -170,7 +138,7 @@ impl Format for Zip {
     }
 
     fn read_only_reason(&self) -> Option<String> {
-        self.read_only_reason.map(String::from)
+        self.read_only_reason.clone()
     }
 
     fn append_offset(&self) -> Option<u64> {

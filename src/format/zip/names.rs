@@ -14,17 +14,26 @@ use crate::base::text::Escaped;
 use crate::format::charset::Charset;
 use crate::method::Options;
 
-const UNICODE_PATH_VERSION: u8 = 1;
+/// Of the fields for a Unicode path and a Unicode comment, which have the same form.
+const UNICODE_VERSION: u8 = 1;
+
+/// The text of a Unicode field, if it still goes with the `stored` bytes.
+fn unicode<'a>(header: &'a Common, kind: u16, stored: &[u8]) -> Option<&'a [u8]> {
+    let mut field = Bytes(header.extra.get(kind)?);
+    // The CRC exposes a field that a renaming program did not know to update.
+    let is_current = field.u8().ok()? == UNICODE_VERSION && field.u32().ok()? == crc32fast::hash(stored);
+    (is_current && !field.is_empty()).then_some(field.0)
+}
+
+fn set_unicode(header: &mut Common, kind: u16, stored_crc: u32, text: &[u8]) {
+    let mut field = vec![UNICODE_VERSION];
+    field.put_u32(stored_crc).put(text);
+    header.extra.set(kind, &field);
+}
 
 /// The name in UTF-8, where the header says what that is.
 fn declared(header: &Common) -> Option<&[u8]> {
-    let from_field = || {
-        let mut field = Bytes(header.extra.get(extra::UNICODE_PATH)?);
-        // The CRC exposes a field that a renaming program did not know to update.
-        let is_current =
-            field.u8().ok()? == UNICODE_PATH_VERSION && field.u32().ok()? == crc32fast::hash(&header.name);
-        (is_current && !field.is_empty()).then_some(field.0)
-    };
+    let from_field = || unicode(header, extra::UNICODE_PATH, &header.name);
     let flagged = header.flags.contains(Flags::UTF8).then_some(&header.name[..]);
     flagged.or_else(from_field).filter(|name| str::from_utf8(name).is_ok())
 }
@@ -32,6 +41,11 @@ fn declared(header: &Common) -> Option<&[u8]> {
 /// Whether only a code page can make sense of the name.
 pub fn is_legacy(header: &Common) -> bool {
     str::from_utf8(&header.name).is_err() && declared(header).is_none()
+}
+
+/// Whether the name may read differently with another code page, or with none.
+pub fn depends_on_charset(header: &Common) -> bool {
+    !header.name.is_ascii() && declared(header).is_none()
 }
 
 /// A name as a header holds it.
@@ -48,11 +62,9 @@ impl StoredName {
         if !self.bytes.is_ascii() {
             header.flags.set(Flags::UTF8, self.is_flagged);
         }
-        header.extra.remove(extra::UNICODE_PATH);
+        header.extra.remove_all(&extra::NAMES);
         if let Some(path) = &self.unicode_path {
-            let mut field = vec![UNICODE_PATH_VERSION];
-            field.put_u32(crc32fast::hash(&self.bytes)).put(path);
-            header.extra.set(extra::UNICODE_PATH, &field);
+            set_unicode(header, extra::UNICODE_PATH, crc32fast::hash(&self.bytes), path);
         }
     }
 }
@@ -78,6 +90,32 @@ impl Names {
             None if header.name.is_ascii() => header.name.clone(),
             None => parts(&header.name).map(|part| self.decode(part)).collect::<Vec<_>>().join(&b'/'),
         }
+    }
+
+    /// Adds a Unicode path field to a name in the code page, so that it reads the same without it.
+    pub fn declare(&self, header: &mut Common) {
+        let path = self.decoded(header);
+        if depends_on_charset(header) && str::from_utf8(&path).is_ok() {
+            header.flags.remove(Flags::UTF8);
+            set_unicode(header, extra::UNICODE_PATH, crc32fast::hash(&header.name), &path);
+        }
+    }
+
+    /// Keeps the meaning of the comment of a header whose UTF-8 flag has just been set or cleared.
+    pub fn convert_comment(&self, header: &mut CentralHeader) {
+        let CentralHeader { common, comment, .. } = header;
+        if comment.is_ascii() {
+            return;
+        }
+        if !common.flags.contains(Flags::UTF8) {
+            return set_unicode(common, extra::UNICODE_COMMENT, crc32fast::hash(comment), comment);
+        }
+        let text =
+            unicode(common, extra::UNICODE_COMMENT, comment).map_or_else(|| self.decode(comment), Cow::from);
+        // With nothing else to go by, it is in the code page of the specification.
+        *comment =
+            if str::from_utf8(&text).is_ok() { text.into_owned() } else { Charset::CP437.decode(comment) };
+        common.extra.remove(extra::UNICODE_COMMENT);
     }
 
     pub fn decode<'a>(&self, part: &'a [u8]) -> Cow<'a, [u8]> {

@@ -136,7 +136,9 @@ impl Planner<'_> {
     fn can_decode(&self, member: usize) -> bool {
         let members = &self.zip.members;
         members.list[member].coding.is_known()
-            && !members.try_password(member).is_err_and(|error| error.cause == Cause::Password)
+            && !members
+                .try_password(member, &members.decoding)
+                .is_err_and(|error| error.cause == Cause::Password)
     }
 
     /// New bytes in an encrypted archive are always encrypted, even in place of plain ones.

@@ -6,6 +6,7 @@ use super::*;
 use crate::base::secret::Password;
 use crate::cache::Cache;
 use crate::codec::cipher::Keyring;
+use crate::format::Opening;
 use crate::graph::Decoding;
 
 fn contents() -> [Vec<u8>; 2] {
@@ -64,7 +65,33 @@ fn damage_gives_an_error_or_the_right_bytes() {
                 assert!(file.ok().is_none_or(|bytes| bytes == expected), "{script}: byte {at} ^ {flip}");
             }
         }
-        assert!((0..good.len()).all(|len| read(&good[..len], "secret").is_err()), "{script}");
+    }
+}
+
+#[test]
+fn a_zip_cut_anywhere_gives_the_members_that_are_whole() {
+    for script in [
+        "zip -fz x.zip a b",
+        "zip - a b | cat > x.zip",
+        "zip -0 -fd x.zip a b",
+        "zip -fd -fz x.zip a b",
+        "zip -P secret x.zip a b",
+        "7zz a -psecret -mem=AES128 x.zip a b",
+        "bsdtar --format zip --options zip:encryption=aes256 --passphrase secret -cf x.zip a b",
+    ] {
+        let good = made_by(script);
+        let find =
+            |signature: &[u8]| good.windows(4).skip(1).position(|bytes| bytes == signature).unwrap() + 1;
+        let ends = [find(b"PK\x03\x04"), find(b"PK\x01\x02")];
+        for len in 0..good.len() {
+            let files = read(&good[..len], "secret").unwrap_or_default();
+            // A member may do without its descriptor.
+            let whole = |slack: usize| ends.iter().filter(|end| **end <= len + slack).count();
+            assert!((whole(0)..=whole(24)).contains(&files.len()), "{script}: {len} bytes");
+            for (index, (file, expected)) in files.into_iter().zip(contents()).enumerate() {
+                assert!(file.map_or(index >= whole(0), |bytes| bytes == expected), "{script}: {len} bytes");
+            }
+        }
     }
 }
 
@@ -82,9 +109,16 @@ fn a_wrong_password_that_passes_the_check_byte_is_refused() {
 
 #[test]
 fn a_zip_inside_one_that_is_cut_short_is_not_taken_for_it() {
-    let outer = made_by("zip inner.zip a && zip -0 x.zip b inner.zip a");
-    assert_eq!(read(&outer, "").unwrap().len(), 3);
-    assert!(read(&outer[..outer.len() - 30], "").is_err());
+    for switch in ["", "-fd"] {
+        let outer = made_by(&format!("zip {switch} inner.zip a; zip -0 {switch} x.zip b inner.zip a"));
+        assert_eq!(read(&outer, "").unwrap().len(), 3);
+        for stub in [&b""[..], b"#!/bin/sh\nexit\n"] {
+            for len in 400..outer.len() {
+                let files = read(&[stub, &outer[..len]].concat(), "").unwrap();
+                assert_eq!(files[0].as_ref().unwrap(), &contents()[1], "{switch}: {len} bytes");
+            }
+        }
+    }
 }
 
 #[test]

@@ -12,7 +12,6 @@ use super::extra::{self, Extra};
 use super::header::Common;
 use crate::base::bytes::{Bytes, Put};
 use crate::base::time::Timestamp;
-use crate::format::Metadata;
 
 const DOS_EPOCH: i16 = 1980;
 /// 1980-01-01 00:00:00 and 2107-12-31 23:59:58, each as a date and a time.
@@ -25,7 +24,7 @@ const NTFS_TIMES_TAG: u16 = 1;
 const NTFS_TIMES_LEN: u16 = 24;
 
 /// Modified, accessed and created: the order of both the NTFS field and the extended timestamp.
-type Times = [Option<Timestamp>; 3];
+pub type Times = [Option<Timestamp>; 3];
 
 pub fn read(header: &Common, zone: &TimeZone) -> Times {
     // Seconds that overflow in 2038 look like those before 1970. The DOS date tells which they are.
@@ -87,36 +86,31 @@ fn to_dos(time: Timestamp, zone: &TimeZone) -> (u16, u16) {
     }
 }
 
-/// `None` for a time that would not read back from 32 bits.
-fn to_seconds(time: Timestamp) -> Option<u32> {
-    (i64::from(i32::MIN)..=u32::MAX.into()).contains(&time.seconds()).then_some(time.seconds() as u32)
+/// The nearest time that 32 bits can hold.
+fn to_seconds(time: Timestamp) -> i64 {
+    time.seconds().clamp(i32::MIN.into(), u32::MAX.into())
 }
 
-/// Sets the time of modification, in the header itself and in the extended timestamp.
-///
-/// Like Info-ZIP, it puts only that one into the extended timestamp of a central header.
-pub fn set_modified(header: &mut Common, metadata: &Metadata, zone: &TimeZone, is_local: bool) {
-    let Some(modified) = metadata.modified else { return };
+/// Sets the time of modification in the header itself, and makes a better place that [`update`] fills.
+pub fn set_modified(header: &mut Common, modified: Timestamp, zone: &TimeZone) {
     let (date, time) = to_dos(modified, zone);
     header.date = date;
     if !coding::checks_by_time(header) {
         header.time = time;
     }
-    let Some(seconds) = to_seconds(modified) else {
-        header.extra.remove(extra::EXTENDED_TIMESTAMP);
+    if to_seconds(modified) != modified.seconds() {
         return add_ntfs(&mut header.extra);
-    };
-    if !header.extra.get(extra::EXTENDED_TIMESTAMP).is_some_and(|field| field.len() >= 5 && field[0] & 1 != 0)
-    {
-        let accessed = metadata.accessed.and_then(to_seconds);
-        let mut field = vec![if accessed.is_some() { 3 } else { 1 }];
-        field.put_u32(seconds).extend(accessed.filter(|_| is_local).into_iter().flat_map(u32::to_le_bytes));
-        header.extra.set(extra::EXTENDED_TIMESTAMP, &field);
     }
+    let field = match header.extra.get(extra::EXTENDED_TIMESTAMP) {
+        Some([present, others @ ..]) if present & 1 == 0 => [&[present | 1, 0, 0, 0, 0], others].concat(),
+        Some([_, _, _, _, _, ..]) => return,
+        _ => vec![1, 0, 0, 0, 0],
+    };
+    header.extra.set(extra::EXTENDED_TIMESTAMP, &field);
 }
 
-/// Makes room for NTFS times, which [`update`] fills in.
-pub fn add_ntfs(extra: &mut Extra) {
+/// Makes room for NTFS times. A time of zero is one that is not stored.
+fn add_ntfs(extra: &mut Extra) {
     if ntfs_times(extra).is_none() {
         let mut field = Vec::new();
         field.put_u32(0).put_u16(NTFS_TIMES_TAG).put_u16(NTFS_TIMES_LEN).put(&[0; NTFS_TIMES_LEN as usize]);
@@ -124,11 +118,27 @@ pub fn add_ntfs(extra: &mut Extra) {
     }
 }
 
-/// Writes those of `times` that are given into each extra field that has a place for them.
-pub fn update(extra: &mut Extra, times: Times) {
+/// Stores those of `times` that the NTFS field lacks.
+pub fn complete_ntfs(extra: &mut Extra, times: Times) {
+    add_ntfs(extra);
+    for (place, time) in ntfs_places(extra).zip(times) {
+        if let (Some(time), [0, 0, 0, 0, 0, 0, 0, 0]) = (time, &*place) {
+            place.copy_from_slice(&time.to_filetime().to_le_bytes());
+        }
+    }
+}
+
+fn ntfs_places(extra: &mut Extra) -> impl Iterator<Item = &mut [u8]> {
+    let range = ntfs_times(extra).map_or(0..0, |(_, range)| range);
+    extra.get_mut(extra::NTFS).unwrap_or_default()[range].chunks_mut(8)
+}
+
+/// Writes the given times into each extra field that holds them. It adds no time of access.
+pub fn update(extra: &mut Extra, modified: Option<Timestamp>, accessed: Option<Timestamp>) {
+    let times = [modified, accessed, None];
     let put = |field: &mut [u8], at: usize, time: Option<Timestamp>| {
-        if let (Some(place), Some(seconds)) = (field.get_mut(at..at + 4), time.and_then(to_seconds)) {
-            place.copy_from_slice(&seconds.to_le_bytes());
+        if let (Some(place), Some(seconds)) = (field.get_mut(at..at + 4), time.map(to_seconds)) {
+            place.copy_from_slice(&(seconds as u32).to_le_bytes());
         }
     };
     if let Some([present, field @ ..]) = extra.get_mut(extra::EXTENDED_TIMESTAMP) {
@@ -137,14 +147,15 @@ pub fn update(extra: &mut Extra, times: Times) {
     }
     for kind in OLD_UNIX_FIELDS {
         if let Some(field) = extra.get_mut(kind) {
-            put(field, 0, times[1]);
-            put(field, 4, times[0]);
+            put(field, 0, accessed);
+            put(field, 4, modified);
         }
     }
-    let range = ntfs_times(extra).map(|(_, range)| range);
-    if let Some((range, field)) = range.zip(extra.get_mut(extra::NTFS)) {
-        for (place, time) in field[range].chunks_mut(8).zip(times) {
-            time.inspect(|time| place.copy_from_slice(&time.to_filetime().to_le_bytes()));
+    for (which, place) in ntfs_places(extra).enumerate() {
+        if let Some(time) = times[which]
+            && (which == 0 || *place != [0; 8])
+        {
+            place.copy_from_slice(&time.to_filetime().to_le_bytes());
         }
     }
 }

@@ -1,19 +1,23 @@
 //! Writes the new archive: the stub, the members, the central directory and the end records.
 //!
 //! Bytes that belong to no record stay where they were: before the first member, behind the member
-//! that they follow, before the directory, or behind the comment.
+//! that they follow, before the directory, or behind the comment. Signatures over the whole
+//! archive are left out.
 
 use std::io::Write;
 use std::ops::Range;
 
-use super::Zip;
-use super::coding;
+use super::alignment::{self, Alignment};
+use super::coding::{self, Coding};
 use super::directory::Directory;
 use super::encode::{Encoded, Encoder};
-use super::header::LocalHeader;
+use super::header::{CentralHeader, LocalHeader};
 use super::label::Headers;
+use super::names::{self, Names};
 use super::plan::{Recipe, Role, Task, Work, ZipPlan};
+use super::{Zip, extra, signatures};
 use crate::base::error::Result;
+use crate::format::charset::Detector;
 use crate::format::{Job, Output};
 
 /// How many members may be encoded ahead of one that takes long. Each holds up to 1 MiB of memory.
@@ -69,8 +73,11 @@ struct Writer<'a, 'o> {
     job: &'a Job<'a>,
     output: &'a mut Output<'o>,
     directory: Directory<'a>,
-    /// The positions of what lies between the last member and the directory, such as an APK's signatures.
+    /// The positions of what lies between the last member and the directory, and is to stay there.
     gap: Range<u64>,
+    alignment: Option<Alignment>,
+    /// Whether names in the code page need a Unicode path field to read the same after the save.
+    declares_names: bool,
     /// For each item.
     written: Vec<Option<Written>>,
 }
@@ -81,7 +88,21 @@ impl<'a, 'o> Writer<'a, 'o> {
         output.copy(0..members.list.iter().map(|member| member.span.start).min().unwrap_or(directory))?;
         let last = members.list.iter().position(|member| member.span.end == directory);
         let gap = last.and_then(|last| members.end_of(last).ok()).unwrap_or(directory)..directory;
-        Ok(Self { zip, job, output, directory: zip.directory(), gap, written: vec![None; job.items.len()] })
+        let mut gap = signatures::without_signing_block(&members.source, gap)?;
+        // A member that the directory does not list, such as SOZip's index, belongs to the one before it.
+        if LocalHeader::read_if_there(&members.source, gap.start)?.is_some() {
+            gap.start = gap.end;
+        }
+        Ok(Self {
+            zip,
+            job,
+            output,
+            directory: zip.directory(),
+            gap,
+            alignment: Alignment::of(members, job.items)?,
+            declares_names: loses_charset(zip, job)?,
+            written: vec![None; job.items.len()],
+        })
     }
 
     /// The position as the archive counts it: if its offsets left the stub out, they still do.
@@ -105,7 +126,8 @@ impl<'a, 'o> Writer<'a, 'o> {
         let (item, offset) = (&self.job.items[task.item], self.offset());
         let span = &self.zip.members.list[member].span;
         let mut rest = span.start..span.end.min(self.gap.start);
-        if item.changes.is_empty() {
+        let may_move = self.alignment.is_some() && self.zip.members.list[member].coding.is_plain();
+        if item.changes.is_empty() && !may_move && !self.declares_names {
             self.output.copy(rest)?;
             return Ok(Written::Moved { member, offset });
         }
@@ -113,20 +135,22 @@ impl<'a, 'o> Writer<'a, 'o> {
         self.label(&mut headers, task)?;
         headers.central.move_to(offset);
         // A damaged member is carried over as it is, under whatever the directory calls it.
-        if let Some(old) = old_local.filter(|old| *old != headers.local) {
-            headers.local.0.extra.remove_alignment();
-            self.output.write_all(&headers.local.to_bytes()?)?;
-            rest.start += old.len();
+        if let Some(old) = old_local {
+            self.align(&mut headers.local, task, Some(&old));
+            if headers.local != old {
+                self.output.write_all(&headers.local.to_bytes()?)?;
+                rest.start += old.len();
+            }
         }
         self.output.copy(rest)?;
-        Ok(Written::Header(headers.central.to_bytes()?.into()))
+        Ok(Written::Header(directory_record(headers.central)?.into()))
     }
 
     fn add(&mut self, task: &Task, recipe: &Recipe, encoded: Encoded, encoder: &Encoder<'_>) -> Result<()> {
         let item = &self.job.items[task.item];
-        let mut headers = match item.origin {
-            Some(member) => self.old_headers(member as usize)?.0,
-            None => Headers::new(),
+        let (mut headers, old_local) = match item.origin {
+            Some(member) => self.old_headers(member as usize)?,
+            None => (Headers::new(), None),
         };
         for header in [&mut headers.central.common, &mut headers.local.0] {
             header.extra.remove_alignment();
@@ -135,8 +159,9 @@ impl<'a, 'o> Writer<'a, 'o> {
         headers.central.place(item.size, encoded.packed, self.offset());
         headers.local.set_sizes(item.size, encoded.packed);
         self.label(&mut headers, task)?;
+        self.align(&mut headers.local, task, old_local.as_ref());
         self.output.write_all(&headers.local.to_bytes()?)?;
-        self.written[task.item] = Some(Written::Header(headers.central.to_bytes()?.into()));
+        self.written[task.item] = Some(Written::Header(directory_record(headers.central)?.into()));
         encoder.deliver(task.item, encoded, self.output)
     }
 
@@ -153,16 +178,38 @@ impl<'a, 'o> Writer<'a, 'o> {
 
     fn label(&self, headers: &mut Headers, task: &Task) -> Result<()> {
         let item = &self.job.items[task.item];
-        headers.label(self.zip, item, &self.job.method.options, matches!(task.work, Work::Encode(_)))?;
-        if task.role == Role::Mimetype {
-            headers.local.0.extra.keep_only_coding();
-            headers.central.common.extra.keep_only_coding();
+        let is_encoded = matches!(task.work, Work::Encode(_));
+        if is_encoded || !item.changes.is_empty() {
+            headers.label(self.zip, item, &self.job.method.options, is_encoded)?;
+            if task.role == Role::Mimetype {
+                headers.local.0.extra.keep_only_coding();
+                headers.central.common.extra.keep_only_coding();
+            }
+        }
+        if self.declares_names {
+            self.zip.names.declare(&mut headers.central.common);
+            self.zip.names.declare(&mut headers.local.0);
         }
         Ok(())
     }
 
+    /// Pads the header that is written next, if its member is stored and the archive aligns those.
+    fn align(&self, header: &mut LocalHeader, task: &Task, old: Option<&LocalHeader>) {
+        let Some(rule) = &self.alignment else { return };
+        if task.role == Role::Mimetype || !Coding::of(&header.0).is_plain() {
+            return;
+        }
+        let (item, position) = (&self.job.items[task.item], self.output.position());
+        let old = old.filter(|old| Coding::of(&old.0).is_plain());
+        let old_start = item.origin.map(|origin| self.zip.members.list[origin as usize].span.start);
+        let Some(wanted) = rule.for_member(&item.path, old.zip(old_start)) else { return };
+        if old != Some(header) || !(position + header.len()).is_multiple_of(wanted) {
+            alignment::pad(header, old, position, wanted);
+        }
+    }
+
     fn finish(mut self, tasks: &[Task]) -> Result<()> {
-        let Zip { members, end, directory_tail, .. } = self.zip;
+        let Zip { members, end, .. } = self.zip;
         self.output.copy(self.gap.clone())?;
         let start = self.offset();
         for written in tasks.iter().filter_map(|task| self.written[task.item].as_ref()) {
@@ -171,15 +218,57 @@ impl<'a, 'o> Writer<'a, 'o> {
                 Written::Moved { member, offset } => {
                     let mut header = self.directory.header_at(members.list[*member].record.into())?;
                     header.move_to(*offset);
-                    self.output.write_all(&header.to_bytes()?)?;
+                    self.output.write_all(&directory_record(header)?)?;
                 }
             }
         }
-        // With no header before it, a signature would not be taken for a directory.
-        if !tasks.is_empty() {
-            self.output.copy(directory_tail.clone())?;
+        let mut comment = members.source.bytes(end.comment.start, end.comment.end - end.comment.start)?;
+        if signatures::is_signature(&comment) {
+            comment.clear();
         }
-        self.output.write_all(&end.to_bytes(&members.source, start..self.offset(), tasks.len() as u64)?)?;
-        self.output.copy(end.comment.start..members.source.len())
+        let records = end.to_bytes(&members.source, start..self.offset(), tasks.len() as u64, &comment)?;
+        self.output.write_all(&records)?;
+        self.output.copy(end.comment.end..members.source.len())
     }
+}
+
+/// A header for the new directory, which is not signed.
+fn directory_record(mut header: CentralHeader) -> Result<Vec<u8>> {
+    if header.common.extra.get(extra::DIRECTORY_CERTIFICATE).is_some() {
+        header.common.extra.remove(extra::DIRECTORY_CERTIFICATE);
+    }
+    header.to_bytes()
+}
+
+/// Whether the code page can be detected now, but not from the names that the save leaves.
+fn loses_charset(zip: &Zip, job: &Job<'_>) -> Result<bool> {
+    if zip.names.0.is_none() {
+        return Ok(false);
+    }
+    let (mut directory, mut before, mut after) = (zip.directory(), Detector::default(), Detector::default());
+    while let Some(header) = directory.next_header()? {
+        if names::is_legacy(&header.common) {
+            before.feed(&header.common.name);
+        }
+    }
+    if before.guess() != zip.names.0 {
+        return Ok(false);
+    }
+    let mut remaining = Vec::new();
+    for item in job.items.iter().filter(|item| !item.path.is_ascii()) {
+        let mut headers = Headers::new();
+        if let Some(origin) = item.origin {
+            headers.central = directory.header_at(zip.members.list[origin as usize].record.into())?;
+        }
+        headers.set_name_and_mode(zip, item, &job.method.options)?;
+        let header = headers.central.common;
+        if names::is_legacy(&header) {
+            after.feed(&header.name);
+        }
+        if names::depends_on_charset(&header) {
+            remaining.push(header);
+        }
+    }
+    let next = Names(after.guess());
+    Ok(remaining.iter().any(|header| next.decoded(header) != zip.names.decoded(header)))
 }

@@ -100,3 +100,30 @@ fn a_member_with_no_crc_fails_by_its_authentication_code() {
         mount.unmount();
     }
 }
+
+#[test]
+fn a_password_is_tried_in_code_pages_and_new_members_follow() {
+    let sandbox = with_sources();
+    let aes = "bsdtar --format zip --options zip:encryption=aes256 --passphrase \"$p\" -cf ../a.zip noise";
+    for (typed, stored, options, make) in [
+        ("kůň".as_bytes(), r"k\xf9\xf2", ",charset=cp1250", "zip -P \"$p\" ../a.zip noise"),
+        ("пароль".as_bytes(), r"\xaf\xa0\xe0\xae\xab\xec", "", "zip -P \"$p\" ../a.zip noise"),
+        ("пароль".as_bytes(), r"\xef\xe0\xf0\xee\xeb\xfc", ",charset=cp866", aes),
+        (b"k\xf9\xf2", r"k\xf9\xf2", "", aes),
+    ] {
+        sandbox.sh(&format!("rm -f a.zip; p=$'{stored}'; cd src; {make}"));
+        sandbox.write("password", [typed, b"!"].concat());
+        sandbox
+            .packfs(&["a.zip", "-o", &format!("passfile=password{options}")])
+            .fails(exit::PASSWORD, "password");
+        sandbox.write("password", typed);
+        let mount = sandbox.mount("a.zip", &format!("passfile=password{options}"));
+        sandbox.sh("cmp mnt/noise src/noise; rm mnt/noise; cp src/folder/small mnt");
+        mount.save();
+        sandbox.sh("cp src/text mnt");
+        mount.unmount();
+        sandbox.sh(&format!(
+            "bsdtar --passphrase $'{stored}' -xOf a.zip | cmp - <(cat src/folder/small src/text)"
+        ));
+    }
+}

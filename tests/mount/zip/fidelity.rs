@@ -56,7 +56,7 @@ fn a_replaced_member_keeps_its_place_method_and_fields() {
 #[test]
 fn what_precedes_the_directory_stays_there() {
     let sandbox = Sandbox::new();
-    let block = b"a signing block, longer than any data descriptor";
+    let block = b"an unknown block, longer than any data descriptor";
     sandbox.write("a.zip", archive(&[Raw { gap: block.into(), ..member("a", "x") }], b""));
     sandbox.edit("a.zip", "", "echo > mnt/new");
     assert!(contains(&sandbox.read("a.zip"), &[&block[..], b"PK\x01\x02"].concat()));

@@ -2,10 +2,13 @@
 
 mod encryption;
 mod fidelity;
+mod fields;
 mod methods;
 mod names;
 mod raw;
 mod reading;
+mod salvage;
+mod wrapped;
 
 use crate::support::{Node, Sandbox, Tree, noise, text};
 

@@ -4,8 +4,8 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use super::raw::{Raw, archive, member, unicode_path};
-use super::{contains, each, files};
-use crate::support::{Sandbox, errno};
+use super::{contains, each, files, python};
+use crate::support::{Sandbox, Tree, errno};
 
 const CP866_DOCUMENT: &[u8] = b"\x92\xa5\xaa\xe1\xe2\xae\xa2\xeb\xa9 \xa4\xae\xaa\xe3\xac\xa5\xad\xe2";
 
@@ -106,4 +106,53 @@ fn removing_one_of_two_namesakes_renames_no_other_pair() {
         with zipfile.ZipFile('a.zip', 'w') as z: [z.writestr(name, str(n)) for n, name in enumerate('aabb')]""#);
     sandbox.edit("a.zip", "", "rm mnt/a");
     assert_eq!(sandbox.sh("unzip -Z1 a.zip"), "a (1)\nb\nb\n");
+}
+
+/// A zip of empty files with these comma-separated names in the code page `page`.
+fn write_names(sandbox: &Sandbox, page: &str, names: &str) {
+    let stored = python(sandbox, &format!("print(*'{names}'.encode('{page}'))"));
+    let stored: Vec<u8> = stored.split(' ').map(|byte| byte.parse().unwrap()).collect();
+    let members: Vec<_> = stored.split(|byte| *byte == b',').map(|name| member(name, "")).collect();
+    sandbox.write("a.zip", archive(&members, b""));
+}
+
+fn empty_files(names: &str) -> Tree {
+    files(&names.split(',').map(|name| (name, "")).collect::<Vec<_>>())
+}
+
+#[test]
+fn the_oem_code_pages_of_windows_are_detected() {
+    let sandbox = Sandbox::new();
+    for (page, names) in [
+        ("cp857", "Satış raporu.xls,Doğum günü/Fotoğraf 1.jpg"),
+        ("cp737", "Πρακτικά συνεδρίασης.doc,Οδηγίες.txt"),
+        ("cp862", "דוח שנתי.doc,רשימת קניות.txt"),
+        ("cp720", "خطة العمل.doc,قائمة الأسعار.xls"),
+        ("cp775", "Metinė ataskaita.doc,Užduočių sąrašas.txt"),
+        ("cp775", "Gada pārskats.doc,Iesniegums vadītājam.doc"),
+    ] {
+        write_names(&sandbox, page, names);
+        assert_eq!(sandbox.mounted_tree("a.zip", ""), empty_files(names), "{page}");
+    }
+}
+
+#[test]
+fn the_locale_breaks_a_tie() {
+    let sandbox = Sandbox::new();
+    write_names(&sandbox, "cp857", "Kapı");
+    sandbox.sh("mkdir mnt");
+    for (variables, name) in [("LANG=tr_TR.UTF-8", "Kapı\n"), ("LANG=tr_TR LC_CTYPE=it_IT", "Kapì\n")] {
+        let script = format!("env -u LC_ALL -u LC_CTYPE {variables} packfs a.zip mnt; ls mnt; packfs -u mnt");
+        assert_eq!(sandbox.sh(&script), name);
+    }
+}
+
+#[test]
+fn a_name_reads_the_same_when_those_that_told_its_code_page_are_gone() {
+    let sandbox = Sandbox::new();
+    write_names(&sandbox, "cp857", "Kapı,Satış değerlendirmesi,Başlangıç ayarları,keep");
+    sandbox.edit("a.zip", "", "rm mnt/S*; mv mnt/B* mnt/Işık");
+    assert_eq!(sandbox.mounted_tree("a.zip", ""), empty_files("Kapı,Işık,keep"));
+    assert!(contains(&sandbox.read("a.zip"), b"Kap\x8d"));
+    sandbox.sh("unzip -tq a.zip");
 }

@@ -28,7 +28,7 @@ fn a_member_from_a_pipe_is_a_file() {
 #[test]
 fn data_before_and_behind_the_archive_is_skipped_and_kept() {
     let sandbox = with_sources();
-    sandbox.write("stub", noise(1, 1000));
+    sandbox.write("stub", [&b"MZ"[..], &noise(1, 998)].concat());
     sandbox.write("padding", noise(2, 100_000));
     for (switch, adjust) in [("", "true"), ("", "zip -A a.zip"), ("-fz", "true")] {
         sandbox.sh(&format!(
