@@ -13,6 +13,8 @@ use crate::format::{sevenz, tar, zip};
 use crate::graph::{Block, Decoding, Graph};
 use crate::method::Container;
 
+/// The size of a tar's headers, and the unit of its data.
+const BLOCK: u64 = 512;
 /// Up to this size, a compressed file is always decoded to see whether it is whole.
 const MAX_DECODED_FIRST: u64 = 4 << 20;
 /// By how much the parts of `split -n` may differ, as the last one takes the remainder.
@@ -38,40 +40,80 @@ pub fn is_exactly_one_archive(source: &Source) -> Result<bool> {
     })
 }
 
-/// Whether `later` is a further part of the archive that `first` begins.
-///
-/// `joined` is `first` and all that follow it without a gap. `is_ambiguous` says that the names
-/// are no evidence at all.
-pub fn continues(first: &Source, later: &Source, joined: &Source, is_ambiguous: bool) -> Result<bool> {
-    let Some(container) = container_of(joined)? else { return has_archive_across(joined) };
-    if let Some(later_container) = container_of(later)? {
-        // A cut may fall on a header, or on the start of a member that is stored as it is.
-        let stores = matches!(container, Container::Tar | Container::Zip | Container::SevenZ);
-        let fits = later.len() <= first.len() + (MAX_REMAINDER - 1).min(first.len() / 16);
-        let is_twin = later_container == container && container != Container::Tar;
-        if !stores || !fits || is_ambiguous || (is_twin && is_exactly_one_archive(later)?) {
+/// How strongly the names of a series suggest parts.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Naming {
+    /// As in `a.tar` and `b.tar`.
+    Ambiguous,
+    /// As in `backup.2024` and `backup.2025`.
+    Plausible,
+    /// As in `a.tar.aa` and `a.tar.ab`.
+    Evident,
+}
+
+/// Files that may be the parts of one archive.
+pub struct Candidate {
+    pub first: Source,
+    /// The next file that exists, which may lie behind a gap.
+    pub second: Source,
+    /// `first` and all that follow it without a gap.
+    pub joined: Source,
+    pub naming: Naming,
+}
+
+impl Candidate {
+    /// Whether `later` can be the part with the number `volume`, rather than an archive of its own.
+    pub fn admits(&self, later: &Source, volume: usize) -> Result<bool> {
+        let Self { first, joined, naming, .. } = self;
+        let Some(later_container) = container_of(later)? else { return Ok(later.len() > 0) };
+        let fits = later.len() <= first.len() + MAX_REMAINDER.min(first.len() / 16);
+        if !fits || *naming == Naming::Ambiguous {
             return Ok(false);
         }
+        // A cut may fall on a header, or on the start of a member that is stored as it is.
+        Ok(match (container_of(joined)?, joined.volume_start(volume)) {
+            (Some(Container::Tar), _) if *naming == Naming::Evident || later.len() == first.len() => true,
+            (_, None) if *naming != Naming::Evident => false,
+            (Some(Container::Tar), Some(start)) if later_container == Container::Tar => {
+                end_of_members(joined, start)? == start
+            }
+            (Some(Container::Tar), start) => start.is_some_and(|start| start.is_multiple_of(BLOCK)),
+            (Some(Container::Zip | Container::SevenZ) | None, _) => !is_exactly_one_archive(later)?,
+            (Some(_), _) => false,
+        })
     }
-    let coder = match container {
-        Container::Zip => {
-            return Ok(!zip::locate(first)?.is_some_and(|zip| zip.counts_prefix || zip.start <= 4));
-        }
-        Container::SevenZ => {
-            return Ok(
-                sevenz::Signature::at_start(joined).is_ok_and(|signature| signature.header.end > first.len())
-            );
-        }
-        Container::Tar => return is_cut_tar(first, later),
-        Container::Gzip => Coder::Gzip(Default::default()),
-        Container::Bzip2 => Coder::Bzip2(Default::default()),
-        Container::Xz => Coder::Xz(Default::default()),
-        Container::Zstd => Coder::Zstd { level: 3 },
-    };
-    let is_size_chosen = first.len().abs_diff(later.len()) < MAX_REMAINDER
-        || (later.len() < first.len()
-            && (first.len().is_multiple_of(1000) || first.len().is_multiple_of(1024)));
-    Ok((first.len() > MAX_DECODED_FIRST && is_size_chosen && !is_ambiguous) || fails_to_decode(first, coder)?)
+
+    /// Whether the first file stops in the middle of an archive.
+    pub fn is_cut(&self) -> Result<bool> {
+        let Self { first, second, joined, naming } = self;
+        let Some(container) = container_of(joined)? else { return has_archive_across(joined) };
+        let coder = match container {
+            Container::Zip => {
+                let is_whole = zip::locate(first)?.is_some_and(|zip| zip.counts_prefix || zip.start <= 4);
+                // Unless the parts make a zip, a neighbour that may be one itself is no evidence.
+                let is_doubtful = *naming == Naming::Ambiguous
+                    || (*naming == Naming::Plausible && container_of(second)?.is_some());
+                return Ok(
+                    !is_whole && (!is_doubtful || zip::locate(joined)?.is_some_and(|zip| zip.counts_prefix))
+                );
+            }
+            Container::SevenZ => {
+                let signature = sevenz::Signature::at_start(joined);
+                return Ok(signature.is_ok_and(|signature| signature.header.end > first.len()));
+            }
+            Container::Tar => return is_cut_tar(first, second, joined),
+            Container::Gzip => Coder::Gzip(Default::default()),
+            Container::Bzip2 => Coder::Bzip2(Default::default()),
+            Container::Xz => Coder::Xz(Default::default()),
+            Container::Zstd => Coder::Zstd { level: 3 },
+        };
+        // Sizes like these were chosen by somebody, which spares decoding a large part twice.
+        let is_round = first.len().is_multiple_of(1000) || first.len().is_multiple_of(1024);
+        let is_chosen =
+            first.len().abs_diff(second.len()) < MAX_REMAINDER || (second.len() < first.len() && is_round);
+        let is_plain = first.len() > MAX_DECODED_FIRST && is_chosen && *naming != Naming::Ambiguous;
+        Ok(is_plain || fails_to_decode(first, coder)?)
+    }
 }
 
 /// Whether a zip or 7z behind a stub reaches from one volume of `joined` into another.
@@ -81,22 +123,22 @@ fn has_archive_across(joined: &Source) -> Result<bool> {
     Ok(cuts.any(|cut| extent.start < cut && cut < extent.end))
 }
 
-/// Whether `first` lacks the end of its tar, or the rest of its last record, which `later` then is.
-fn is_cut_tar(first: &Source, later: &Source) -> Result<bool> {
-    let is_padding = later.len() < tar::RECORD
+/// Whether `first` lacks the end of its tar, or the rest of its last record, which `second` then holds.
+fn is_cut_tar(first: &Source, second: &Source, joined: &Source) -> Result<bool> {
+    let is_padding = second.len() < tar::RECORD
         && !first.len().is_multiple_of(tar::RECORD)
-        && later.bytes(0, later.len())?.iter().all(|byte| *byte == 0);
-    Ok((is_padding && later.len() > 0) || members_run_out(first)?)
+        && joined.len().is_multiple_of(tar::RECORD)
+        && second.bytes(0, second.len())?.iter().all(|byte| *byte == 0);
+    Ok(is_padding || end_of_members(first, first.len())?.saturating_add(BLOCK) > first.len())
 }
 
-/// Whether skipping from header to header leads out of `tar` before any block that is no header.
-fn members_run_out(tar: &Source) -> Result<bool> {
-    const BLOCK: u64 = 512;
+/// Skips from header to header, to the first position that has no whole one before `limit`.
+fn end_of_members(tar: &Source, limit: u64) -> Result<u64> {
     let (mut position, mut pax_size) = (0_u64, None);
-    while position.saturating_add(BLOCK) <= tar.len() {
+    while position.saturating_add(BLOCK) <= limit {
         let header = tar.bytes(position, BLOCK)?;
         if !tar::starts_with_header(&header) {
-            return Ok(false);
+            break;
         }
         position += BLOCK;
         let stated = match &header[124..136] {
@@ -122,7 +164,7 @@ fn members_run_out(tar: &Source) -> Result<bool> {
         }
         position = position.saturating_add(size.div_ceil(BLOCK).saturating_mul(BLOCK));
     }
-    Ok(true)
+    Ok(position)
 }
 
 fn fails_to_decode(source: &Source, coder: Coder) -> Result<bool> {

@@ -17,6 +17,7 @@ use crate::base::error::{About, Cause, Error, Result};
 use crate::base::source::Source;
 use crate::base::text::{Escaped, parse_number};
 use crate::method::Container;
+use content::{Candidate, Naming};
 use series::{Pattern, Series};
 
 /// The file or files that make up an archive.
@@ -88,44 +89,46 @@ pub fn open(dir: &Dir, name: &OsStr, file: File) -> Result<Volumes> {
 /// Joins `series`. `None` if `named`, which is called `name`, is no part of one archive with the rest.
 fn parts(dir: &Dir, name: &[u8], named: &Source, series: Series) -> Result<Option<Volumes>> {
     let Series { names, next, beyond_gap, pattern } = series;
-    let Some(later) = names.get(1).or(beyond_gap.as_ref()) else { return Ok(None) };
-    let is_joined = names.iter().any(|part| part.as_bytes() == name);
-    let is_archive = content::container_of(named)?.is_some();
-    if !is_joined
-        && is_archive
-        && (Type::of_file_name(name).is_some() || content::is_exactly_one_archive(named)?)
-    {
-        return Ok(None);
-    }
-    // A neighbour that cannot be read is no reason to refuse a file that begins an archive itself.
-    let (first, later, source) =
-        match (part(dir, &names[0]), part(dir, later), Source::of_volumes(dir, names)) {
-            (Ok(first), Ok(later), Ok(source)) => (first, later, source),
-            (Err(error), ..) | (_, Err(error), _) | (.., Err(error)) => {
-                return if Pattern::evident(name).is_some() { Err(error) } else { Ok(None) };
-            }
-        };
-    let file_name = pattern.whole_name();
-    let container = content::container_of(&source)?;
-    let has_first = pattern.has_first(dir);
+    let Some(second) = names.get(1).or(beyond_gap.as_ref()) else { return Ok(None) };
+    let naming = match Pattern::evident(name) {
+        Some(_) => Naming::Evident,
+        None if pattern.is_ambiguous() => Naming::Ambiguous,
+        None => Naming::Plausible,
+    };
+    let volume = names.iter().position(|part| part.as_bytes() == name).unwrap_or(names.len());
+    let candidate = match (part(dir, &names[0]), part(dir, second), Source::of_volumes(dir, names)) {
+        (Ok(first), Ok(second), Ok(joined)) => Candidate { first, second, joined, naming },
+        // A neighbour that cannot be read is no reason to refuse an ordinary file.
+        (Err(error), ..) | (_, Err(error), _) | (.., Err(error)) => {
+            return if naming == Naming::Evident { Err(error) } else { Ok(None) };
+        }
+    };
+    let (file_name, has_first) = (pattern.whole_name(), pattern.has_first(dir));
+    let container = content::container_of(&candidate.joined)?;
     if container.is_none() && !has_first {
         return Ok(None);
     }
     // Whole members of a compressed stream can be volumes too, so `a.gz.001` is taken at its word.
+    let is_compressed =
+        !matches!(container, None | Some(Container::Zip | Container::SevenZ | Container::Tar));
     let is_declared = has_first
+        && naming == Naming::Evident
         && pattern.is_numbered_volume()
-        && Pattern::evident(name).is_some()
-        && (content::container_of(&later)?.is_none()
-            || Type::of_file_name(&file_name).is_some()
-                && !matches!(container, Some(Container::Zip | Container::SevenZ | Container::Tar)));
-    if !is_declared && !content::continues(&first, &later, &source, pattern.is_ambiguous())? {
+        && (content::container_of(&candidate.second)?.is_none()
+            || (is_compressed && Type::of_file_name(&file_name).is_some()));
+    let is_split = is_declared
+        || (candidate.admits(&candidate.second, 1)?
+            && (volume == 0 || candidate.admits(named, volume)?)
+            && candidate.is_cut()?);
+    if !is_split {
         return Ok(None);
     }
+    let source = candidate.joined;
     // A zip would open without its end, but not as its user knows it.
     if beyond_gap.is_some() || (container == Some(Container::Zip) && !zip::is_zip(&source)?) {
         return Err(missing(&next));
     }
-    Ok(Some(Volumes { source, file_name, is_split: true, next_missing: Some(next) }))
+    Ok(Some(Volumes { source, file_name, is_split, next_missing: Some(next) }))
 }
 
 /// The volumes of a zip that was written in several. `None` if `name` is not one of them.

@@ -61,6 +61,7 @@ fn parts_of_every_format_are_joined() {
     }
     // Every part then begins with a header, but for the last, which is all zeros.
     assert_joins(&sandbox, "-b 10240 ../whole.tar a.tar.");
+    assert_joins(&sandbox, "-b 5120 ../whole.tar part");
 }
 
 #[test]
@@ -126,6 +127,21 @@ fn whole_archives_with_consecutive_names_stay_writable() {
     sandbox.sh("head -c 20000 whole.tar > a.tar; cp whole.tar b.tar; split -b 9000 whole.tar.gz whole.tar.");
     assert_writable(&sandbox, "b.tar");
     assert_writable(&sandbox, "whole.tar.gz");
+}
+
+#[test]
+fn failed_backups_do_not_take_a_later_one_for_their_part() {
+    let sandbox = with_archives();
+    for suffix in ["tar", "tar.gz", "zip"] {
+        for second in ["true", "echo failed"] {
+            sandbox.sh(&format!(
+                "rm -f day*; head -c 38400 whole.{suffix} > day01; {second} > day02; cp whole.{suffix} day03"
+            ));
+            assert_writable(&sandbox, "day03");
+        }
+    }
+    sandbox.sh("rm day*; head -c 38400 whole.tar > day01; tar -C src -cf day02 file0");
+    assert_writable(&sandbox, "day02");
 }
 
 #[test]
