@@ -45,6 +45,5 @@ fn a_tree_that_outgrows_the_address_space_is_refused() {
     let paths: Vec<&str> = paths.iter().map(String::as_str).collect();
     sandbox.write("a.7z", simple(&[], &[(); 900].map(|()| Block::stored(b"x")), &names(&paths)));
     let ran = sandbox.try_sh("mkdir mnt; ulimit -v 200000; packfs a.7z mnt -o ro");
-    assert!(ran.code > 0 && ran.stderr.contains("not enough memory for more than"), "{ran:?}");
-    assert_eq!(ran.stderr.lines().count(), 1);
+    ran.fails(exit::UNREADABLE, "not enough memory for more than");
 }
