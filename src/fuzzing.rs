@@ -11,7 +11,6 @@ use crate::base::disk::Observer;
 use crate::base::error::Result;
 use crate::base::parallel::Cores;
 use crate::base::secret::Password;
-use crate::base::source::Source;
 use crate::cli;
 use crate::codec::cipher::Keyring;
 use crate::codec::lzma::Lzma;
@@ -164,15 +163,14 @@ pub fn journal(input: &[u8]) {
     let _ = replay();
 }
 
-/// The input is an index without its checksum, and is offered for an empty tar.gz.
+/// The input is an index without its label and checksum, and is offered for an empty tar.gz.
 pub fn index(input: &[u8]) {
     let mut site = Site::new("a.tar.gz");
     site.uses_indexes = true;
     let mount = || {
         std::fs::write(site.archive(), format::empty(Type { container: Container::Gzip, tar: true })?)?;
-        let name =
-            format::index_name(&Source::new([std::fs::File::open(site.archive())?])?).unwrap_or_default();
-        std::fs::write(site.folder().join(name), [input, &crc32fast::hash(input).to_le_bytes()].concat())?;
+        let (fs, saver) = site.open(None, decoding())?;
+        format::index::plant(&fs.archive().source, &saver.opening, input)?;
         site.open(None, decoding()).map(|(fs, _)| browse(&fs))
     };
     let _ = mount();

@@ -12,7 +12,7 @@ use crate::fs::{Caller, Filesystem, Ino, Journaling, Naming, Ownership, ROOT, Se
 use crate::graph::Decoding;
 use crate::journal::{Base, Home, Identity, NewNode, Survey};
 use crate::method::{Container, Method};
-use crate::save::{Saver, Target};
+use crate::save::{self, Saver, Target};
 
 /// Each path with its mode and the size and checksum of its bytes.
 #[cfg(test)]
@@ -67,6 +67,7 @@ impl Site {
             known_type: None,
         };
         let archive = format::open(source, &opening)?;
+        save::guard(&archive, &opening, None)?;
         let container = archive.format.archive_type().container;
         // One thread keeps the order of the disk's steps the same in every run.
         let options = Vec::from_iter((container != Container::Tar).then(|| "mmt=off".into()));
@@ -81,7 +82,11 @@ impl Site {
         let settings = Settings { ownership, naming, method: method.options.clone(), disks: Vec::new() };
         let fs = Filesystem::new(archive, settings, journaling)?;
         let target = Target::new(dir, self.name.as_ref(), file, identity, &self.journals())?;
-        Ok((fs, Saver { target, opening, method, recompress: false, encrypt: false }))
+        let indexes = opening.indexes.clone();
+        Ok((
+            fs,
+            Saver { target, opening, indexes, method, recompress: false, encrypt: false, temporary: None },
+        ))
     }
 }
 

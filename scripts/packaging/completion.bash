@@ -23,7 +23,7 @@ _packfs() {
 
     case "${cmd}" in
         packfs)
-            opts="-o -f -v -u -h -V --foreground --verbose --unmount --discard --save --status --json --open --completions --help --version"
+            opts="-o -f -v -u -h -V --foreground --verbose --unmount --discard --save --status --json --rescue --open --completions --help --version"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0

@@ -11,6 +11,7 @@ complete -c packfs -l discard -d 'With -u: drop the unsaved edits of a mount, or
 complete -c packfs -l save -d 'Save and stay mounted'
 complete -c packfs -l status -d 'Show mounts, unsaved changes and leftover journals'
 complete -c packfs -l json -d 'With --status: print JSON'
+complete -c packfs -l rescue -d 'Copy the edited files out of an archive\'s leftover journal, into a new folder'
 complete -c packfs -l open -d 'Mount for a desktop: open the folder, and report failures as notifications'
 complete -c packfs -s h -l help -d 'Print help'
 complete -c packfs -s V -l version -d 'Print version'

@@ -17,8 +17,8 @@ _packfs() {
     _arguments "${_arguments_options[@]}" : \
 '(--save --completions)*-o+[Mount options, separated by commas; may repeat]:OPTIONS:_default' \
 '--completions=[Print the completion script for a shell]:SHELL:(bash elvish fish powershell zsh)' \
-'(-u --unmount --save --status)-f[Stay in the foreground and log to standard error]' \
-'(-u --unmount --save --status)--foreground[Stay in the foreground and log to standard error]' \
+'(-u --unmount --save --status --rescue)-f[Stay in the foreground and log to standard error]' \
+'(-u --unmount --save --status --rescue)--foreground[Stay in the foreground and log to standard error]' \
 '*-v[Log more; twice for even more]' \
 '*--verbose[Log more; twice for even more]' \
 '-u[Save, unmount, and wait until the archive is on disk]' \
@@ -27,6 +27,7 @@ _packfs() {
 '--save[Save and stay mounted]' \
 '--status[Show mounts, unsaved changes and leftover journals]' \
 '--json[With --status\: print JSON]' \
+'--rescue[Copy the edited files out of an archive'\''s leftover journal, into a new folder]' \
 '--open[Mount for a desktop\: open the folder, and report failures as notifications]' \
 '-h[Print help]' \
 '--help[Print help]' \

@@ -122,7 +122,6 @@ impl Cache {
     }
 
     /// Encrypts what is spilled from now on, as if the archive had a password.
-    #[allow(dead_code)]
     pub fn encrypt_spill(&self) {
         self.0.store.encrypt_spill();
     }

@@ -1,43 +1,118 @@
-//! `-u` and `--save`.
+//! `-u`, `--save` and `--rescue`.
 
 use std::path::Path;
 
+use super::password;
 use super::progress::Bar;
-use crate::base::error::{Error, Result};
+use crate::base::error::{About, Cause, Error, Result};
 use crate::base::text::{counted, shown};
-use crate::daemon::{self, Client, MountEntry};
+use crate::codec::cipher::Keyring;
+use crate::daemon::{self, Client, Instance, MountEntry, Patience};
 use crate::fuse::Unmount;
 
 pub fn mount_at(point: &Path) -> Result<MountEntry> {
     daemon::mount_at(point).ok_or_else(|| {
-        let advice = match daemon::mount_of(point) {
-            Some(mount) => format!("that archive is mounted at {}", shown(&mount.point)),
+        let absolute = std::path::absolute(point).unwrap_or_default();
+        let mut detached = daemon::detached_daemons().into_iter().flatten();
+        let advice = match detached.find(|client| client.daemon.point == absolute) {
+            Some(client) => {
+                format!("its last mount is detached; name {} instead", shown(&client.daemon.archive))
+            }
             None => "packfs --status lists the mounts".into(),
         };
         Error::usage("not a packfs mount point").about(shown(point)).advise(advice)
     })
 }
 
-pub fn unmount(target: &Path, discard: bool, state: Option<&Path>, how: Unmount) -> Result<()> {
-    let mount = match mount_at(target) {
-        Err(_) if discard && !target.is_dir() => return discard_journals(target, state),
-        mount => mount?,
-    };
-    if let Some(client) = Client::connect(&mount)? {
-        let mut bar = Bar::default();
-        return client.unmount(discard, how, &mut |reading| bar.show(reading));
+/// What `target`, a mount point or an archive, stands for: the writable mount first.
+pub fn find(target: &Path, patience: Patience) -> Result<Vec<Instance>> {
+    if let Some(mount) = daemon::mount_at(target) {
+        return Ok(vec![Instance::Mounted(mount)]);
     }
-    daemon::unmount(&mount.point, Unmount::Detach)?;
-    match (mount.read_only, discard) {
-        (true, _) => Ok(()),
-        (false, true) => daemon::discard_journals(&mount.archive, state).map(drop),
-        // Its journal may be in a state folder that is unknown here, so success cannot be claimed.
-        (false, false) => Err(daemon::dead(&mount).about("unmounted, but not saved")),
+    let mut instances = daemon::instances_of(target, patience).about(shown(target))?;
+    instances.sort_by_key(Instance::is_read_only);
+    Ok(instances)
+}
+
+fn find_one(target: &Path) -> Result<Instance> {
+    match find(target, Patience::Unlimited)?.into_iter().next() {
+        Some(instance) => Ok(instance),
+        None if target.is_file() => Err(Error::usage("it is not mounted").about(shown(target))),
+        None => mount_at(target).map(Instance::Mounted),
     }
 }
 
-fn discard_journals(archive: &Path, state: Option<&Path>) -> Result<()> {
+/// `packfs -u`.
+pub fn unmount(target: &Path, discard: bool, state: Option<&Path>) -> Result<()> {
+    if discard && daemon::mount_at(target).is_none() && !target.is_dir() {
+        return discard_archive(target, state);
+    }
+    match find_one(target)? {
+        Instance::Mounted(mount) => {
+            unmount_at(&mount, discard, state, Unmount::IfUnused, Patience::Unlimited)
+        }
+        Instance::Detached(client) => end_detached(*client, false),
+    }
+}
+
+/// Saves or discards, and unmounts. A mount whose daemon has died is only taken away.
+pub fn unmount_at(
+    mount: &MountEntry,
+    discard: bool,
+    state: Option<&Path>,
+    how: Unmount,
+    patience: Patience,
+) -> Result<()> {
+    mount.check_uppermost()?;
+    if let Some(client) = Client::connect(mount, patience)? {
+        let mut bar = Bar::default();
+        return client.unmount(Some(mount), discard, how, &mut |reading| bar.show(reading));
+    }
+    // Detaching would take the filesystems that are mounted inside it along.
+    daemon::unmount(mount, if mount.has_submounts() { how } else { Unmount::Detach })?;
+    match (mount.read_only, discard) {
+        (true, _) => Ok(()),
+        // Its journal may be in a state folder that is unknown here, so success cannot be claimed.
+        (false, true) if daemon::discard_journals(&mount.archive, state)? > 0 => Ok(()),
+        (false, true) => {
+            log::warn!(
+                "{}: no journal was found; if it was mounted with state=, give that too",
+                shown(&mount.archive)
+            );
+            Ok(())
+        }
+        (false, false) => Err(daemon::dead(&mount.archive, &mount.point).about("unmounted, but not saved")),
+    }
+}
+
+fn end_detached(client: Client, discard: bool) -> Result<()> {
+    if client.daemon.is_mounted {
+        let (archive, point) = (shown(&client.daemon.archive), shown(&client.daemon.point));
+        let reason =
+            format!("{archive}: it is mounted at {point} in another mount namespace; run this there");
+        return Err(Error::new(Cause::Busy, reason));
+    }
+    let mut bar = Bar::default();
+    client.unmount(None, discard, Unmount::IfUnused, &mut |reading| bar.show(reading))
+}
+
+/// Drops the edits of an archive that is not mounted: those of a detached daemon, and its journals.
+fn discard_archive(archive: &Path, state: Option<&Path>) -> Result<()> {
+    let mut has_ended_one = false;
+    for instance in
+        find(archive, Patience::Unlimited)?.into_iter().filter(|instance| !instance.is_read_only())
+    {
+        match instance {
+            Instance::Mounted(mount) if matches!(Client::connect(&mount, Patience::Brief), Ok(None)) => {}
+            Instance::Mounted(_) => return Err(daemon::still_mounted().about(shown(archive))),
+            Instance::Detached(client) => {
+                end_detached(*client, true)?;
+                has_ended_one = true;
+            }
+        }
+    }
     match daemon::discard_journals(archive, state)? {
+        0 if has_ended_one => {}
         0 if !archive.exists() => {
             return Err(Error::usage("no such mount point, archive or journal").about(shown(archive)));
         }
@@ -47,8 +122,29 @@ fn discard_journals(archive: &Path, state: Option<&Path>) -> Result<()> {
     Ok(())
 }
 
-pub fn save(point: &Path) -> Result<()> {
-    let mount = mount_at(point)?;
+/// `packfs --save`.
+pub fn save(target: &Path) -> Result<()> {
+    let (client, mount) = match find_one(target)? {
+        Instance::Mounted(mount) => {
+            let client = Client::connect(&mount, Patience::Unlimited)?;
+            (client.ok_or_else(|| daemon::dead(&mount.archive, &mount.point))?, Some(mount))
+        }
+        Instance::Detached(client) => (*client, None),
+    };
     let mut bar = Bar::default();
-    Client::connect(&mount)?.ok_or_else(|| daemon::dead(&mount))?.save(&mut |reading| bar.show(reading))
+    client.save(mount.as_ref(), &mut |reading| bar.show(reading))
+}
+
+/// `packfs --rescue`. Returns a line for each journal.
+pub fn rescue(
+    archive: &Path,
+    folder: Option<&Path>,
+    state: Option<&Path>,
+    password: password::Source,
+) -> Result<String> {
+    let path = archive.to_owned();
+    let keys = Keyring::new(move |is_new| password.ask(&path, is_new));
+    let said = daemon::rescue_journals(archive, folder, state, &keys)
+        .map_err(|error| password::explain(error, &keys))?;
+    Ok(said.iter().map(|line| format!("{}: {line}\n", shown(archive))).collect())
 }

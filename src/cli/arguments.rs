@@ -7,20 +7,20 @@ use clap::{ArgAction, ArgGroup, CommandFactory, FromArgMatches, Parser, ValueHin
 use clap_complete::Shell;
 
 use super::mount::Request;
-use super::options;
+use super::{options, password};
 use crate::base::error::{Error, Result};
 use crate::base::text::Escaped;
 
 const USAGE: &str = "packfs [-f] ARCHIVE [MOUNTPOINT] [-o OPTIONS]
-       packfs -u [--discard] MOUNTPOINT
-       packfs -u --discard ARCHIVE
-       packfs --save MOUNTPOINT
-       packfs --status [MOUNTPOINT] [--json]";
+       packfs -u [--discard] MOUNTPOINT|ARCHIVE
+       packfs --save MOUNTPOINT|ARCHIVE
+       packfs --status [MOUNTPOINT|ARCHIVE] [--json]
+       packfs --rescue ARCHIVE [FOLDER]";
 
 /// Mounts a 7z, zip, tar, xz, gzip, bzip2 or zstd archive as a writable folder.
 #[derive(Parser)]
 #[command(name = "packfs", version, override_usage = USAGE)]
-#[command(group(ArgGroup::new("action").args(["unmount", "save", "status", "open", "completions"])))]
+#[command(group(ArgGroup::new("action").args(["unmount", "save", "status", "rescue", "open", "completions"])))]
 struct Arguments {
     /// The archive to mount, or the mount point to act on
     #[arg(value_name = "ARCHIVE", value_hint = ValueHint::AnyPath)]
@@ -35,7 +35,7 @@ struct Arguments {
     options: Vec<OsString>,
 
     /// Stay in the foreground and log to standard error
-    #[arg(short, long, conflicts_with_all = ["unmount", "save", "status"])]
+    #[arg(short, long, conflicts_with_all = ["unmount", "save", "status", "rescue"])]
     foreground: bool,
 
     /// Log more; twice for even more
@@ -62,6 +62,10 @@ struct Arguments {
     #[arg(long)]
     json: bool,
 
+    /// Copy the edited files out of an archive's leftover journal, into a new folder
+    #[arg(long)]
+    rescue: bool,
+
     /// Mount for a desktop: open the folder, and report failures as notifications
     #[arg(long)]
     open: bool,
@@ -76,6 +80,7 @@ pub enum Action {
     Unmount { target: PathBuf, discard: bool, state: Option<PathBuf> },
     Save { point: PathBuf },
     Status { point: Option<PathBuf>, json: bool, state: Option<PathBuf> },
+    Rescue { archive: PathBuf, folder: Option<PathBuf>, state: Option<PathBuf>, password: password::Source },
     Print(Vec<u8>),
 }
 
@@ -107,6 +112,9 @@ pub fn parse(arguments: &[OsString]) -> Result<(Action, u8)> {
         Action::Save { point: needed("the mount point")? }
     } else if arguments.status {
         Action::Status { point: first, json, state: options::only_state(&options)? }
+    } else if arguments.rescue {
+        let (state, password) = options::state_and_password(&options)?;
+        Action::Rescue { archive: needed("the archive")?, folder: second, state, password }
     } else {
         let archive = needed("the archive to mount")?;
         Action::Mount(Request {

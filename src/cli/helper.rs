@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use super::mount::Request;
 use super::{actions, conclude, logging, options};
 use crate::base::error::{Cause, Error, Result};
+use crate::daemon::{self, Patience};
 use crate::fuse::Unmount;
 
 const INCORRECT_INVOCATION: u8 = 1;
@@ -77,14 +78,33 @@ pub fn umount(arguments: &[OsString]) -> u8 {
     let run = || {
         let Call { paths, flags, .. } = parse(arguments, b"flnrv", USAGE)?;
         let [point] = &paths[..] else { return Err(Error::usage(format!("usage: {USAGE}"))) };
-        let how = if flags.contains(&b'l') { Unmount::Detach } else { Unmount::IfUnused };
-        match actions::unmount(point, false, None, how) {
+        let (is_lazy, is_forced) = (flags.contains(&b'l'), flags.contains(&b'f'));
+        let how = if is_lazy { Unmount::Detach } else { Unmount::IfUnused };
+        let patience = if is_lazy || is_forced { Patience::Brief } else { Patience::Unlimited };
+        let mount = actions::mount_at(point)?;
+        match actions::unmount_at(&mount, false, None, how, patience) {
+            Err(error) if patience == Patience::Brief && daemon::is_unanswered(&error) => {
+                // Forcing has cut the daemon off even if the mount is busy, so nothing is gained by leaving it.
+                match daemon::unmount(&mount, if is_lazy { Unmount::Detach } else { Unmount::Force }) {
+                    Err(_) if !mount.has_submounts() => daemon::unmount(&mount, Unmount::Detach)?,
+                    unmounted => unmounted?,
+                }
+                let warning =
+                    error.advise("unmounted; any edits are saved when it goes on, or wait in the journal");
+                // A lazy unmount never promises that its work is done.
+                if !is_lazy && !mount.read_only {
+                    return Err(warning);
+                }
+                log::warn!("{warning}");
+                Ok(0)
+            }
             // `-f` is for getting rid of a mount that cannot be saved. Its edits stay in the journal.
             Err(error)
-                if flags.contains(&b'f') && matches!(error.cause, Cause::Unsaved | Cause::Conflict) =>
+                if is_forced
+                    && matches!(error.cause, Cause::Unsaved | Cause::Conflict)
+                    && mount.current().is_some() =>
             {
-                crate::daemon::mount_at(point)
-                    .map_or(Ok(()), |mount| crate::daemon::unmount(&mount.point, how))?;
+                daemon::unmount(&mount, how)?;
                 Err(Error::new(error.cause, "unmounted by force; unsaved edits wait in the journal"))
             }
             result => result.map(|()| 0),

@@ -18,6 +18,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use crate::base::error::{Cause, Error, Result};
+use crate::daemon;
 use arguments::Action;
 
 /// Runs `packfs`, or the mount helper whose name it was started by.
@@ -25,7 +26,9 @@ pub fn main() -> ExitCode {
     let arguments: Vec<OsString> = std::env::args_os().collect();
     let name = arguments.first().and_then(|path| Path::new(path).file_name()?.to_str()).unwrap_or_default();
     let rest = arguments.get(1..).unwrap_or_default();
+    daemon::allow_waiting_for_children();
     ExitCode::from(match name {
+        daemon::WATCHER => conclude(daemon::watch(rest).map(|()| 0), exit_code),
         "mount.packfs" | "mount.fuse.packfs" => helper::mount(rest),
         "umount.packfs" | "umount.fuse.packfs" => helper::umount(rest),
         _ => conclude(run(&arguments), exit_code),
@@ -37,10 +40,11 @@ fn run(arguments: &[OsString]) -> Result<u8> {
     logging::start(verbosity);
     match action {
         Action::Mount(request) => return mount::mount(&request, exit_code),
-        Action::Unmount { target, discard, state } => {
-            actions::unmount(&target, discard, state.as_deref(), crate::fuse::Unmount::IfUnused)?
-        }
+        Action::Unmount { target, discard, state } => actions::unmount(&target, discard, state.as_deref())?,
         Action::Save { point } => actions::save(&point)?,
+        Action::Rescue { archive, folder, state, password } => {
+            print(actions::rescue(&archive, folder.as_deref(), state.as_deref(), password)?.as_bytes())?
+        }
         Action::Status { point, json, state } => {
             print(status::report(point.as_deref(), json, state.as_deref())?.as_bytes())?
         }
@@ -52,6 +56,7 @@ fn run(arguments: &[OsString]) -> Result<u8> {
 /// The manual lists these.
 fn exit_code(error: &Error) -> u8 {
     match error.cause {
+        _ if daemon::is_unanswered(error) => 5,
         Cause::Os(_) => 1,
         Cause::Usage => 2,
         Cause::Damaged | Cause::Truncated | Cause::Unsupported => 3,

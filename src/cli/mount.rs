@@ -1,16 +1,18 @@
 //! Mounting, for `packfs` and for the mount helper.
 
-use std::ffi::OsString;
+use std::ffi::{CString, OsString};
 use std::io::IsTerminal;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use nix::unistd::{self, User};
+
 use super::background::{self, Background, Fork};
 use super::{desktop, options, password, progress};
-use crate::base::error::{Error, Result};
+use crate::base::error::{About, Error, Result};
 use crate::base::progress::Progress;
-use crate::base::text::shown;
+use crate::base::text::{Escaped, shown};
 use crate::daemon;
 
 pub struct Request {
@@ -40,6 +42,9 @@ pub fn mount(request: &Request, code_for: fn(&Error) -> u8) -> Result<u8> {
 }
 
 fn serve(request: &Request, background: Option<Background>) -> Result<()> {
+    if let Some(user) = options::user_to_become(request)? {
+        become_user(&user).about(format_args!("setuid={}", Escaped(user.name.as_bytes())))?;
+    }
     let config = options::parse(request)?;
     if let Some(mount) = request.desktop.then(|| daemon::mount_of(&request.archive)).flatten() {
         desktop::open_folder(&mount.point);
@@ -67,4 +72,24 @@ fn serve(request: &Request, background: Option<Background>) -> Result<()> {
     }
     let ending = running.wait();
     progress::watching(&progress, || ending.finish())
+}
+
+/// Takes on a user's ids, groups and home, as mount.fuse3(8) does for `setuid=`.
+fn become_user(user: &User) -> Result<()> {
+    if user.uid == unistd::geteuid() {
+        return Ok(());
+    }
+    unistd::initgroups(&CString::new(user.name.as_str()).unwrap_or_default(), user.gid)?;
+    unistd::setgid(user.gid)?;
+    unistd::setuid(user.uid)?;
+    // A change of user has closed the process's own folder in /proc to it.
+    nix::sys::prctl::set_dumpable(true)?;
+    // SAFETY: no other thread has been started.
+    unsafe {
+        std::env::set_var("HOME", &user.dir);
+        for name in ["XDG_STATE_HOME", "XDG_CACHE_HOME", "XDG_RUNTIME_DIR"] {
+            std::env::remove_var(name);
+        }
+    }
+    Ok(())
 }

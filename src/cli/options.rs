@@ -44,6 +44,11 @@ const OPTIONS: &[(&str, &str, &str)] = &[
     ("owners", "", "show the owners that the archive stores"),
     ("allow_other", "", "let other users in, as file modes allow"),
     ("allow_root", "", "let root in"),
+    ("default_permissions", "", "have the kernel check file modes, for the owner too"),
+    ("auto_unmount", "", "unmount if the daemon is killed"),
+    ("fsname", "NAME", "the source that the mount table shows (the archive's path)"),
+    ("max_read", "BYTES", "the largest read request"),
+    ("setuid", "USER", "for root: become that user before anything else"),
 ];
 
 /// What mount(8) may pass on, and has dealt with itself or has no meaning here.
@@ -55,6 +60,27 @@ const GENERIC: &[&str] = &[
     "diratime", "nodiratime", "relatime", "norelatime", "strictatime", "nostrictatime",
     "lazytime", "nolazytime", "seclabel",
     "context", "fscontext", "defcontext", "rootcontext",
+];
+
+/// The options of mount.fuse3(8) and libfuse that mean nothing here: packfs sets them itself, or they
+/// tune caches, which in a packfs mount never go stale.
+#[rustfmt::skip]
+const GENERIC_FUSE: &[&str] = &[
+    "subtype", "nonempty", "rootmode", "user_id", "group_id", "fd", "blkdev", "blksize",
+    "kernel_cache", "auto_cache", "noauto_cache", "direct_io", "noforget", "remember", "no_rofd_flush",
+    "entry_timeout", "negative_timeout", "attr_timeout", "ac_attr_timeout",
+    "use_ino", "readdir_ino", "hard_remove", "nopath", "intr", "intr_signal", "debug",
+    "big_writes", "large_read", "max_write", "max_readahead", "max_background", "congestion_threshold",
+    "async_read", "sync_read", "atomic_o_trunc", "clone_fd", "max_threads", "max_idle_threads",
+    "no_remote_lock", "no_remote_flock", "no_remote_posix_lock",
+    "splice_read", "splice_write", "splice_move", "no_splice_read", "no_splice_write", "no_splice_move",
+];
+
+/// Options of mount.fuse3(8) that would mislead if they were passed over, each with the reason.
+const REFUSED: &[(&str, &str)] = &[
+    ("remount", "options cannot change while mounted; unmount and mount again"),
+    ("modules", "packfs has none of libfuse's modules; for legacy names, use charset="),
+    ("drop_privileges", "a save needs the rights that the mount was made with; use setuid=USER"),
 ];
 
 pub fn help() -> String {
@@ -93,6 +119,33 @@ pub fn only_state(lists: &[OsString]) -> Result<Option<PathBuf>> {
     split(lists).iter().map(state).try_fold(None, |_, folder| folder.map(Some))
 }
 
+/// For `--rescue`, which also needs the password of an encrypted journal.
+pub fn state_and_password(lists: &[OsString]) -> Result<(Option<PathBuf>, Source)> {
+    let (mut state, mut password) = (None, Source::Input);
+    for option in split(lists) {
+        match name_and_value(&option) {
+            (b"state", Some(folder)) => state = Some(path(folder)?),
+            (b"passfile", Some(file)) => password = Source::file(path(file)?).about(Escaped(&option))?,
+            (b"askpass", Some(program)) => password = Source::Program(OsStr::from_bytes(program).into()),
+            _ => {
+                let error = Error::usage("only state=, passfile= and askpass= go with --rescue");
+                return Err(error.about(Escaped(redacted(&option))));
+            }
+        }
+    }
+    Ok((state, password))
+}
+
+/// The user of `setuid=`. Other options' defaults depend on who mounts, so it is read before them.
+pub fn user_to_become(request: &Request) -> Result<Option<User>> {
+    let options = split(&request.options);
+    let Some(name) = options.iter().rev().find_map(|option| option.strip_prefix(b"setuid=")) else {
+        return Ok(None);
+    };
+    let user = User::from_name(&String::from_utf8_lossy(name))?;
+    user.map(Some).ok_or_else(|| Error::usage(format!("setuid={}: there is no such user", Escaped(name))))
+}
+
 pub fn parse(request: &Request) -> Result<Config> {
     let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
     let mut config = Config {
@@ -115,6 +168,7 @@ pub fn parse(request: &Request) -> Result<Config> {
         autosave: None,
         charset: None,
         ownership: Ownership { mounter: uid, uid, gid, umask: 0, stored: false },
+        auto_unmount: false,
         mount: MountOptions::default(),
     };
     let mut password = if request.desktop { Source::Desktop } else { Source::Input };
@@ -169,9 +223,13 @@ fn take(option: &[u8], config: &mut Config, password: &mut Source, sloppy: bool)
     if let Some((flag, ..)) = FLAGS.iter().find(|(on, off, _)| name == *on || name == *off) {
         config.mount.flags.retain(|other| other != flag);
         config.mount.flags.extend((name == *flag).then_some(flag));
-    } else if name == "remount" {
-        return Err(Error::usage("options cannot change while mounted; unmount and mount again"));
-    } else if GENERIC.contains(&name) || name.starts_with("x-") || name.starts_with("X-") {
+    } else if let Some((_, reason)) = REFUSED.iter().find(|row| row.0 == name) {
+        return Err(Error::usage(*reason));
+    } else if GENERIC.contains(&name)
+        || GENERIC_FUSE.contains(&name)
+        || name.starts_with("x-")
+        || name.starts_with("X-")
+    {
     } else if is_method_option(name) && meant != Some("memlimit") {
         config.method.push(String::from_utf8_lossy(option).into());
     } else if !sloppy {
@@ -221,6 +279,12 @@ fn take_own(name: &str, value: &[u8], config: &mut Config, password: &mut Source
         "owners" => config.ownership.stored = true,
         "allow_other" => config.mount.access = Access::Everyone,
         "allow_root" => config.mount.access = Access::Root,
+        "default_permissions" => config.mount.default_permissions = true,
+        "auto_unmount" => config.auto_unmount = true,
+        "fsname" => config.mount.fsname = Some(OsStr::from_bytes(value).into()),
+        "max_read" => config.mount.max_read = Some(id().ok_or_else(|| takes("a number of bytes"))?),
+        // It has been acted on already; see `user_to_become`.
+        "setuid" => {}
         _ => return Err(Error::usage("unknown option")),
     }
     Ok(())

@@ -1,12 +1,12 @@
 //! `--status`, as text and as JSON.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
 use crate::base::error::{Error, Result};
 use crate::base::text::{counted, rounded_size, shown};
-use crate::daemon::{self, Client, MountEntry, Status};
+use crate::daemon::{self, Client, Instance, MountEntry, Patience, Status};
 use crate::journal::{Leftover, leftovers};
 use crate::save::describe;
 
@@ -20,6 +20,8 @@ struct Report {
 struct Mount {
     archive: String,
     mountpoint: String,
+    /// Whether it shows nowhere in this mount namespace. `mountpoint` is then where it was mounted.
+    detached: bool,
     /// Why the daemon could not be asked for the rest.
     problem: Option<String>,
     #[serde(flatten)]
@@ -34,30 +36,38 @@ struct Journal {
     problem: Option<String>,
 }
 
-pub fn report(point: Option<&Path>, json: bool, state: Option<&Path>) -> Result<String> {
-    let mounts = point.map_or_else(
-        || Ok(daemon::packfs_mounts()),
-        |point| super::actions::mount_at(point).map(|mount| vec![mount]),
-    )?;
+/// With a `target`, a mount point or an archive, the report is about that alone.
+pub fn report(target: Option<&Path>, json: bool, state: Option<&Path>) -> Result<String> {
+    // JSON has escapes of its own.
+    let name = |path: &Path| if json { path.to_string_lossy().into() } else { shown(path).to_string() };
+    let answers = match target {
+        Some(target) => daemon::side_by_side(super::actions::find(target, Patience::Brief)?, ask),
+        None => ask_all(),
+    };
+    // Resolving the path of a mount point might wait for its daemon.
+    let archive =
+        target.filter(|_| answers.is_empty()).and_then(|target| daemon::resolve_loosely(target).ok());
     let mut journals: Vec<Leftover> =
         daemon::state_folders(state).iter().flat_map(|folder| leftovers(folder)).collect();
     journals.retain(|journal| match &journal.contents {
-        Ok((archive, edits)) => {
-            *edits > 0 && (point.is_none() || mounts.iter().any(|mount| mount.archive == *archive))
+        Ok((path, edits)) => {
+            let is_asked_for =
+                archive.as_ref() == Some(path) || answers.iter().any(|answer| answer.archive == *path);
+            *edits > 0 && (target.is_none() || is_asked_for)
         }
-        Err(_) => point.is_none(),
+        Err(_) => target.is_none(),
     });
-    // JSON has escapes of its own.
-    let name = |path: &Path| if json { path.to_string_lossy().into() } else { shown(path).to_string() };
-    let mount = |mount: &MountEntry| {
-        let status =
-            Client::connect(mount).and_then(|client| client.ok_or_else(|| daemon::dead(mount))?.status());
-        Mount {
-            archive: name(&mount.archive),
-            mountpoint: name(&mount.point),
-            problem: status.as_ref().err().map(Error::to_string),
-            status: status.ok(),
-        }
+    if let Some(target) =
+        target.filter(|target| answers.is_empty() && journals.is_empty() && !target.is_file())
+    {
+        super::actions::mount_at(target)?;
+    }
+    let mount = |answer: Answer| Mount {
+        archive: name(&answer.archive),
+        mountpoint: name(&answer.point),
+        detached: answer.is_detached,
+        problem: answer.status.as_ref().err().map(Error::to_string),
+        status: answer.status.ok(),
     };
     let journal = |Leftover { log, contents }: &Leftover| Journal {
         journal: name(log),
@@ -66,7 +76,7 @@ pub fn report(point: Option<&Path>, json: bool, state: Option<&Path>) -> Result<
         problem: contents.as_ref().err().map(Error::to_string),
     };
     let report = Report {
-        mounts: mounts.iter().map(mount).collect(),
+        mounts: answers.into_iter().map(mount).collect(),
         journals: journals.iter().map(journal).collect(),
     };
     if json {
@@ -79,8 +89,58 @@ pub fn report(point: Option<&Path>, json: bool, state: Option<&Path>) -> Result<
     Ok(if lines.is_empty() { "No mounts and no leftover journals.".into() } else { lines.join("\n") } + "\n")
 }
 
+/// What one daemon has said, or why it has not.
+struct Answer {
+    archive: PathBuf,
+    point: PathBuf,
+    is_detached: bool,
+    status: Result<Status>,
+}
+
+fn ask_mounted(mount: &MountEntry) -> Answer {
+    let client = Client::connect(mount, Patience::Brief)
+        .and_then(|client| client.ok_or_else(|| daemon::dead(&mount.archive, &mount.point)));
+    let archive = client.as_ref().map_or(&mount.archive, |client| &client.daemon.archive).clone();
+    Answer {
+        archive,
+        point: mount.point.clone(),
+        is_detached: false,
+        status: client.and_then(Client::status),
+    }
+}
+
+fn ask_detached(client: Client) -> Answer {
+    let (archive, point) = (client.daemon.archive.clone(), client.daemon.point.clone());
+    Answer { archive, point, is_detached: true, status: client.status() }
+}
+
+fn ask(instance: Instance) -> Answer {
+    match instance {
+        Instance::Mounted(mount) => ask_mounted(&mount),
+        Instance::Detached(client) => ask_detached(*client),
+    }
+}
+
+/// Asks all daemons at once, so that the timeouts of stuck ones do not add up.
+fn ask_all() -> Vec<Answer> {
+    let mut instances: Vec<_> = daemon::packfs_mounts().into_iter().map(Instance::Mounted).collect();
+    for client in daemon::detached_daemons() {
+        match client {
+            Ok(client) => instances.push(Instance::Detached(Box::new(client))),
+            Err(error) => log::warn!("a detached mount: {error}"),
+        }
+    }
+    let mut answers = daemon::side_by_side(instances, ask);
+    // A detached daemon that has exited since its greeting is no news.
+    answers.retain(|answer| {
+        !answer.is_detached || answer.status.as_ref().err().is_none_or(daemon::is_unanswered)
+    });
+    answers
+}
+
 fn mount_lines(mount: &Mount) -> Vec<String> {
-    let Mount { archive, mountpoint, problem, status } = mount;
+    let Mount { archive, mountpoint, detached, problem, status } = mount;
+    let mountpoint = if *detached { format!("{mountpoint}, detached") } else { mountpoint.clone() };
     let Some(status) = status else {
         return vec![
             format!("{archive} on {mountpoint}"),

@@ -1,116 +1,228 @@
 //! What `-u`, `--save` and `--status` do: the other end of the control socket.
+//!
+//! A daemon may be stopped, or stuck on a disk, so no answer is waited for blindly; see [`Patience`].
 
 use std::fs::File;
 use std::path::Path;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
 
 use super::mounts::{self, MountEntry};
-use super::protocol::{self, Channel, Request, Response, Status};
-use super::{lock, open, places};
-use crate::base::disk::{Dir, Observer};
-use crate::base::error::{About, Cause, Error, Result};
+use super::process::Process;
+use super::protocol::{self, Channel, Description, Request, Response, Socket, Status};
+use crate::base::error::{Cause, Error, Result};
 use crate::base::progress::Reading;
 use crate::base::text::shown;
 use crate::fuse::Unmount;
-use crate::journal::Home;
 
-pub struct Client<'a> {
-    mount: &'a MountEntry,
-    channel: Channel,
+/// How long a daemon has for a greeting, which needs no lock and no disk.
+const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long an impatient client lets a request go without progress.
+const STALL_TIMEOUT: Duration = Duration::from_secs(4);
+/// How often a waiting client looks whether the daemon has been stopped.
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// How long a client waits for a daemon that says nothing. It never waits for a stopped one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Patience {
+    /// A few seconds: for `--status`, `umount -l` and `umount -f`.
+    Brief,
+    Unlimited,
 }
 
-impl<'a> Client<'a> {
-    /// `None` if the daemon is dead.
-    pub fn connect(mount: &'a MountEntry) -> Result<Option<Self>> {
+/// A connection to one daemon, good for one action.
+pub struct Client {
+    pub daemon: Description,
+    channel: Channel,
+    process: Process,
+    patience: Patience,
+    /// What the daemon has had to say so far, so that nothing is said twice.
+    notices: Vec<String>,
+}
+
+impl Client {
+    /// Connects to the daemon of `mount`. `None` if that is dead.
+    pub fn connect(mount: &MountEntry, patience: Patience) -> Result<Option<Self>> {
         let user = nix::unistd::geteuid();
         if !user.is_root() && user.as_raw() != mount.owner {
             return Err(Error::os(libc::EPERM)
                 .about(shown(&mount.point))
                 .advise("it is another user's mount"));
         }
-        for mut channel in
-            protocol::candidates(&mount.archive).filter(|channel| channel.is_trusted_by(mount.owner))
-        {
-            let greeted = channel.send(&Request::Hello { device: mount.device.clone() });
-            if greeted.is_ok() && matches!(channel.receive(), Some(Response::Welcome)) {
-                return Ok(Some(Self { mount, channel }));
+        // Once a mount is gone, the kernel gives its device number to the next, so several may claim it.
+        let mut unanswered = None;
+        for socket in protocol::sockets().iter().filter(|socket| socket.may_serve(mount)) {
+            match Self::greet(socket, Some(mount), patience) {
+                Ok(Some(client)) if client.daemon.is_connected => return Ok(Some(client)),
+                Ok(_) => {}
+                Err(error) => unanswered = Some(error.about(shown(&mount.point))),
             }
         }
+        if let Some(error) = unanswered {
+            return Err(error);
+        }
         // Root may not look into another user's mount, so there it cannot tell.
-        match nix::sys::statvfs::statvfs(&mount.point) {
-            Ok(_) if user.as_raw() == mount.owner => {
+        match if user.as_raw() == mount.owner { is_served(&mount.point) } else { Some(false) } {
+            Some(false) => Ok(None),
+            Some(true) => {
                 let problem = Error::os(libc::ECONNREFUSED)
                     .about(format_args!("the daemon of {}", shown(&mount.point)));
                 Err(problem.advise("run this in its network namespace, or use fusermount3 -u"))
             }
-            _ => Ok(None),
+            None => Err(no_answer("does not answer").about(shown(&mount.point))),
         }
+    }
+
+    /// Connects to a daemon that runs as the owner of `mount` (without one, as the caller) or as root.
+    pub(super) fn greet(
+        socket: &Socket,
+        mount: Option<&MountEntry>,
+        patience: Patience,
+    ) -> Result<Option<Self>> {
+        let owner = mount.map_or(nix::unistd::geteuid().as_raw(), |mount| mount.owner);
+        let Some(channel) = socket.connect().filter(|channel| channel.is_trusted_by(owner)) else {
+            return Ok(None);
+        };
+        // The first release knows only `Hello`, and its daemons may outlive an upgrade.
+        let (request, daemon) = match (&socket.device, mount) {
+            (Some(_), _) => (Request::Describe, Description::default()),
+            (None, Some(mount)) => (Request::Hello { device: mount.device.clone() }, Description::of(mount)),
+            (None, None) => return Ok(None),
+        };
+        let process = Process::new(channel.peer_pid());
+        let mut client = Self { daemon, channel, process, patience, notices: Vec::new() };
+        if client.channel.send(&request).is_err() {
+            return Ok(None);
+        }
+        match client.receive(Instant::now() + GREETING_TIMEOUT)? {
+            Some(Response::Welcome) => {}
+            Some(Response::Description(daemon)) => client.daemon = daemon,
+            _ => return Ok(None),
+        }
+        Ok(Some(client))
     }
 
     pub fn status(mut self) -> Result<Status> {
         self.channel.send(&Request::Status)?;
-        match self.channel.receive() {
+        match self.receive(Instant::now() + STALL_TIMEOUT)? {
             Some(Response::Status(status)) => Ok(*status),
-            _ => Err(dead(self.mount)),
+            _ => Err(self.died()),
         }
     }
 
-    pub fn save(mut self, show: &mut dyn FnMut(Reading)) -> Result<()> {
-        // What programs have written through `mmap` is still only in the kernel.
-        let _ = File::open(&self.mount.point).map(nix::unistd::syncfs);
+    /// Saves. `mount` is where the daemon's files show, if they do here.
+    pub fn save(mut self, mount: Option<&MountEntry>, show: &mut dyn FnMut(Reading)) -> Result<()> {
+        if let Some(mount) = mount {
+            // What programs have written through `mmap` is still only in the kernel.
+            let _ = File::open(&mount.point).map(nix::unistd::syncfs);
+        }
         self.request(&Request::Save, show)
     }
 
-    pub fn unmount(mut self, discard: bool, how: Unmount, show: &mut dyn FnMut(Reading)) -> Result<()> {
-        let prepared = self.request(&Request::PrepareUnmount { discard }, show);
-        prepared.map_err(|error| {
-            error.advise(format_args!("{} stays mounted with every edit", shown(&self.mount.point)))
+    /// Saves or discards, unmounts `mount` if there is one, and waits until the daemon has exited.
+    ///
+    /// The daemon lives on if the unmount is lazy and the files are in use, or if they show elsewhere too.
+    pub fn unmount(
+        mut self,
+        mount: Option<&MountEntry>,
+        discard: bool,
+        how: Unmount,
+        show: &mut dyn FnMut(Reading),
+    ) -> Result<()> {
+        let prepared = self.request(&Request::PrepareUnmount { discard, end: how != Unmount::Detach }, show);
+        prepared.map_err(|error| match mount {
+            Some(_) if is_unanswered(&error) => error,
+            Some(mount) => {
+                error.advise(format_args!("{} stays mounted with every edit", shown(&mount.point)))
+            }
+            None => error.advise("its daemon stays, with every edit"),
         })?;
-        mounts::unmount(&self.mount.point, how)?;
+        if let Some(mount) = mount {
+            mounts::unmount(mount, how)?;
+        }
         self.request(&Request::Unmounted, show)
     }
 
+    /// Sends a request, and shows its progress until it is done.
     fn request(&mut self, request: &Request, show: &mut dyn FnMut(Reading)) -> Result<()> {
-        self.channel.send(request).map_err(|_| dead(self.mount))?;
+        self.channel.send(request).map_err(|_| self.died())?;
+        let (mut deadline, mut reached, mut is_exiting) = (Instant::now() + STALL_TIMEOUT, None, false);
         loop {
-            match self.channel.receive() {
-                Some(Response::Progress(reading)) => show(reading),
-                Some(Response::Done(result)) => return result,
-                _ => return Err(dead(self.mount)),
+            match self.receive(deadline)? {
+                Some(Response::Progress(reading)) => {
+                    if reached.replace(reading.done) != Some(reading.done) {
+                        deadline = Instant::now() + STALL_TIMEOUT;
+                    }
+                    show(reading);
+                }
+                Some(Response::Notice(notice)) if self.notices.contains(&notice) => {}
+                Some(Response::Notice(notice)) => {
+                    log::warn!("{notice}");
+                    self.notices.push(notice);
+                }
+                Some(Response::Exiting) => is_exiting = true,
+                Some(Response::Done(result)) => {
+                    if is_exiting {
+                        self.wait_for_exit();
+                    }
+                    return result;
+                }
+                _ => return Err(self.died()),
             }
         }
     }
-}
 
-pub fn dead(mount: &MountEntry) -> Error {
-    let advice = format!("mount {} again to get any unsaved edits from its journal", shown(&mount.archive));
-    Error::new(Cause::Unsaved, "its daemon has died").about(shown(&mount.point)).advise(advice)
-}
-
-/// A mount of this archive that is the caller's and alive.
-pub fn mount_of(archive: &Path) -> Option<MountEntry> {
-    let path = open::resolve(archive).ok()?;
-    mounts::packfs_mounts()
-        .into_iter()
-        .rfind(|mount| mount.archive == path && matches!(Client::connect(mount), Ok(Some(_))))
-}
-
-/// Deletes the journals that wait for an archive, and returns how many there were.
-pub fn discard_journals(archive: &Path, state: Option<&Path>) -> Result<usize> {
-    let discard = || {
-        let path = open::resolve(archive)?;
-        if let (Some(folder), Some(name), true) = (path.parent(), path.file_name(), path.exists()) {
-            // A daemon that is still saving has not left its journal yet.
-            lock::open_to_read(&Dir::open(folder, &Observer::default())?, name)?;
+    /// The next response, or `None` if the daemon has gone. Only an impatient client keeps to `deadline`.
+    fn receive(&mut self, deadline: Instant) -> Result<Option<Response>> {
+        loop {
+            if self.patience == Patience::Brief && Instant::now() >= deadline {
+                return Err(no_answer(&format!("({}) does not answer", self.process)));
+            }
+            if self.channel.has_input(POLL_INTERVAL) {
+                return Ok(self.channel.receive());
+            }
+            if self.process.is_stopped() {
+                return Err(no_answer(&format!("({}) is stopped; resume it with kill -CONT", self.process)));
+            }
         }
-        let mut count = 0;
-        for folder in
-            places::state_folders(state).iter().filter(|folder| Home::path_for(folder, &path).exists())
-        {
-            let in_use =
-                || Error::new(Cause::Busy, "it is mounted; give the mount point to drop that mount's edits");
-            count += Home::claim(folder, &path, &Observer::default())?.ok_or_else(in_use)?.discard()?;
+    }
+
+    /// Only a process that has exited is sure to hold no file on the archive's disk.
+    fn wait_for_exit(&mut self) {
+        let timeout = if self.patience == Patience::Brief { STALL_TIMEOUT } else { EXIT_TIMEOUT };
+        if !self.process.wait(timeout) {
+            // From another PID namespace there is only its socket, which closes just before its other files do.
+            self.channel.has_input(timeout);
+            std::thread::sleep(POLL_INTERVAL / 5);
         }
-        Ok::<usize, Error>(count)
-    };
-    discard().about(shown(archive))
+    }
+
+    fn died(&self) -> Error {
+        dead(&self.daemon.archive, &self.daemon.point)
+    }
+}
+
+/// Whether a daemon answers the requests of the mount at `point`. `None` if it takes too long to tell.
+fn is_served(point: &Path) -> Option<bool> {
+    let (point, (sender, answer)) = (point.to_owned(), mpsc::channel());
+    std::thread::Builder::new()
+        .spawn(move || sender.send(nix::sys::statvfs::statvfs(&point).is_ok()))
+        .ok()?;
+    answer.recv_timeout(2 * POLL_INTERVAL).ok()
+}
+
+fn no_answer(what: &str) -> Error {
+    Error::new(Cause::Os(libc::ETIMEDOUT), format!("its daemon {what}"))
+}
+
+/// Whether `error` says that a daemon is stopped or stuck.
+pub fn is_unanswered(error: &Error) -> bool {
+    error.cause == Cause::Os(libc::ETIMEDOUT)
+}
+
+/// The error for a mount whose daemon is gone.
+pub fn dead(archive: &Path, point: &Path) -> Error {
+    let advice = format!("mount {} again to get any unsaved edits from its journal", shown(archive));
+    Error::new(Cause::Unsaved, "its daemon has died").about(shown(point)).advise(advice)
 }

@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, fcntl};
 
-use super::mounts::packfs_mounts;
+use super::mounts::{MountEntry, packfs_mounts};
+use super::protocol;
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{Cause, Error, Result};
 use crate::base::text::shown;
@@ -86,24 +87,36 @@ fn wait<T>(dir: &Dir, name: &OsStr, acquire: impl Fn(&File) -> Result<Option<T>>
                 has_said = true;
             }
             patience_from = if has_said { Instant::now() } else { patience_from };
-        } else if let Some(mount) =
-            packfs_mounts().into_iter().find(|mount| mount.archive == path && !mount.read_only)
-        {
+        } else if let Some(mount) = writable_mount_of(&path) {
             // A save has just put another file there, which gets its closing lock a moment later.
             std::thread::sleep(10 * POLL);
             if packfs_mounts().contains(&mount) && !is_closing(&dir.open_to_read(name)?) {
-                return Err(busy(format!("already mounted for writing at {}", shown(&mount.point))));
+                let reason = format!("already mounted for writing at {}", shown(&mount.point));
+                return Err(Error::new(Cause::Busy, reason).advise("unmount that first, or mount with ro"));
             }
         } else if patience_from.elapsed() > GRACE {
-            return Err(busy(
-                "another process has it locked, such as a mount that was detached while in use".into(),
-            ));
+            if protocol::sockets().iter().any(|socket| socket.is_for(&path)) {
+                let reason = "a mount of it is still in use, after a lazy unmount or in a sandbox";
+                let advice = "give the archive to packfs -u to save and end that, or mount with ro";
+                return Err(Error::new(Cause::Busy, reason).advise(advice));
+            }
+            return Err(
+                Error::new(Cause::Busy, "another process has it locked").advise("end that, or mount with ro")
+            );
         }
         drop(file);
         std::thread::sleep(POLL);
     }
 }
 
-fn busy(reason: String) -> Error {
-    Error::new(Cause::Busy, reason).advise("unmount that first, or mount with ro")
+fn writable_mount_of(archive: &Path) -> Option<MountEntry> {
+    let sockets = protocol::sockets();
+    // Under `fsname=`, only its socket tells a mount's archive.
+    let serves_it = |mount: &MountEntry| {
+        !mount.archive.is_absolute()
+            && sockets.iter().any(|socket| socket.is_for(archive) && socket.may_serve(mount))
+    };
+    packfs_mounts()
+        .into_iter()
+        .find(|mount| !mount.read_only && (mount.archive == archive || serves_it(mount)))
 }

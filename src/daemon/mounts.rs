@@ -1,45 +1,116 @@
 //! The packfs mounts in the kernel's table, found without touching any of them.
 
 use std::ffi::OsString;
-use std::fs;
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Component, Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use crate::base::error::{Error, Result};
+use nix::sys::statfs::{FUSE_SUPER_MAGIC, fstatfs};
+
+use crate::base::disk::Dir;
+use crate::base::error::{About, Cause, Error, Result};
 use crate::base::text::shown;
 use crate::fuse::{self, Unmount};
 
 /// libmount's own table, with the options that the kernel does not keep.
 const UTAB: &str = "/run/mount/utab";
 
+/// A packfs mount, as a line of the kernel's table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MountEntry {
-    /// `major:minor`: it names the mount wherever it is moved or bound.
+    /// It tells this mount from binds of it, and stays when the mount point is renamed.
+    pub id: u32,
+    /// `major:minor`: it names the filesystem wherever it is moved or bound.
     pub device: String,
+    /// The archive's path, unless `fsname=` has given another source.
     pub archive: PathBuf,
     pub point: PathBuf,
     pub read_only: bool,
     pub owner: u32,
 }
 
+fn mountinfo() -> Vec<u8> {
+    fs::read("/proc/self/mountinfo").unwrap_or_default()
+}
+
 /// The oldest first.
 pub fn packfs_mounts() -> Vec<MountEntry> {
-    fs::read("/proc/self/mountinfo")
-        .unwrap_or_default()
-        .split(|byte| *byte == b'\n')
-        .filter_map(parse)
-        .collect()
+    mountinfo().split(|byte| *byte == b'\n').filter_map(parse).collect()
+}
+
+impl MountEntry {
+    /// The same mount as it is now, if it has not been unmounted.
+    pub fn current(&self) -> Option<Self> {
+        let is_same = |now: &Self| *now == Self { point: now.point.clone(), ..self.clone() };
+        packfs_mounts().into_iter().find(is_same)
+    }
+
+    /// Whether another filesystem is mounted inside it or on top of it.
+    pub fn has_submounts(&self) -> bool {
+        let id = self.id.to_string();
+        let is_child = |line: &[u8]| line.split(|byte| *byte == b' ').nth(1) == Some(id.as_bytes());
+        mountinfo().split(|byte| *byte == b'\n').any(is_child)
+    }
+
+    /// Fails unless its path leads to it, and not to a mount that covers it or a folder above it.
+    pub fn check_uppermost(&self) -> Result<()> {
+        // `O_PATH` sends no request to the daemon. See `proc_pid_fdinfo(5)`.
+        let handle =
+            File::options().read(true).custom_flags(libc::O_PATH | libc::O_NOFOLLOW).open(&self.point);
+        let info =
+            handle.and_then(|handle| fs::read_to_string(format!("/proc/self/fdinfo/{}", handle.as_raw_fd())));
+        let id = match info {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => None,
+            info => info
+                .about(shown(&self.point))?
+                .lines()
+                .find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse().ok()),
+        };
+        if id == Some(self.id) {
+            return Ok(());
+        }
+        let covered = Error::new(Cause::Busy, "another filesystem is mounted over it; unmount that first");
+        Err(covered.about(shown(&self.point)))
+    }
+}
+
+/// The kinds of filesystem that packfs treats differently.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Filesystem {
+    Packfs,
+    OtherFuse,
+    Other,
+}
+
+pub fn filesystem_of(dir: &Dir) -> Filesystem {
+    if mount_holding(dir).is_some() {
+        Filesystem::Packfs
+    } else if fstatfs(dir).is_ok_and(|stats| stats.filesystem_type() == FUSE_SUPER_MAGIC) {
+        Filesystem::OtherFuse
+    } else {
+        Filesystem::Other
+    }
+}
+
+/// The packfs mount that `dir` lies in.
+pub fn mount_holding(dir: &Dir) -> Option<MountEntry> {
+    let device = dir.stat(".").ok()??.st_dev;
+    let device = format!("{}:{}", libc::major(device), libc::minor(device));
+    packfs_mounts().into_iter().find(|mount| mount.device == device)
 }
 
 /// See `proc_pid_mountinfo(5)`.
 fn parse(line: &[u8]) -> Option<MountEntry> {
     let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-    let [_, _, device, _, point, .., b"-", b"fuse.packfs", archive, options] = fields[..] else {
+    let [id, _, device, _, point, .., b"-", b"fuse.packfs", archive, options] = fields[..] else {
         return None;
     };
     let options = String::from_utf8_lossy(options);
     Some(MountEntry {
+        id: String::from_utf8_lossy(id).parse().ok()?,
         device: String::from_utf8_lossy(device).into(),
         archive: unescape(archive),
         point: unescape(point),
@@ -65,7 +136,7 @@ fn unescape(mut field: &[u8]) -> PathBuf {
     OsString::from_vec(bytes).into()
 }
 
-/// The mount that is uppermost at `path`, which may be dead or another user's.
+/// The latest packfs mount at `path`, which may be dead, covered or another user's.
 pub fn mount_at(path: &Path) -> Option<MountEntry> {
     let mounts = packfs_mounts();
     let at = |point: PathBuf| mounts.iter().rfind(|mount| mount.point == point).cloned();
@@ -105,18 +176,25 @@ fn quietly(command: &mut Command) -> bool {
     command.stdin(Stdio::null()).output().is_ok_and(|output| output.status.success())
 }
 
-/// Unmounts without running any helper.
-pub fn unmount(point: &Path, how: Unmount) -> Result<(), Error> {
+/// Unmounts `mount` and no other, wherever it is by now, without running any helper.
+pub fn unmount(mount: &MountEntry, how: Unmount) -> Result<()> {
+    let Some(mount) = mount.current() else { return Ok(()) };
+    mount.check_uppermost()?;
     // Only umount(8) takes the mount out of libmount's table too. If it fails, the call says why.
-    if is_registered(point) && nix::unistd::geteuid().is_root() {
-        let mut command = Command::new("umount");
-        if quietly(
-            command.args(["-i", "-c"]).args((how == Unmount::Detach).then_some("-l")).arg("--").arg(point),
-        ) {
+    if is_registered(&mount.point) && nix::unistd::geteuid().is_root() {
+        let flag = match how {
+            Unmount::IfUnused => None,
+            Unmount::Detach => Some("-l"),
+            Unmount::Force => Some("-f"),
+        };
+        if quietly(Command::new("umount").args(["-i", "-c"]).args(flag).arg("--").arg(&mount.point)) {
+            return Ok(());
+        }
+        if mount.current().is_none() {
             return Ok(());
         }
     }
-    fuse::unmount(point, how).map_err(|error| error.about(shown(point)))
+    fuse::unmount(&mount.point, how).about(shown(&mount.point))
 }
 
 #[cfg(test)]
@@ -129,7 +207,7 @@ mod tests {
         let (archive, point) = (r"/srv/x\y,z.7z".into(), "/mnt/a b".into());
         assert_eq!(
             parse(line),
-            Some(MountEntry { device: "0:41".into(), archive, point, read_only: true, owner: 1000 })
+            Some(MountEntry { id: 36, device: "0:41".into(), archive, point, read_only: true, owner: 1000 })
         );
         assert_eq!(parse(b"36 25 8:1 / / rw - ext4 /dev/sda1 rw"), None);
     }

@@ -4,20 +4,18 @@
 //! is opened here, before a mount can cover it.
 
 use std::cell::LazyCell;
-use std::ffi::OsStr;
 use std::fs::File;
 use std::io::Write;
 use std::ops::Deref;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread;
 
-use nix::fcntl::AtFlags;
-use nix::unistd::{AccessFlags, faccessat, geteuid};
-
-use super::{Config, lock, places, suit};
+use super::client::{Client, Patience};
+use super::mounts::{self, MountEntry};
+use super::rescue::Rescuer;
+use super::{Config, lock, obstacle, places, suit};
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::progress::Progress;
@@ -30,15 +28,20 @@ use crate::fs::{Filesystem, Journaling, Naming, Settings};
 use crate::graph::Decoding;
 use crate::journal::{Base, Home, Identity, Survey};
 use crate::method::Method;
-use crate::save::{Saver, Target};
+use crate::save::{self, Saver, Target};
 
 pub struct Opened {
     /// Absolute, with no link in it.
     pub path: PathBuf,
+    /// The device and inode number of its folder.
+    pub folder: (u64, u64),
+    /// Whether it is encrypted, or lies inside an archive that is.
+    pub is_confidential: bool,
     pub fs: Filesystem,
     pub cache: Cache,
-    /// `None` on a read-only mount.
+    /// Both are `None` on a read-only mount.
     pub saver: Option<Saver>,
+    pub rescuer: Option<Rescuer>,
     pub method: Method,
 }
 
@@ -55,6 +58,11 @@ pub fn resolve(archive: &Path) -> Result<PathBuf> {
         }
     }
     Err(Error::os(libc::ELOOP))
+}
+
+/// The same, even if its folder is gone, as that of a leftover journal may be.
+pub fn resolve_loosely(archive: &Path) -> Result<PathBuf> {
+    resolve(archive).or_else(|_| Ok(std::path::absolute(archive)?))
 }
 
 /// An error that has no more specific cause counts as an unreadable archive.
@@ -104,7 +112,7 @@ fn open_existing(path: &Path, config: &Config, progress: &Arc<Progress>) -> Resu
     };
     let dir = Arc::new(Dir::open(folder, &Observer::default())?);
     let state = places::state_for(path, config.state.as_deref());
-    let mut read_only = if config.read_only { None } else { obstacle(&dir, name) };
+    let mut read_only = if config.read_only { None } else { obstacle::obstacle(&dir, name) };
     let (file, mut home) = if config.read_only || read_only.is_some() {
         (lock::open_to_read(&dir, name)?, None)
     } else {
@@ -119,7 +127,21 @@ fn open_existing(path: &Path, config: &Config, progress: &Arc<Progress>) -> Resu
     let waiting = survey.waiting.as_ref().filter(|_| home.is_some());
 
     let decoding = Decoding { keys: config.keys.clone(), memory_limit: config.memory_limit };
-    let cache = Cache::new(config.cache, places::spill(config.spill), decoding);
+    let temporary = places::temporary().map(Arc::new);
+    let cache = Cache::new(
+        config.cache,
+        temporary.as_ref().and_then(|dir| places::spill(dir, config.spill)),
+        decoding,
+    );
+    let outer = mounts::mount_holding(&dir);
+    let is_in_encrypted = outer.as_ref().is_some_and(may_be_confidential);
+    if is_in_encrypted {
+        cache.encrypt_spill();
+    }
+    let indexes = places::indexes().map(Arc::new);
+    if let Some(folder) = &indexes {
+        format::index::prune(folder, path);
+    }
     let opening = Opening {
         file_name: volumes.file_name.clone(),
         path: path.into(),
@@ -134,7 +156,8 @@ fn open_existing(path: &Path, config: &Config, progress: &Arc<Progress>) -> Resu
             || waiting.is_some_and(|waiting| !waiting.is_of_single_file()),
         cache: cache.clone(),
         progress: progress.clone(),
-        indexes: config.index.then(places::indexes).flatten().map(Arc::new),
+        // An index would outlive the outer mount, with names and bytes of a file in it.
+        indexes: if config.index && outer.is_none() { indexes.clone() } else { None },
         known_type: None,
     };
     let archive = format::open(volumes.source, &opening).map_err(|error| match &volumes.next_missing {
@@ -165,8 +188,23 @@ fn open_existing(path: &Path, config: &Config, progress: &Arc<Progress>) -> Resu
         )?;
     report_journals(path, &survey, home.is_some());
 
-    let disks = home.iter().map(|home| Dir::open(home.dir().path(), &Observer::default()).map(Arc::new));
-    let disks = disks.chain(home.is_some().then(|| Ok(dir.clone()))).collect::<Result<_>>()?;
+    let is_confidential = is_in_encrypted || encrypt || archive.format.is_encrypted();
+    if is_in_encrypted && home.is_some() && config.keys.known_password().is_none() {
+        log::warn!(
+            "{}: it lies in an encrypted archive, but its journal is not encrypted; mount with ro, or with state= on an encrypted disk",
+            shown(path)
+        );
+    }
+    let temporary = temporary.filter(|_| home.is_some() && !is_in_encrypted);
+    save::guard(&archive, &opening, temporary.as_deref())?;
+
+    let journals = home
+        .as_ref()
+        .map(|home| Dir::open(home.dir().path(), &Observer::default()).map(Arc::new))
+        .transpose()?;
+    let disks = journals.iter().flat_map(|journals| [journals.clone(), dir.clone()]).collect();
+    let rescuer = journals.map(|journals| Rescuer::new(path, dir.clone(), journals, is_confidential));
+    let folder = dir.stat(".")?.map_or((0, 0), |folder| (folder.st_dev, folder.st_ino));
     let naming = Naming::new(&opening.file_name, modified);
     let settings = Settings { ownership: config.ownership, naming, method: method.options.clone(), disks };
     let base = Base::of(identity.clone(), &*archive.format);
@@ -181,13 +219,27 @@ fn open_existing(path: &Path, config: &Config, progress: &Arc<Progress>) -> Resu
     }
 
     let saver = home_path.filter(|_| fs.is_writable()).map(|home_path| -> Result<Saver> {
-        if let links @ 2.. = file.metadata()?.nlink() {
-            log::warn!("{}: it has {links} hard links, and a save will change only this one", shown(path));
+        for caveat in obstacle::caveats(&dir, &file)? {
+            log::warn!("{}: {caveat}", shown(path));
         }
         let target = Target::new(dir, name, file, identity, &home_path)?;
-        Ok(Saver { target, opening, method: method.clone(), recompress, encrypt })
+        Ok(Saver { target, opening, indexes, method: method.clone(), recompress, encrypt, temporary })
     });
-    Ok(Opened { path: path.into(), saver: saver.transpose()?, fs, cache, method })
+    Ok(Opened {
+        path: path.into(),
+        folder,
+        is_confidential,
+        saver: saver.transpose()?,
+        rescuer,
+        fs,
+        cache,
+        method,
+    })
+}
+
+/// Whether the files of `mount` are those of an encrypted archive. They may be, if its daemon does not say.
+fn may_be_confidential(mount: &MountEntry) -> bool {
+    !matches!(Client::connect(mount, Patience::Brief), Ok(Some(client)) if !client.daemon.is_confidential)
 }
 
 /// Hashing takes a tenth of a mount from an index, and mostly nothing needs it before the end.
@@ -197,22 +249,6 @@ fn identity_in_background(
 ) -> Result<impl Deref<Target = Result<Identity>>> {
     let hashing = thread::Builder::new().spawn(move || Identity::of(&source, modified))?;
     Ok(LazyCell::new(|| hashing.join().unwrap_or_else(|_| Err(Error::os(libc::EIO)))))
-}
-
-/// Why a save could not replace the archive.
-fn obstacle(dir: &Dir, name: &OsStr) -> Option<String> {
-    let can_write = |name: &OsStr| faccessat(dir, name, AccessFlags::W_OK, AtFlags::AT_EACCESS);
-    let (file, folder) = (dir.stat(name).ok()??, dir.stat(".").ok()??);
-    let user = geteuid();
-    let is_theirs = !user.is_root() && ![file.st_uid, folder.st_uid].contains(&user.as_raw());
-    if let Err(errno) = can_write(name) {
-        Some(format!("it cannot be written ({})", errno.desc()))
-    } else if let Err(errno) = can_write(".".as_ref()) {
-        Some(format!("its folder cannot be written ({})", errno.desc()))
-    } else {
-        (folder.st_mode & libc::S_ISVTX != 0 && is_theirs)
-            .then(|| "it is another user's, in a sticky folder".into())
-    }
 }
 
 fn report_journals(path: &Path, survey: &Survey, is_writable: bool) {

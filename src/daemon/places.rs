@@ -63,15 +63,26 @@ pub fn indexes() -> Option<Dir> {
     Dir::open(&folder, &Observer::default()).ok()
 }
 
-/// A nameless file and how large it may get. `/tmp` is often memory, which would defeat it.
-pub fn spill(limit: Option<u64>) -> Option<(File, u64)> {
+/// Where a mount point can be made if not beside its archive, the best first.
+pub fn runtime_folders() -> impl Iterator<Item = PathBuf> {
+    [variable("XDG_RUNTIME_DIR"), variable("TMPDIR"), Some("/tmp".into())].into_iter().flatten()
+}
+
+/// The folder for nameless files. `/tmp` is often memory, which would defeat them.
+pub fn temporary() -> Option<Dir> {
+    let folder = variable("TMPDIR").unwrap_or_else(|| "/var/tmp".into());
+    Dir::open(&folder, &Observer::default())
+        .inspect_err(|error| log::info!("no temporary files: {error}"))
+        .ok()
+}
+
+/// The spill file, and how large it may get.
+pub fn spill(dir: &Dir, limit: Option<u64>) -> Option<(File, u64)> {
     if limit == Some(0) {
         return None;
     }
-    let folder = variable("TMPDIR").unwrap_or_else(|| "/var/tmp".into());
     let open = || {
-        let dir = Dir::open(&folder, &Observer::default())?;
         Ok((dir.create_unnamed()?, limit.map_or_else(|| dir.available_space().map(|free| free / 10), Ok)?))
     };
-    open().inspect_err(|error: &Error| log::info!("no spill file in {}: {error}", shown(&folder))).ok()
+    open().inspect_err(|error: &Error| log::info!("no spill file in {}: {error}", shown(dir.path()))).ok()
 }

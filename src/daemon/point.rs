@@ -1,29 +1,37 @@
-//! The mount point: checking the given one, or making one beside the archive.
+//! The mount point: checking the given one, or making one.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
-use super::client::Client;
-use super::mounts;
+use nix::unistd::{UnlinkatFlags, geteuid, unlinkat};
+
+use super::client::{Client, Patience};
+use super::mounts::{self, Filesystem};
+use super::places;
+use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::text::shown;
 use crate::format::split_suffix;
 use crate::fuse::Unmount;
 
-/// Absolute. One that packfs has made is removed when this is dropped.
+/// The folder to mount on. One that packfs has made is removed when this is dropped.
 pub struct MountPoint {
+    /// Absolute.
     pub path: PathBuf,
-    is_ours: bool,
+    /// For one that packfs has made: its parent, and itself, open so that its inode number stays its own.
+    made: Option<(Dir, Dir)>,
 }
 
 impl MountPoint {
     pub fn given(path: &Path) -> Result<Self> {
         // A daemon that was killed leaves a mount which nothing can use or be mounted on.
-        while let Some(dead) =
-            mounts::mount_at(path).filter(|mount| matches!(Client::connect(mount), Ok(None)))
-        {
-            mounts::unmount(&dead.point, Unmount::Detach)?;
+        while let Some(dead) = mounts::mount_at(path).filter(|mount| {
+            !mount.has_submounts() && matches!(Client::connect(mount, Patience::Brief), Ok(None))
+        }) {
+            if mounts::unmount(&dead, Unmount::Detach).is_err() {
+                break;
+            }
         }
         let check = || {
             let path = path.canonicalize()?;
@@ -32,33 +40,52 @@ impl MountPoint {
         let path = check()
             .about(format_args!("the mount point {}", shown(path)))
             .map_err(|error| error.with_cause(Cause::Usage))?;
-        Ok(Self { path, is_ours: false })
+        Ok(Self { path, made: None })
     }
 
-    /// `a.tar.gz` gets `a`, or `a (2)` if that is taken.
-    pub fn beside(archive: &Path) -> Result<Self> {
+    /// Makes a folder beside the archive or, where that will not do, among the user's temporary files.
+    pub fn automatic(archive: &Path) -> Result<Self> {
         let archive = std::path::absolute(archive)?;
-        let folder = archive.parent().unwrap_or(&archive).canonicalize()?;
         let stem = split_suffix(archive.file_name().unwrap_or_default().as_bytes()).0;
+        let beside = Self::make(archive.parent().unwrap_or(&archive), stem);
+        beside
+            .or_else(|error| {
+                places::runtime_folders().find_map(|folder| Self::make(&folder, stem).ok()).ok_or(error)
+            })
+            .map_err(|error| error.advise("give a mount point"))
+    }
+
+    /// Makes `stem` in `folder`, or `stem (2)` if that is taken.
+    fn make(folder: &Path, stem: &[u8]) -> Result<Self> {
+        let parent = Dir::open(&folder.canonicalize().about(shown(folder))?, &Observer::default())?;
+        // It would be saved in an outer archive; and `fusermount3` cannot enter a user's FUSE mount.
+        match mounts::filesystem_of(&parent) {
+            Filesystem::Other => {}
+            Filesystem::OtherFuse if geteuid().is_root() => {}
+            _ => return Err(Error::usage("no mount point can be made on a FUSE mount").about(shown(folder))),
+        }
         for attempt in 1..1000 {
             let number = if attempt == 1 { String::new() } else { format!(" ({attempt})") };
-            let path = folder.join(OsString::from_vec([stem, number.as_bytes()].concat()));
+            let path = parent.path().join(OsString::from_vec([stem, number.as_bytes()].concat()));
             match std::fs::create_dir(&path) {
-                Ok(()) => return Ok(Self { path, is_ours: true }),
-                Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => {}
-                Err(error) => {
-                    return Err(Error::from(error).about(shown(&path)).advise("give a mount point"));
+                Ok(()) => {
+                    return Ok(Self { made: Some((parent, Dir::open(&path, &Observer::default())?)), path });
                 }
+                Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => {}
+                Err(error) => return Err(Error::from(error).about(shown(&path))),
             }
         }
-        Err(Error::os(libc::EEXIST).about(shown(&folder)).advise("give a mount point"))
+        Err(Error::os(libc::EEXIST).about(shown(folder)))
     }
 }
 
 impl Drop for MountPoint {
     fn drop(&mut self) {
-        if self.is_ours {
-            let _ = std::fs::remove_dir(&self.path);
+        let (Some((parent, own)), Some(name)) = (&self.made, self.path.file_name()) else { return };
+        let inode = |dir: &Dir, name: &OsStr| dir.stat(name).ok()?.map(|stat| (stat.st_dev, stat.st_ino));
+        // After a lazy unmount, somebody may have put a folder of their own in its place.
+        if inode(parent, name).is_some_and(|named| Some(named) == inode(own, ".".as_ref())) {
+            let _ = unlinkat(parent, name, UnlinkatFlags::RemoveDir);
         }
     }
 }

@@ -1,19 +1,28 @@
 //! The control socket: lines of JSON, between a daemon and its owner or root.
 //!
 //! Sockets are abstract, so no environment has to agree on a folder. Their names end at random,
-//! so nobody can take one first, and both ends check who the other is.
+//! so nobody can take one first, and both ends check who the other is. A name is
+//! `packfs/ARCHIVE/DEVICE/RANDOM`, with a hash of the archive's path and the mount's device number.
+//!
+//! A daemon may outlive an upgrade, so a client still speaks to those of the first release, whose
+//! names have no `DEVICE`.
 
 use std::io::{BufRead, BufReader, Read, Write};
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::sockopt::PeerCredentials;
+use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr, getsockopt};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use super::mounts::MountEntry;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Reading;
 use crate::base::secret::random;
@@ -25,25 +34,87 @@ const LONGEST_LINE: u64 = 16 << 20;
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {
-    /// The first line: the mount that the client is looking for.
+    /// The first line: asks the daemon who it is.
+    Describe,
+    /// The first line of the first release: the mount that the client is looking for.
     Hello {
         device: String,
     },
     Status,
     Save,
-    /// Saves, or with `discard` does not. If that goes well, the client unmounts.
+    /// Saves, or announces a discard. If that goes well, the client unmounts.
     PrepareUnmount {
         discard: bool,
+        /// Whether the daemon is to exit even if another namespace has a copy of the mount.
+        #[serde(default)]
+        end: bool,
     },
     Unmounted,
 }
 
 #[derive(Serialize, Deserialize)]
 pub enum Response {
+    Description(Description),
     Welcome,
     Progress(Reading),
+    /// A warning for the user.
+    Notice(String),
     Status(Box<Status>),
+    /// The process exits after the next `Done`.
+    Exiting,
     Done(Result<()>),
+}
+
+/// Who a daemon is.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Description {
+    #[serde(with = "path_bytes")]
+    pub archive: PathBuf,
+    /// The device and inode number of the archive's folder.
+    pub folder: (u64, u64),
+    /// Where it was mounted at first.
+    #[serde(with = "path_bytes")]
+    pub point: PathBuf,
+    pub device: String,
+    pub read_only: bool,
+    /// Whether the kernel still has a use for it. If not, `device` may be another mount's.
+    pub is_connected: bool,
+    /// Whether it has a mount in its own mount namespace.
+    pub is_mounted: bool,
+    /// Whether its files are those of an encrypted archive, at any depth.
+    pub is_confidential: bool,
+}
+
+impl Description {
+    /// What the mount table tells of a living daemon. Its files may be confidential.
+    pub fn of(mount: &MountEntry) -> Self {
+        Self {
+            archive: mount.archive.clone(),
+            folder: (0, 0),
+            point: mount.point.clone(),
+            device: mount.device.clone(),
+            read_only: mount.read_only,
+            is_connected: true,
+            is_mounted: true,
+            is_confidential: true,
+        }
+    }
+}
+
+/// Paths as arrays of bytes, since they need not be UTF-8.
+mod path_bytes {
+    use std::ffi::OsString;
+    use std::path::{Path, PathBuf};
+
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<S: Serializer>(path: &Path, out: S) -> Result<S::Ok, S::Error> {
+        path.as_os_str().serialize(out)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<PathBuf, D::Error> {
+        OsString::deserialize(input).map(PathBuf::from)
+    }
 }
 
 /// These fields are those of `--status --json`.
@@ -73,25 +144,52 @@ fn prefix(archive: &Path) -> String {
     format!("packfs/{}/", hex(&Sha256::digest(archive.as_os_str().as_bytes())[..8]))
 }
 
-pub fn listen(archive: &Path) -> Result<UnixListener> {
-    let name = prefix(archive) + &hex(&random::<8>()?);
+pub fn listen(archive: &Path, device: &str) -> Result<UnixListener> {
+    let name = format!("{}{device}/{}", prefix(archive), hex(&random::<8>()?));
     Ok(UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?)
 }
 
-/// Connections to the daemons that say they serve `archive`.
-pub fn candidates(archive: &Path) -> impl Iterator<Item = Channel> {
-    let (table, prefix) = (std::fs::read("/proc/net/unix").unwrap_or_default(), prefix(archive));
-    let table = String::from_utf8_lossy(&table);
-    let names = table
-        .lines()
-        .filter_map(|line| Some(line.rsplit_once(" @")?.1))
-        .filter(|name| name.starts_with(&prefix));
-    let names: std::collections::BTreeSet<String> = names.map(String::from).collect();
-    names.into_iter().filter_map(|name| {
-        UnixStream::connect_addr(&SocketAddr::from_abstract_name(name).ok()?).ok().map(Channel::new)
-    })
+/// A socket with the name of a daemon's. Anybody may have made it.
+pub struct Socket {
+    name: String,
+    pub device: Option<String>,
 }
 
+/// The sockets of all daemons in this network namespace.
+pub fn sockets() -> Vec<Socket> {
+    let table = std::fs::read("/proc/net/unix").unwrap_or_default();
+    let table = String::from_utf8_lossy(&table);
+    let names: std::collections::BTreeSet<&str> =
+        table.lines().filter_map(|line| Some(line.rsplit_once(" @")?.1)).collect();
+    let parse = |name: &str| match name.split('/').collect::<Vec<_>>()[..] {
+        ["packfs", _, _] => Some(Socket { name: name.into(), device: None }),
+        ["packfs", _, device, _] => Some(Socket { name: name.into(), device: Some(device.into()) }),
+        _ => None,
+    };
+    names.into_iter().filter_map(parse).collect()
+}
+
+impl Socket {
+    pub fn is_for(&self, archive: &Path) -> bool {
+        self.name.starts_with(&prefix(archive))
+    }
+
+    pub fn may_serve(&self, mount: &MountEntry) -> bool {
+        self.device.as_ref().map_or_else(|| self.is_for(&mount.archive), |device| *device == mount.device)
+    }
+
+    /// It does not block, as it would once a stopped daemon's backlog is full.
+    pub fn connect(&self) -> Option<Channel> {
+        let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
+        let stream =
+            UnixStream::from(socket::socket(AddressFamily::Unix, SockType::Stream, flags, None).ok()?);
+        socket::connect(stream.as_raw_fd(), &UnixAddr::new_abstract(self.name.as_bytes()).ok()?).ok()?;
+        stream.set_nonblocking(false).ok()?;
+        Some(Channel::new(stream))
+    }
+}
+
+/// One end of a connection.
 pub struct Channel(BufReader<UnixStream>);
 
 impl Channel {
@@ -99,13 +197,25 @@ impl Channel {
         Self(BufReader::new(stream))
     }
 
-    pub fn stream(&self) -> &UnixStream {
+    fn stream(&self) -> &UnixStream {
         self.0.get_ref()
     }
 
     /// Whether the other end runs as `owner` or as root.
     pub fn is_trusted_by(&self, owner: u32) -> bool {
         getsockopt(self.stream(), PeerCredentials).is_ok_and(|peer| [owner, 0].contains(&peer.uid()))
+    }
+
+    /// `None` if the other end is in a PID namespace that cannot be seen from here.
+    pub fn peer_pid(&self) -> Option<i32> {
+        getsockopt(self.stream(), PeerCredentials).ok().map(|peer| peer.pid()).filter(|pid| *pid > 0)
+    }
+
+    /// Whether a message, or the end of the connection, arrives within `timeout`.
+    pub fn has_input(&self, timeout: Duration) -> bool {
+        let timeout = PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX);
+        let mut socket = [PollFd::new(self.stream().as_fd(), PollFlags::POLLIN)];
+        !self.0.buffer().is_empty() || poll(&mut socket, timeout).is_ok_and(|ready| ready > 0)
     }
 
     pub fn send(&self, message: &impl Serialize) -> Result<()> {

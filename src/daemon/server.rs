@@ -1,17 +1,15 @@
 //! Answers the control socket, with a thread for each client.
 
-use std::os::fd::AsFd;
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-
-use super::Daemon;
 use super::protocol::{Channel, Request, Response};
-use crate::base::error::{Cause, Error, Result};
+use super::{Daemon, Event, saving};
+use crate::base::error::Result;
+use crate::base::text::shown;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -33,48 +31,79 @@ pub fn serve(daemon: &Arc<Daemon>, listener: UnixListener) -> Result<()> {
     Ok(())
 }
 
-/// A client that goes away changes nothing: what it started runs to its end.
-fn attend(daemon: &Daemon, mut channel: Channel) -> Result<()> {
-    // Once a mount is gone, the kernel gives its device number to the next.
+/// Serves one client. One that goes away changes nothing: what it started runs to its end.
+fn attend(daemon: &Arc<Daemon>, mut channel: Channel) -> Result<()> {
     match channel.receive() {
+        Some(Request::Describe) => channel.send(&Response::Description(daemon.describe()))?,
+        // Once a mount is gone, the kernel gives its device number to the next.
         Some(Request::Hello { device }) if device == daemon.mount.device && daemon.connection.is_alive() => {
             channel.send(&Response::Welcome)?
         }
         _ => return Ok(()),
     }
+    let request = channel.receive();
     let _attending = daemon.clients.read();
-    match channel.receive() {
+    match request {
         Some(Request::Status) => channel.send(&Response::Status(Box::new(daemon.status()))),
-        Some(Request::Save) => report(daemon, &channel, || daemon.save().and_then(super::verdict)).map(drop),
-        Some(Request::PrepareUnmount { discard }) => unmount(daemon, channel, discard),
+        Some(Request::Save) => {
+            let known = daemon.notices.lock().len();
+            report(daemon, &channel, known, || daemon.save_or_rescue().and_then(saving::verdict)).map(drop)
+        }
+        Some(Request::PrepareUnmount { discard: false, end }) => save_and_unmount(daemon, channel, end),
+        Some(Request::PrepareUnmount { discard: true, .. }) => discard_and_unmount(daemon, channel),
         _ => Ok(()),
     }
 }
 
-fn unmount(daemon: &Daemon, mut channel: Channel, discard: bool) -> Result<()> {
+/// With `end`, copies of the mount in other namespaces do not keep the daemon alive.
+fn save_and_unmount(daemon: &Daemon, mut channel: Channel, end: bool) -> Result<()> {
     let _closing = daemon.announce_closing();
-    let is_ready = if discard {
-        daemon.discarders.lock().push(channel.stream().try_clone()?);
-        report(daemon, &channel, || Ok(()))?
-    } else {
-        // Edits that went to a conflict copy are safe, so that is reported only after the unmount.
-        report(daemon, &channel, || daemon.save()?.leftover.map_or(Ok(()), Err))?
-    };
+    // Edits that went to a conflict copy are safe, so that is reported only after the unmount.
+    let is_ready = report(daemon, &channel, 0, || daemon.save_or_rescue()?.leftover.map_or(Ok(()), Err))?;
     if !is_ready || !matches!(channel.receive(), Some(Request::Unmounted)) {
         return Ok(());
     }
-    let finish = || match (daemon.connection.is_alive(), discard) {
-        (false, _) => daemon.ending.wait().clone(),
-        (true, false) => daemon.save().and_then(super::verdict),
-        (true, true) => {
-            Err(Error::new(Cause::Busy, "the mount is still in use elsewhere, so its edits are kept"))
-        }
-    };
-    report(daemon, &channel, finish).map(drop)
+    let other_mount = daemon.own_mounts().pop();
+    if !daemon.connection.is_alive() || (end && other_mount.is_none()) {
+        daemon.notify(Event::Released);
+        return report_exit(daemon, &channel, Ok(()));
+    }
+    if let Some(mount) =
+        other_mount.filter(|mount| mount.id != daemon.mount.id || mount.point != daemon.mount.point)
+    {
+        let (archive, point) = (shown(&daemon.archive), shown(&mount.point));
+        channel.send(&Response::Notice(format!("{archive} is still mounted at {point}")))?;
+    }
+    report(daemon, &channel, 0, || daemon.save_or_rescue().and_then(saving::verdict)).map(drop)
 }
 
-/// Runs `work`, and sends its progress and its result. Returns whether it succeeded.
-fn report(daemon: &Daemon, channel: &Channel, work: impl FnOnce() -> Result<()>) -> Result<bool> {
+/// The discard is accepted, and final, once the client has unmounted.
+fn discard_and_unmount(daemon: &Daemon, mut channel: Channel) -> Result<()> {
+    let _closing = daemon.announce_closing();
+    let request = daemon.expect_discard();
+    channel.send(&Response::Done(Ok(())))?;
+    if !matches!(channel.receive(), Some(Request::Unmounted)) {
+        return Ok(());
+    }
+    let discarded = request.accept();
+    report_exit(daemon, &channel, discarded)
+}
+
+/// Sends how the mount has ended, and has the client wait for the process to exit.
+fn report_exit(daemon: &Daemon, channel: &Channel, so_far: Result<()>) -> Result<()> {
+    channel.send(&Response::Exiting)?;
+    report(daemon, channel, 0, || so_far.and(daemon.result.wait().clone())).map(drop)
+}
+
+/// Runs `work`, and sends its progress, the notices after the first `known`, and its result.
+///
+/// Returns whether it succeeded.
+fn report(
+    daemon: &Daemon,
+    channel: &Channel,
+    known: usize,
+    work: impl FnOnce() -> Result<()>,
+) -> Result<bool> {
     let (working, done) = mpsc::channel::<()>();
     let result = thread::scope(|scope| {
         let _ = thread::Builder::new().spawn_scoped(scope, move || {
@@ -86,12 +115,10 @@ fn report(daemon: &Daemon, channel: &Channel, work: impl FnOnce() -> Result<()>)
         drop(working);
         result
     });
+    let notices = daemon.notices.lock()[known..].to_vec();
+    for notice in notices {
+        channel.send(&Response::Notice(notice))?;
+    }
     let succeeded = result.is_ok();
     channel.send(&Response::Done(result)).map(|()| succeeded)
-}
-
-/// A request to discard counts only while its client waits for the unmount.
-pub fn is_waiting(client: &UnixStream) -> bool {
-    let mut socket = [PollFd::new(client.as_fd(), PollFlags::empty())];
-    poll(&mut socket, PollTimeout::ZERO) == Ok(0)
 }

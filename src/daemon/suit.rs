@@ -6,6 +6,9 @@ use crate::base::limits::check_decoder_memory;
 use crate::format::{self, Archive};
 use crate::method::{Container, Method, ZipCipher};
 
+/// In bytes. WinZip's specification sets no limit, but 7-Zip does.
+const MAX_ZIP_AES_PASSWORD: usize = 99;
+
 pub fn method(config: &Config, archive: &Archive, is_writable: bool) -> Result<Method> {
     let kind = archive.format.archive_type();
     if let Some(asked) = config.format.filter(|asked| *asked != kind) {
@@ -46,7 +49,14 @@ pub fn should_encrypt(
         return Ok(true);
     }
     if asked {
-        config.keys.choose_password()?;
+        let password = config.keys.choose_password()?;
+        let is_zip_aes = options.zip_cipher.is_some_and(|cipher| cipher != ZipCipher::ZipCrypto);
+        if is_zip_aes && password.bytes().len() > MAX_ZIP_AES_PASSWORD {
+            let (len, limit) = (password.bytes().len(), MAX_ZIP_AES_PASSWORD);
+            let reason =
+                format!("the password has {len} bytes, and 7-Zip opens no AES zip with one of over {limit}");
+            return Err(Error::new(Cause::Password, reason).advise("choose a shorter one, or a 7z"));
+        }
         if kind.container == Container::Zip
             && options.zip_cipher.is_none_or(|cipher| cipher == ZipCipher::ZipCrypto)
         {

@@ -26,8 +26,7 @@ pub use job::{Action, Changes, Contents, Item, Job, Piece, Plan, Step};
 pub use naming::split_suffix;
 pub use output::{Output, Segment};
 pub use scratch::Scratch;
-#[cfg(any(test, fuzzing))]
-pub use stream::index_name;
+pub use stream::index;
 
 use crate::base::disk::Dir;
 use crate::base::error::Result;

@@ -8,7 +8,7 @@ use crc32fast::Hasher;
 use crate::base::disk::DiskFile;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Progress;
-use crate::base::source::Source;
+use crate::base::source::{Integrity, Source};
 
 const BUFFER: usize = 1 << 20;
 /// Copies go in pieces of this size, so that progress shows.
@@ -122,15 +122,24 @@ impl<'a> Output<'a> {
             self.file.write_at(&self.buffer, self.flushed)?;
             self.buffer.clear();
         } else if let Some(Segment::Copied { range, from }) = self.segments.last() {
-            let old =
-                self.old.only_file().ok_or_else(|| Error::unsupported("a split archive cannot be saved"))?;
             for to in (self.flushed..self.position).step_by(COPY_PIECE as usize) {
                 let len = COPY_PIECE.min(self.position - to);
-                self.file.copy_from(old, from + (to - range.start), to, len)?;
+                self.copy_piece(from + (to - range.start), to, len)?;
                 self.progress.advance(len);
             }
         }
         self.flushed = self.position;
+        Ok(())
+    }
+
+    /// The kernel can copy only from one file, and only while that is what the source shows.
+    fn copy_piece(&self, from: u64, to: u64, len: u64) -> Result<()> {
+        if let (Some(old), Integrity::Unchanged) = (self.old.only_file(), self.old.integrity()?) {
+            return self.file.copy_from(old, from, to, len);
+        }
+        for done in (0..len).step_by(BUFFER) {
+            self.file.write_at(&self.old.bytes(from + done, (len - done).min(BUFFER as u64))?, to + done)?;
+        }
         Ok(())
     }
 }

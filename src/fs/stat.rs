@@ -96,7 +96,6 @@ impl Filesystem {
     }
 
     /// The size of the regular file at `path`, if none of its bytes come from the archive.
-    #[allow(dead_code)]
     pub fn is_wholly_in_journal(&self, path: &[u8]) -> Option<u64> {
         let tree = &self.state.read().tree;
         let node = &tree[tree.resolve(path)?];

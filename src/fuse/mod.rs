@@ -26,6 +26,7 @@ const REQUEST_THREADS: usize = 4;
 pub struct Mounted {
     device: OwnedFd,
     access: Access,
+    kernel_checks_modes: bool,
 }
 
 /// Tells whether the kernel still has a use for a mount.
@@ -33,7 +34,8 @@ pub struct Connection(OwnedFd);
 
 impl Mounted {
     pub fn new(source: &Path, point: &Path, options: &MountOptions) -> Result<Self> {
-        Ok(Self { device: mount::mount(source, point, options)?, access: options.access })
+        let device = mount::mount(source, point, options)?;
+        Ok(Self { device, access: options.access, kernel_checks_modes: options.kernel_checks_modes() })
     }
 
     /// Answers requests on threads of its own, and calls `ended` after the last one.
@@ -48,8 +50,8 @@ impl Mounted {
         (config.acl, config.n_threads) = (acl, Some(REQUEST_THREADS));
         let notifier = Arc::new(OnceLock::new());
         let attendance = attend::Attendance::new(self.device.try_clone()?);
-        let requests =
-            requests::Requests::new(fs, self.access != Access::Owner, notifier.clone(), attendance);
+        let requests = requests::Requests::new(fs, self.kernel_checks_modes, notifier.clone(), attendance)
+            .filtering_users(self.access == Access::Root);
         let session = Session::from_fd(requests, self.device, acl, config)?;
         let _ = notifier.set(session.notifier());
         std::thread::Builder::new().name("session".into()).spawn(move || {

@@ -42,6 +42,11 @@ pub const FLAGS: &[(&str, &str, MsFlags)] = &[
 pub struct MountOptions {
     pub read_only: bool,
     pub access: Access,
+    /// `default_permissions`: the kernel checks file modes, even for the owner.
+    pub default_permissions: bool,
+    /// What the mount table shows as the source, in place of the archive's path.
+    pub fsname: Option<OsString>,
+    pub max_read: Option<u32>,
     /// First names from [`FLAGS`].
     pub flags: Vec<&'static str>,
 }
@@ -51,16 +56,34 @@ pub enum Unmount {
     IfUnused,
     /// Takes the mount out of the tree at once; files that are open stay so.
     Detach,
+    /// Fails the requests that wait for the daemon first. A normal user can only detach.
+    Force,
 }
 
 impl MountOptions {
-    fn for_fuse(&self) -> &'static str {
-        if self.access == Access::Owner { "" } else { ",allow_other,default_permissions" }
+    pub(super) fn kernel_checks_modes(&self) -> bool {
+        self.default_permissions || self.access != Access::Owner
+    }
+
+    /// The options of the kernel's FUSE driver, each behind a comma.
+    fn for_fuse(&self) -> String {
+        let mut list = String::new();
+        if self.access != Access::Owner {
+            list += ",allow_other";
+        }
+        if self.kernel_checks_modes() {
+            list += ",default_permissions";
+        }
+        if let Some(size) = self.max_read {
+            list += &format!(",max_read={size}");
+        }
+        list
     }
 }
 
 /// Returns the open `/dev/fuse` on which the mount's requests arrive.
 pub fn mount(source: &Path, point: &Path, options: &MountOptions) -> Result<OwnedFd> {
+    let source = options.fsname.as_ref().map_or(source, Path::new);
     match mount_directly(source, point, options) {
         Err(error) if matches!(error.errno(), libc::EPERM | libc::EACCES) => {
             mount_through_fusermount(source, point, options)
@@ -121,15 +144,17 @@ fn receive_descriptor(socket: &UnixStream) -> Result<OwnedFd> {
 
 /// Fails with [`Cause::Busy`] if the mount is in use.
 pub fn unmount(point: &Path, how: Unmount) -> Result<()> {
-    let detach = how == Unmount::Detach;
-    let result =
-        match nix::mount::umount2(point, if detach { MntFlags::MNT_DETACH } else { MntFlags::empty() }) {
-            Err(Errno::EPERM) => {
-                let mut command = Command::new("fusermount3");
-                run(command.arg(if detach { "-uz" } else { "-u" }).arg("--").arg(point).stdin(Stdio::null()))
-            }
-            result => result.map_err(Error::from),
-        };
+    let (flags, switch) = match how {
+        Unmount::IfUnused => (MntFlags::empty(), "-u"),
+        Unmount::Detach => (MntFlags::MNT_DETACH, "-uz"),
+        Unmount::Force => (MntFlags::MNT_FORCE, "-uz"),
+    };
+    let result = match nix::mount::umount2(point, flags | MntFlags::UMOUNT_NOFOLLOW) {
+        Err(Errno::EPERM) => {
+            run(Command::new("fusermount3").args([switch, "--"]).arg(point).stdin(Stdio::null()))
+        }
+        result => result.map_err(Error::from),
+    };
     result.map_err(|error| match error.errno() {
         libc::EBUSY => Error::new(Cause::Busy, "target is busy"),
         _ => error,

@@ -62,7 +62,6 @@ impl Requests {
 
     /// For `allow_root`, which the kernel does not know: it lets everybody in, and the session refuses
     /// the requests of other users. So nothing may be reachable from the kernel's caches alone.
-    #[allow(dead_code)]
     pub fn filtering_users(self, filters_users: bool) -> Self {
         Self { filters_users, ..self }
     }

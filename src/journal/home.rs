@@ -126,6 +126,11 @@ pub(super) fn numbers_in(folder: &Path) -> Vec<u32> {
     numbers
 }
 
+/// The paths of the logs in an archive's folder.
+pub fn logs_in(folder: &Path) -> Vec<PathBuf> {
+    numbers_in(folder).into_iter().map(|number| folder.join(log_name(number))).collect()
+}
+
 /// A journal that no mount is using.
 pub struct Leftover {
     pub log: PathBuf,
@@ -140,9 +145,7 @@ pub fn leftovers(state: &Path) -> Vec<Leftover> {
     folders.retain(|folder| {
         folder.is_dir() && File::open(folder).is_ok_and(|folder| folder.try_lock_shared().is_ok())
     });
-    let logs = folders
-        .iter()
-        .flat_map(|folder| numbers_in(folder).into_iter().map(|number| folder.join(log_name(number))));
+    let logs = folders.iter().flat_map(|folder| logs_in(folder));
     let contents =
         |log: &Path| Reading::of(log).map(|reading| (reading.header.archive.clone(), reading.most_edits()));
     logs.map(|log| Leftover { contents: contents(&log), log }).collect()

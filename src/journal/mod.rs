@@ -9,6 +9,7 @@ mod edit;
 mod frame;
 mod home;
 mod identity;
+mod rescue;
 mod rewrite;
 mod survey;
 
@@ -18,8 +19,9 @@ use std::sync::Arc;
 pub use data::Data;
 pub use edit::{Attributes, Edit, NewNode, Record};
 pub use frame::Base;
-pub use home::{Home, Leftover, leftovers};
+pub use home::{Home, Leftover, leftovers, logs_in};
 pub use identity::Identity;
+pub use rescue::{EditedFiles, Rescued};
 pub use survey::Survey;
 
 use crate::base::disk::DiskFile;

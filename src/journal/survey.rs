@@ -99,6 +99,16 @@ fn kept(log: &Path, reason: &Error) -> String {
 
 impl Reading {
     pub fn of(log: &Path) -> Result<Self> {
+        match Self::up_to_damage(log)? {
+            (reading, false) => Ok(reading),
+            (Self { end, .. }, true) => Err(unusable(format!(
+                "it is damaged at byte {end}; cut it there to get the edits before that"
+            ))),
+        }
+    }
+
+    /// Reads the sound frames, and also returns whether it is damage that ends them.
+    pub fn up_to_damage(log: &Path) -> Result<(Self, bool)> {
         let mut file = File::open(log)?;
         let mut head = Vec::new();
         file.by_ref().take(HEADER_ROOM).read_to_end(&mut head)?;
@@ -117,13 +127,7 @@ impl Reading {
             }
         }
         reading.end = frames.offset;
-        if frames.is_followed_by_a_sync()? {
-            let end = reading.end;
-            return Err(unusable(format!(
-                "it is damaged at byte {end}; cut it there to get the edits before that"
-            )));
-        }
-        Ok(reading)
+        Ok((reading, frames.is_followed_by_a_sync()?))
     }
 
     fn edits_from(&self, start: &Start) -> u64 {

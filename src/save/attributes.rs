@@ -4,26 +4,29 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, fchown};
-use std::path::Path;
 
 use xattr::FileExt;
 
-use crate::base::error::Result;
-use crate::base::text::{Escaped, shown};
+use crate::base::error::{Error, Result};
+use crate::base::text::Escaped;
 
 const ACCESS_LIST: &str = "system.posix_acl_access";
 
-/// What this user may not set is reported and left: it is no reason to withhold the edits.
-pub fn copy(old: &File, new: &File, path: &Path) -> Result<()> {
+/// What this user may not set is no reason to withhold the edits. Returns a notice for each such thing.
+pub fn copy(old: &File, new: &File) -> Result<Vec<String>> {
     let (wanted, has) = (old.metadata()?, new.metadata()?);
-    let warn =
-        |what: &str, error: std::io::Error| log::warn!("{}: cannot keep its {what}: {error}", shown(path));
+    let mut notices = Vec::new();
+    let mut warn = |what: &str, error: std::io::Error| {
+        notices.push(format!("cannot keep its {what}: {}", Error::from(error)))
+    };
     // The group first, since a user who may not give the file away may still choose that.
     if wanted.gid() != has.gid() {
-        fchown(new, None, Some(wanted.gid())).unwrap_or_else(|error| warn("group", error));
+        let what = format!("group, which changes from {} to {}", wanted.gid(), has.gid());
+        fchown(new, None, Some(wanted.gid())).unwrap_or_else(|error| warn(&what, error));
     }
     if wanted.uid() != has.uid() {
-        fchown(new, Some(wanted.uid()), None).unwrap_or_else(|error| warn("owner", error));
+        let what = format!("owner, which changes from user {} to {}", wanted.uid(), has.uid());
+        fchown(new, Some(wanted.uid()), None).unwrap_or_else(|error| warn(&what, error));
     }
     let names: Vec<OsString> = old.list_xattr().into_iter().flatten().collect();
     if !names.iter().any(|name| name == ACCESS_LIST) {
@@ -45,5 +48,5 @@ pub fn copy(old: &File, new: &File, path: &Path) -> Result<()> {
     if new.metadata()?.mode() != wanted.mode() {
         new.set_permissions(wanted.permissions()).unwrap_or_else(|error| warn("mode", error));
     }
-    Ok(())
+    Ok(notices)
 }

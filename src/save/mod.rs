@@ -3,6 +3,8 @@
 //! Until the rename, a failure leaves the archive, the journal and the tree as they were.
 
 mod attributes;
+mod cancel;
+mod inspect;
 mod target;
 #[cfg(test)]
 mod tests;
@@ -10,12 +12,15 @@ mod verify;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 
+pub use cancel::Canceller;
+pub use inspect::guard;
 pub use target::Target;
 
-use crate::base::disk::DiskFile;
+use crate::base::disk::{Dir, DiskFile};
 use crate::base::error::{Cause, Error, Result, catch_panic};
-use crate::base::source::Source;
+use crate::base::source::{Source, overwritten};
 use crate::base::text::{Escaped, counted, rounded_size, shown, some_of};
 use crate::format::{self, Job, Opening, Output, Step};
 use crate::fs::{Filesystem, Saved, Snapshot, View};
@@ -27,10 +32,14 @@ pub struct Saver {
     pub target: Target,
     /// For reading back what is written.
     pub opening: Opening,
+    /// The folder of indexes, even with `noindex`: a save must not leave the old archive's there.
+    pub indexes: Option<Arc<Dir>>,
     pub method: Method,
     /// Cleared by the first save that succeeds.
     pub recompress: bool,
     pub encrypt: bool,
+    /// Where a copy of each new archive's tail goes; see [`guard`].
+    pub temporary: Option<Arc<Dir>>,
 }
 
 /// How a save ended, when it did not fail.
@@ -42,22 +51,29 @@ pub struct Outcome {
     pub diverted: Option<PathBuf>,
     /// What the archive cannot hold, and so is still only in the journal.
     pub leftover: Option<Error>,
+    /// What has changed about the archive's file besides its contents, such as its owner.
+    pub notices: Vec<String>,
 }
 
 impl Saver {
     /// Fails with [`Cause::Unsaved`] or [`Cause::Conflict`].
     pub fn save(&mut self, fs: &Filesystem) -> Result<Outcome> {
-        let result = catch_panic(|| self.try_save(fs));
+        let mut result = catch_panic(|| self.try_save(fs));
+        // Another program wrote to the archive meanwhile. The second attempt knows that from its start.
+        if result.as_ref().is_err_and(|error| error.cause == Cause::Busy) {
+            result = catch_panic(|| self.try_save(fs));
+        }
         self.opening.progress.end();
         if result.is_err() {
             self.target.remove_draft();
+            self.finish_index(None);
         }
         result.map_err(|error| {
             // Damage in a file that somebody has written to is their doing.
             let is_theirs = || {
                 !matches!(self.target.standing(&fs.archive().source), Ok(Standing::Ours | Standing::Replaced))
             };
-            let error = if error.is_damage() && is_theirs() { target::overwritten() } else { error };
+            let error = if error.is_damage() && is_theirs() { overwritten() } else { error };
             let cause = if error.cause == Cause::Conflict { Cause::Conflict } else { Cause::Unsaved };
             error.with_cause(cause).about(format_args!("cannot save {}", shown(&self.target.path())))
         })
@@ -101,7 +117,10 @@ impl Saver {
             outcome.leftover = leftover(&snapshot).map(|error| error.about(shown(&self.target.path())));
             outcome.wrote = self.has_work(&snapshot);
             if outcome.wrote {
-                self.replace(snapshot, fs)?;
+                let notices = self.replace(snapshot, fs)?;
+                let path = self.target.path();
+                outcome.notices =
+                    notices.iter().map(|notice| format!("{}: {notice}", shown(&path))).collect();
             } else {
                 self.target.dir.sync()?;
                 snapshot.settle()?;
@@ -111,18 +130,20 @@ impl Saver {
         Ok(outcome)
     }
 
-    fn replace(&mut self, mut snapshot: Snapshot<'_>, fs: &Filesystem) -> Result<()> {
+    /// Writes the snapshot and puts it in the archive's place. Returns the notices for the user.
+    fn replace(&mut self, mut snapshot: Snapshot<'_>, fs: &Filesystem) -> Result<Vec<String>> {
         let standing = self.target.standing(&snapshot.archive.source)?;
-        let saved = loop {
+        let (saved, mut notices) = loop {
             let draft = self.target.create_draft()?;
             let segments = self.write(&snapshot, &draft)?;
-            attributes::copy(self.target.file(), draft.file(), &self.target.path())?;
+            self.target.set_apart(&draft)?;
+            let notices = attributes::copy(self.target.file(), draft.file())?;
             // Over a network a file gets its final time only now, and that is part of its identity.
             draft.sync()?;
             let (distrust, progress) = (standing == Standing::Touched, &self.opening.progress);
             let (error, attempt) = match self.read_back(&snapshot, &draft, fs) {
                 Ok(saved) => match verify::verify(&snapshot, &saved, &segments, distrust, progress) {
-                    Ok(()) => break saved,
+                    Ok(()) => break (saved, notices),
                     Err(error) => (error, Some(saved.view)),
                 },
                 Err(error) => (error, None),
@@ -135,12 +156,20 @@ impl Saver {
         let (old, identity) = (snapshot.archive.source.clone(), saved.base.identity.clone());
         let (new, mut unsynced) = (saved.archive.source.clone(), None);
         snapshot.commit(saved, || {
-            self.target.replace_with(&new, identity, &old, standing)?;
+            self.target.replace_with(&new, identity, &old, standing, &mut notices)?;
             unsynced = self.target.dir.sync().err();
+            self.finish_index((!self.target.is_diverted()).then_some(&new));
             Ok(unsynced.is_none())
         })?;
         self.recompress = false;
-        unsynced.map_or(Ok(()), |error| Err(error.about("its folder cannot be synced")))
+        unsynced.map_or(Ok(notices), |error| Err(error.about("its folder cannot be synced")))
+    }
+
+    /// `saved` is the new archive, if it has replaced the old one.
+    fn finish_index(&self, saved: Option<&Source>) {
+        if let Some(folder) = &self.indexes {
+            format::index::finish_save(folder, &self.opening.path, saved);
+        }
     }
 
     fn write(&self, snapshot: &Snapshot<'_>, draft: &DiskFile) -> Result<Vec<format::Segment>> {
@@ -165,6 +194,7 @@ impl Saver {
         if let Some(reason) = archive.format.read_only_reason() {
             return Err(Error::damaged(reason));
         }
+        guard(&archive, &self.opening, self.temporary.as_deref())?;
         let view = View::load(&*archive.format, fs.naming())?;
         let base = Base::of(identity, &*archive.format);
         Ok(Saved { archive, view, base })

@@ -10,14 +10,20 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
 
+use super::Canceller;
 use crate::base::disk::{Dir, DiskFile};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::limits::NAME_LENGTH;
-use crate::base::source::Source;
+use crate::base::source::{Integrity, Source, overwritten};
 use crate::base::text::{counted, hex, shown};
+use crate::base::time::Timestamp;
 use crate::format::split_suffix;
 use crate::journal::Identity;
 
+/// In seconds: twice the step in which FAT stores times.
+const MIN_TIME_APART: u64 = 4;
+
+/// The archive's file, and the draft that a save puts in its place.
 pub struct Target {
     pub dir: Arc<Dir>,
     name: OsString,
@@ -28,6 +34,7 @@ pub struct Target {
     identity: Identity,
     /// Another handle on the current file, for whoever manages the writer's lock on it.
     lock: Arc<Mutex<File>>,
+    canceller: Canceller,
 }
 
 /// What has become of the archive since it was opened.
@@ -36,7 +43,7 @@ pub enum Standing {
     Ours,
     /// Its path leads elsewhere now, but the open file is as it was.
     Replaced,
-    /// It was written to, yet still begins and ends the same. Only its checksums can tell more.
+    /// It was written to, yet its members seem intact. Only their checksums can tell more.
     Touched,
 }
 
@@ -48,8 +55,17 @@ impl Target {
     pub fn new(dir: Arc<Dir>, name: &OsStr, file: File, identity: Identity, home: &Path) -> Result<Self> {
         let draft_name = format!(".packfs-{}.tmp", hex(&Sha256::digest(home.as_os_str().as_bytes())[..8]));
         let lock = Arc::new(Mutex::new(file.try_clone()?));
-        let target =
-            Self { dir, name: name.into(), first_name: name.into(), draft_name, file, identity, lock };
+        let canceller = Canceller::new(dir.clone(), draft_name.clone());
+        let target = Self {
+            dir,
+            name: name.into(),
+            first_name: name.into(),
+            draft_name,
+            file,
+            identity,
+            lock,
+            canceller,
+        };
         // A daemon that was killed while saving has left one.
         target.remove_draft();
         Ok(target)
@@ -63,6 +79,10 @@ impl Target {
         self.lock.clone()
     }
 
+    pub fn canceller(&self) -> Canceller {
+        self.canceller.clone()
+    }
+
     pub(super) fn file(&self) -> &File {
         &self.file
     }
@@ -72,7 +92,7 @@ impl Target {
     }
 
     pub(super) fn create_draft(&self) -> Result<DiskFile> {
-        self.dir.create(&self.draft_name).about(shown(self.dir.path()))
+        self.canceller.unless_cancelled(|_| self.dir.create(&self.draft_name).about(shown(self.dir.path())))
     }
 
     pub(super) fn open_draft(&self) -> Result<File> {
@@ -88,18 +108,35 @@ impl Target {
     /// `old` reads the open file. Fails if the bytes that the mount shows are gone.
     pub(super) fn standing(&self, old: &Source) -> Result<Standing> {
         let open = self.file.metadata()?;
-        let now = Identity::of(old, open.modified()?.into());
-        let Some(now) = now.ok().filter(|now| now.resembles(&self.identity)) else {
-            return Err(overwritten());
+        let is_written_to = match old.integrity()? {
+            Integrity::Unchanged => false,
+            Integrity::IntactBefore(_) => true,
+            Integrity::Overwritten => return Err(overwritten()),
         };
+        // The time stands for the middle of a large file, where its writer may be on another machine.
+        let modified = Timestamp::from(open.modified()?);
         let named = self.dir.stat(&self.name)?.map(|named| (named.st_dev, named.st_ino));
-        Ok(if now != self.identity || open.len() != now.size {
+        Ok(if is_written_to || self.identity.modified.is_some_and(|time| time != modified) {
             Standing::Touched
         } else if named != Some((open.dev(), open.ino())) {
             Standing::Replaced
         } else {
             Standing::Ours
         })
+    }
+
+    /// Gives the draft a time that no filesystem can round to the archive's, if nothing else tells them apart.
+    ///
+    /// Otherwise a journal could not say after a crash which of the two is at the path.
+    pub(super) fn set_apart(&self, draft: &DiskFile) -> Result<()> {
+        let Some(old) = self.identity.modified else { return Ok(()) };
+        let new = Timestamp::from(draft.file().metadata()?.modified()?);
+        if new.seconds().abs_diff(old.seconds()) <= MIN_TIME_APART && draft.len()? == self.identity.size {
+            let later = Timestamp::new(old.seconds().saturating_add_unsigned(MIN_TIME_APART + 1), 0);
+            // Where times cannot be set, the two are as far apart as they can be.
+            let _ = draft.file().set_modified(later.into());
+        }
+        Ok(())
     }
 
     /// Renames the draft over the archive or, if another program has changed that, beside it.
@@ -111,6 +148,7 @@ impl Target {
         identity: Identity,
         old: &Source,
         checked_as: Standing,
+        notices: &mut Vec<String>,
     ) -> Result<()> {
         let file = self.open_draft()?;
         let inode = |file: &File| file.metadata().map(|file| (file.dev(), file.ino()));
@@ -127,20 +165,18 @@ impl Target {
             Standing::Ours => self.name.clone(),
             Standing::Touched if checked_as != Standing::Touched => {
                 return Err(Error::new(
-                    Cause::Conflict,
+                    Cause::Busy,
                     "another program wrote to it during the save; save again",
                 ));
             }
             _ => self.conflict_name()?,
         };
         let other_links = self.file.metadata()?.nlink().saturating_sub(1);
-        self.dir.rename(&self.draft_name, &name)?;
+        self.canceller
+            .unless_cancelled(|saves| self.dir.rename(&self.draft_name, &name).map(|()| *saves += 1))?;
         if name == self.name && other_links > 0 {
-            log::warn!(
-                "{}: its {} still show the old contents",
-                shown(&self.path()),
-                counted(other_links, "other hard link")
-            );
+            notices
+                .push(format!("its {} still show the old contents", counted(other_links, "other hard link")));
         }
         let _ = self.file.unlock();
         *self.lock.lock() = handle;
@@ -165,11 +201,4 @@ impl Target {
         }
         Err(Error::os(libc::EEXIST))
     }
-}
-
-pub(super) fn overwritten() -> Error {
-    Error::new(
-        Cause::Conflict,
-        "conflict: another program has overwritten it, so the bytes that the edits build on are gone",
-    )
 }

@@ -5,6 +5,7 @@ mod damage;
 mod durability;
 mod encryption;
 mod identify;
+mod lifecycle;
 mod limits;
 mod methods;
 mod model;

@@ -137,6 +137,40 @@ fn other_users_get_in_only_with_allow_other_and_then_by_mode() {
 }
 
 #[test]
+fn a_save_that_takes_the_archive_from_its_owner_says_so_at_mount_and_unmount() {
+    on_a_system(
+        r#"install -d -m 777 shared; install -o 4002 -g 4002 -m 666 a.7z shared
+        as 4001 'mkdir mnt; packfs ../shared/a.7z mnt 2> said
+            grep "a save will change its owner from user 4002 to 4001" said; grep "its group from 4002 to 4001" said
+            echo new > mnt/f; packfs --save mnt; packfs -u mnt 2> said
+            test $(grep -c "cannot keep its owner, which changes from user 4002 to 4001" said) = 1
+            packfs ../shared/a.7z mnt 2> said; echo newer > mnt/f; packfs -u mnt 2>> said; test ! -s said'
+        chmod +t shared; as 4002 'mkdir mnt; packfs ../shared/a.7z mnt 2> said; grep "sticky folder" said; packfs -u mnt'"#,
+    );
+}
+
+#[test]
+fn a_normal_user_gets_a_mount_point_for_an_archive_on_a_fuse_mount() {
+    on_a_system(
+        r#"7zz a outer.7z a.7z > /dev/null; install -o 4001 outer.7z home4001
+        as 4001 'mkdir tmp; export TMPDIR=$PWD/tmp; packfs outer.7z; point=$(packfs outer/a.7z); test $point = $PWD/tmp/a
+            echo new > $point/f; packfs -u $point; packfs -u outer; test -z "$(ls tmp)"
+            7zz x outer.7z > /dev/null; test $(7zz e -so a.7z) = new'"#,
+    );
+}
+
+#[test]
+fn setuid_and_default_permissions_take_effect() {
+    on_a_system(
+        r#"install -o 4001 a.7z home4001; mkdir home4001/mnt; chown 4001 home4001/mnt
+        mount -t packfs home4001/a.7z home4001/mnt -o setuid=user4001,default_permissions,auto_unmount
+        as 4001 'echo new > mnt/f; find .local/state/packfs -name 1.log | grep .; chmod 200 mnt/f'
+        fails denied as 4001 'cat mnt/f'
+        umount home4001/mnt; test $(stat -c %u home4001/a.7z) = 4001; test $(7zz e -so home4001/a.7z) = new"#,
+    );
+}
+
+#[test]
 fn a_mount_can_go_on_top_of_an_autofs_mount() {
     if !std::fs::read_to_string("/proc/filesystems").unwrap().contains("autofs") {
         return skip("the kernel has no autofs");

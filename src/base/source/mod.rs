@@ -16,6 +16,7 @@ pub use guard::{Guard, Inspector, Integrity, Stamp, Tail, overwritten};
 use super::bytes::at_most;
 use super::disk::Dir;
 use super::error::{Error, Result};
+use super::memory::try_zeroed;
 use volumes::VolumeSet;
 
 /// The bytes of an archive as they were when it was opened. Cheap to clone.
@@ -127,7 +128,7 @@ impl Source {
         if offset.checked_add(len).is_none_or(|end| end > self.len()) {
             return Err(cut_short());
         }
-        let mut bytes = vec![0; len as usize];
+        let mut bytes = try_zeroed("a part of the archive", len)?;
         self.read_exact_at(&mut bytes, offset)?;
         Ok(bytes)
     }

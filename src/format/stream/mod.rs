@@ -34,11 +34,6 @@ use trailer::Trailer;
 use whole::Whole;
 use xz::Xz;
 
-#[cfg(any(test, fuzzing))]
-pub fn index_name(_: &Source) -> Option<String> {
-    None
-}
-
 /// The wrapper that a file's first bytes suggest. Zeros suggest a tar, but do not prove one.
 pub fn container_of(head: &[u8]) -> Option<Container> {
     match head {

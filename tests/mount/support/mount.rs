@@ -2,12 +2,13 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::Duration;
 
-use nix::sys::signal::{Signal, kill};
+use nix::sys::signal::{SigHandler, Signal, kill};
 use nix::unistd::Pid;
 
 use super::{PACKFS, Sandbox, wait_for};
@@ -33,6 +34,8 @@ impl<'a> Mount<'a> {
         if !options.is_empty() {
             command.args(["-o", options]);
         }
+        // SAFETY: `signal` may be called between fork and exec.
+        unsafe { command.pre_exec(default_signals) };
         let daemon = command.spawn().unwrap();
         let (watchdog, ended) = mpsc::channel();
         let pid = Pid::from_raw(daemon.id() as i32);
@@ -93,6 +96,15 @@ impl<'a> Mount<'a> {
 
     /// SIGKILL, and then clears the dead mount.
     pub fn kill(self) {}
+}
+
+/// The daemon leaves an ignored signal ignored, and the tests may be run in the background or under `nohup`.
+fn default_signals() -> std::io::Result<()> {
+    for signal in [Signal::SIGHUP, Signal::SIGINT] {
+        // SAFETY: this installs no handler.
+        unsafe { nix::sys::signal::signal(signal, SigHandler::SigDfl) }?;
+    }
+    Ok(())
 }
 
 impl Drop for Mount<'_> {

@@ -1,0 +1,91 @@
+//! Finds daemons by their archive, and those that are *detached*.
+//!
+//! A detached daemon has no mount in the caller's mount table. It lives on because its files are
+//! still open after a lazy unmount, because a sandbox has a copy of the mount, or for its last save.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use super::client::{Client, Patience};
+use super::mounts::{MountEntry, packfs_mounts};
+use super::{open, protocol};
+use crate::base::error::Result;
+
+/// What a command can act on.
+pub enum Instance {
+    Mounted(MountEntry),
+    Detached(Box<Client>),
+}
+
+impl Instance {
+    pub fn is_read_only(&self) -> bool {
+        match self {
+            Self::Mounted(mount) => mount.read_only,
+            Self::Detached(client) => client.daemon.read_only,
+        }
+    }
+}
+
+/// The mount that a client's daemon serves, if the caller has one.
+fn mount_served_by<'a>(client: &Client, mounts: &'a [MountEntry]) -> Option<&'a MountEntry> {
+    mounts.iter().rfind(|mount| client.daemon.is_connected && mount.device == client.daemon.device)
+}
+
+/// The mounts of `archive`, newest first, and the caller's detached daemons that serve it.
+pub fn instances_of(archive: &Path, patience: Patience) -> Result<Vec<Instance>> {
+    let (path, mounts) = (open::resolve_loosely(archive)?, packfs_mounts());
+    let named: Vec<_> = mounts.iter().rev().filter(|mount| mount.archive == path).cloned().collect();
+    // In another mount namespace, the same path may be another file.
+    let folder = path.parent().and_then(|folder| folder.metadata().ok()).map(|stat| (stat.dev(), stat.ino()));
+    let mut others = Vec::new();
+    for socket in protocol::sockets().iter().filter(|socket| socket.is_for(&path)) {
+        let client = match Client::greet(socket, None, patience) {
+            Err(_) if named.iter().any(|mount| socket.may_serve(mount)) => continue,
+            client => client?,
+        };
+        let Some(client) = client.filter(|client| folder.is_none_or(|id| id == client.daemon.folder)) else {
+            continue;
+        };
+        match mount_served_by(&client, &mounts) {
+            Some(mount) if named.contains(mount) => {}
+            // `fsname=` has taken the archive's place in the table.
+            Some(mount) => others.push(Instance::Mounted(mount.clone())),
+            None => others.push(Instance::Detached(Box::new(client))),
+        }
+    }
+    Ok(named.into_iter().map(Instance::Mounted).chain(others).collect())
+}
+
+/// A mount of this archive that is the caller's and alive.
+pub fn mount_of(archive: &Path) -> Option<MountEntry> {
+    instances_of(archive, Patience::Brief).ok()?.into_iter().find_map(|instance| match instance {
+        Instance::Mounted(mount) if matches!(Client::connect(&mount, Patience::Brief), Ok(Some(_))) => {
+            Some(mount)
+        }
+        _ => None,
+    })
+}
+
+/// All of the caller's detached daemons, each as a client or as the reason why it cannot be asked.
+pub fn detached_daemons() -> Vec<Result<Client>> {
+    let (mounts, mut sockets) = (packfs_mounts(), protocol::sockets());
+    // A socket with a mount's device number and archive is that mount's, or that of a daemon about to exit.
+    sockets.retain(|socket| {
+        !mounts.iter().any(|mount| socket.may_serve(mount) && socket.is_for(&mount.archive))
+    });
+    let greet = |socket: protocol::Socket| match Client::greet(&socket, None, Patience::Brief) {
+        Ok(client) => client.filter(|client| mount_served_by(client, &mounts).is_none()).map(Ok),
+        Err(_) if mounts.iter().any(|mount| socket.may_serve(mount)) => None,
+        Err(error) => Some(Err(error)),
+    };
+    side_by_side(sockets, greet).into_iter().flatten().collect()
+}
+
+/// Runs `ask` for all `daemons` at once, so that the timeouts of stuck ones do not add up.
+pub fn side_by_side<D: Send, T: Send>(daemons: Vec<D>, ask: impl Fn(D) -> T + Sync) -> Vec<T> {
+    let ask = &ask;
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = daemons.into_iter().map(|daemon| scope.spawn(move || ask(daemon))).collect();
+        threads.into_iter().filter_map(|thread| thread.join().ok()).collect()
+    })
+}

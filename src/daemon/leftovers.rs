@@ -1,0 +1,55 @@
+//! What can be done with the journals of an archive that is not mounted: discard them, or rescue their files.
+
+use std::path::{Path, PathBuf};
+
+use super::{lock, open, places, rescue};
+use crate::base::disk::{Dir, Observer};
+use crate::base::error::{About, Cause, Error, Result};
+use crate::base::text::shown;
+use crate::codec::cipher::Keyring;
+use crate::journal::{self, Home};
+
+/// Deletes the journals that wait for an archive, and returns how many there were.
+pub fn discard_journals(archive: &Path, state: Option<&Path>) -> Result<usize> {
+    let discard = || claim_homes(archive, state)?.iter().map(Home::discard).sum::<Result<usize>>();
+    discard().about(shown(archive))
+}
+
+/// Copies the edited files of each of an archive's journals into a new folder in `parent`, by default
+/// the archive's. The journals stay. Returns what to tell the user of each.
+pub fn rescue_journals(
+    archive: &Path,
+    parent: Option<&Path>,
+    state: Option<&Path>,
+    keys: &Keyring,
+) -> Result<Vec<String>> {
+    let rescue = || {
+        let homes = claim_homes(archive, state)?;
+        let logs: Vec<_> = homes.iter().flat_map(|home| journal::logs_in(home.dir().path())).collect();
+        if logs.is_empty() {
+            return Err(Error::usage("it has no journal").advise("packfs --status lists them"));
+        }
+        let path = open::resolve_loosely(archive)?;
+        let parent = Dir::open(parent.or(path.parent()).unwrap_or(&path), &Observer::default())?;
+        let name = path.file_name().unwrap_or_default();
+        logs.iter().map(|log| rescue::into_new_folder(log, &parent, name, keys, &|_| false)).collect()
+    };
+    rescue().about(shown(archive))
+}
+
+/// Locks each folder that has journals of `archive`, which need not exist any more.
+fn claim_homes(archive: &Path, state: Option<&Path>) -> Result<Vec<Home>> {
+    let path = open::resolve_loosely(archive)?;
+    if let (Some(folder), Some(name), true) = (path.parent(), path.file_name(), path.exists()) {
+        // A daemon that is still saving has not left its journal yet.
+        lock::open_to_read(&Dir::open(folder, &Observer::default())?, name)?;
+    }
+    let claim =
+        |folder: &PathBuf| Home::claim(folder, &path, &Observer::default())?.ok_or_else(still_mounted);
+    let folders = places::state_folders(state);
+    folders.iter().filter(|folder| Home::path_for(folder, &path).exists()).map(claim).collect()
+}
+
+pub fn still_mounted() -> Error {
+    Error::new(Cause::Busy, "it is mounted; give the mount point to act on that mount's edits")
+}

@@ -1,0 +1,302 @@
+//! Gets the edited files out of a journal, with no archive to replay it on.
+//!
+//! The records are applied to a tree that starts empty and takes every path that they mention to
+//! have been in the archive. A file is *whole* if none of its bytes can still be the archive's: it
+//! was created or emptied, or cut to a length that has been overwritten since. Of any other file
+//! only the written ranges are known.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::fs::{self, File, Permissions};
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
+use std::path::Path;
+
+use super::frame::{self, Frame};
+use super::survey::{Frames, Reading};
+use super::{Data, Edit, Record};
+use crate::base::disk::{Dir, Observer};
+use crate::base::error::{About, Error, Result};
+use crate::base::limits::NAME_LENGTH;
+use crate::base::text::Escaped;
+use crate::base::time::Timestamp;
+use crate::codec::cipher::Keyring;
+
+const PARTIAL: &[u8] = b".partial";
+const PIECE: u64 = 1 << 20;
+
+/// The files that a journal's edits leave, ready to be written to a folder.
+pub struct EditedFiles {
+    /// The root is the first.
+    nodes: Vec<Node>,
+    data: Data,
+}
+
+/// How many files were rescued.
+#[derive(Default)]
+pub struct Rescued {
+    pub whole: u64,
+    pub partial: u64,
+}
+
+/// A file, folder or link.
+#[derive(Default)]
+struct Node {
+    children: BTreeMap<Vec<u8>, usize>,
+    /// The type bits of `st_mode`, if the journal has created it.
+    file_type: Option<u32>,
+    permissions: Option<u32>,
+    modified: Option<Timestamp>,
+    link_target: Vec<u8>,
+    /// The archive's bytes end here at the latest. `None` until it is created or truncated.
+    old_end: Option<u64>,
+    /// Its size; or the least that this can be, without `old_end`.
+    size: u64,
+    /// Each written range by its offset: its length, and where its bytes are unless it is a hole.
+    written: BTreeMap<u64, (u64, Option<u64>)>,
+}
+
+impl EditedFiles {
+    /// Reads the log as far as it is sound.
+    pub fn read(log: &Path, keys: &Keyring) -> Result<Self> {
+        let (reading, _) = Reading::up_to_damage(log)?;
+        let seal = reading.header.seal.as_ref();
+        let veil = seal.map(|seal| seal.open(&keys.password()?)).transpose()?.unwrap_or_default();
+        let folder = Dir::open(log.parent().unwrap_or(log), &Observer::default())?;
+        let data = folder.open_to_write(log.with_extension("data").file_name().unwrap_or_default())?;
+        let mut files = Self { nodes: vec![Node::default()], data: Data::new(data, veil.clone()) };
+
+        // The oldest start has every edit that some version of the archive may lack.
+        let start = &reading.starts[0];
+        for record in frame::reveal(start.carried.clone(), &veil)? {
+            files.apply(record);
+        }
+        let mut frames = Frames::new(File::open(log)?, start.resume)?;
+        while let Some((offset, frame)) = frames.next()? {
+            let Frame::Edit(concealed) = frame else { continue };
+            for record in frame::reveal(concealed, &veil)? {
+                if offset >= reading.synced && files.is_torn(&record)? {
+                    return Ok(files);
+                }
+                files.apply(record);
+            }
+        }
+        Ok(files)
+    }
+
+    /// Whether `record` is a write whose bytes never reached the disk.
+    fn is_torn(&self, record: &Record) -> Result<bool> {
+        match record.edit {
+            Edit::Write { position, len, crc: Some(crc), .. } => {
+                Ok(!self.data.holds(position..position + len, crc)?)
+            }
+            _ => Ok(false),
+        }
+    }
+
+    /// The node at `path`, which is taken to be one of the archive's if it is not known yet.
+    fn resolve(&mut self, path: &[u8]) -> usize {
+        let names = path.split(|byte| *byte == b'/').filter(|name| !name.is_empty());
+        names.fold(0, |folder, name| match self.nodes[folder].children.get(name) {
+            Some(node) => *node,
+            None => self.add(folder, name.into(), Node::default()),
+        })
+    }
+
+    fn add(&mut self, folder: usize, name: Vec<u8>, node: Node) -> usize {
+        let index = self.nodes.len();
+        self.nodes.push(node);
+        self.nodes[folder].children.insert(name, index);
+        index
+    }
+
+    /// Takes a name out of its folder, and returns the folder and the node.
+    fn detach(&mut self, folder: &[u8], name: &[u8]) -> (usize, usize) {
+        let (node, folder) = (self.resolve(&[folder, name].join(&b'/')), self.resolve(folder));
+        self.nodes[folder].children.remove(name);
+        (folder, node)
+    }
+
+    fn node(&mut self, path: &[u8]) -> &mut Node {
+        let index = self.resolve(path);
+        &mut self.nodes[index]
+    }
+
+    fn apply(&mut self, Record { time, edit }: Record) {
+        match edit {
+            Edit::Create { folder, name, node } => {
+                let folder = self.resolve(&folder);
+                let node = Node {
+                    file_type: Some(node.mode & libc::S_IFMT),
+                    permissions: Some(node.mode),
+                    modified: Some(time),
+                    link_target: node.target,
+                    old_end: Some(0),
+                    ..Node::default()
+                };
+                self.add(folder, name, node);
+            }
+            Edit::Link { file, folder, name } => {
+                let file = self.resolve(&file);
+                self.node(&folder).children.insert(name, file);
+            }
+            Edit::Remove { folder, name } => drop(self.detach(&folder, &name)),
+            Edit::Rename { folder, name, new_folder, new_name, exchange } => {
+                let (from, moved) = self.detach(&folder, &name);
+                let (to, replaced) = self.detach(&new_folder, &new_name);
+                if exchange {
+                    self.nodes[from].children.insert(name, replaced);
+                }
+                self.nodes[to].children.insert(new_name, moved);
+            }
+            Edit::Write { file, offset, position, len, .. } => {
+                let node = self.node(&file);
+                node.put(offset..offset + len, Some(position));
+                (node.size, node.modified) = (node.size.max(offset + len), Some(time));
+            }
+            Edit::Punch { file, offset, len } => self.node(&file).put(offset..offset + len, None),
+            Edit::Set { file, attributes } => {
+                let node = self.node(&file);
+                if let Some(size) = attributes.size {
+                    node.cut(size..u64::MAX);
+                    (node.size, node.modified) = (size, Some(time));
+                    node.old_end = Some(node.old_end.map_or(size, |end| end.min(size)));
+                }
+                node.permissions = attributes.mode.or(node.permissions);
+                node.modified = attributes.modified.or(node.modified);
+            }
+            Edit::Xattr { .. } => {}
+        }
+    }
+
+    /// The nodes that are worth writing, with their paths, each folder before what it holds.
+    fn edited(&self) -> Vec<(Vec<u8>, &Node)> {
+        let (mut found, mut pending) = (Vec::new(), vec![(Vec::new(), 0)]);
+        let mut is_entered = vec![false; self.nodes.len()];
+        while let Some((above, folder)) = pending.pop() {
+            // A damaged journal must not lead round in a circle, or out of the new folder.
+            if std::mem::replace(&mut is_entered[folder], true) {
+                continue;
+            }
+            for (name, &index) in &self.nodes[folder].children {
+                if matches!(&name[..], b"" | b"." | b"..") || name.contains(&b'/') {
+                    continue;
+                }
+                let (path, node) = ([&above[..], name].concat(), &self.nodes[index]);
+                let is_file =
+                    node.file_type.is_none() && (!node.written.is_empty() || node.old_end == Some(0));
+                if is_file || matches!(node.file_type, Some(libc::S_IFREG | libc::S_IFLNK | libc::S_IFDIR)) {
+                    found.push((path.clone(), node));
+                }
+                if node.file_type.is_none_or(|file_type| file_type == libc::S_IFDIR) {
+                    pending.push(([&path[..], b"/"].concat(), index));
+                }
+            }
+        }
+        found
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.edited().is_empty()
+    }
+
+    /// Writes the files into the empty folder `root`, and syncs them. One that is not whole gets the
+    /// suffix `.partial`, and holes for the archive's bytes, unless `is_whole` knows better of its path.
+    pub fn write_to(&self, root: &Path, is_whole: &dyn Fn(&[u8]) -> bool) -> Result<Rescued> {
+        let mut rescued = Rescued::default();
+        let mut edited: Vec<_> = self
+            .edited()
+            .into_iter()
+            .map(|(path, node)| (!(node.is_whole() || is_whole(&path)), path, node))
+            .collect();
+        // Partial files come last, so that their names take no other file's.
+        edited.sort_by_key(|(is_partial, ..)| *is_partial);
+        for (is_partial, path, node) in edited {
+            self.write_node(&root.join(OsStr::from_bytes(&path)), node, is_partial).about(Escaped(&path))?;
+            let count = if is_partial { &mut rescued.partial } else { &mut rescued.whole };
+            *count += u64::from(node.file_type != Some(libc::S_IFDIR));
+        }
+        nix::unistd::syncfs(File::open(root)?)?;
+        Ok(rescued)
+    }
+
+    fn write_node(&self, path: &Path, node: &Node, is_partial: bool) -> Result<()> {
+        fs::create_dir_all(path.parent().unwrap_or(path))?;
+        match node.file_type {
+            Some(libc::S_IFDIR) => return Ok(fs::create_dir_all(path)?),
+            Some(libc::S_IFLNK) => {
+                return Ok(std::os::unix::fs::symlink(OsStr::from_bytes(&node.link_target), path)?);
+            }
+            _ => {}
+        }
+        let file = if is_partial { create_partial(path)? } else { create(path)? };
+        for (&offset, &(len, position)) in &node.written {
+            let Some(position) = position else { continue };
+            for done in (0..len).step_by(PIECE as usize) {
+                let mut bytes = Vec::new();
+                self.data.read(position + done..position + len.min(done + PIECE), &mut bytes)?;
+                file.write_all_at(&bytes, offset + done)?;
+            }
+        }
+        file.set_len(node.size)?;
+        // A filesystem with no modes or times can still take the bytes.
+        let _ =
+            file.set_permissions(Permissions::from_mode(node.permissions.unwrap_or(0o644) & 0o777 | 0o400));
+        let _ = node.modified.map(|time| file.set_modified(time.into()));
+        Ok(())
+    }
+}
+
+fn create(path: &Path) -> Result<File> {
+    Ok(File::options().write(true).create_new(true).mode(0o600).open(path)?)
+}
+
+/// Creates `NAME.partial`, or `NAME.2.partial` if that is taken.
+fn create_partial(path: &Path) -> Result<File> {
+    let name = path.file_name().unwrap_or_default().as_bytes();
+    for attempt in 1..1000 {
+        let number = if attempt == 1 { String::new() } else { format!(".{attempt}") };
+        let kept = name.len().min(NAME_LENGTH - PARTIAL.len() - number.len());
+        let name = [&name[..kept], number.as_bytes(), PARTIAL].concat();
+        match create(&path.with_file_name(OsStr::from_bytes(&name))) {
+            Err(error) if error.errno() == libc::EEXIST => {}
+            created => return created,
+        }
+    }
+    Err(Error::os(libc::EEXIST))
+}
+
+impl Node {
+    fn is_whole(&self) -> bool {
+        let mut covered = 0;
+        for (&offset, &(len, _)) in &self.written {
+            if offset == covered {
+                covered += len;
+            }
+        }
+        self.old_end.is_some_and(|end| end <= covered)
+    }
+
+    fn put(&mut self, range: Range<u64>, position: Option<u64>) {
+        self.cut(range.clone());
+        self.written.insert(range.start, (range.end - range.start, position));
+    }
+
+    /// Forgets what was written in `range`.
+    fn cut(&mut self, range: Range<u64>) {
+        let before_end = self.written.range(..range.end).rev().map(|(offset, extent)| (*offset, *extent));
+        let overlapping: Vec<_> =
+            before_end.take_while(|(offset, (len, _))| offset + len > range.start).collect();
+        for (offset, (len, position)) in overlapping {
+            self.written.remove(&offset);
+            if offset < range.start {
+                self.written.insert(offset, (range.start - offset, position));
+            }
+            if offset + len > range.end {
+                let skipped = range.end - offset;
+                self.written.insert(range.end, (len - skipped, position.map(|position| position + skipped)));
+            }
+        }
+    }
+}

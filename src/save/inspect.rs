@@ -1,0 +1,169 @@
+//! Tells an archive that was touched or appended to from one that was overwritten in place.
+//!
+//! The members end at the *append offset*, behind which `tar -r` and `zip -g` write. They count as
+//! intact if the first and last MiB before that offset are unchanged. For what lies between, most
+//! formats have checksums. A plain tar has none, so there any write counts as overwriting, unless
+//! the file has all its old headers and more behind them.
+
+use std::fs::File;
+use std::io::Read;
+use std::ops::Range;
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::sync::{Arc, Weak};
+
+use crate::base::disk::Dir;
+use crate::base::error::Result;
+use crate::base::source::{Guard, Inspector, Integrity, Source, Stamp, Tail};
+use crate::format::{self, Archive, Format, Opening};
+use crate::method::Container;
+
+/// How much of each end of a range stands for the whole.
+const SAMPLE: u64 = 1 << 20;
+const PIECE: u64 = 64 << 10;
+/// A longer tail is not worth a copy at every mount.
+const MAX_TAIL: u64 = 256 << 20;
+
+/// Makes reads of `archive` fail once another program has overwritten it.
+///
+/// With `temporary`, a folder for nameless files, its tail is copied there, so that the archive can
+/// still be saved after another program has appended to it.
+pub fn guard(archive: &Archive, opening: &Opening, temporary: Option<&Dir>) -> Result<()> {
+    let source = &archive.source;
+    let Some(file) = source.only_file() else { return Ok(()) };
+    let stamp = Stamp::of(file)?;
+    let append_offset = archive.format.append_offset().unwrap_or(u64::MAX).min(source.len());
+    let lacks_checksums = archive.format.archive_type().container == Container::Tar;
+    let is_sampled_whole = append_offset <= 2 * SAMPLE;
+    let needs_watch = !is_sampled_whole && (lacks_checksums || temporary.is_some());
+    let inspector = FileInspector {
+        opened_as: stamp,
+        append_offset,
+        members: sample(source, 0..append_offset)?,
+        tail: sample(source, append_offset..source.len())?,
+        is_sampled_whole,
+        watch: if needs_watch { WriteWatch::new(file) } else { None },
+        was_written: false,
+        plain_tar: lacks_checksums.then(|| (Arc::downgrade(&archive.format), opening.clone())),
+    };
+    let tail = temporary.and_then(|folder| {
+        copy_tail(source, append_offset, folder)
+            .inspect_err(|error| log::info!("no copy of the archive's end is kept: {error}"))
+            .ok()?
+    });
+    source.set_guard(Guard::new(stamp, Box::new(inspector), tail));
+    Ok(())
+}
+
+fn copy_tail(source: &Source, start: u64, folder: &Dir) -> Result<Option<Tail>> {
+    if !(1..=MAX_TAIL).contains(&(source.len() - start)) {
+        return Ok(None);
+    }
+    let mut copy = folder.create_unnamed()?;
+    for offset in (start..source.len()).step_by(PIECE as usize) {
+        std::io::Write::write_all(&mut copy, &source.bytes_up_to(offset, PIECE)?)?;
+    }
+    Ok(Some(Tail { start, copy }))
+}
+
+/// The CRC-32 of both ends of `range`.
+fn sample(source: &Source, range: Range<u64>) -> Result<u32> {
+    let head = range.start..range.end.min(range.start + SAMPLE);
+    let tail = head.end.max(range.end.saturating_sub(SAMPLE))..range.end;
+    let mut crc = crc32fast::Hasher::new();
+    for end in [head, tail] {
+        for offset in end.clone().step_by(PIECE as usize) {
+            crc.update(&source.bytes(offset, PIECE.min(end.end - offset))?);
+        }
+    }
+    Ok(crc.finalize())
+}
+
+/// What is remembered of an archive's file.
+struct FileInspector {
+    opened_as: Stamp,
+    append_offset: u64,
+    /// The samples of what lies before and behind the append offset.
+    members: u32,
+    tail: u32,
+    is_sampled_whole: bool,
+    watch: Option<WriteWatch>,
+    was_written: bool,
+    /// For a plain tar: its entries, and the means to list it again.
+    plain_tar: Option<(Weak<dyn Format>, Opening)>,
+}
+
+impl Inspector for FileInspector {
+    fn inspect(&mut self, file: &File) -> Result<Integrity> {
+        let (now, old_len) = (Source::new([file.try_clone()?])?, self.opened_as.len);
+        let has = |range: Range<u64>, crc: u32| match sample(&now, range) {
+            Err(error) if error.is_damage() => Ok(false),
+            sampled => sampled.map(|sampled| sampled == crc),
+        };
+        if !has(0..self.append_offset, self.members)? {
+            return Ok(Integrity::Overwritten);
+        }
+        let has_old_tail = has(self.append_offset..old_len, self.tail)?;
+        let is_appended = !has_old_tail || now.len() != old_len;
+        let is_middle_in_doubt = match self.watch {
+            _ if self.is_sampled_whole => false,
+            Some(_) => self.was_written || is_appended,
+            None => Stamp::of(file)?.modified != self.opened_as.modified || is_appended,
+        };
+        if !is_middle_in_doubt && !is_appended {
+            return Ok(Integrity::Unchanged);
+        }
+        if let Some((old, opening)) = &self.plain_tar
+            && is_middle_in_doubt
+            && !(is_appended && starts_with_entries(now, old, opening)?)
+        {
+            return Ok(Integrity::Overwritten);
+        }
+        Ok(Integrity::IntactBefore(if has_old_tail { old_len } else { self.append_offset }))
+    }
+
+    fn has_news(&mut self) -> bool {
+        let has_news = self.watch.as_mut().is_some_and(WriteWatch::take_events);
+        self.was_written |= has_news;
+        has_news
+    }
+}
+
+/// Whether the archive in `source` begins with all the entries of `old`, each in its old place.
+fn starts_with_entries(source: Source, old: &Weak<dyn Format>, opening: &Opening) -> Result<bool> {
+    let Some(old) = old.upgrade() else { return Ok(false) };
+    let list = |format: &dyn Format| -> Result<Vec<_>> {
+        let mut entries = Vec::new();
+        format.entries(&mut |entry| {
+            entries.push((entry.path, entry.kind, entry.metadata, entry.data));
+            Ok(())
+        })?;
+        Ok(entries)
+    };
+    let opening = Opening { charset: old.charset(), known_type: Some(old.archive_type()), ..opening.clone() };
+    match format::open(source, &opening) {
+        Ok(new) => Ok(list(&*new.format)?.starts_with(&list(&*old)?)),
+        Err(_) => Ok(false),
+    }
+}
+
+/// An inotify watch for writes to one file, which tells them from a mere `touch`.
+struct WriteWatch(File);
+
+impl WriteWatch {
+    /// `None` if the user has no inotify instance left.
+    fn new(file: &File) -> Option<Self> {
+        // SAFETY: the call takes no pointer.
+        let descriptor = unsafe { libc::inotify_init1(libc::IN_NONBLOCK | libc::IN_CLOEXEC) };
+        // SAFETY: the descriptor has just been opened, and nothing else knows of it.
+        let events = (descriptor >= 0).then(|| unsafe { File::from_raw_fd(descriptor) })?;
+        let path = std::ffi::CString::new(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()?;
+        // SAFETY: the path ends in a zero and outlives the call.
+        let watch = unsafe { libc::inotify_add_watch(descriptor, path.as_ptr(), libc::IN_MODIFY) };
+        (watch >= 0).then_some(Self(events))
+    }
+
+    /// Whether there have been writes since the last call.
+    fn take_events(&mut self) -> bool {
+        self.0.read(&mut [0; 1024]).is_ok()
+    }
+}
