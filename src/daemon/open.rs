@@ -20,7 +20,7 @@ use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::progress::Progress;
 use crate::base::source::Source;
-use crate::base::text::{Escaped, counted, shown};
+use crate::base::text::{counted, shown};
 use crate::base::time::Timestamp;
 use crate::cache::Cache;
 use crate::format::{self, Opening, Type, volumes};
@@ -160,17 +160,10 @@ fn open_existing(path: &Path, config: &Config, progress: &Arc<Progress>) -> Resu
         indexes: if config.index && outer.is_none() { indexes.clone() } else { None },
         known_type: None,
     };
-    let archive = format::open(volumes.source, &opening).map_err(|error| match &volumes.next_missing {
-        Some(next) if error.is_damage() => {
-            error.advise(format_args!("the volume {} is missing", Escaped(next.as_bytes())))
-        }
-        _ => error,
-    });
+    let archive = volumes.open_archive(&opening);
     progress.end();
     let (archive, identity) = (archive?, identity.clone()?);
-    read_only = read_only
-        .or(volumes.is_split.then(|| "it is split into volumes".into()))
-        .or(archive.format.read_only_reason());
+    read_only = read_only.or(archive.format.read_only_reason());
     if let Some(reason) = read_only {
         log::warn!("{}: mounting read-only, as {reason}", shown(path));
         home = None;
