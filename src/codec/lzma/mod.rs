@@ -150,7 +150,6 @@ pub(super) fn decoder(lzma: &Lzma, input: Input, size: u64) -> Result<Input> {
     Ok(Box::new(reader))
 }
 
-/// The stream ends with an end marker.
 pub(super) fn encoder<'a>(lzma: &Lzma, output: Output<'a>, encoding: Encoding<'_>) -> Result<Output<'a>> {
     Ok(encoder::new(Framing::Lzma, lzma, output, encoding.size, encoding.cores))
 }

@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 
-use liblzma::stream::{CONCATENATED, Check, Filters, Stream};
+use liblzma::stream::{Check, Filters, Stream};
 
 use super::{Lzma, engine};
 use crate::base::error::{Error, Result};
@@ -23,14 +23,11 @@ pub fn decoder(mut input: Input, size: u64, memory_limit: u64) -> Result<Input> 
     super::decoder(&lzma, input, size)
 }
 
+/// The stream ends with an end marker, which bit 1 of the member's flags must announce.
 pub fn encoder<'a>(lzma: &Lzma, mut output: Output<'a>, encoding: Encoding<'_>) -> Result<Output<'a>> {
     output.write_all(&HEADER)?;
     output.write_all(&lzma.properties())?;
-    super::encoder(lzma, output, encoding)
-}
-
-pub fn xz_decoder(input: Input, memory_limit: u64) -> Result<Input> {
-    engine::reader(Stream::new_stream_decoder(memory_limit, CONCATENATED), input)
+    super::encoder(&Lzma { end_marker: true, ..*lzma }, output, encoding)
 }
 
 pub fn xz_encoder<'a>(lzma: &Lzma, output: Output<'a>, size: u64) -> Result<Output<'a>> {

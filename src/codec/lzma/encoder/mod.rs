@@ -34,7 +34,7 @@ use crate::codec::{Output, Sink};
 /// So many bytes are gathered before they are searched.
 const ROUND: u64 = 2 << 20;
 
-/// `size` is about how many bytes will come. An LZMA stream ends with an end marker.
+/// `size` is about how many bytes will come.
 pub fn new<'a>(framing: Framing, lzma: &Lzma, output: Output<'a>, size: u64, cores: &Cores) -> Output<'a> {
     let lzma = Lzma { dictionary: lzma.useful_dictionary(size), ..*lzma };
     let reach = lzma.dictionary.max(CHUNK_PACKED as u32);
@@ -43,6 +43,7 @@ pub fn new<'a>(framing: Framing, lzma: &Lzma, output: Output<'a>, size: u64, cor
         reach,
         search: Search::new(&lzma, 0, cores),
         writer: Writer::new(framing, &lzma),
+        end_marker: lzma.end_marker,
         output,
     })
 }
@@ -53,6 +54,7 @@ struct Encoder<'a> {
     reach: u32,
     search: Search,
     writer: Writer,
+    end_marker: bool,
     output: Output<'a>,
 }
 
@@ -77,7 +79,7 @@ impl Write for Encoder<'_> {
 impl Sink for Encoder<'_> {
     fn finish(mut self: Box<Self>) -> Result<()> {
         self.search.encode(&self.window, self.window.end(), true, &mut self.writer)?;
-        self.writer.finish(&self.window);
+        self.writer.finish(&self.window, self.end_marker);
         self.output.write_all(&self.writer.take_packed())?;
         self.output.finish()
     }

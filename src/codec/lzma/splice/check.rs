@@ -7,11 +7,13 @@ use lzma_rust2::{Action, LzmaStream, Status};
 
 use super::decode::{damaged, truncated};
 use super::{Framing, Splice};
+use crate::base::bytes::at_most;
 use crate::base::error::Result;
 use crate::codec::lzma::engine;
 use crate::codec::pump::{Engine, Turn};
 
 pub struct Checker<'a> {
+    framing: Framing,
     engine: Box<dyn Engine>,
     plain: &'a mut (dyn Write + Send),
     buffer: Vec<u8>,
@@ -28,18 +30,25 @@ impl<'a> Checker<'a> {
         let engine: Box<dyn Engine> = match splice.framing {
             Framing::Lzma2 => Box::new(liblzma(Filters::new().lzma2(&options))?),
             Framing::Lzma if old.suits_liblzma() => Box::new(liblzma(Filters::new().lzma1(&options))?),
-            Framing::Lzma => Box::new(LzmaStream::new_with_props(
-                u64::MAX,
-                old.model(),
-                old.useful_dictionary(size),
-                None,
-            )?),
+            Framing::Lzma => {
+                Box::new(LzmaStream::new_with_props(size, old.model(), old.useful_dictionary(size), None)?)
+            }
         };
-        Ok(Self { engine, plain, buffer: vec![0; 128 << 10], left: size, ended: false })
+        Ok(Self {
+            framing: splice.framing,
+            engine,
+            plain,
+            buffer: vec![0; 128 << 10],
+            left: size,
+            ended: false,
+        })
     }
 
     /// Takes the next packed bytes, or none at the end.
     pub fn feed(&mut self, mut packed: &[u8]) -> Result<()> {
+        if self.framing == Framing::Lzma {
+            return self.feed_lzma(packed);
+        }
         let is_end = packed.is_empty();
         while !self.ended && (is_end || !packed.is_empty()) {
             let turn = self.engine.turn(packed, &mut self.buffer);
@@ -52,6 +61,22 @@ impl<'a> Checker<'a> {
             }
         }
         if !packed.is_empty() || is_end && self.left > 0 { Err(damaged()) } else { Ok(()) }
+    }
+
+    /// LZMA may have no end marker, so it is decoded as a 7z's reader does: up to its size.
+    fn feed_lzma(&mut self, mut packed: &[u8]) -> Result<()> {
+        let is_end = packed.is_empty();
+        while self.left > 0 && (is_end || !packed.is_empty()) {
+            let room = at_most(self.buffer.len(), self.left);
+            let turn = self.engine.turn(packed, &mut self.buffer[..room]);
+            packed = &packed[turn.consumed..];
+            self.left -= turn.produced as u64;
+            self.plain.write_all(&self.buffer[..turn.produced])?;
+            if self.left > 0 && (turn.is_stuck() || turn.ended?) {
+                return Err(truncated());
+            }
+        }
+        Ok(())
     }
 }
 

@@ -54,10 +54,11 @@ impl Piece {
 pub struct Splice<'a> {
     pub framing: Framing,
     /// The old stream's properties. The new one keeps its dictionary size and, for LZMA, lc, lp and pb.
+    /// Whether it has an end marker is read from the stream, and kept too.
     pub old: Lzma,
     pub old_size: u64,
     pub pieces: &'a [Piece],
-    /// How long runs of new or orphaned bytes are searched.
+    /// How long runs of new or orphaned bytes are searched, and whether to add an end marker.
     pub search: Lzma,
     /// The stages take turns on them. With only one, no thread is started.
     pub cores: &'a Cores,

@@ -46,7 +46,8 @@ pub fn splice(
         written = span.new_end();
     }
     mover.insert(fresh, plan.new_size - written)?;
-    mover.target.finish()?;
+    let had_end_marker = matches!(batches.next(), Some(Ok(Batch { body: Body::EndMarker, .. })));
+    mover.target.finish(had_end_marker)?;
     mover.flush()
 }
 
@@ -94,6 +95,7 @@ impl Mover<'_> {
         self.target.append(batch.plain.get(within).unwrap_or_default());
         match &mut batch.body {
             Body::Copied { packed, model } => self.target.copy(packed, range.end - range.start, model.take()),
+            Body::EndMarker => {}
             Body::Stored => self.target.store(range.end - range.start)?,
             Body::Symbols { symbols, lzma } => {
                 self.target.use_model(lzma)?;

@@ -1,12 +1,12 @@
 //! Reads the old stream as batches of symbols, and picks the LZMA2 chunks that can be copied.
 //!
 //! A chunk can be copied when one span holds all from the last dictionary reset to its end.
-//! Reading stops at the last byte that is kept.
+//! Batches stop at the last byte that is kept. LZMA is then read on, only to look for an end marker.
 
 use std::io::{BufReader, Read};
 use std::ops::Range;
 
-use super::decode::{Decoder, damaged, truncated};
+use super::decode::{Decoded, Decoder, damaged, truncated};
 use super::plan::Plan;
 use super::{Framing, Splice};
 use crate::base::bytes::{Bytes, at_most};
@@ -40,6 +40,8 @@ pub enum Body {
         packed: Vec<u8>,
         model: Option<Box<Model>>,
     },
+    /// An LZMA stream's end marker. It is the last batch, and has no bytes.
+    EndMarker,
 }
 
 pub struct Reader<'a> {
@@ -51,6 +53,8 @@ pub struct Reader<'a> {
     position: u64,
     /// LZMA: packed bytes that are read but not decoded.
     unused: Vec<u8>,
+    /// LZMA: whether the end marker has been looked for.
+    is_finished: bool,
     /// LZMA2: where the dictionary was last reset, and whether a chunk has set the model since.
     last_reset: Option<u64>,
     has_model: bool,
@@ -66,6 +70,7 @@ impl<'a> Reader<'a> {
             decoder: Decoder::new(&splice.old, splice.old.useful_dictionary(splice.old_size)),
             position: 0,
             unused: Vec::new(),
+            is_finished: false,
             last_reset: None,
             has_model: false,
         }
@@ -83,15 +88,34 @@ impl<'a> Reader<'a> {
         if self.position > self.size { Err(damaged()) } else { Ok(start..self.position) }
     }
 
-    fn lzma_batch(&mut self) -> Result<Batch> {
+    /// Decodes the next symbols of an LZMA stream, which are to make about `wanted` bytes.
+    fn decode_lzma(&mut self, wanted: u64, symbols: &mut Vec<Symbol>) -> Result<Decoded> {
         let last = !Self::fetch(&mut self.input, BATCH_INPUT - self.unused.len(), &mut self.unused)?;
-        let wanted = at_most(BATCH, self.plan.kept_end() - self.position);
+        let decoded = self.decoder.decode(&self.unused, last, at_most(BATCH, wanted), symbols)?;
+        self.unused.drain(..decoded.consumed);
+        Ok(decoded)
+    }
+
+    /// Skips the rest of an LZMA stream's bytes, and tells whether an end marker follows them.
+    fn has_end_marker(&mut self) -> Result<bool> {
         let mut symbols = Vec::new();
-        let decoded = self.decoder.decode(&self.unused, last, wanted, &mut symbols)?;
+        while self.position <= self.size {
+            let decoded = self.decode_lzma((self.size - self.position).max(1), &mut symbols)?;
+            if decoded.met_end_marker {
+                return Ok(true);
+            }
+            self.position += decoded.produced as u64;
+            symbols.clear();
+        }
+        Ok(false)
+    }
+
+    fn lzma_batch(&mut self) -> Result<Batch> {
+        let mut symbols = Vec::new();
+        let decoded = self.decode_lzma(self.plan.kept_end() - self.position, &mut symbols)?;
         if decoded.met_end_marker {
             return Err(truncated());
         }
-        self.unused.drain(..decoded.consumed);
         Ok(Batch {
             range: self.advance(decoded.produced)?,
             resets_dictionary: false,
@@ -168,12 +192,21 @@ impl Iterator for Reader<'_> {
     type Item = Result<Batch>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        if self.position >= self.plan.kept_end() {
+        if self.position < self.plan.kept_end() {
+            return Some(match self.framing {
+                Framing::Lzma => self.lzma_batch(),
+                Framing::Lzma2 => self.lzma2_batch(),
+            });
+        }
+        if self.framing == Framing::Lzma2 || self.is_finished {
             return None;
         }
-        Some(match self.framing {
-            Framing::Lzma => self.lzma_batch(),
-            Framing::Lzma2 => self.lzma2_batch(),
-        })
+        self.is_finished = true;
+        // An error here is a stream that just stops, or damage in bytes that are being removed.
+        if !self.has_end_marker().unwrap_or(false) {
+            return None;
+        }
+        let range = self.size..self.size;
+        Some(Ok(Batch { range, resets_dictionary: false, plain: Vec::new(), body: Body::EndMarker }))
     }
 }

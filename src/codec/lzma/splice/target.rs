@@ -110,9 +110,10 @@ impl Target {
         Ok(())
     }
 
-    pub fn finish(&mut self) -> Result<()> {
+    /// The stream gets an end marker if the old one had one, or the search parameters ask for it.
+    pub fn finish(&mut self, had_end_marker: bool) -> Result<()> {
         self.end_run()?;
-        self.writer.finish(&self.window);
+        self.writer.finish(&self.window, had_end_marker || self.lzma.end_marker);
         Ok(())
     }
 

@@ -165,6 +165,21 @@ fn edits_its_own_streams() {
 }
 
 #[test]
+fn an_end_marker_is_kept_and_never_added() {
+    let plain = text(&mut Rng::with_seed(1), 600_000);
+    for end_marker in [false, true] {
+        let old =
+            Stream::new(Framing::Lzma, Lzma { end_marker, optimal: false, ..Lzma::default() }, plain.clone());
+        for removed in [0..0, 10..20, 1000..600_000, 0..600_000] {
+            let new = old.replace(removed, b"new");
+            // Without a size, xz succeeds only if it meets a marker.
+            let verdict = tool("xz -dq --format=raw --lzma1=dict=1MiB >/dev/null 2>&1; echo $?", &new.packed);
+            assert_eq!(verdict, if end_marker { b"0\n" } else { b"1\n" });
+        }
+    }
+}
+
+#[test]
 fn edits_streams_from_xz() {
     survives_random_edits(100..110, Stream::by_xz, 4);
 }
@@ -202,7 +217,7 @@ fn follows_a_change_of_model_within_one_dictionary() {
             [model::Symbol::literals(100), model::Symbol { length: 100, distance: 40, repeat: Some(0) }];
         writer.encode(&window, &symbols.repeat(4));
     }
-    writer.finish(&window);
+    writer.finish(&window, false);
     let old = Stream { framing: Framing::Lzma2, lzma: Lzma::default(), plain, packed: writer.take_packed() };
     let models =
         |stream: &Stream| stream.chunks().iter().map(|(header, ..)| header.model).collect::<Vec<_>>();

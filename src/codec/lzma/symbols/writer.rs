@@ -20,7 +20,7 @@ const END_MARKER: Symbol = Symbol { length: MIN_MATCH, distance: 0, repeat: None
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Framing {
-    /// What is read may have an end marker. What is written always has.
+    /// One range-coded stream, with or without an end marker.
     Lzma,
     Lzma2,
 }
@@ -107,14 +107,17 @@ impl Writer {
         self.position = 0;
     }
 
-    /// Ends the stream with its end marker.
-    pub fn finish(&mut self, window: &Window) {
+    /// Ends the stream. Only LZMA has a choice of `end_marker`: LZMA2 always ends with its own.
+    pub fn finish(&mut self, window: &Window, end_marker: bool) {
         if self.framing == Framing::Lzma2 {
             self.close_chunk(window);
             return self.chunks.push(END);
         }
-        let (at, mut history) = (window.index(self.position), self.model.history);
-        self.range.burst(CHUNK_PACKED, |burst| self.model.code_match(burst, &mut history, at, END_MARKER));
+        if end_marker {
+            let (at, mut history) = (window.index(self.position), self.model.history);
+            self.range
+                .burst(CHUNK_PACKED, |burst| self.model.code_match(burst, &mut history, at, END_MARKER));
+        }
         self.range.finish();
     }
 
