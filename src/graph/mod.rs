@@ -46,6 +46,10 @@ enum Destination {
 }
 
 impl Graph {
+    /// Checks that `bindings` make a tree of `coders`.
+    ///
+    /// The packed streams get 7-Zip's order, the only one in which libarchive reads BCJ2: the end
+    /// of the main chain, then the others by coder and stream.
     pub fn new(coders: Vec<Coder>, bindings: Vec<Binding>) -> Result<Self> {
         let refuse = |reason: String| Err(Error::damaged(reason));
         if !(1..=limits::CODERS).contains(&coders.len()) {
@@ -81,10 +85,12 @@ impl Graph {
             .enumerate()
             .flat_map(|(coder, kind)| (0..kind.streams()).map(move |stream| Port { coder, stream }));
         let stored = ports.filter(|port| bindings.iter().all(|binding| binding.from != *port)).collect();
-        let graph = Self { coders, bindings, stored, root };
+        let mut graph = Self { coders, bindings, stored, root };
         if graph.walk().len() < graph.coders.len() {
             return refuse("the bindings form a cycle".into());
         }
+        let main = graph.main_chain().last().map(|coder| Port { coder, stream: 0 });
+        graph.stored.sort_by_key(|port| Some(*port) != main);
         Ok(graph)
     }
 
@@ -116,6 +122,12 @@ impl Graph {
             coders.push(make()?);
         }
         Self::new(coders, bindings)
+    }
+
+    /// The same graph with `change` applied to each coder, which must keep its number of streams.
+    pub fn with_coders(mut self, change: impl FnMut(&mut Coder)) -> Self {
+        self.coders.iter_mut().for_each(change);
+        self
     }
 
     pub fn coders(&self) -> &[Coder] {

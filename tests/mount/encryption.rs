@@ -119,3 +119,32 @@ fn a_wrong_password_is_explained_where_an_editor_may_be_the_cause() {
         sandbox.packfs(&["a.7z", "mnt", "-o", "passfile=pw"]).fails(exit::PASSWORD, hint);
     }
 }
+
+#[test]
+fn a_password_that_is_not_utf_8_is_taken_as_7zz_takes_it() {
+    // Latin-1; a mix with an emoji and a cut sequence; a surrogate; one of 7-Zip's escape characters.
+    for (password, switches) in [
+        (r"p\xe4\xf6", ""),
+        (r"\xc3\xa4\xf6\xf0\x9f\x98\x80\xe2\x82", "-mhe"),
+        (r"\xed\xa0\x80", "-mx0"),
+        (r"\xee\xbe\x80", "-mhe"),
+    ] {
+        let sandbox = Sandbox::new();
+        sandbox
+            .sh(&format!("printf '{password}' > pw; echo old > f; 7zz a -p\"$(cat pw)\" {switches} a.7z f"));
+        sandbox.edit("a.7z", "passfile=pw", "cmp f mnt/f; echo new > mnt/g");
+        assert_eq!(sandbox.sh("7zz e -so -p\"$(cat pw)\" a.7z"), "old\nnew\n");
+    }
+}
+
+#[test]
+fn a_private_use_character_in_a_password_may_also_stand_for_itself() {
+    for switches in ["", "-mhe"] {
+        let sandbox = Sandbox::new();
+        // 7zz turns this byte into U+EF80, so the key is the one that Windows derives from that character.
+        sandbox.sh(&format!("echo old > f; 7zz a -p$'\\x80' {switches} a.7z f"));
+        sandbox.write("pw", "\u{ef80}");
+        sandbox.edit("a.7z", "passfile=pw", "cmp f mnt/f; echo new > mnt/g");
+        assert_eq!(sandbox.sh("7zz e -so -p$'\\x80' a.7z"), "old\nnew\n");
+    }
+}

@@ -1,5 +1,9 @@
 //! 7z archives as other programs make them, and what a save keeps of them.
 
+mod fields;
+mod limits;
+mod readers;
+
 use std::fs;
 
 use crate::support::sevenz::{Block, names, property, simple};
@@ -40,7 +44,7 @@ fn every_entry_is_reachable_inside_the_mount_and_keeps_its_stored_name() {
     assert!(shown.starts_with(expected) && shown.ends_with(".txt=10\n"), "{shown}");
     sandbox.sh("echo -n x >> mnt/up; touch mnt/new");
     mount.unmount();
-    assert_eq!(sandbox.listed("a.7z", "", "Path"), [stored, vec!["new".into()]].concat());
+    assert_eq!(sandbox.listed("a.7z", "", "Path"), [vec!["new".into()], stored].concat());
     assert_eq!(sandbox.sh("ls"), "a.7z\nmnt\n");
 }
 
@@ -60,7 +64,7 @@ fn implied_folders_get_an_entry_only_when_they_need_one() {
     sandbox.edit("a.7z", "", "echo x > mnt/passed/new; rm mnt/emptied/f; chmod 700 mnt/chmod");
     assert_eq!(
         sandbox.listed("a.7z", "", "Path"),
-        ["passed/through", "chmod/f", "passed/new", "emptied", "chmod"]
+        ["emptied", "chmod", "passed/through", "chmod/f", "passed/new"]
     );
 }
 
@@ -85,21 +89,21 @@ fn a_backslash_is_part_of_a_name_made_on_unix() {
 #[test]
 fn an_unknown_coder_fails_by_name_and_survives_a_save_with_the_unknown_properties() {
     let sandbox = Sandbox::new();
-    let brotli = Block { coders: &[1, 4, 0x04, 0xf7, 0x11, 0x02], packed: b"opaque packed bytes", size: 99 };
+    let lizard = Block { coders: &[1, 4, 0x04, 0xf7, 0x11, 0x06], packed: b"opaque packed bytes", size: 99 };
     let front = [&[2][..], &property(0x42, b"of the archive"), &[0]].concat();
     let properties = [names(&["foreign", "plain"]), property(0x16, b"a comment")].concat();
-    sandbox.write("a.7z", simple(&front, &[brotli, Block::stored(b"plain")], &properties));
+    sandbox.write("a.7z", simple(&front, &[lizard, Block::stored(b"plain")], &properties));
     let mount = sandbox.mount("a.7z", "recompress,mx=1");
     assert_eq!(
         (fs::metadata(mount.path("foreign")).unwrap().len(), errno(fs::read(mount.path("foreign")))),
         (99, libc::EIO)
     );
     sandbox.sh("mv mnt/foreign mnt/moved; echo more >> mnt/plain");
-    assert!(mount.unmount().contains("foreign: packfs cannot decode Brotli (04F71102)"));
+    assert!(mount.unmount().contains("foreign: packfs cannot decode Lizard (04F71106)"));
     sandbox.sh(
         "for kept in 'opaque packed bytes' 'of the archive' 'a comment'; do grep -a \"$kept\" a.7z; done",
     );
-    assert_eq!(sandbox.listed("a.7z", "", "Method"), ["04F71102", "LZMA2:16"]);
+    assert_eq!(sandbox.listed("a.7z", "", "Method"), ["04F71106", "LZMA2:16"]);
 }
 
 #[test]

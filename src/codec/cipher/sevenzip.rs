@@ -1,6 +1,7 @@
 //! 7z's cipher: AES-256 in CBC mode, keyed by iterated SHA-256 of the password in UTF-16.
 
 use std::io::{self, Write};
+use std::ops::RangeInclusive;
 
 use aes::Aes256;
 use aes::cipher::{Array, BlockModeDecrypt, BlockModeEncrypt, KeyIvInit};
@@ -19,18 +20,31 @@ const BLOCK: usize = 16;
 const USUAL_ROUNDS_LOG2: u8 = 19;
 /// In place of a number of rounds: the key is the salt and the password themselves.
 const NO_HASHING: u8 = 0x3f;
+/// 7-Zip on Unix adds this to a byte that is not UTF-8, which gives a private-use character.
+const ESCAPE_BASE: u16 = 0xef00;
+/// The characters that stand for such bytes.
+const ESCAPES: RangeInclusive<char> = '\u{ef80}'..='\u{efff}';
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SevenZipAes {
     rounds_log2: u8,
     salt: Vec<u8>,
     iv: [u8; BLOCK],
+    /// Whether [`ESCAPES`] in the password stand for themselves, as on Windows and in py7zr. 7-Zip on
+    /// Unix escapes their bytes in turn. The archive does not record which it was.
+    pub literal_escapes: bool,
 }
 
 impl SevenZipAes {
     /// Parameters for one new stream. Never use them for a second.
     pub fn fresh(keys: &Keyring) -> Result<Self> {
-        Ok(Self { rounds_log2: USUAL_ROUNDS_LOG2, salt: keys.salt()?.into(), iv: random()? })
+        let salt = keys.salt()?.into();
+        Ok(Self { rounds_log2: USUAL_ROUNDS_LOG2, salt, iv: random()?, literal_escapes: false })
+    }
+
+    /// Whether the key that `password` gives depends on `literal_escapes`.
+    pub fn is_ambiguous(password: &Password) -> bool {
+        password.bytes().utf8_chunks().any(|chunk| chunk.valid().contains(|c| ESCAPES.contains(&c)))
     }
 
     pub fn from_properties(properties: &[u8]) -> Result<Self> {
@@ -48,7 +62,7 @@ impl SevenZipAes {
                 "the key takes 2^{rounds_log2} rounds to derive, over the limit of 2^{KEY_ROUNDS_LOG2}"
             )));
         }
-        Ok(Self { rounds_log2, salt, iv })
+        Ok(Self { rounds_log2, salt, iv, literal_escapes: false })
     }
 
     pub fn properties(&self) -> Vec<u8> {
@@ -60,14 +74,32 @@ impl SevenZipAes {
     }
 
     fn key(&self, keys: &Keyring) -> Result<Key> {
-        keys.key(&[&[self.rounds_log2], &self.salt[..]].concat(), |password| self.derive(password))
+        let recipe = [&[self.rounds_log2, self.literal_escapes.into()], &self.salt[..]].concat();
+        keys.key(&recipe, |password| self.derive(password))
+    }
+
+    /// Appends the password in UTF-16LE, which takes at most two bytes for each of its own.
+    fn put_password(&self, out: &mut Vec<u8>, password: &Password) {
+        let escape = |byte: u8| (ESCAPE_BASE + u16::from(byte)).to_le_bytes();
+        for chunk in password.bytes().utf8_chunks() {
+            for character in chunk.valid().chars() {
+                if ESCAPES.contains(&character) && !self.literal_escapes {
+                    out.extend(character.encode_utf8(&mut [0; 4]).bytes().flat_map(escape));
+                } else {
+                    out.extend(
+                        character.encode_utf16(&mut [0; 2]).iter().flat_map(|unit| unit.to_le_bytes()),
+                    );
+                }
+            }
+            out.extend(chunk.invalid().iter().copied().flat_map(escape));
+        }
     }
 
     fn derive(&self, password: &Password) -> Key {
-        let text = Zeroizing::new(String::from_utf8_lossy(password.bytes()).into_owned());
         // Room for everything from the start, as growing would leave a copy behind.
-        let mut round = Zeroizing::new(Vec::with_capacity(self.salt.len() + 2 * text.len() + 32));
-        round.put(&self.salt).extend(text.encode_utf16().flat_map(u16::to_le_bytes));
+        let mut round = Zeroizing::new(Vec::with_capacity(self.salt.len() + 2 * password.bytes().len() + 32));
+        round.put(&self.salt);
+        self.put_password(&mut round, password);
         let mut key = Key::default();
         if self.rounds_log2 == NO_HASHING {
             round.resize(32, 0);

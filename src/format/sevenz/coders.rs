@@ -7,6 +7,7 @@ use super::wire::{count, malformed, put_number, sized};
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::{Error, Result};
 use crate::base::limits;
+use crate::base::memory::check_available;
 use crate::base::text::hex;
 use crate::codec::Coder;
 use crate::codec::bzip2::Bzip2;
@@ -122,7 +123,9 @@ impl Coders {
             stored.into_iter().try_fold(graph, Graph::storing)
         });
         let main_size = (0..outs).find(|out| pairs.iter().all(|pair| pair.1 != *out)).unwrap_or(0);
-        let record = start[..start.len() - bytes.len()].to_vec();
+        let record = &start[..start.len() - bytes.len()];
+        check_available("the coders of a 7z block", record.len() as u64)?;
+        let record = record.to_vec();
         Ok(Self { record, graph, packed_streams, unpack_sizes: outs, main_size, is_encrypted })
     }
 

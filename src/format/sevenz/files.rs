@@ -12,6 +12,14 @@ use crate::base::error::Result;
 const COLUMNS: [(u64, usize); 5] =
     [(id::CREATED, 8), (id::ACCESSED, 8), (id::MODIFIED, 8), (id::START_POSITION, 8), (id::ATTRIBUTES, 4)];
 
+// Windows file attributes.
+pub const READ_ONLY: u32 = 0x01;
+pub const DIRECTORY: u32 = 0x10;
+pub const ARCHIVE: u32 = 0x20;
+pub const REPARSE_POINT: u32 = 0x400;
+/// 7-Zip's extension: the upper half of the attributes is `st_mode`.
+pub const UNIX: u32 = 0x8000;
+
 /// One row.
 #[derive(Clone, Debug, Default)]
 pub struct File<'a> {
@@ -29,6 +37,17 @@ pub struct File<'a> {
 }
 
 impl File<'_> {
+    /// The `st_mode` in the attributes, if they have one.
+    pub fn unix_mode(&self) -> Option<u32> {
+        let attributes = self.attributes?;
+        (attributes & UNIX != 0 && attributes >> 16 != 0).then_some(attributes >> 16)
+    }
+
+    /// Whether a backslash in the name separates folders.
+    pub fn is_from_windows(&self) -> bool {
+        self.unix_mode().is_none()
+    }
+
     fn numbers(&self) -> [Option<u64>; 5] {
         [self.created, self.accessed, self.modified, self.start_position, self.attributes.map(u64::from)]
     }
@@ -64,7 +83,7 @@ impl<'a> Files<'a> {
         self.property(id).is_some()
     }
 
-    /// The properties that packfs does not know, such as a comment, to be written back as they are.
+    /// The properties that packfs does not know, such as a comment.
     pub fn others(&self) -> impl Iterator<Item = &(u64, &'a [u8])> {
         let is_known = |id: u64| {
             (id::EMPTY_STREAM..=id::NAME).contains(&id) || COLUMNS.iter().any(|column| column.0 == id)
@@ -143,7 +162,8 @@ impl<'a> Column<'a> {
     }
 }
 
-pub fn write(out: &mut Vec<u8>, files: &[File<'_>], old: &Files<'_>) {
+/// `others` are properties to write as they are, by id.
+pub fn write(out: &mut Vec<u8>, files: &[File<'_>], others: &[(u64, &[u8])]) {
     put_number(out, files.len() as u64);
     let empties = || files.iter().filter(|file| !file.has_stream);
     let flags: [(u64, Vec<bool>); 3] = [
@@ -176,7 +196,7 @@ pub fn write(out: &mut Vec<u8>, files: &[File<'_>], old: &Files<'_>) {
             put_property(out, id, width, head, body);
         }
     }
-    old.others().for_each(|(id, bytes)| put_property(out, *id, 1, |head| head.extend(*bytes), |_| {}));
+    others.iter().for_each(|(id, bytes)| put_property(out, *id, 1, |head| head.extend(*bytes), |_| {}));
     put_number(out, id::END);
 }
 

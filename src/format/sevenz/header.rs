@@ -8,10 +8,10 @@ use super::streams::{Located, Streams};
 use super::wire::{accept, expect, external, id, malformed, number, sized};
 use crate::base::bytes::{Bytes, Put, checked_sum};
 use crate::base::error::{About, Error, Result};
-use crate::base::limits;
+use crate::base::limits::{HEADER_SIZE, check_decoder_memory, check_size};
+use crate::base::memory::{check_available, try_reserve, try_zeroed};
 use crate::base::secret::wrong_password;
 use crate::base::source::Source;
-use crate::base::text::rounded_size;
 use crate::cache::Blocks;
 use crate::graph::Decoding;
 
@@ -21,12 +21,17 @@ pub const SIGNATURE_SIZE: u64 = 32;
 const LONGEST_STUB: u64 = 8 << 20;
 /// An encoded header may decode to another, but no writer nests them.
 const MOST_LAYERS: usize = 4;
+/// The format version that 7-Zip writes is 0.4.
+pub const MINOR_VERSION: u8 = 4;
+/// What messages call the header.
+const SUBJECT: &str = "the 7z header";
 
 /// The specification's `SignatureHeader`, with its place in the file.
 #[derive(Clone)]
 pub struct Signature {
     pub start: u64,
     pub header: Range<u64>,
+    pub minor_version: u8,
     crc: u32,
 }
 
@@ -52,7 +57,8 @@ impl Signature {
             });
         }
         let header_start = checked_sum(start + SIGNATURE_SIZE, bytes.u64()?)?;
-        Ok(Self { start, header: header_start..checked_sum(header_start, bytes.u64()?)?, crc: bytes.u32()? })
+        let header = header_start..checked_sum(header_start, bytes.u64()?)?;
+        Ok(Self { start, header, minor_version: minor, crc: bytes.u32()? })
     }
 
     pub fn at_start(source: &Source) -> Result<Self> {
@@ -72,11 +78,11 @@ impl Signature {
     }
 
     /// For a header that is `offset` bytes behind the signature.
-    pub fn encode(offset: u64, header: &[u8]) -> Vec<u8> {
+    pub fn encode(minor_version: u8, offset: u64, header: &[u8]) -> Vec<u8> {
         let mut pointer = Vec::new();
         pointer.put_u64(offset).put_u64(header.len() as u64).put_u32(crc32fast::hash(header));
         let mut signature = MAGIC.to_vec();
-        signature.put(&[0, 4]).put_u32(crc32fast::hash(&pointer)).put(&pointer);
+        signature.put(&[0, minor_version]).put_u32(crc32fast::hash(&pointer)).put(&pointer);
         signature
     }
 }
@@ -96,25 +102,20 @@ pub struct Header<'a> {
     pub files: Files<'a>,
 }
 
-fn check_size(size: u64) -> Result<()> {
-    if size <= limits::HEADER_SIZE {
-        return Ok(());
-    }
-    Err(Error::unsupported(format!(
-        "its header of {} is over the limit of {}",
-        rounded_size(size),
-        rounded_size(limits::HEADER_SIZE)
-    )))
-}
-
 impl RawHeader {
-    pub fn read(source: &Source, signature: &Signature, decoding: &Decoding) -> Result<Self> {
+    pub fn read(
+        source: &Source,
+        signature: &Signature,
+        decoding: &Decoding,
+        literal_escapes: bool,
+    ) -> Result<Self> {
         let Range { start, end } = signature.header;
         if end > source.len() {
             return Err(Error::truncated("the archive is cut short"));
         }
-        check_size(end - start)?;
-        let mut header = Self { bytes: source.bytes(start, end - start)?, ..Self::default() };
+        check_size(SUBJECT, end - start, HEADER_SIZE)?;
+        let mut header = Self { bytes: try_zeroed(SUBJECT, end - start)?, ..Self::default() };
+        source.read_exact_at(&mut header.bytes, start)?;
         if crc32fast::hash(&header.bytes) != signature.crc {
             return Err(malformed("it fails its checksum"));
         }
@@ -127,6 +128,7 @@ impl RawHeader {
                 streams: Streams::read(&mut bytes)?,
                 source: source.clone(),
                 base: signature.base(),
+                literal_escapes,
             };
             header.decode(&located, decoding).map_err(|error| header.blame(error))?;
         }
@@ -135,18 +137,22 @@ impl RawHeader {
 
     fn decode(&mut self, located: &Located, decoding: &Decoding) -> Result<()> {
         let folder = located.streams.folders.first().ok_or_else(|| malformed("its encoded form is empty"))?;
-        check_size(folder.whole.len())?;
+        let size = folder.whole.len();
+        check_size(SUBJECT, size, HEADER_SIZE)?;
         let block = located.block(0)?;
         self.is_compressed |= block.graph.compressor().is_some();
         self.is_encrypted |= folder.coders.is_encrypted;
         if self.is_encrypted {
             decoding.keys.password()?;
         }
-        self.bytes.clear();
+        self.bytes = Vec::new();
+        check_decoder_memory(block.decoder_memory(), decoding.memory_limit).about(SUBJECT)?;
+        check_available("the 7z header and its decoder", size + block.decoder_memory())?;
+        try_reserve(SUBJECT, &mut self.bytes, size as usize)?;
         block
             .decoder(decoding)
             .and_then(|mut decoder| Ok(decoder.read_to_end(&mut self.bytes)?))
-            .about("the 7z header")?;
+            .about(SUBJECT)?;
         let crc = folder.whole.crc.or(located.streams.files.first().and_then(|file| file.crc));
         if crc.is_some_and(|crc| crc != crc32fast::hash(&self.bytes)) {
             return Err(malformed("it fails its checksum"));

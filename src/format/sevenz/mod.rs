@@ -4,9 +4,13 @@ mod coders;
 mod entry;
 mod files;
 mod header;
+mod names;
 mod plan;
+mod row;
 mod splice;
 mod streams;
+mod stub;
+mod table;
 mod wire;
 mod write;
 
@@ -20,17 +24,18 @@ pub use header::{MAGIC, Signature};
 
 use super::{Archive, Data, Entry, Format, Job, Opening, Plan, Type};
 use crate::base::bytes::{Bytes, Checksum, fill};
-use crate::base::error::Result;
+use crate::base::error::{Cause, Result};
 use crate::base::limits::check_decoder_memory;
 use crate::base::secret::wrong_password;
 use crate::base::source::Source;
 use crate::cache::Blocks;
 use crate::codec::bzip2::Bzip2;
+use crate::codec::cipher::SevenZipAes;
 use crate::codec::lzma::lzma2::ChunkHeader;
 use crate::codec::{Coder, Input};
 use crate::graph::{Block, Decoding, Graph, Port};
 use crate::method::{Container, Options, Precedent};
-use header::RawHeader;
+use header::{MINOR_VERSION, RawHeader};
 use streams::Located;
 use wire::malformed;
 
@@ -49,38 +54,63 @@ struct SevenZ {
 }
 
 pub fn empty() -> Vec<u8> {
-    Signature::encode(0, &[])
+    Signature::encode(MINOR_VERSION, 0, &[])
 }
 
 pub fn open(source: Source, signature: Signature, opening: &Opening) -> Result<Archive> {
-    let decoding = opening.cache.decoding().clone();
-    let header = RawHeader::read(&source, &signature, &decoding)?;
-    let blocks = Arc::new(Located {
-        streams: header.parse()?.streams,
-        source: source.clone(),
-        base: signature.base(),
-    });
-    let mut archive = SevenZ {
-        signature,
-        blocks: blocks.clone(),
-        decoding,
-        header_is_encrypted: header.is_encrypted,
-        header: Mutex::new(Some(header)),
-        password_is_unproven: false,
-    };
-    if opening.known_type.is_none() {
-        archive.password_is_unproven = !archive.check_password()?;
-        archive.warn_of_limits();
-    }
-    Ok(Archive { format: Arc::new(archive), decoded: opening.cache.attach(blocks), source })
+    let archive = match SevenZ::open(&source, &signature, opening, false) {
+        Err(error) if error.cause == Cause::Password && has_ambiguous_password(opening) => {
+            SevenZ::open(&source, &signature, opening, true)
+        }
+        opened => opened,
+    }?;
+    let decoded = opening.cache.attach(archive.blocks.clone());
+    Ok(Archive { format: Arc::new(archive), decoded, source })
+}
+
+/// Whether the password gives two keys, so that only trying tells which the archive has.
+fn has_ambiguous_password(opening: &Opening) -> bool {
+    let password = opening.cache.decoding().keys.known_password();
+    password.is_some_and(|password| SevenZipAes::is_ambiguous(&password))
 }
 
 impl SevenZ {
+    fn open(
+        source: &Source,
+        signature: &Signature,
+        opening: &Opening,
+        literal_escapes: bool,
+    ) -> Result<Self> {
+        let decoding = opening.cache.decoding().clone();
+        let header = RawHeader::read(source, signature, &decoding, literal_escapes)?;
+        let blocks = Arc::new(Located {
+            streams: header.parse()?.streams,
+            source: source.clone(),
+            base: signature.base(),
+            literal_escapes,
+        });
+        let mut archive = Self {
+            signature: signature.clone(),
+            blocks,
+            decoding,
+            header_is_encrypted: header.is_encrypted,
+            header: Mutex::new(Some(header)),
+            password_is_unproven: false,
+        };
+        if opening.known_type.is_none() {
+            archive.password_is_unproven = !archive.check_password()?;
+            archive.warn_of_limits();
+        } else if has_ambiguous_password(opening) {
+            archive.check_password()?;
+        }
+        Ok(archive)
+    }
+
     fn raw_header(&self) -> Result<RawHeader> {
-        self.header
-            .lock()
-            .take()
-            .map_or_else(|| RawHeader::read(&self.blocks.source, &self.signature, &self.decoding), Ok)
+        if let Some(header) = self.header.lock().take() {
+            return Ok(header);
+        }
+        RawHeader::read(&self.blocks.source, &self.signature, &self.decoding, self.blocks.literal_escapes)
     }
 
     /// Tries the cheapest blocks. Any one that decodes is enough, as the others may be damaged.
@@ -172,13 +202,8 @@ impl SevenZ {
         })
     }
 
-    /// Only two blocks that could have been one show that an archive is meant not to be solid.
     fn is_solid(&self) -> bool {
-        let folders = &self.blocks.streams.folders;
-        let is_filtered = |graph: &Graph| graph.coders().iter().any(Coder::is_filter);
-        let filtered =
-            folders.iter().filter(|folder| folder.coders.graph.as_ref().is_ok_and(is_filtered)).count();
-        self.blocks.streams.has_counts || filtered.max(folders.len() - filtered) < 2
+        self.blocks.streams.is_solid()
     }
 }
 
@@ -195,7 +220,7 @@ impl Format for SevenZ {
             visit(entry::entry(
                 &file,
                 stream.transpose()?.map_or(Data::EMPTY, |stream| Data::Stored(stream.range.clone())),
-            ))
+            )?)
         })
     }
 

@@ -1,7 +1,8 @@
 //! Decides which blocks a 7z will have, and how each is made.
 //!
 //! A changed file stays in its block, so it keeps its place and its method. Files that are new to
-//! the archive go into new blocks at the end.
+//! the archive go into new blocks at the end. So does a changed file from a plain block of a
+//! partly encrypted archive: it is encrypted, while its neighbours stay readable without the password.
 
 use std::io::Read;
 
@@ -11,7 +12,7 @@ use crate::base::error::Result;
 use crate::base::text::{counted, rounded_size};
 use crate::codec::Coder;
 use crate::codec::filter::Branch;
-use crate::format::{Action, Item, Job, Kind, Output, Piece, Plan, Step};
+use crate::format::{Action, Format, Item, Job, Kind, Output, Piece, Plan, Step};
 use crate::graph::Graph;
 use crate::method::{HEAD_SIZE, Precedent, Solid, executable_kind, extension};
 
@@ -26,6 +27,8 @@ pub struct NewBlock {
     pub members: Vec<Member>,
     pub making: Making,
     pub reason: String,
+    /// Whether it gets a cipher, unless it is copied.
+    pub encrypt: bool,
 }
 
 /// An item that has data.
@@ -61,6 +64,8 @@ impl<'a> SevenZPlan<'a> {
             Ok(())
         })?;
 
+        let is_partly_encrypted = archive.is_encrypted() && !job.recompress;
+        let stays_plain = |block: usize| is_partly_encrypted && !streams.folders[block].coders.is_encrypted;
         let mut staying: Vec<Vec<(usize, Member)>> = vec![Vec::new(); streams.folders.len()];
         let mut newcomers = Vec::new();
         for (index, item) in job.items.iter().enumerate() {
@@ -69,6 +74,9 @@ impl<'a> SevenZPlan<'a> {
                 Member { item: index, untouched: file.filter(|_| item.untouched_origin().is_some()) };
             match file {
                 _ if item.size == 0 && member.untouched.is_none() => {}
+                Some(file) if member.untouched.is_none() && stays_plain(streams.folder_of(file)) => {
+                    newcomers.push(member)
+                }
                 Some(file) => staying[streams.folder_of(file)].push((file, member)),
                 None => newcomers.push(member),
             }
@@ -80,11 +88,15 @@ impl<'a> SevenZPlan<'a> {
         for (block, mut members) in staying.into_iter().enumerate().filter(|(_, members)| !members.is_empty())
         {
             members.sort_by_key(|(file, _)| *file);
+            let first_new = plan.blocks.len();
             regrouped.extend(plan.add_old_block(
                 block,
                 members.into_iter().map(|(_, member)| member).collect(),
                 solid,
             )?);
+            if stays_plain(block) {
+                plan.blocks[first_new..].iter_mut().for_each(|new| new.encrypt = false);
+            }
         }
         plan.add_grouped(regrouped, solid, "recompress is set");
         let newcomers = newcomers
@@ -102,6 +114,10 @@ impl<'a> SevenZPlan<'a> {
         members.iter().map(|member| self.item(*member).size).fold(0, u64::saturating_add)
     }
 
+    fn add(&mut self, members: Vec<Member>, making: Making, reason: String) {
+        self.blocks.push(NewBlock { members, making, reason, encrypt: self.job.encrypt });
+    }
+
     /// Returns the members that are to be grouped anew with those of other blocks.
     fn add_old_block(
         &mut self,
@@ -113,7 +129,7 @@ impl<'a> SevenZPlan<'a> {
         let is_whole = members.iter().filter_map(|member| member.untouched).eq(folder.files());
         let is_decodable = folder.coders.decodable().is_some();
         if is_whole && members.len() == folder.files().len() && !(self.job.recompress && is_decodable) {
-            self.blocks.push(NewBlock { members, making: Making::Copy { block }, reason: String::new() });
+            self.add(members, Making::Copy { block }, String::new());
             return Ok(Vec::new());
         }
         let precedent = self.archive.precedent(block);
@@ -148,7 +164,7 @@ impl<'a> SevenZPlan<'a> {
             let changed = (members.len() - untouched).max(folder.files().len() - untouched);
             let reason =
                 format!("{} changed, and the rest is as the options ask", counted(changed as u64, "file"));
-            self.blocks.push(NewBlock { members, making: Making::Splice { block, graph }, reason });
+            self.add(members, Making::Splice { block, graph }, reason);
         }
         Ok(Vec::new())
     }
@@ -212,11 +228,7 @@ impl<'a> SevenZPlan<'a> {
         }
         for (graph, members) in groups {
             for members in self.cut(members, solid) {
-                self.blocks.push(NewBlock {
-                    members,
-                    making: Making::Encode { graph: graph.clone() },
-                    reason: reason.into(),
-                });
+                self.add(members, Making::Encode { graph: graph.clone() }, reason.into());
             }
         }
     }
@@ -256,7 +268,7 @@ impl Plan for SevenZPlan<'_> {
                 Making::Splice { graph, .. } => (Action::Splice, graph),
                 Making::Encode { graph } => (Action::Encode, graph),
             };
-            let method = format!("{graph}{}", if self.job.encrypt { " 7zAES" } else { "" });
+            let method = format!("{graph}{}", if block.encrypt { " 7zAES" } else { "" });
             Step {
                 action,
                 method,

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use crc32fast::Hasher;
 
-use super::plan::{Member, SevenZPlan};
+use super::plan::{Member, NewBlock, SevenZPlan};
 use super::streams::Measure;
 use super::write::Made;
 use crate::base::bytes::{Chain, Checksum, at_most};
@@ -20,7 +20,8 @@ use crate::format::Piece;
 use crate::graph::Graph;
 
 impl SevenZPlan<'_> {
-    pub fn splice(&self, id: usize, wanted: &Graph, members: &[Member], cores: &Cores) -> Result<Made> {
+    pub fn splice(&self, id: usize, wanted: &Graph, new: &NewBlock, cores: &Cores) -> Result<Made> {
+        let members = &new.members;
         let (block, addresses) = (self.archive.blocks.block(id)?, self.archive.blocks.range(id));
         let coder = &block.graph.coders()[block.graph.root()];
         let (framing, old, search) = match (coder, wanted.compressor()) {
@@ -54,7 +55,7 @@ impl SevenZPlan<'_> {
             files.push((offset, Some(crc.finalize())));
         }
 
-        let graph = self.with_cipher(&Graph::single(coder.clone()), self.job.encrypt)?;
+        let graph = self.with_cipher(&Graph::single(coder.clone()), new.encrypt)?;
         let size = self.size_of(members);
         let mut scratch = self.job.scratch();
         let mut output = sink(&mut scratch);
@@ -87,7 +88,7 @@ impl SevenZPlan<'_> {
         let sizes = [size, counted.1][..graph.coders().len()].to_vec();
         output.finish()?;
         // The check has seen the stream before its cipher, so with one the save decodes it again.
-        Ok(Made { proven: !self.job.encrypt, graph, packed: vec![scratch], sizes, files })
+        Ok(Made { proven: !new.encrypt, graph, packed: vec![scratch], sizes, files })
     }
 
     /// The checksum of `part` of a member: from the header where it can be, so with no decoding.

@@ -2,7 +2,7 @@
 
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::{Error, Result};
-use crate::base::limits;
+use crate::base::limits::check_entries;
 
 /// "Property IDs" in 7zFormat.txt.
 pub mod id {
@@ -28,6 +28,7 @@ pub mod id {
     pub const ACCESSED: u64 = 0x13;
     pub const MODIFIED: u64 = 0x14;
     pub const ATTRIBUTES: u64 = 0x15;
+    pub const COMMENT: u64 = 0x16;
     pub const ENCODED_HEADER: u64 = 0x17;
     pub const START_POSITION: u64 = 0x18;
     pub const PADDING: u64 = 0x19;
@@ -55,13 +56,12 @@ pub fn put_number(out: &mut Vec<u8>, value: u64) {
 
 /// A number of things, of which there cannot be more than `most`.
 pub fn count(bytes: &mut Bytes<'_>, most: usize) -> Result<usize> {
-    match usize::try_from(number(bytes)?) {
-        Ok(count) if count <= most.min(limits::ENTRIES) => Ok(count),
-        Ok(count) if count <= most => {
-            Err(Error::unsupported(format!("the archive has more than {} entries", limits::ENTRIES)))
-        }
-        _ => Err(malformed("it counts more than it holds")),
+    let count = number(bytes)?;
+    if count > most as u64 {
+        return Err(malformed("it counts more than it holds"));
     }
+    check_entries(count)?;
+    Ok(count as usize)
 }
 
 pub fn expect(bytes: &mut Bytes<'_>, id: u64) -> Result<()> {
@@ -130,11 +130,6 @@ pub fn put_defined<T>(out: &mut Vec<u8>, values: &[Option<T>]) {
     if defined.contains(&false) {
         put_bits(out, &defined);
     }
-}
-
-pub fn digests(bytes: &mut Bytes<'_>, count: usize) -> Result<Vec<Option<u32>>> {
-    let defined = Bits::read_defined(bytes, count)?;
-    (0..count).map(|index| defined.get(index).then(|| bytes.u32()).transpose()).collect()
 }
 
 /// Writes nothing if there are none.

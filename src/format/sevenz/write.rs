@@ -4,12 +4,13 @@ use std::io::{self, Read, Write};
 use std::sync::Arc;
 
 use super::coders::Coders;
-use super::entry::{Times, row};
-use super::files::{self, File};
 use super::header::{Header, SIGNATURE_SIZE, Signature};
 use super::plan::{Making, Member, NewBlock, SevenZPlan};
 use super::streams::{Measure, Streams};
+use super::stub::Surroundings;
+use super::table;
 use super::wire::{id, put_number};
+use crate::base::bytes::{Checksum, Tee};
 use crate::base::error::{Cause, Error, Result};
 use crate::base::parallel::Cores;
 use crate::base::progress::Metered;
@@ -34,22 +35,67 @@ pub struct Made {
     pub proven: bool,
 }
 
-impl Made {
-    fn write(self, crc: Option<u32>, streams: &mut Streams, output: &mut Output<'_>) -> Result<()> {
-        let packs: Vec<Measure> = self.packed.iter().map(|scratch| (scratch.len(), None)).collect();
-        let sizes: Vec<u64> = self.sizes.into_iter().rev().collect();
-        streams.push(Arc::new(Coders::of(&self.graph)?), &packs, &sizes, crc, &self.files)?;
-        let write = |output: &mut Output<'_>| {
-            self.packed.into_iter().try_for_each(|scratch| scratch.drain_into(output))
-        };
-        if self.proven { output.proven(write) } else { write(output) }
+/// Which of the format's three kinds of CRC new blocks get.
+///
+/// They follow the old blocks, as py7zr misreads a list of CRCs that has gaps.
+#[derive(Clone, Copy)]
+struct Checksums {
+    packs: bool,
+    folders: bool,
+    files: bool,
+}
+
+impl Checksums {
+    /// What 7-Zip gives an encoded header.
+    const HEADER: Self = Self { packs: false, folders: true, files: false };
+
+    /// Encrypted files always get one, since nothing else shows a wrong password.
+    fn following(old: &Streams, encrypt: bool) -> Self {
+        let is_empty = old.files.is_empty();
+        Self {
+            packs: !is_empty && old.packs.iter().all(|pack| pack.crc.is_some()),
+            folders: !is_empty && old.folders.iter().all(|folder| folder.whole.crc.is_some()),
+            files: is_empty || encrypt || old.files.iter().any(|file| file.crc.is_some()),
+        }
     }
+}
+
+impl Made {
+    fn write(mut self, checksums: Checksums, streams: &mut Streams, output: &mut Output<'_>) -> Result<()> {
+        let mut packs: Vec<Measure> = Vec::new();
+        let write = |output: &mut Output<'_>| {
+            for scratch in self.packed {
+                let (len, mut crc) = (scratch.len(), Checksum::default());
+                scratch.drain_into(&mut Tee(&mut *output, &mut crc))?;
+                packs.push((len, checksums.packs.then(|| crc.value())));
+            }
+            Ok(())
+        };
+        if self.proven { output.proven(write) } else { write(output) }?;
+
+        let crc = if checksums.folders { combined_crc(&self.files) } else { None };
+        if !checksums.files {
+            self.files.iter_mut().for_each(|(_, crc)| *crc = None);
+        }
+        self.sizes.reverse();
+        streams.push(Arc::new(Coders::of(&self.graph)?), &packs, &self.sizes, crc, &self.files)
+    }
+}
+
+/// The CRC of `files` laid end to end.
+fn combined_crc(files: &[Measure]) -> Option<u32> {
+    let mut whole = crc32fast::Hasher::new();
+    for &(len, crc) in files {
+        whole.combine(&crc32fast::Hasher::new_with_initial_len(crc?, len));
+    }
+    Some(whole.finalize())
 }
 
 impl SevenZPlan<'_> {
     pub fn write_archive(&self, output: &mut Output<'_>) -> Result<()> {
         let old = &self.archive.signature;
-        output.copy(0..old.start)?;
+        let surroundings = Surroundings::of(&self.archive.blocks.source, old)?;
+        surroundings.write_stub(output)?;
         let start = output.reserve(SIGNATURE_SIZE)?;
         let base = output.position();
 
@@ -66,30 +112,39 @@ impl SevenZPlan<'_> {
             Some((size, graph.encoder_memory(size.max(old_size))))
         }));
         let mut streams = Streams::default();
-        streams.has_counts = self.archive.is_solid() && self.job.method.solid(true).most_files != Some(1);
+        let checksums = Checksums::following(&self.archive.blocks.streams, self.job.encrypt);
         let make =
             |block: &NewBlock| self.make(block, &cores).map_err(|error| self.name_the_damaged(error, block));
         cores.map_in_order(&self.blocks, LEAD, make, |block, made| match (made, &block.making) {
-            (Some(made), _) => made.write(None, &mut streams, output),
+            (Some(made), _) => made.write(checksums, &mut streams, output),
             (None, Making::Copy { block }) => self.copy(*block, &mut streams, output),
             (None, _) => Err(Error::os(libc::EIO)),
         })?;
+        // py7zr fails on the CRC of a block of several files. That of a lone file lives on as the file's.
+        if !self.archive.blocks.streams.has_shared_block() && streams.has_shared_block() {
+            streams.folders.iter_mut().for_each(|folder| folder.whole.crc = None);
+        }
+        let stays_solid = self.archive.is_solid() && self.job.method.solid(true).most_files != Some(1);
+        streams.has_counts = stays_solid && !streams.is_solid();
 
         let old_header = self.header.parse()?;
         let mut header = self.build_header(&old_header, &streams)?;
-        if let Some(graph) = self.header_graph(&old_header).filter(|_| !header.is_empty()) {
+        if !header.is_empty()
+            && let Some(graph) = self.header_graph(&old_header)?
+        {
             let mut outer = Streams::default();
             outer.pack_position = output.position() - base;
             let size = header.len() as u64;
-            let made = self.encode(&graph.0, graph.1, &mut &header[..], size, &cores)?;
-            made.write(Some(crc32fast::hash(&header)), &mut outer, output)?;
+            let mut made = self.encode(graph, &mut &header[..], size, &cores)?;
+            made.files.push((size, Some(crc32fast::hash(&header))));
+            made.write(Checksums::HEADER, &mut outer, output)?;
             header.clear();
             put_number(&mut header, id::ENCODED_HEADER);
             outer.write(&mut header, false);
         }
-        let signature = Signature::encode(output.position() - base, &header);
+        let signature = Signature::encode(old.minor_version, output.position() - base, &header);
         output.write_all(&header)?;
-        output.copy(old.header.end..self.archive.blocks.source.len())?;
+        surroundings.write_trailer(output)?;
         output.fill(start, &signature)
     }
 
@@ -115,7 +170,7 @@ impl SevenZPlan<'_> {
         let graph = match &new.making {
             Making::Copy { .. } => return Ok(None),
             Making::Encode { graph } => graph,
-            Making::Splice { block, graph } => match self.splice(*block, graph, &new.members, cores) {
+            Making::Splice { block, graph } => match self.splice(*block, graph, new, cores) {
                 Ok(made) => return Ok(Some(made)),
                 Err(error) => {
                     log::warn!("splicing a block failed ({error}), so it is encoded anew");
@@ -125,8 +180,7 @@ impl SevenZPlan<'_> {
         };
         let mut members = Members { plan: self, waiting: &new.members, current: None, done: Vec::new() };
         let made = self.encode(
-            graph,
-            self.job.encrypt,
+            self.with_cipher(graph, new.encrypt)?,
             &mut Metered(&mut members, self.job.progress),
             self.size_of(&new.members),
             cores,
@@ -134,20 +188,19 @@ impl SevenZPlan<'_> {
         Ok(Some(Made { files: members.done, ..made }))
     }
 
+    /// `graph` with a fresh cipher behind each packed stream, if it is to `encrypt`.
     pub fn with_cipher(&self, graph: &Graph, encrypt: bool) -> Result<Graph> {
-        let fresh = || SevenZipAes::fresh(&self.archive.decoding.keys).map(Coder::SevenZipAes);
-        if encrypt { graph.followed_by(fresh) } else { Ok(graph.clone()) }
+        if !encrypt {
+            return Ok(graph.clone());
+        }
+        Ok(self.archive.blocks.keyed(graph.followed_by(|| self.fresh_cipher())?))
     }
 
-    fn encode(
-        &self,
-        graph: &Graph,
-        encrypt: bool,
-        input: &mut dyn Read,
-        size: u64,
-        cores: &Cores,
-    ) -> Result<Made> {
-        let graph = self.with_cipher(graph, encrypt)?;
+    fn fresh_cipher(&self) -> Result<Coder> {
+        SevenZipAes::fresh(&self.archive.decoding.keys).map(Coder::SevenZipAes)
+    }
+
+    fn encode(&self, graph: Graph, input: &mut dyn Read, size: u64, cores: &Cores) -> Result<Made> {
         let mut packed: Vec<Scratch> = graph.stored().iter().map(|_| self.job.scratch()).collect();
         let decoding = &self.archive.decoding;
         let encoding = Encoding { size, cores, keys: &decoding.keys };
@@ -180,15 +233,20 @@ impl SevenZPlan<'_> {
         }
     }
 
-    /// The graph of an encoded header, and whether to encrypt it.
-    fn header_graph(&self, old: &Header<'_>) -> Option<(Graph, bool)> {
+    /// The graph that encodes the header, unless it is stored as it is.
+    fn header_graph(&self, old: &Header<'_>) -> Result<Option<Graph>> {
         let options = &self.job.method.options;
-        // 7-Zip leaves the header of a single file plain, whatever it is told.
-        let compress = options.compress_header.unwrap_or(self.header.is_compressed || old.files.count < 2);
+        // 7-Zip leaves the header of a single file plain, so such a header says nothing of what is wanted.
+        let usually = self.header.is_compressed || (old.files.count < 2 && self.job.items.len() >= 2);
         let encrypt = options.encrypt_header.unwrap_or(self.header.is_encrypted);
-        let lzma = Lzma { dictionary: 1 << 20, fast_bytes: 64, cycles: 8, ..Lzma::default() };
-        (compress || encrypt)
-            .then(|| (Graph::single(if compress { Coder::Lzma(lzma) } else { Coder::Copy }), encrypt))
+        Ok(if options.compress_header.unwrap_or(usually) {
+            let lzma = Lzma { dictionary: 1 << 20, fast_bytes: 64, cycles: 8, ..Lzma::default() };
+            Some(self.with_cipher(&Graph::single(Coder::Lzma(lzma)), encrypt)?)
+        } else if encrypt {
+            Some(self.archive.blocks.keyed(Graph::single(self.fresh_cipher()?)))
+        } else {
+            None
+        })
     }
 
     fn build_header(&self, old: &Header<'_>, streams: &Streams) -> Result<Vec<u8>> {
@@ -205,35 +263,13 @@ impl SevenZPlan<'_> {
             put_number(&mut header, id::MAIN_STREAMS);
             streams.write(&mut header, true);
         }
-        let (old_rows, times) = (old.files.to_vec()?, Times::new(&self.job.method.options, &old.files));
-        let rows = self.row_order(&old_rows).into_iter().map(|(index, has_stream)| {
-            let origin = items[index].origin.and_then(|origin| old_rows.get(origin as usize));
-            row(&items[index], origin, has_stream, times)
-        });
-        put_number(&mut header, id::FILES);
-        files::write(&mut header, &rows.collect::<Vec<_>>(), &old.files);
+        if !items.is_empty() {
+            put_number(&mut header, id::FILES);
+            let with_data = self.blocks.iter().flat_map(|block| &block.members).map(|member| member.item);
+            table::write(&mut header, self.job, with_data, &old.files)?;
+        }
         put_number(&mut header, id::END);
         Ok(header)
-    }
-
-    /// The items, and whether each has data. Those that have must be in the order of the blocks.
-    fn row_order(&self, old_rows: &[File<'_>]) -> Vec<(usize, bool)> {
-        let items = self.job.items;
-        let mut with_data = self.blocks.iter().flat_map(|block| &block.members).map(|member| member.item);
-        let mut has_data = vec![false; items.len()];
-        with_data.clone().for_each(|item| has_data[item] = true);
-        let mut order: Vec<usize> = (0..items.len()).collect();
-        // A file that was empty has gone into a new block, so its row goes behind the old ones too.
-        let stays = |index: usize, origin: u32| !has_data[index] || old_rows[origin as usize].has_stream;
-        order.sort_by_key(|&index| {
-            items[index].origin.filter(|origin| stays(index, *origin)).unwrap_or(u32::MAX)
-        });
-        order
-            .into_iter()
-            .filter_map(|index| {
-                if has_data[index] { with_data.next().map(|item| (item, true)) } else { Some((index, false)) }
-            })
-            .collect()
     }
 }
 

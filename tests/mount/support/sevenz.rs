@@ -63,3 +63,27 @@ pub fn simple(front: &[u8], blocks: &[Block], properties: &[u8]) -> Vec<u8> {
             .concat();
     archive(&blocks.iter().flat_map(|block| block.packed).copied().collect::<Vec<_>>(), &header)
 }
+
+/// A property with a value for every row, such as a time or the attributes.
+pub fn column<const N: usize>(id: u8, values: &[[u8; N]]) -> Vec<u8> {
+    property(id, &[&[1, 0], values.as_flattened()].concat())
+}
+
+/// An archive's packed streams and its header, as they are stored.
+pub fn split(archive: &[u8]) -> (&[u8], &[u8]) {
+    let offset = u64::from_le_bytes(archive[12..20].try_into().unwrap());
+    archive[32..].split_at(offset as usize)
+}
+
+/// Takes a number off the front of `bytes`.
+pub fn take_number(bytes: &mut &[u8]) -> u64 {
+    let first = *bytes.split_off_first().unwrap();
+    let more = first.leading_ones() as usize;
+    let top = u64::from(first) & 0x7f >> more;
+    bytes.split_off(..more).unwrap().iter().rfold(top, |value, byte| value << 8 | u64::from(*byte))
+}
+
+/// Where `part` first is in `bytes`.
+pub fn position(bytes: &[u8], part: &[u8]) -> Option<usize> {
+    bytes.windows(part.len()).position(|window| window == part)
+}

@@ -1,18 +1,18 @@
 //! The specification's `StreamsInfo`: where the blocks ("folders") are, and the files in each.
 
+mod read;
+
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::coders::Coders;
-use super::wire::{
-    accept, count, digests, expect, expect_inline, id, malformed, number, put_digests, put_number,
-};
-use crate::base::bytes::{Bytes, Put, checked_sum};
+use super::wire::{id, put_digests, put_number};
+use crate::base::bytes::{Put, checked_sum};
 use crate::base::error::Result;
-use crate::base::limits;
 use crate::base::source::Source;
 use crate::cache::{Blocks, Check};
-use crate::graph::{Block, Digest};
+use crate::codec::Coder;
+use crate::graph::{Block, Digest, Graph};
 
 /// Flat lists with an index into each, as a 7z that is not solid has a block for every file.
 #[derive(Default)]
@@ -24,7 +24,7 @@ pub struct Streams {
     /// The files that have data. Their ranges are addresses.
     pub files: Vec<Part>,
     /// Whether the files in each folder are counted. 7-Zip leaves that out if each has one; packfs
-    /// only if they are meant to, which tells the next save that the archive is solid.
+    /// writes it even then if nothing else would tell the next save that the archive is solid.
     pub has_counts: bool,
     /// Of each folder's coders, in the stored order.
     unpack_sizes: Vec<u64>,
@@ -115,32 +115,17 @@ impl Streams {
         Ok(())
     }
 
-    pub fn read(bytes: &mut Bytes<'_>) -> Result<Self> {
-        let mut streams = Self::default();
-        let mut packs = Vec::new();
-        if accept(bytes, id::PACK_INFO) {
-            streams.pack_position = checked_sum(number(bytes)?, 0)?;
-            let total = count(bytes, bytes.len())?;
-            let sizes = if accept(bytes, id::SIZE) { numbers(bytes, total)? } else { Vec::new() };
-            packs = sizes.iter().copied().zip(optional_digests(bytes, sizes.len())?).collect();
-            expect(bytes, id::END)?;
-        }
-        let folders = if accept(bytes, id::UNPACK_INFO) { read_folders(bytes)? } else { Vec::new() };
-        let mut absent = Bytes(&[id::END as u8]);
-        let substreams = if accept(bytes, id::SUBSTREAMS) { &mut *bytes } else { &mut absent };
-        streams.has_counts = accept(substreams, id::STREAM_COUNTS);
-        let files = read_files(substreams, &folders, streams.has_counts)?;
-        expect(bytes, id::END)?;
+    /// Whether any block has several files.
+    pub fn has_shared_block(&self) -> bool {
+        self.folders.iter().any(|folder| folder.files.len() > 1)
+    }
 
-        let (mut packs, mut files_left) = (&packs[..], &files.measures[..]);
-        for (folder, file_count) in folders.into_iter().zip(files.counts) {
-            let own = packs
-                .split_off(..folder.coders.packed_streams)
-                .ok_or_else(|| malformed("packed streams are missing"))?;
-            let files = files_left.split_off(..file_count).unwrap_or_default();
-            streams.push(folder.coders, own, &folder.unpack_sizes, folder.crc, files)?;
-        }
-        Ok(streams)
+    /// Whether the archive is meant to be solid. Only two blocks that could have been one show that it is not.
+    pub fn is_solid(&self) -> bool {
+        let is_filtered = |graph: &Graph| graph.coders().iter().any(Coder::is_filter);
+        let filtered =
+            self.folders.iter().filter(|folder| folder.coders.graph.as_ref().is_ok_and(is_filtered)).count();
+        self.has_counts || filtered.max(self.folders.len() - filtered) < 2
     }
 
     /// An encoded header has no `SubStreamsInfo`.
@@ -187,87 +172,26 @@ impl Streams {
     }
 }
 
-fn numbers(bytes: &mut Bytes<'_>, count: usize) -> Result<Vec<u64>> {
-    (0..count).map(|_| number(bytes)).collect()
-}
-
-fn optional_digests(bytes: &mut Bytes<'_>, count: usize) -> Result<Vec<Option<u32>>> {
-    if accept(bytes, id::CRC) { digests(bytes, count) } else { Ok(vec![None; count]) }
-}
-
-struct ReadFolder {
-    coders: Arc<Coders>,
-    unpack_sizes: Vec<u64>,
-    crc: Option<u32>,
-}
-
-fn read_folders(bytes: &mut Bytes<'_>) -> Result<Vec<ReadFolder>> {
-    expect(bytes, id::FOLDER)?;
-    let total = count(bytes, bytes.len())?;
-    expect_inline(bytes)?;
-    let mut folders: Vec<ReadFolder> = Vec::new();
-    let mut known = std::collections::HashMap::new();
-    for _ in 0..total {
-        let coders = Coders::read(bytes)?;
-        // Thousands of blocks have the same coders, and share one copy of them.
-        let coders = known.entry(coders.record.clone()).or_insert_with(|| Arc::new(coders)).clone();
-        folders.push(ReadFolder { coders, unpack_sizes: Vec::new(), crc: None });
-    }
-    expect(bytes, id::UNPACK_SIZES)?;
-    for folder in &mut folders {
-        folder.unpack_sizes = numbers(bytes, folder.coders.unpack_sizes)?;
-    }
-    let crcs = optional_digests(bytes, total)?;
-    folders.iter_mut().zip(crcs).for_each(|(folder, crc)| folder.crc = crc);
-    expect(bytes, id::END)?;
-    Ok(folders)
-}
-
-struct ReadFiles {
-    /// Of each folder.
-    counts: Vec<usize>,
-    measures: Vec<Measure>,
-}
-
-fn read_files(bytes: &mut Bytes<'_>, folders: &[ReadFolder], has_counts: bool) -> Result<ReadFiles> {
-    let counts = folders
-        .iter()
-        .map(|_| if has_counts { count(bytes, usize::MAX) } else { Ok(1) })
-        .collect::<Result<Vec<_>>>()?;
-    if counts.iter().sum::<usize>() > limits::ENTRIES.min(bytes.len() + folders.len()) {
-        return Err(malformed("it counts more files than it holds"));
-    }
-    let has_sizes = accept(bytes, id::SIZE);
-    let (mut measures, mut unchecked) = (Vec::new(), Vec::new());
-    for (folder, &count) in folders.iter().zip(&counts).filter(|(_, count)| **count > 0) {
-        if count > 1 && !has_sizes {
-            return Err(malformed("file sizes are missing"));
-        }
-        // The last file has what the others leave.
-        let mut sizes = numbers(bytes, count - 1)?;
-        let rest = sizes
-            .iter()
-            .try_fold(folder.unpack_sizes[folder.coders.main_size], |rest, size| rest.checked_sub(*size));
-        sizes.push(rest.ok_or_else(|| malformed("files are larger than their block"))?);
-        let crc = folder.crc.filter(|_| count == 1);
-        unchecked.extend((measures.len()..measures.len() + count).filter(|_| crc.is_none()));
-        measures.extend(sizes.into_iter().map(|size| (size, crc)));
-    }
-    let crcs = optional_digests(bytes, unchecked.len())?;
-    unchecked.into_iter().zip(crcs).for_each(|(file, crc)| measures[file].1 = crc);
-    expect(bytes, id::END)?;
-    Ok(ReadFiles { counts, measures })
-}
-
 /// Streams with the archive that they are in.
 pub struct Located {
     pub streams: Streams,
     pub source: Source,
     /// Where the signature header ends.
     pub base: u64,
+    /// How the password is spelt for the archive's ciphers; see [`crate::codec::cipher::SevenZipAes`].
+    pub literal_escapes: bool,
 }
 
 impl Located {
+    /// `graph` with its ciphers keyed as this archive's are.
+    pub fn keyed(&self, graph: Graph) -> Graph {
+        graph.with_coders(|coder| {
+            if let Coder::SevenZipAes(aes) = coder {
+                aes.literal_escapes = self.literal_escapes;
+            }
+        })
+    }
+
     pub fn packed_range(&self, part: &Part) -> Range<u64> {
         self.base + part.range.start..self.base + part.range.end
     }
@@ -286,7 +210,7 @@ impl Blocks for Located {
         let folder = &self.streams.folders[block];
         let files = &self.streams.files[folder.files()];
         Ok(Block {
-            graph: folder.coders.graph.clone()?,
+            graph: self.keyed(folder.coders.graph.clone()?),
             source: self.source.clone(),
             packed: self.streams.packs_of(folder).iter().map(|pack| self.packed_range(pack)).collect(),
             sizes: self.streams.unpack_sizes_of(folder).iter().rev().copied().collect(),

@@ -1,0 +1,144 @@
+//! An item as a row of the file table: its origin's row, with only what has changed.
+
+use super::files::{ARCHIVE, DIRECTORY, File, Files, READ_ONLY, REPARSE_POINT, UNIX};
+use super::names::{self, Surrogates};
+use super::wire::id;
+use crate::base::time::Timestamp;
+use crate::format::{Changes, Item, Kind};
+use crate::method::Options;
+
+/// Whether one of the three times is stored.
+#[derive(Clone, Copy)]
+struct TimeColumn {
+    /// `mtc`, `mta` or `mtm`.
+    option: Option<bool>,
+    /// What holds if the option is not given.
+    default: bool,
+}
+
+impl TimeColumn {
+    /// For a time that has changed.
+    fn updated(self, time: Option<Timestamp>) -> Option<u64> {
+        if self.option.unwrap_or(self.default) { time.map(Timestamp::to_filetime) } else { None }
+    }
+
+    /// For a time that has not changed, of a file that has: only the option adds or removes it.
+    fn kept(self, stored: Option<u64>, time: Option<Timestamp>) -> Option<u64> {
+        match self.option {
+            None => stored,
+            Some(true) => stored.or(time.map(Timestamp::to_filetime)),
+            Some(false) => None,
+        }
+    }
+}
+
+/// Makes rows in the manner of the old ones, unless the options say otherwise.
+pub struct RowWriter {
+    created: TimeColumn,
+    accessed: TimeColumn,
+    modified: TimeColumn,
+    has_attributes: bool,
+    folder_names: Surrogates,
+}
+
+impl RowWriter {
+    pub fn new(options: &Options, old: &Files<'_>, old_rows: &[File<'_>]) -> Self {
+        let mut folder_names = Surrogates::default();
+        for row in old_rows {
+            folder_names.note(&row.name, row.is_from_windows(), row.is_folder);
+        }
+        let is_new = old_rows.is_empty();
+        Self {
+            created: TimeColumn { option: options.creation_times, default: old.has(id::CREATED) },
+            accessed: TimeColumn { option: options.access_times, default: old.has(id::ACCESSED) },
+            modified: TimeColumn {
+                option: options.modification_times,
+                default: is_new || old.has(id::MODIFIED),
+            },
+            has_attributes: is_new || old.has(id::ATTRIBUTES),
+            folder_names,
+        }
+    }
+
+    pub fn row<'a>(&self, item: &Item, origin: Option<&File<'a>>, has_stream: bool) -> File<'a> {
+        let mut file =
+            File { has_stream, is_folder: item.kind == Kind::Folder, ..origin.cloned().unwrap_or_default() };
+        let was_from_windows = file.is_from_windows();
+        if item.changes.contains(Changes::DATA) {
+            file.is_anti = false;
+            file.start_position = None;
+        }
+        self.update_times(&mut file, item);
+        self.update_attributes(&mut file, item);
+        if item.changes.contains(Changes::NAME) {
+            let mut own = Surrogates::default();
+            own.note(&file.name, was_from_windows, true);
+            file.name = names::encode(&item.path, file.is_folder, &own, &self.folder_names).into();
+        } else if was_from_windows && !file.is_from_windows() {
+            file.name = names::with_slashes(&file.name).into();
+        }
+        file
+    }
+
+    fn update_times(&self, file: &mut File<'_>, item: &Item) {
+        let (times, has_new_data) = (&item.metadata, item.changes.contains(Changes::DATA));
+        if item.origin.is_none() {
+            file.created = self.created.updated(times.created);
+        } else if has_new_data {
+            file.created = self.created.kept(file.created, times.created);
+        }
+        if item.changes.contains(Changes::ACCESSED) {
+            file.accessed = self.accessed.updated(times.accessed);
+        } else if has_new_data {
+            file.accessed = self.accessed.kept(file.accessed, times.accessed);
+        }
+        if item.changes.contains(Changes::MODIFIED) {
+            // A file's time changes without its data only if it is set. That is an edit of its own,
+            // which even an archive without times must keep.
+            let was_set = !has_new_data && !file.is_folder;
+            let column = TimeColumn { default: self.modified.default || was_set, ..self.modified };
+            file.modified = column.updated(times.modified);
+        }
+    }
+
+    fn update_attributes(&self, file: &mut File<'_>, item: &Item) {
+        let (file_type, flag, usual_mode) = match item.kind {
+            Kind::Folder => (libc::S_IFDIR, DIRECTORY, Some(0o755)),
+            Kind::Symlink => (libc::S_IFLNK, ARCHIVE, None),
+            _ => (libc::S_IFREG, ARCHIVE, Some(0o644)),
+        };
+        let (old_mode, has_new_data) = (file.unix_mode(), item.changes.contains(Changes::DATA));
+        if has_new_data && let Some(attributes) = &mut file.attributes {
+            // It may have been a Windows link, or a FIFO or an empty link that showed as a file.
+            if item.kind != Kind::Symlink {
+                *attributes &= !REPARSE_POINT;
+            }
+            if old_mode.is_some_and(|mode| mode & libc::S_IFMT != 0) {
+                *attributes = *attributes & !(libc::S_IFMT << 16) | file_type << 16;
+            }
+        }
+
+        let mode = item.metadata.mode.unwrap_or(0o644);
+        let goes_without_saying = !self.has_attributes && usual_mode == Some(mode);
+        let needs_mode = item.changes.contains(Changes::MODE) && !goes_without_saying;
+        // Only in a row with a Unix mode is a backslash part of a name.
+        let needs_unix =
+            old_mode.is_none() && item.changes.contains(Changes::NAME) && item.path.contains(&b'\\');
+        if !needs_mode && !needs_unix {
+            return;
+        }
+        let mut windows = file.attributes.unwrap_or(flag) & (UNIX - 1);
+        let was_writable = match old_mode {
+            Some(old_mode) => old_mode & 0o222 != 0,
+            None => file.is_folder || windows & READ_ONLY == 0,
+        };
+        match (was_writable, mode & 0o222 != 0) {
+            (true, false) => windows |= READ_ONLY,
+            (false, true) => windows &= !READ_ONLY,
+            _ => {}
+        }
+        let old_type = file.unix_mode().map_or(0, |mode| mode & libc::S_IFMT);
+        let file_type = if old_type == 0 { file_type } else { old_type };
+        file.attributes = Some((file_type | mode) << 16 | UNIX | windows);
+    }
+}

@@ -1,0 +1,123 @@
+//! The new file table as a whole: the order of its rows, and what one row means for others.
+//!
+//! The format only asks that rows with data are in the order of the blocks. But py7zr takes the
+//! rows of a block to be neighbours, and otherwise extracts bytes into the wrong file. So rows
+//! without data come first, as 7-Zip writes them.
+
+use std::collections::HashMap;
+
+use super::files::{self, ARCHIVE, DIRECTORY, File, Files};
+use super::row::RowWriter;
+use super::wire::id;
+use crate::base::error::Result;
+use crate::format::{Changes, Item, Job};
+
+/// The parts of the table, in order. An extractor deletes for an anti item, so files go before folders.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Section {
+    Folders,
+    EmptyFiles,
+    AntiFiles,
+    AntiFolders,
+    /// With the row's place among those that have data.
+    Data(usize),
+    /// Empty files that share their name with an earlier row that has data. Only order tells them apart.
+    Namesakes,
+}
+
+/// Writes `FilesInfo`. `with_data` are the items in the blocks, in order.
+pub fn write(
+    out: &mut Vec<u8>,
+    job: &Job<'_>,
+    with_data: impl Iterator<Item = usize>,
+    old: &Files<'_>,
+) -> Result<()> {
+    let (items, old_rows) = (job.items, old.to_vec()?);
+    let mut places = vec![None; items.len()];
+    for (place, item) in with_data.enumerate() {
+        places[item] = Some(place);
+    }
+    let writer = RowWriter::new(&job.method.options, old, &old_rows);
+    let mut rows = Vec::with_capacity(items.len());
+    for (item, place) in items.iter().zip(&places) {
+        let origin = item.origin.and_then(|origin| old_rows.get(origin as usize));
+        rows.push(writer.row(item, origin, place.is_some()));
+    }
+    revive_anti_folders(&mut rows, items);
+    if !old.has(id::ATTRIBUTES) {
+        complete_attributes(&mut rows);
+    }
+
+    let order = order(&rows, &places);
+    // A property that packfs does not know may have a value for each row, which it cannot move.
+    let rows_stay = order.iter().map(|&index| items[index].origin).eq((0..old.count as u32).map(Some));
+    let mut others = Vec::new();
+    for &(id, bytes) in old.others() {
+        if rows_stay || id == id::COMMENT {
+            others.push((id, bytes));
+        } else {
+            log::warn!(
+                "the unknown 7z file property {id:#x} is dropped, as the entries that it describes have changed"
+            );
+        }
+    }
+    let rows: Vec<File<'_>> = order.into_iter().map(|index| std::mem::take(&mut rows[index])).collect();
+    files::write(out, &rows, &others);
+    Ok(())
+}
+
+/// The indexes of `rows` by section. Within one, they keep their order.
+fn order(rows: &[File<'_>], places: &[Option<usize>]) -> Vec<usize> {
+    // For the name of each empty file: whether a row with data has had it so far.
+    let mut is_taken: HashMap<&[u8], bool> = rows
+        .iter()
+        .filter(|row| !row.has_stream && !row.is_folder)
+        .map(|row| (&row.name[..], false))
+        .collect();
+    let mut sections = Vec::with_capacity(rows.len());
+    for (row, place) in rows.iter().zip(places) {
+        sections.push(match *place {
+            Some(place) => {
+                is_taken.entry(&row.name).and_modify(|is_taken| *is_taken = true);
+                Section::Data(place)
+            }
+            None if row.is_folder && row.is_anti => Section::AntiFolders,
+            None if row.is_folder => Section::Folders,
+            None if is_taken[&row.name[..]] => Section::Namesakes,
+            None if row.is_anti => Section::AntiFiles,
+            None => Section::EmptyFiles,
+        });
+    }
+    let mut order: Vec<usize> = (0..rows.len()).collect();
+    order.sort_by_key(|&index| sections[index]);
+    order
+}
+
+/// An anti folder that has been given something to hold becomes a real one.
+fn revive_anti_folders(rows: &mut [File<'_>], items: &[Item]) {
+    let is_anti_folder = |index: &usize| rows[*index].is_anti && rows[*index].is_folder;
+    let anti_folders: HashMap<&[u8], usize> =
+        (0..rows.len()).filter(is_anti_folder).map(|index| (&items[index].path[..], index)).collect();
+    if anti_folders.is_empty() {
+        return;
+    }
+    for (index, item) in items.iter().enumerate() {
+        if rows[index].is_anti || !item.changes.intersects(Changes::NAME | Changes::DATA) {
+            continue;
+        }
+        for slash in (0..item.path.len()).filter(|&at| item.path[at] == b'/') {
+            if let Some(&folder) = anti_folders.get(&item.path[..slash]) {
+                rows[folder].is_anti = false;
+            }
+        }
+    }
+}
+
+/// Gives every row attributes if one has them, as libarchive misreads a column with gaps.
+fn complete_attributes(rows: &mut [File<'_>]) {
+    if rows.iter().any(|row| row.attributes.is_some()) {
+        for row in rows {
+            row.attributes.get_or_insert(if row.is_folder { DIRECTORY } else { ARCHIVE });
+        }
+    }
+}
