@@ -9,6 +9,7 @@ mod symbols;
 pub(super) mod zip;
 
 use std::fmt;
+use std::io::Read;
 
 use liblzma::stream::{Filters, Stream};
 use lzma_rust2::LzmaReader;
@@ -136,13 +137,11 @@ impl fmt::Display for Lzma {
     }
 }
 
-/// The stream need not have an end marker, so the caller stops reading after `size` bytes.
+/// The stream need not have an end marker, so the decoder stops after `size` bytes.
 pub(super) fn decoder(lzma: &Lzma, input: Input, size: u64) -> Result<Input> {
     if lzma.suits_liblzma() {
-        return engine::reader(
-            Stream::new_raw_decoder(Filters::new().lzma1(&engine::options(lzma, size))),
-            input,
-        );
+        let stream = Stream::new_raw_decoder(Filters::new().lzma1(&engine::options(lzma, size)));
+        return Ok(Box::new(engine::reader(stream, input)?.take(size)));
     }
     let mut reader =
         LzmaReader::new_with_props(input, size, lzma.model(), lzma.useful_dictionary(size), None)?;
