@@ -65,7 +65,7 @@ pub fn open(source: Source, opening: &Opening) -> Result<Archive> {
         None if is_blank(&source, &probe) => (open_empty_tar(source, opening)?, None),
         None => match Found::search(&source)? {
             Some(found) => open_found(source, found, &probe, opening)?,
-            None => return Err(unknown(&source, &probe, opening)?),
+            None => (open_last_resort(source, &probe, opening)?, None),
         },
     };
     Ok(match doubt {
@@ -190,8 +190,8 @@ fn open_empty_tar(source: Source, opening: &Opening) -> Result<Archive> {
             OTHER_SUFFIXES.iter().any(|other| suffix.eq_ignore_ascii_case(format!(".{other}").as_bytes()))
         }
     };
-    // A save knows that it has written a tar, whatever the name.
-    if is_other && opening.known_type.is_none() {
+    // A save knows that it has written a tar, whatever the name, and so may the user.
+    if is_other && opening.known_type.is_none() && !opening.expects_tar {
         let suffix = Escaped(suffix);
         return Err(Error::unsupported(format!("it holds only zeros, so it is no {suffix} file")));
     }
@@ -202,15 +202,21 @@ fn refusal(claim: Claim) -> Error {
     Error::unsupported(format!("it is {claim}, {KNOWN}"))
 }
 
-/// The error for a file in which no archive was found, which says as much of it as can be told.
-fn unknown(source: &Source, probe: &Probe, opening: &Opening) -> Result<Error> {
+/// Opens a self-extracting zip that has lost its directory. For any other file in which no archive
+/// was found, the error says as much of it as can be told.
+fn open_last_resort(source: Source, probe: &Probe, opening: &Opening) -> Result<Archive> {
     let head = probe.head();
-    let stub = Stub::of(source, head, source.len())?;
+    let stub = Stub::of(&source, head, source.len())?;
     let claim = match probe.claim_outside(&(0..0)) {
-        None => magic::search(source, stub.as_ref().map_or(0, Stub::end)..source.len())?,
+        None => magic::search(&source, stub.as_ref().map_or(0, Stub::end)..source.len())?,
         claim => claim,
     };
-    Ok(match (claim, stub) {
+    if let (None, Some(stub)) = (claim, &stub)
+        && zip::first_local_header(&source)?.is_some_and(|start| start >= stub.end())
+    {
+        return zip::open(source, opening);
+    }
+    Err(match (claim, stub) {
         (Some(claim), _) => refusal(claim),
         (None, Some(stub)) => Error::unsupported(format!("it is {}, {KNOWN}", stub.name())),
         // Brotli has no magic.

@@ -96,6 +96,18 @@ fn a_script_that_knows_too_much_of_its_payload_is_read_only() {
 }
 
 #[test]
+fn a_zip_that_is_cut_short_is_not_taken_for_the_zip_that_it_stores() {
+    let sandbox = with_inner_archives();
+    sandbox.sh("cp inner.zip src; cd src; zip -q0 ../outer.zip inner.txt inner.zip");
+    let outer = sandbox.read("outer.zip");
+    let directory = outer.len() - 22 - usize::from(outer[outer.len() - 10]);
+    for stub in [Vec::new(), std::fs::read("/bin/true").unwrap(), b"#!/bin/sh\nexit\n".into()] {
+        sandbox.write("cut", [&stub, &outer[..directory]].concat());
+        assert_read_only(&sandbox, "cut", "read-only");
+    }
+}
+
+#[test]
 fn an_archive_behind_a_stub_may_store_one_of_the_other_kind() {
     let sandbox = with_inner_archives();
     for (outer, other) in [("inner.zip", "inner.7z"), ("inner.7z", "inner.zip")] {
