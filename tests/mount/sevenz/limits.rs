@@ -19,7 +19,8 @@ fn claim(sandbox: &Sandbox, size: u64) {
 
 #[track_caller]
 fn assert_refused(sandbox: &Sandbox, archive: &str, saying: &str) {
-    let ran = sandbox.try_sh(&format!("mkdir -p mnt; ulimit -v {}; packfs {archive} mnt -o ro", 256 << 10));
+    let ran = sandbox
+        .try_sh(&format!("mkdir -p mnt; ulimit -v {}; packfs {archive} mnt -o ro,cache=1m", 256 << 10));
     assert_eq!(ran.fails(exit::UNREADABLE, saying).stderr.lines().count(), 1);
 }
 
