@@ -188,3 +188,13 @@ fn a_new_archive_with_a_hidden_header_is_encrypted_even_while_empty() {
     sandbox.edit("a.7z", "passfile=pw", "echo secret > mnt/f");
     assert_eq!(sandbox.listed("a.7z", "-ppw", "Encrypted"), ["+"]);
 }
+
+#[test]
+fn a_file_that_cannot_be_decoded_can_be_moved_aside_and_replaced() {
+    let sandbox = Sandbox::new();
+    let lizard = Block { coders: &[1, 4, 0x04, 0xf7, 0x11, 0x06], packed: b"opaque", size: 99 };
+    sandbox.write("a.7z", simple(&[], &[lizard], &names(&["a"])));
+    sandbox.edit("a.7z", "", "mv mnt/a mnt/old; echo new > mnt/a");
+    assert_eq!(sandbox.listed("a.7z", "", "Size"), ["99", "4"]);
+    assert_eq!(sandbox.sh("7zz e -so a.7z a"), "new\n");
+}

@@ -88,6 +88,12 @@ impl<'a> SevenZPlan<'a> {
         for (block, mut members) in staying.into_iter().enumerate().filter(|(_, members)| !members.is_empty())
         {
             members.sort_by_key(|(file, _)| *file);
+            // A replaced file that lives on under another name leaves its block whole, so that can be copied.
+            let untouched = members.iter().filter_map(|(_, member)| member.untouched);
+            if untouched.eq(streams.folders[block].files()) {
+                let replacements = members.extract_if(.., |(_, member)| member.untouched.is_none());
+                newcomers.extend(replacements.map(|(_, member)| member));
+            }
             let first_new = plan.blocks.len();
             regrouped.extend(plan.add_old_block(
                 block,
