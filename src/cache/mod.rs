@@ -23,15 +23,11 @@ pub use decoded::Decoded;
 
 use crate::base::error::Result;
 use crate::base::memory::spare_memory;
-use crate::base::text::full_size;
 use crate::codec::Promised;
 use crate::graph::{Block, Decoding};
 
 /// The unit of caching. A file of up to this size is verified before any of it is served.
 pub const CHUNK: u64 = 256 << 10;
-
-/// However short memory is, the cache may hold this much.
-const MIN_LIMIT: u64 = 4 * CHUNK;
 
 /// Where the last block ends if only decoding can tell its size.
 pub const OPEN_END: u64 = i64::MAX as u64;
@@ -97,17 +93,9 @@ impl Cache {
     /// Chunks get at most half of the free memory, and parked decoders a quarter.
     pub fn new(limit: u64, spill: Option<(File, u64)>, decoding: Decoding) -> Self {
         let spare = spare_memory();
-        let fitting = limit.min((spare / 2).max(MIN_LIMIT));
-        if fitting < limit {
-            log::warn!(
-                "the cache is cut from {} to {}, half of the free memory",
-                full_size(limit),
-                full_size(fitting)
-            );
-        }
         let spill = spill.map(|(file, limit)| spill::Spill::new(file, limit, decoding.keys.clone()));
         Self(Arc::new(Shared {
-            store: store::Store::new(fitting, spill),
+            store: store::Store::new(limit, spare / 2, spill),
             parking: parking::Parking::new(spare / 4),
             ahead: ahead::Workers::default(),
             decoding,

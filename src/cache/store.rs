@@ -8,11 +8,15 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::spill::Spill;
-use super::{Figures, MIN_LIMIT};
+use super::{CHUNK, Figures};
 use crate::base::memory::check_available;
+use crate::base::text::full_size;
 
 /// What a chunk costs besides its bytes; it matters for a zip of tiny files.
 const OVERHEAD: u64 = 160;
+
+/// However short memory is, the store may hold this much.
+const MIN_LIMIT: u64 = 4 * CHUNK;
 
 /// The store asks whether memory is free each time that it has grown by this much.
 const GROWTH_STEP: u64 = 8 << 20;
@@ -36,6 +40,8 @@ struct Memory {
     /// Evicted and on their way to the spill file, but still to be found.
     leaving: HashMap<Key, Chunk>,
     limit: u64,
+    /// The higher limit that was asked for, until the user has been told that it does not fit.
+    cut_from: Option<u64>,
     /// How far `used` may grow before the free memory is looked at again.
     granted: u64,
     used: u64,
@@ -46,6 +52,12 @@ struct Memory {
 impl Memory {
     /// Lowers the limit if growing any further would use up the memory.
     fn check_growth(&mut self) {
+        if self.used > self.limit
+            && let Some(asked) = self.cut_from.take()
+        {
+            let (asked, limit) = (full_size(asked), full_size(self.limit));
+            log::warn!("the cache is cut from {asked} to {limit}, half of the free memory");
+        }
         if self.used <= self.granted || self.granted >= self.limit {
             return;
         }
@@ -54,6 +66,7 @@ impl Memory {
             Err(error) => {
                 log::warn!("{error}");
                 self.limit = self.granted;
+                self.cut_from = None;
             }
         }
     }
@@ -70,11 +83,14 @@ pub fn copy_part(chunk: &[u8], part: Range<usize>, out: &mut Vec<u8>) -> usize {
 }
 
 impl Store {
-    pub fn new(limit: u64, spill: Option<Spill>) -> Self {
+    /// Holds `asked` bytes, or `available` if that is less.
+    pub fn new(asked: u64, available: u64, spill: Option<Spill>) -> Self {
+        let limit = asked.min(available.max(MIN_LIMIT));
         let memory = Memory {
             chunks: LruCache::unbounded(),
             leaving: HashMap::new(),
             limit,
+            cut_from: (limit < asked).then_some(asked),
             granted: MIN_LIMIT,
             used: 0,
             hits: 0,

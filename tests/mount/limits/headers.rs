@@ -65,7 +65,7 @@ for name, size in ("at.zip", 2 << 30), ("past.zip", (2 << 30) + 1):
 "#,
     );
     // It is parsed as it is read, so this one gets as far as its zeros, and the local headers are used.
-    assert_says(&sandbox.edit("at.zip", "", "test -f mnt/f"), "the central directory is damaged");
+    assert_says(&sandbox.edit("at.zip", "", "test -f mnt/f"), "directory is missing or damaged");
     assert_says(&refusal(&sandbox, "past.zip"), &format!("directory takes 2,147,483,649 {OVER_2_GIB}"));
 }
 

@@ -145,7 +145,7 @@ fn the_cache_keeps_within_the_free_memory() {
         "not enough memory for the cache to grow: 8 MiB (8,388,608 bytes) are needed",
     );
 
-    let ran = sandbox
-        .try_sh("ulimit -v 150000; packfs a.7z mnt -o ro,cache=1g,spill=0; cmp f mnt/f; packfs -u mnt");
-    assert_says(&ran.succeeds().stderr, "the cache is cut from 1 GiB (1,073,741,824 bytes) to ");
+    let log = sandbox.sh("ulimit -v 320000; packfs -f a.7z mnt -o ro,cache=1g,spill=0 2>&1 &
+        until mountpoint -q mnt; do sleep 0.05; done; cmp f mnt/f; packfs -u mnt; wait");
+    assert_says(&log, "the cache is cut from 1 GiB (1,073,741,824 bytes) to ");
 }
