@@ -9,7 +9,6 @@ mod plan;
 mod row;
 mod splice;
 mod streams;
-mod stub;
 mod table;
 mod wire;
 mod write;

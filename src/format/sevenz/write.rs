@@ -7,7 +7,6 @@ use super::coders::Coders;
 use super::header::{Header, SIGNATURE_SIZE, Signature};
 use super::plan::{Making, Member, NewBlock, SevenZPlan};
 use super::streams::{Measure, Streams};
-use super::stub::Surroundings;
 use super::table;
 use super::wire::{id, put_number};
 use crate::base::bytes::{Checksum, Tee};
@@ -94,8 +93,7 @@ fn combined_crc(files: &[Measure]) -> Option<u32> {
 impl SevenZPlan<'_> {
     pub fn write_archive(&self, output: &mut Output<'_>) -> Result<()> {
         let old = &self.archive.signature;
-        let surroundings = Surroundings::of(&self.archive.blocks.source, old)?;
-        surroundings.write_stub(output)?;
+        output.copy(0..old.start)?;
         let start = output.reserve(SIGNATURE_SIZE)?;
         let base = output.position();
 
@@ -144,7 +142,7 @@ impl SevenZPlan<'_> {
         }
         let signature = Signature::encode(old.minor_version, output.position() - base, &header);
         output.write_all(&header)?;
-        surroundings.write_trailer(output)?;
+        output.copy(old.header.end..self.archive.blocks.source.len())?;
         output.fill(start, &signature)
     }
 

@@ -118,7 +118,7 @@ fn plain_files_of_a_partly_encrypted_archive_stay_plain_until_they_change() {
 }
 
 #[test]
-fn an_authenticode_signature_is_removed_with_what_points_to_it() {
+fn no_save_makes_an_authenticode_signature_false() {
     for (magic, directories) in [(0x10b_u32, 0x58 + 96), (0x20b, 0x58 + 112)] {
         let sandbox = Sandbox::new();
         sandbox.sh("seq 99 > f; 7zz a a.7z f");
@@ -136,9 +136,7 @@ fn an_authenticode_signature_is_removed_with_what_points_to_it() {
             put(&mut signed, at, value);
         }
         sandbox.write("setup.exe", signed);
-        assert!(sandbox.edit("setup.exe", "", "echo x | tee -a f >> mnt/f").contains("signature is removed"));
-        sandbox.write("a.7z", sandbox.read("setup.exe").strip_prefix(&stub[..]).unwrap());
-        assert_eq!(sandbox.extracted_by_7zz("a.7z", "").len(), 1);
-        sandbox.sh("cmp .out/f f");
+        let log = sandbox.edit("setup.exe", "", "cmp f mnt/f; ! touch mnt/f");
+        assert!(log.contains("it is a signed program"), "{log}");
     }
 }
