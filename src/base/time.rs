@@ -31,6 +31,11 @@ impl Timestamp {
         self.nanos
     }
 
+    /// The whole time, in nanoseconds since 1970.
+    pub fn as_nanos(self) -> i128 {
+        i128::from(self.seconds()) * 1_000_000_000 + i128::from(self.nanos)
+    }
+
     pub fn from_total_nanos(total: i128) -> Self {
         let seconds = total.div_euclid(NANOS_PER_SECOND).clamp(i64::MIN.into(), i64::MAX.into());
         Self::new(seconds as i64, total.rem_euclid(NANOS_PER_SECOND) as u32)

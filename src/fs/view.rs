@@ -114,6 +114,11 @@ impl View {
         count
     }
 
+    /// The entry that gives the file or folder at `path` its metadata.
+    pub fn entry_at(&self, path: &[u8]) -> Option<EntryId> {
+        self.tree[self.tree.resolve(path)?].entry
+    }
+
     /// Finds `item`, which must be there as that kind of file. Returns its content, if it has its own.
     pub fn content_of(&self, item: &Item) -> Result<Option<&Content>> {
         let ino = self.tree.resolve(&item.path).ok_or_else(|| Error::damaged("it is missing"))?;

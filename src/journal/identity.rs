@@ -46,7 +46,7 @@ impl Identity {
     ///
     /// FAT and a packfs mount show a new file's time in full, and less of it once mounted again.
     pub fn is_same_file_as(&self, found: &Self) -> bool {
-        let nanos = |time: Timestamp| i128::from(time.seconds()) * SECOND + i128::from(time.nanos());
+        let nanos = Timestamp::as_nanos;
         let is_rounded = |(exact, found): (i128, i128)| {
             TIME_STEPS.iter().any(|step| found % step == 0 && (found - exact).abs() < *step)
         };

@@ -5,6 +5,7 @@
 mod attributes;
 mod cancel;
 mod inspect;
+mod metadata;
 mod target;
 #[cfg(test)]
 mod tests;

@@ -1,7 +1,7 @@
 //! Reads a new archive back and compares it with the snapshot, before it replaces anything.
 //!
-//! Its bytes must be those that were written or copied; it must show the snapshot's names; and
-//! whatever was encoded must decode to the snapshot's contents.
+//! Its bytes must be those that were written or copied; it must show the snapshot's names, modes,
+//! owners, times and attributes; and whatever was encoded must decode to the snapshot's contents.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -55,6 +55,7 @@ pub fn verify(
     for (index, item) in snapshot.items().iter().enumerate() {
         find_stretches(snapshot, saved, index, &mut trust, &mut stretches).about(Escaped(&item.path))?;
     }
+    super::metadata::verify(snapshot, saved)?;
     stretches.sort_by_key(|stretch| stretch.addresses.start);
     progress.begin(
         "checking",

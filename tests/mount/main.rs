@@ -11,6 +11,7 @@ mod methods;
 mod model;
 mod posix;
 mod programs;
+mod readers;
 mod reading;
 mod saving;
 mod sevenz;

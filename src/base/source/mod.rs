@@ -49,7 +49,6 @@ impl Source {
     }
 
     /// Joins the files that have these names in `dir`. Only a few of them are open at a time.
-    #[allow(dead_code)]
     pub fn of_volumes(dir: &Dir, names: Vec<OsString>) -> Result<Self> {
         match &names[..] {
             [name] => Self::new([dir.open_to_read(name)?]),
