@@ -174,7 +174,8 @@ fn read_plain(source: &Source, opening: &Opening) -> Result<(Stream, Option<tar:
     if opening.known_type.is_none() {
         let head = source.bytes_up_to(0, tar::RECORD)?;
         let is_empty = source.len() <= tar::RECORD && head.iter().all(|byte| *byte == 0);
-        if !is_empty && !tar::starts_with_header(&head) && !(opening.ignore_zeros && catalog.end > 0) {
+        let has_members = tar::starts_with_header(&head) || (opening.ignore_zeros && catalog.end > 0);
+        if !is_empty && !has_members {
             stream.obstacle = Some("it starts with zeros, but is more than an empty tar".into());
         }
     }
