@@ -24,6 +24,10 @@ use crate::rig::{Site, create};
 /// Archives that claim more are only read, as saving them would take long.
 const SMALL: u64 = 256 << 10;
 
+fn empty_archive(name: &str) -> Result<Vec<u8>> {
+    Type::of_file_name(name.as_bytes()).expect("the name of an archive").empty()
+}
+
 fn decoding() -> Decoding {
     Decoding { keys: Keyring::new(|_| Ok(Password::new(b"pw".into()))), memory_limit: 64 << 20 }
 }
@@ -51,7 +55,7 @@ fn use_archive(bytes: &[u8]) -> Result<()> {
     let (fs, mut saver) = site.open(Some(&Observer::default()), decoding())?;
     let found = browse(&fs);
     let is_small = |(.., ino): &(Ino, Vec<u8>, Ino)| fs.stat(*ino).is_ok_and(|stat| stat.size < SMALL);
-    if fs.archive().format.read_only_reason().is_some() || found.len() >= 32 || !found.iter().all(is_small) {
+    if fs.archive().read_only_reason().is_some() || found.len() >= 32 || !found.iter().all(is_small) {
         return Ok(());
     }
     for (index, (folder, name, ino)) in found.iter().enumerate() {
@@ -155,7 +159,7 @@ pub fn journal(input: &[u8]) {
     }
     let site = Site::new("a.7z");
     let replay = || {
-        std::fs::write(site.archive(), format::empty(Type { container: Container::SevenZ, tar: false })?)?;
+        std::fs::write(site.archive(), empty_archive(site.name)?)?;
         std::fs::write(site.journals().join("1.log"), log)?;
         std::fs::write(site.journals().join("1.data"), input)?;
         site.open(Some(&Observer::default()), Decoding::default()).map(|(fs, _)| browse(&fs))
@@ -168,7 +172,7 @@ pub fn index(input: &[u8]) {
     let mut site = Site::new("a.tar.gz");
     site.uses_indexes = true;
     let mount = || {
-        std::fs::write(site.archive(), format::empty(Type { container: Container::Gzip, tar: true })?)?;
+        std::fs::write(site.archive(), empty_archive(site.name)?)?;
         let (fs, saver) = site.open(None, decoding())?;
         format::index::plant(&fs.archive().source, &saver.opening, input)?;
         site.open(None, decoding()).map(|(fs, _)| browse(&fs))
@@ -188,8 +192,7 @@ fn no_target_panics_on_mutated_archives() {
     ];
     for (name, target) in targets {
         let site = Site::new(name);
-        std::fs::write(site.archive(), format::empty(Type::of_file_name(name.as_bytes()).unwrap()).unwrap())
-            .unwrap();
+        std::fs::write(site.archive(), empty_archive(name).unwrap()).unwrap();
         let (fs, mut saver) = site.open(Some(&Observer::default()), decoding()).unwrap();
         saver.method.options.compress_header = Some(false);
         for file in ["a", "b"] {

@@ -50,7 +50,7 @@ impl Site {
     pub fn open(&self, observer: Option<&Observer>, decoding: Decoding) -> Result<(Filesystem, Saver)> {
         let dir = Arc::new(Dir::open(self.folder(), observer.unwrap_or(&Observer::default()))?);
         let file = dir.open_to_read(self.name)?;
-        let (source, modified) = (Source::new([file.try_clone()?])?, Default::default());
+        let (source, modified) = (Source::of_file(file.try_clone()?)?, Default::default());
         let identity = Identity::of(&source, modified)?;
         let keys = decoding.keys.clone();
         let cache = Cache::new(1 << 20, None, decoding);
@@ -68,14 +68,14 @@ impl Site {
         };
         let archive = format::open(source, &opening)?;
         save::guard(&archive, &opening, None)?;
-        let container = archive.format.archive_type().container;
+        let container = archive.kind.methods().unwrap_or(Container::Tar);
         // One thread keeps the order of the disk's steps the same in every run.
         let options = Vec::from_iter((container != Container::Tar).then(|| "mmt=off".into()));
-        let method = Method::new(&options, container, archive.format.prevalent())?;
+        let method = Method::new(&options, container, archive.reader.prevalent())?;
         let journaling = observer.map(|observer| {
             let home = Home::claim(&self.folder().join("state"), &self.archive(), observer).unwrap().unwrap();
             let survey = Survey::of(&self.journals(), || Ok(identity.clone()));
-            Journaling { home, survey, base: Base::of(identity.clone(), &*archive.format), keys: &keys }
+            Journaling { home, survey, base: Base::of(identity.clone(), &archive), keys: &keys }
         });
         let ownership = Ownership { mounter: 0, uid: 0, gid: 0, umask: 0, stored: false };
         let naming = Naming::new(self.name.as_bytes(), modified);

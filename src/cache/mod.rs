@@ -7,6 +7,7 @@
 mod ahead;
 mod checks;
 mod decoded;
+mod member;
 mod open_block;
 mod parking;
 mod spill;

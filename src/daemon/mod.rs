@@ -261,7 +261,7 @@ impl Daemon {
         Status {
             plan: plan.recv_timeout(PLAN_TIMEOUT).ok().flatten().unwrap_or_default(),
             pid: std::process::id(),
-            format: self.fs.archive().format.archive_type().to_string(),
+            format: self.fs.archive().kind.to_string(),
             read_only: !self.fs.is_writable(),
             unsaved_changes: self.fs.unsaved().map_or(0, |(edits, _)| edits),
             method: self.method.graph_for_new(None).map(|graph| graph.to_string()).unwrap_or_default(),

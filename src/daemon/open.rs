@@ -20,7 +20,7 @@ use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::progress::Progress;
 use crate::base::source::Source;
-use crate::base::text::{counted, shown};
+use crate::base::text::{Escaped, counted, shown};
 use crate::base::time::Timestamp;
 use crate::cache::Cache;
 use crate::format::{self, Opening, Type, volumes};
@@ -98,8 +98,8 @@ fn create(path: &Path, config: &Config) -> Result<bool> {
             Type::choices()
         ))
     })?;
-    Method::new(&config.method, kind.container, None)?;
-    let bytes = format::empty(kind)?;
+    let bytes = kind.empty()?;
+    kind.methods().map(|methods| Method::new(&config.method, methods, None)).transpose()?;
     let mut file = File::options().write(true).create_new(existing.is_none()).open(path)?;
     file.write_all(&bytes).and_then(|()| file.sync_all()).inspect_err(|_| drop(file.set_len(0)))?;
     Dir::open(path.parent().unwrap_or(path), &Observer::default())?.sync()?;
@@ -152,7 +152,7 @@ fn open_existing(path: &Path, config: &Config, progress: &Arc<Progress>) -> Resu
             .map(String::from)
             .or_else(|| config.charset.clone()),
         is_single_file: waiting.is_some_and(|waiting| waiting.is_of_single_file()),
-        expects_tar: config.format.is_some_and(|kind| kind.tar)
+        expects_tar: config.format.is_some_and(Type::is_sequential)
             || waiting.is_some_and(|waiting| !waiting.is_of_single_file()),
         cache: cache.clone(),
         progress: progress.clone(),
@@ -160,10 +160,19 @@ fn open_existing(path: &Path, config: &Config, progress: &Arc<Progress>) -> Resu
         indexes: if config.index && outer.is_none() { indexes.clone() } else { None },
         known_type: None,
     };
-    let archive = volumes.open_archive(&opening);
+    let archive = volumes.open_archive(&opening).map_err(|error| match volumes.source.len() {
+        0 => error.advise("to start an archive in it, add -o create"),
+        _ => error,
+    });
     progress.end();
     let (archive, identity) = (archive?, identity.clone()?);
-    read_only = read_only.or(archive.format.read_only_reason());
+    if archive.reader.hides_joined_archives() {
+        let name = Escaped(&opening.file_name);
+        log::warn!(
+            "{name}: another tar follows its end, which is kept but not shown; -o ignore_zeros shows it"
+        );
+    }
+    read_only = read_only.or(archive.read_only_reason().map(String::from));
     if let Some(reason) = read_only {
         log::warn!("{}: mounting read-only, as {reason}", shown(path));
         home = None;
@@ -181,7 +190,7 @@ fn open_existing(path: &Path, config: &Config, progress: &Arc<Progress>) -> Resu
         )?;
     report_journals(path, &survey, home.is_some());
 
-    let is_confidential = is_in_encrypted || encrypt || archive.format.is_encrypted();
+    let is_confidential = is_in_encrypted || encrypt || archive.reader.is_encrypted();
     if is_in_encrypted && home.is_some() && config.keys.known_password().is_none() {
         log::warn!(
             "{}: it lies in an encrypted archive, but its journal is not encrypted; mount with ro, or with state= on an encrypted disk",
@@ -200,7 +209,7 @@ fn open_existing(path: &Path, config: &Config, progress: &Arc<Progress>) -> Resu
     let folder = dir.stat(".")?.map_or((0, 0), |folder| (folder.st_dev, folder.st_ino));
     let naming = Naming::new(&opening.file_name, modified);
     let settings = Settings { ownership: config.ownership, naming, method: method.options.clone(), disks };
-    let base = Base::of(identity.clone(), &*archive.format);
+    let base = Base::of(identity.clone(), &archive);
     if home.is_some() && survey.has_matches() {
         // A save may have ended before its rename was on disk, and its edits are about to be dropped.
         dir.sync()?;

@@ -3,24 +3,28 @@
 use super::Config;
 use crate::base::error::{Cause, Error, Result};
 use crate::base::limits::check_decoder_memory;
-use crate::format::{self, Archive};
+use crate::format::Archive;
 use crate::method::{Container, Method, ZipCipher};
 
 /// In bytes. WinZip's specification sets no limit, but 7-Zip does.
 const MAX_ZIP_AES_PASSWORD: usize = 99;
 
 pub fn method(config: &Config, archive: &Archive, is_writable: bool) -> Result<Method> {
-    let kind = archive.format.archive_type();
+    let kind = archive.kind;
     if let Some(asked) = config.format.filter(|asked| *asked != kind) {
         return Err(Error::usage(format!("it is a {kind} archive, but format= says {asked}")));
     }
-    let method = Method::new(&config.method, kind.container, archive.format.prevalent())?;
+    let method = match kind.methods() {
+        Some(methods) => Method::new(&config.method, methods, archive.reader.prevalent())?,
+        None if config.method.is_empty() => Method::new(&[], Container::Tar, None)?,
+        None => return Err(Error::usage(format!("{kind} is only read, so it takes no method options"))),
+    };
     if is_writable && !config.method.is_empty() {
         // What cannot be decoded cannot be read back, and so not be saved.
         let least = method.graph_for_new(None)?.coders().iter().map(|coder| coder.decoder_memory(1)).sum();
         check_decoder_memory(least, config.memory_limit).map_err(|error| error.with_cause(Cause::Usage))?;
     }
-    if config.charset.is_some() && !kind.tar && kind.container != Container::Zip {
+    if config.charset.is_some() && !kind.capabilities().legacy_names {
         log::warn!("only zip and tar have legacy names, so charset= is not used");
     }
     Ok(method)
@@ -30,7 +34,7 @@ pub fn method(config: &Config, archive: &Archive, is_writable: bool) -> Result<M
 pub fn lacks_its_header(config: &Config, method: &Method, archive: &Archive) -> Result<bool> {
     Ok(config.create
         && method.options.encrypt_header == Some(true)
-        && archive.source.len() == format::empty(archive.format.archive_type())?.len() as u64)
+        && archive.source.len() == archive.kind.empty()?.len() as u64)
 }
 
 /// Also asks for the password, if this is the first need of it.
@@ -40,12 +44,12 @@ pub fn should_encrypt(
     archive: &Archive,
     edits_are_secret: bool,
 ) -> Result<bool> {
-    let (options, kind) = (&method.options, archive.format.archive_type());
+    let (options, kind) = (&method.options, archive.kind);
     let asked = config.encrypt || options.encrypt_header == Some(true) || options.zip_cipher.is_some();
-    if asked && !matches!(kind.container, Container::SevenZ | Container::Zip) {
+    if asked && !kind.capabilities().encryption {
         return Err(Error::usage(format!("{kind} has no encryption; only 7z and zip have")));
     }
-    if archive.format.is_encrypted() {
+    if archive.reader.is_encrypted() {
         return Ok(true);
     }
     if asked {
@@ -57,7 +61,7 @@ pub fn should_encrypt(
                 format!("the password has {len} bytes, and 7-Zip opens no AES zip with one of over {limit}");
             return Err(Error::new(Cause::Password, reason).advise("choose a shorter one, or a 7z"));
         }
-        if kind.container == Container::Zip
+        if kind.methods() == Some(Container::Zip)
             && options.zip_cipher.is_none_or(|cipher| cipher == ZipCipher::ZipCrypto)
         {
             log::warn!("ZipCrypto is weak; mem=AES256 is the better cipher");

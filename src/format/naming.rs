@@ -1,49 +1,82 @@
-//! The kinds of archive by name: for `create`, and for naming what is made beside an archive.
+//! The kinds of archive and their names: for `create`, `format=`, and naming what is made beside an archive.
 
 use std::fmt;
 
-use super::Type;
+use super::descriptor::{Capabilities, Format};
+use super::stream::{COMPRESSORS, Compressor};
+use super::table::{FORMATS, SINGLE_FILE};
+use crate::base::error::{Error, Result};
 use crate::method::Container;
 
-const fn alone(container: Container) -> Type {
-    Type { container, tar: false }
-}
+/// Suffixes that stand for two.
+const ABBREVIATIONS: &[(&str, &str)] =
+    &[("txz", "tar.xz"), ("tgz", "tar.gz"), ("tbz2", "tar.bz2"), ("tzst", "tar.zst")];
 
-const fn around_tar(container: Container) -> Type {
-    Type { container, tar: true }
+/// A kind of archive: a format, and the compressor around it if there is one.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Type {
+    pub format: &'static Format,
+    pub compressor: Option<&'static Compressor>,
 }
-
-/// Each is a value of `format=` and, behind a dot, the end of a file name. Longer ones come first.
-const SUFFIXES: &[(&str, Type)] = &[
-    ("tar.xz", around_tar(Container::Xz)),
-    ("tar.gz", around_tar(Container::Gzip)),
-    ("tar.bz2", around_tar(Container::Bzip2)),
-    ("tar.zst", around_tar(Container::Zstd)),
-    ("7z", alone(Container::SevenZ)),
-    ("zip", alone(Container::Zip)),
-    ("tar", around_tar(Container::Tar)),
-    ("xz", alone(Container::Xz)),
-    ("gz", alone(Container::Gzip)),
-    ("bz2", alone(Container::Bzip2)),
-    ("zst", alone(Container::Zstd)),
-    ("txz", around_tar(Container::Xz)),
-    ("tgz", around_tar(Container::Gzip)),
-    ("tbz2", around_tar(Container::Bzip2)),
-    ("tzst", around_tar(Container::Zstd)),
-    ("jar", alone(Container::Zip)),
-    ("gzip", alone(Container::Gzip)),
-    ("bzip2", alone(Container::Bzip2)),
-    ("zstd", alone(Container::Zstd)),
-];
 
 impl Type {
-    pub fn named(name: &[u8]) -> Option<Self> {
-        SUFFIXES.iter().find(|(known, _)| known.as_bytes().eq_ignore_ascii_case(name)).map(|(_, kind)| *kind)
+    pub fn plain(format: &'static Format) -> Self {
+        Self { format, compressor: None }
     }
 
-    /// One name for each kind.
+    pub fn capabilities(self) -> Capabilities {
+        self.format.capabilities
+    }
+
+    /// Whether the entries' headers lie between their data, and so are packed with it.
+    pub fn is_sequential(self) -> bool {
+        self.format.lister().is_some()
+    }
+
+    /// The set of `m...` options that it takes. `None` if it is only read.
+    pub fn methods(self) -> Option<Container> {
+        let own = self.format.writing.as_ref()?.methods;
+        Some(self.compressor.map_or(own, |compressor| compressor.methods))
+    }
+
+    /// The bytes of an archive that holds nothing, or one empty file.
+    pub fn empty(self) -> Result<Vec<u8>> {
+        let Some(writing) = &self.format.writing else {
+            return Err(Error::usage(format!("packfs reads {self}, but does not write it")));
+        };
+        let content = (writing.empty)();
+        match self.compressor {
+            Some(compressor) => compressor.compress(&content),
+            None => Ok(content),
+        }
+    }
+
+    /// Every kind: archives in compressors, then plain ones, then single files.
+    fn all() -> impl Iterator<Item = Self> {
+        let compressed = |format: &'static Format| {
+            COMPRESSORS.iter().map(move |compressor| Self { format, compressor: Some(compressor) })
+        };
+        let formats = || FORMATS.iter().copied();
+        let wrapped = formats().filter(|format| format.capabilities.compressible).flat_map(compressed);
+        wrapped.chain(formats().map(Self::plain)).chain(compressed(&SINGLE_FILE))
+    }
+
+    /// The kind with this suffix, such as `tar.gz` or `tgz`, in any case.
+    pub fn named(name: &[u8]) -> Option<Self> {
+        let name = String::from_utf8_lossy(name).to_ascii_lowercase();
+        let name = ABBREVIATIONS.iter().find(|(short, _)| *short == name).map_or(&*name, |(_, long)| long);
+        Self::all().find(|kind| match kind.compressor {
+            None => kind.format.suffixes.contains(&name),
+            Some(compressor) if kind.capabilities().single_file => compressor.suffixes.contains(&name),
+            Some(compressor) => name.rsplit_once('.').is_some_and(|(inner, outer)| {
+                kind.format.suffixes.contains(&inner) && outer == compressor.suffix()
+            }),
+        })
+    }
+
+    /// One name for each kind that can be written.
     pub fn choices() -> String {
-        let names = SUFFIXES.iter().filter(|(name, kind)| kind.to_string() == *name).map(|(name, _)| *name);
+        let names = Self::all().filter(|kind| kind.methods().is_some()).map(|kind| kind.to_string());
         names.collect::<Vec<_>>().join(", ")
     }
 
@@ -54,8 +87,20 @@ impl Type {
 
 impl fmt::Display for Type {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str(SUFFIXES.iter().find(|(_, kind)| kind == self).map_or("tar", |(name, _)| name))
+        match self.compressor {
+            None => out.write_str(self.format.name),
+            Some(compressor) if self.capabilities().single_file => out.write_str(compressor.suffix()),
+            Some(compressor) => write!(out, "{}.{}", self.format.name, compressor.suffix()),
+        }
     }
+}
+
+/// The names of all formats and compressors, as in "7z, zip, ... or zstd".
+pub fn known_formats() -> String {
+    let compressors = COMPRESSORS.iter().map(|compressor| compressor.name);
+    let mut names: Vec<&str> = FORMATS.iter().map(|format| format.name).chain(compressors).collect();
+    let last = names.pop().unwrap_or_default();
+    format!("{} or {last}", names.join(", "))
 }
 
 /// Splits `a.tar.gz` into `a` and `.tar.gz`, and `b.epub` into `b` and `.epub`.

@@ -74,7 +74,7 @@ pub struct Settings {
 impl Filesystem {
     /// Replays the edits that `journaling` has waiting. With none at all, the mount is read-only.
     pub fn new(archive: Archive, settings: Settings, journaling: Option<Journaling<'_>>) -> Result<Self> {
-        let View { mut tree, dangling, .. } = View::load(&*archive.format, &settings.naming)?;
+        let View { mut tree, dangling, .. } = View::load(&archive, &settings.naming)?;
         if !dangling.is_empty() {
             let names = some_of(dangling.iter().map(Vec::as_slice));
             log::warn!(

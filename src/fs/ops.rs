@@ -63,7 +63,7 @@ impl Reach {
 impl Filesystem {
     /// Whether the archive can hold hard links, special files and extended attributes.
     pub fn holds_unix_extras(&self) -> bool {
-        self.state.read().archive.format.archive_type().tar
+        self.state.read().archive.kind.capabilities().unix_extras
     }
 
     fn require_unix_extras(&self, errno: i32) -> Result<()> {
@@ -73,7 +73,7 @@ impl Filesystem {
     fn check_new_name(&self, state: &State, folder: Ino, name: &[u8]) -> Result<()> {
         rules::occupant(&state.tree, folder, name)?;
         Reach::of(&state.tree, folder, name).check()?;
-        if !state.archive.format.can_store_name(name, &self.settings.method) {
+        if !state.archive.writer()?.can_store_name(name, &self.settings.method) {
             return Err(Error::os(libc::EILSEQ));
         }
         Ok(())

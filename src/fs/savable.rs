@@ -69,14 +69,14 @@ impl Filesystem {
     fn find_obstacle(&self, editor: &mut Editor, edit: &Edit<Ino>) -> Result<()> {
         let state = self.state.read();
         let archive = state.archive.clone();
-        let (decoded, is_tar) = (&archive.decoded, archive.format.archive_type().tar);
+        let (decoded, has_headers_in_stream) = (&archive.decoded, archive.kind.is_sequential());
         let damage = decoded.first_damage();
         let has_edits = editor.unsaved() > 0;
         let change = data_change(&state.tree, edit);
 
         // In a tar that is one block, names and attributes are part of that block too.
         if let Some((_, error)) = &damage
-            && is_tar
+            && has_headers_in_stream
             && decoded.blocks().count() == 1
             && !(has_edits && matches!(change, Some((_, EVERYTHING))))
         {
@@ -110,7 +110,7 @@ impl Filesystem {
                 continue;
             }
             let tree = &self.state.read().tree;
-            let is_rewritten = if is_tar { has_edits } else { !is_untouched(tree, &range) };
+            let is_rewritten = if has_headers_in_stream { has_edits } else { !is_untouched(tree, &range) };
             if is_rewritten {
                 continue;
             }

@@ -53,7 +53,7 @@ impl Filesystem {
     /// There may be one snapshot at a time.
     pub fn snapshot(&self) -> Result<Snapshot<'_>> {
         let archive = self.archive();
-        let old = View::load(&*archive.format, &self.settings.naming)?;
+        let old = View::load(&archive, &self.settings.naming)?;
 
         let mut editor = self.editor_for_saving()?;
         // Giving space back costs a sync of the journal, so it is left undone where there is plenty.
@@ -72,7 +72,7 @@ impl Filesystem {
         drop((state, editor));
 
         let mut only_file = None;
-        if archive.format.archive_type().is_single_file() {
+        if archive.kind.capabilities().single_file {
             old.tree.walk(|path, _| only_file = Some(path.to_vec()));
         }
         let fits = |named: &Named| match &only_file {

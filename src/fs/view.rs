@@ -14,7 +14,7 @@ use crate::base::limits;
 use crate::base::memory::check_available;
 use crate::base::text::{Escaped, grouped};
 use crate::base::time::Timestamp;
-use crate::format::{Data, Entry, EntryId, Format, Item, Kind};
+use crate::format::{Archive, Data, Entry, EntryId, Item, Kind};
 
 /// A few bytes can list millions of entries. Checking the free memory whenever the tree has grown by
 /// this much makes that an error, before an allocation aborts or the kernel has to kill something.
@@ -79,7 +79,7 @@ impl Naming {
 }
 
 impl View {
-    pub fn load(format: &dyn Format, naming: &Naming) -> Result<Self> {
+    pub fn load(archive: &Archive, naming: &Naming) -> Result<Self> {
         let view = Self {
             tree: Tree::new(naming.time),
             shadowed: Vec::new(),
@@ -87,7 +87,7 @@ impl View {
             dangling: Vec::new(),
             link_targets: HashMap::new(),
         };
-        let last_wins = format.archive_type().tar;
+        let last_wins = archive.kind.capabilities().last_name_wins;
         let mut builder = Builder {
             view,
             naming,
@@ -98,7 +98,7 @@ impl View {
             implied_bytes: 0,
             unchecked_bytes: 0,
         };
-        format.entries(&mut |entry| {
+        archive.reader.entries(&mut |entry| {
             builder.add(entry)?;
             // Implied folders count too.
             limits::check_entries(builder.view.tree.entry_count() as u64)

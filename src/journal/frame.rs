@@ -11,7 +11,7 @@ use super::{Identity, unusable};
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::{Error, Result};
 use crate::base::secret::{Key, Password, Veil, random, wrong_password};
-use crate::format::Format;
+use crate::format::Archive;
 
 const MAGIC: &[u8; 8] = b"packfs\0J";
 /// A log has this version until it needs a record of a later one, so that more releases can replay it.
@@ -42,9 +42,9 @@ pub enum Names {
 }
 
 impl Base {
-    pub fn of(identity: Identity, format: &dyn Format) -> Self {
-        let usual = if format.archive_type().is_single_file() { Names::SingleFile } else { Names::Stored };
-        Self { identity, names: format.charset().map_or(usual, Names::Decoded) }
+    pub fn of(identity: Identity, archive: &Archive) -> Self {
+        let usual = if archive.kind.capabilities().single_file { Names::SingleFile } else { Names::Stored };
+        Self { identity, names: archive.reader.charset().map_or(usual, Names::Decoded) }
     }
 }
 

@@ -14,8 +14,7 @@ use std::sync::{Arc, Weak};
 use crate::base::disk::Dir;
 use crate::base::error::Result;
 use crate::base::source::{Guard, Inspector, Integrity, Source, Stamp, Tail};
-use crate::format::{self, Archive, Format, Opening};
-use crate::method::Container;
+use crate::format::{self, Archive, Opening, Reader};
 
 /// How much of each end of a range stands for the whole.
 const SAMPLE: u64 = 1 << 20;
@@ -31,8 +30,8 @@ pub fn guard(archive: &Archive, opening: &Opening, temporary: Option<&Dir>) -> R
     let source = &archive.source;
     let Some(file) = source.only_file() else { return Ok(()) };
     let stamp = Stamp::of(file)?;
-    let append_offset = archive.format.append_offset().unwrap_or(u64::MAX).min(source.len());
-    let lacks_checksums = archive.format.archive_type().container == Container::Tar;
+    let append_offset = archive.reader.append_offset().unwrap_or(u64::MAX).min(source.len());
+    let lacks_checksums = archive.kind.compressor.is_none() && !archive.kind.capabilities().checksums;
     let is_sampled_whole = append_offset <= 2 * SAMPLE;
     let needs_watch = !is_sampled_whole && (lacks_checksums || temporary.is_some());
     let inspector = FileInspector {
@@ -43,7 +42,9 @@ pub fn guard(archive: &Archive, opening: &Opening, temporary: Option<&Dir>) -> R
         is_sampled_whole,
         watch: if needs_watch { WriteWatch::new(file) } else { None },
         was_written: false,
-        plain_tar: lacks_checksums.then(|| (Arc::downgrade(&archive.format), opening.clone())),
+        unchecked: lacks_checksums.then(|| {
+            (Arc::downgrade(&archive.reader), Opening { known_type: Some(archive.kind), ..opening.clone() })
+        }),
     };
     let tail = temporary.and_then(|folder| {
         copy_tail(source, append_offset, folder)
@@ -88,13 +89,13 @@ struct FileInspector {
     is_sampled_whole: bool,
     watch: Option<WriteWatch>,
     was_written: bool,
-    /// For a plain tar: its entries, and the means to list it again.
-    plain_tar: Option<(Weak<dyn Format>, Opening)>,
+    /// For an archive with no checksums: its entries, and the means to list it again.
+    unchecked: Option<(Weak<dyn Reader>, Opening)>,
 }
 
 impl Inspector for FileInspector {
     fn inspect(&mut self, file: &File) -> Result<Integrity> {
-        let (now, old_len) = (Source::new([file.try_clone()?])?, self.opened_as.len);
+        let (now, old_len) = (Source::of_file(file.try_clone()?)?, self.opened_as.len);
         let has = |range: Range<u64>, crc: u32| match sample(&now, range) {
             Err(error) if error.is_damage() => Ok(false),
             sampled => sampled.map(|sampled| sampled == crc),
@@ -112,7 +113,7 @@ impl Inspector for FileInspector {
         if !is_middle_in_doubt && !is_appended {
             return Ok(Integrity::Unchanged);
         }
-        if let Some((old, opening)) = &self.plain_tar
+        if let Some((old, opening)) = &self.unchecked
             && is_middle_in_doubt
             && !(is_appended && starts_with_entries(now, old, opening)?)
         {
@@ -129,9 +130,9 @@ impl Inspector for FileInspector {
 }
 
 /// Whether the archive in `source` begins with all the entries of `old`, each in its old place.
-fn starts_with_entries(source: Source, old: &Weak<dyn Format>, opening: &Opening) -> Result<bool> {
+fn starts_with_entries(source: Source, old: &Weak<dyn Reader>, opening: &Opening) -> Result<bool> {
     let Some(old) = old.upgrade() else { return Ok(false) };
-    let list = |format: &dyn Format| -> Result<Vec<_>> {
+    let list = |format: &dyn Reader| -> Result<Vec<_>> {
         let mut entries = Vec::new();
         format.entries(&mut |entry| {
             entries.push((entry.path, entry.kind, entry.metadata, entry.data));
@@ -139,9 +140,9 @@ fn starts_with_entries(source: Source, old: &Weak<dyn Format>, opening: &Opening
         })?;
         Ok(entries)
     };
-    let opening = Opening { charset: old.charset(), known_type: Some(old.archive_type()), ..opening.clone() };
+    let opening = Opening { charset: old.charset(), ..opening.clone() };
     match format::open(source, &opening) {
-        Ok(new) => Ok(list(&*new.format)?.starts_with(&list(&*old)?)),
+        Ok(new) => Ok(list(&*new.reader)?.starts_with(&list(&*old)?)),
         Err(_) => Ok(false),
     }
 }

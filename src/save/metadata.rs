@@ -9,87 +9,41 @@ use std::ops::Range;
 use crate::base::error::{Error, Result};
 use crate::base::text::Escaped;
 use crate::base::time::Timestamp;
-use crate::format::{Changes, EntryId, Format, Item, Kind, Metadata, Type};
+use crate::format::{Archive, Changes, EntryId, Fidelity, Item, Kind, Metadata};
 use crate::fs::{Saved, Snapshot};
-use crate::method::Container;
 
-/// How exactly a format stores metadata.
-struct Fidelity {
-    owners: bool,
-    xattrs: bool,
-    /// In nanoseconds.
-    time_step: i128,
-    /// The seconds that it can hold. Any other time is stored as the nearest of them.
-    time_range: Range<i64>,
-    /// Whether the archive or the options may leave modification times out.
-    may_lack_times: bool,
-}
-
-const SECOND: i128 = 1_000_000_000;
-/// The years 1601 to 30827, which Windows' `FILETIME` holds.
-const FILETIME_RANGE: Range<i64> = -11_644_473_599..910_000_000_000;
 /// The seconds that every field for an access time can hold.
 const ACCESS_TIME_RANGE: Range<i64> = 1..1 << 31;
 
-impl Fidelity {
-    /// `None` if the format has no metadata, or none for this item.
-    fn of(kind: Type, item: &Item) -> Option<Self> {
-        let tar = Self {
-            owners: true,
-            xattrs: true,
-            time_step: SECOND,
-            time_range: i64::MIN..i64::MAX,
-            may_lack_times: false,
+/// The fields in which `stored` is not what a format of this fidelity makes of `item`.
+fn mismatches(fidelity: &Fidelity, item: &Item, stored: &Metadata) -> Changes {
+    let is_near = |wanted: Timestamp, stored: Timestamp| {
+        (wanted.as_nanos() - stored.as_nanos()).abs() < fidelity.time_step.into()
+    };
+    let wanted = &item.metadata;
+    let usual_mode = if item.kind == Kind::Folder { 0o755 } else { 0o644 };
+    let has_mode = item.kind == Kind::Symlink || wanted.mode == Some(stored.mode.unwrap_or(usual_mode));
+    let has_owner = [(wanted.uid, stored.uid), (wanted.gid, stored.gid)]
+        .iter()
+        .all(|(wanted, stored)| wanted.is_none() || wanted == stored);
+    let has_modified =
+        match (wanted.modified.filter(|time| fidelity.time_range.contains(&time.seconds())), stored.modified)
+        {
+            (Some(wanted), Some(stored)) => is_near(wanted, stored),
+            (Some(_), None) => fidelity.may_lack_times,
+            (None, _) => true,
         };
-        match kind.container {
-            _ if kind.tar => Some(tar),
-            // EPUB and OpenDocument allow this member no extra field.
-            Container::Zip if item.path == b"mimetype" => {
-                Some(Self { owners: false, xattrs: false, time_range: 0..0, ..tar })
-            }
-            Container::Zip => Some(Self { xattrs: false, time_range: FILETIME_RANGE, ..tar }),
-            Container::SevenZ => Some(Self {
-                owners: false,
-                xattrs: false,
-                time_step: 100,
-                time_range: FILETIME_RANGE,
-                may_lack_times: true,
-            }),
-            _ => None,
-        }
-    }
+    let wanted_access = wanted.accessed.filter(|time| ACCESS_TIME_RANGE.contains(&time.seconds()));
+    let has_accessed =
+        wanted_access.zip(stored.accessed).is_none_or(|(wanted, stored)| is_near(wanted, stored));
 
-    /// The fields in which `stored` is not what this format makes of `item`.
-    fn mismatches(&self, item: &Item, stored: &Metadata) -> Changes {
-        let wanted = &item.metadata;
-        let usual_mode = if item.kind == Kind::Folder { 0o755 } else { 0o644 };
-        let has_mode = item.kind == Kind::Symlink || wanted.mode == Some(stored.mode.unwrap_or(usual_mode));
-        let has_owner = [(wanted.uid, stored.uid), (wanted.gid, stored.gid)]
-            .iter()
-            .all(|(wanted, stored)| wanted.is_none() || wanted == stored);
-        let has_modified =
-            match (wanted.modified.filter(|time| self.time_range.contains(&time.seconds())), stored.modified)
-            {
-                (Some(wanted), Some(stored)) => self.is_near(wanted, stored),
-                (Some(_), None) => self.may_lack_times,
-                (None, _) => true,
-            };
-        let wanted_access = wanted.accessed.filter(|time| ACCESS_TIME_RANGE.contains(&time.seconds()));
-        let has_accessed =
-            wanted_access.zip(stored.accessed).is_none_or(|(wanted, stored)| self.is_near(wanted, stored));
-
-        let mut mismatches = Changes::empty();
-        mismatches.set(Changes::MODE, !has_mode);
-        mismatches.set(Changes::OWNER, self.owners && !has_owner);
-        mismatches.set(Changes::MODIFIED, !has_modified);
-        mismatches.set(Changes::ACCESSED, !has_accessed);
-        mismatches.set(Changes::XATTRS, self.xattrs && plain_xattrs(wanted) != plain_xattrs(stored));
-        mismatches
-    }
-
-    fn is_near(&self, wanted: Timestamp, stored: Timestamp) -> bool {
-        (wanted.as_nanos() - stored.as_nanos()).abs() < self.time_step
-    }
+    let mut mismatches = Changes::empty();
+    mismatches.set(Changes::MODE, !has_mode);
+    mismatches.set(Changes::OWNER, fidelity.owners && !has_owner);
+    mismatches.set(Changes::MODIFIED, !has_modified);
+    mismatches.set(Changes::ACCESSED, !has_accessed);
+    mismatches.set(Changes::XATTRS, fidelity.xattrs && plain_xattrs(wanted) != plain_xattrs(stored));
+    mismatches
 }
 
 /// In order, and without those that a save updates or drops because they describe other fields.
@@ -117,17 +71,17 @@ pub fn verify(snapshot: &Snapshot<'_>, saved: &Saved) -> Result<()> {
         snapshot.visible_content(*index).is_some() && !matches!(item.kind, Kind::HardLink(_))
     });
     let items = visible.filter_map(|(_, item)| Some((saved.view.entry_at(&item.path)?, item))).collect();
-    compare(&items, &*snapshot.archive.format, &*saved.archive.format)
+    compare(&items, &snapshot.archive, &saved.archive)
 }
 
 /// `items` has each item under the entry of `new` that it has become.
-fn compare(items: &HashMap<EntryId, &Item>, old: &dyn Format, new: &dyn Format) -> Result<()> {
+fn compare(items: &HashMap<EntryId, &Item>, old: &Archive, new: &Archive) -> Result<()> {
     // The fields that are in doubt until the old entry has been seen, by that entry.
     let mut doubtful: HashMap<EntryId, Vec<(&Item, Changes, Metadata)>> = HashMap::new();
     each_entry(new, |id, stored| {
         let Some(item) = items.get(&id) else { return Ok(()) };
-        let fidelity = Fidelity::of(new.archive_type(), item);
-        let fields = fidelity.map_or(Changes::empty(), |fidelity| fidelity.mismatches(item, &stored));
+        let fidelity = new.kind.format.writing.as_ref().and_then(|writing| (writing.fidelity)(item));
+        let fields = fidelity.map_or(Changes::empty(), |fidelity| mismatches(&fidelity, item, &stored));
         match item.origin {
             Some(origin) if !fields.is_empty() && !fields.intersects(item.changes) => {
                 doubtful.entry(origin).or_default().push((item, fields, stored));
@@ -147,9 +101,9 @@ fn compare(items: &HashMap<EntryId, &Item>, old: &dyn Format, new: &dyn Format) 
     })
 }
 
-fn each_entry(format: &dyn Format, mut visit: impl FnMut(EntryId, Metadata) -> Result<()>) -> Result<()> {
+fn each_entry(archive: &Archive, mut visit: impl FnMut(EntryId, Metadata) -> Result<()>) -> Result<()> {
     let mut next: EntryId = 0;
-    format.entries(&mut |entry| {
+    archive.reader.entries(&mut |entry| {
         next += 1;
         visit(next - 1, entry.metadata)
     })
@@ -188,7 +142,7 @@ mod tests {
                 .unwrap()
                 .success()
         );
-        let format = site.open(None, Decoding::default()).unwrap().0.archive().format.clone();
+        let archive = site.open(None, Decoding::default()).unwrap().0.archive();
         let metadata = Metadata {
             mode: Some(0o640),
             uid: Some(7),
@@ -206,7 +160,7 @@ mod tests {
             pieces: Vec::new(),
         };
         change(&mut item);
-        compare(&HashMap::from([(0, &item)]), &*format, &*format).map_err(|error| error.to_string())
+        compare(&HashMap::from([(0, &item)]), &archive, &archive).map_err(|error| error.to_string())
     }
 
     #[test]

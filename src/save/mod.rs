@@ -90,7 +90,7 @@ impl Saver {
             return Ok(Vec::new());
         }
         let job = self.job(&snapshot);
-        catch_panic(|| Ok(summed(snapshot.archive.format.plan(&job)?.steps())))
+        catch_panic(|| Ok(summed(snapshot.archive.writer()?.plan(&job)?.steps())))
     }
 
     fn has_work(&self, snapshot: &Snapshot<'_>) -> bool {
@@ -175,7 +175,7 @@ impl Saver {
 
     fn write(&self, snapshot: &Snapshot<'_>, draft: &DiskFile) -> Result<Vec<format::Segment>> {
         let job = self.job(snapshot);
-        let plan = snapshot.archive.format.plan(&job)?;
+        let plan = snapshot.archive.writer()?.plan(&job)?;
         let steps = summed(plan.steps());
         steps.iter().for_each(|step| log::info!("{}", describe(step)));
         job.progress.begin("saving", steps.iter().fold(0, |sum, step| sum.saturating_add(step.bytes)));
@@ -185,19 +185,19 @@ impl Saver {
     }
 
     fn read_back(&self, snapshot: &Snapshot<'_>, draft: &DiskFile, fs: &Filesystem) -> Result<Saved> {
-        let old = &snapshot.archive.format;
-        let charset = old.charset().or_else(|| self.opening.charset.clone());
-        let opening = Opening { charset, known_type: Some(old.archive_type()), ..self.opening.clone() };
+        let old = &snapshot.archive;
+        let charset = old.reader.charset().or_else(|| self.opening.charset.clone());
+        let opening = Opening { charset, known_type: Some(old.kind), ..self.opening.clone() };
         // A descriptor that is open for writing would keep a self-extracting archive from running.
-        let source = Source::new([self.target.open_draft()?])?;
+        let source = Source::of_file(self.target.open_draft()?)?;
         let identity = Identity::of(&source, draft.file().metadata()?.modified()?.into())?;
         let archive = format::open(source, &opening)?;
-        if let Some(reason) = archive.format.read_only_reason() {
+        if let Some(reason) = archive.read_only_reason() {
             return Err(Error::damaged(reason));
         }
         guard(&archive, &self.opening, self.temporary.as_deref())?;
-        let view = View::load(&*archive.format, fs.naming())?;
-        let base = Base::of(identity, &*archive.format);
+        let view = View::load(&archive, fs.naming())?;
+        let base = Base::of(identity, &archive);
         Ok(Saved { archive, view, base })
     }
 }

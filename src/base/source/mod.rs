@@ -1,4 +1,4 @@
-//! An archive's packed bytes: one open file, or its volumes laid end to end.
+//! Where an archive's packed bytes come from: a file, its volumes, or a member of another archive.
 
 mod guard;
 mod volumes;
@@ -13,72 +13,104 @@ use std::sync::{Arc, OnceLock};
 
 pub use guard::{Guard, Inspector, Integrity, Stamp, Tail, overwritten};
 
-use super::bytes::at_most;
-use super::disk::Dir;
-use super::error::{Error, Result};
-use super::memory::try_zeroed;
+use crate::base::bytes::at_most;
+use crate::base::disk::Dir;
+use crate::base::error::{Cause, Error, Result};
+use crate::base::memory::try_zeroed;
 use volumes::VolumeSet;
+
+/// Bytes that can be read at any offset. A [`Source`] is made from any of these.
+pub trait Storage: Send + Sync {
+    /// It never changes.
+    fn len(&self) -> u64;
+
+    /// Fills the front of `buffer`, which does not reach past [`Self::len`], and returns how much.
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize>;
+
+    /// Whether a read takes about as long as one of a file, rather than having to decode.
+    fn is_cheap(&self) -> bool {
+        true
+    }
+
+    /// The file that has exactly these bytes, if there is one.
+    fn file(&self) -> Option<&File> {
+        None
+    }
+
+    /// The offset of a volume's first byte, counting from 0. Only a split archive has more than one.
+    fn volume_start(&self, volume: usize) -> Option<u64> {
+        (volume == 0).then_some(0)
+    }
+}
+
+/// One open file, with the length that it had then.
+struct OneFile {
+    file: File,
+    len: u64,
+}
+
+impl Storage for OneFile {
+    fn len(&self) -> u64 {
+        self.len
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
+        pread(&self.file, buffer, offset)
+    }
+
+    fn file(&self) -> Option<&File> {
+        Some(&self.file)
+    }
+}
 
 /// The bytes of an archive as they were when it was opened. Cheap to clone.
 ///
-/// The file stays open, so the bytes outlive a rename over it. If another program overwrites it in
+/// A file stays open, so the bytes outlive a rename over it. If another program overwrites it in
 /// place, reads fail once a [`Guard`] is set; a volume that has changed always fails them.
 #[derive(Clone)]
 pub struct Source(Arc<Shared>);
 
 struct Shared {
-    files: Files,
-    /// The offset at which each file ends.
-    ends: Vec<u64>,
+    storage: Box<dyn Storage>,
     guard: OnceLock<Guard>,
     furthest_streamed: AtomicU64,
 }
 
-enum Files {
-    One(File),
-    Split(VolumeSet),
-}
-
 impl Source {
-    /// Joins files that are open already.
-    pub fn new(volumes: impl IntoIterator<Item = File>) -> Result<Self> {
-        match <[File; 1]>::try_from(Vec::from_iter(volumes)) {
-            Ok([file]) => Ok(Self::with(vec![file.metadata()?.len()], Files::One(file))),
-            Err(files) => Ok(Self::split(VolumeSet::of_files(files)?)),
-        }
+    pub fn new(storage: impl Storage + 'static) -> Self {
+        let storage = Box::new(storage);
+        Self(Arc::new(Shared { storage, guard: OnceLock::new(), furthest_streamed: AtomicU64::new(0) }))
+    }
+
+    pub fn of_file(file: File) -> Result<Self> {
+        Ok(Self::new(OneFile { len: file.metadata()?.len(), file }))
     }
 
     /// Joins the files that have these names in `dir`. Only a few of them are open at a time.
     pub fn of_volumes(dir: &Dir, names: Vec<OsString>) -> Result<Self> {
         match &names[..] {
-            [name] => Self::new([dir.open_to_read(name)?]),
-            _ => Ok(Self::split(VolumeSet::of_names(dir, names)?)),
+            [name] => Self::of_file(dir.open_to_read(name)?),
+            _ => Ok(Self::new(VolumeSet::open(dir, names)?)),
         }
-    }
-
-    fn split(volumes: VolumeSet) -> Self {
-        Self::with(volumes.ends(), Files::Split(volumes))
-    }
-
-    fn with(ends: Vec<u64>, files: Files) -> Self {
-        Self(Arc::new(Shared { files, ends, guard: OnceLock::new(), furthest_streamed: AtomicU64::new(0) }))
     }
 
     pub fn len(&self) -> u64 {
-        self.0.ends.last().copied().unwrap_or(0)
+        self.0.storage.len()
     }
 
-    /// The file, unless the archive is split.
+    /// See [`Storage::is_cheap`].
+    pub fn is_cheap(&self) -> bool {
+        self.0.storage.is_cheap()
+    }
+
+    /// See [`Storage::file`].
     pub fn only_file(&self) -> Option<&File> {
-        match &self.0.files {
-            Files::One(file) => Some(file),
-            Files::Split(_) => None,
-        }
+        self.0.storage.file()
     }
 
+    /// See [`Storage::volume_start`].
     pub fn volume_start(&self, volume: usize) -> Option<u64> {
-        self.0.ends.get(volume)?;
-        Some(volume.checked_sub(1).map_or(0, |before| self.0.ends[before]))
+        self.0.storage.volume_start(volume)
     }
 
     /// Has every later read of an unsplit archive checked by `guard`.
@@ -110,15 +142,17 @@ impl Source {
 
     /// Reads at least one byte into a buffer that has room for it.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
-        let volume = self.0.ends.partition_point(|end| *end <= offset);
-        let start = self.volume_start(volume).ok_or_else(cut_short)?;
-        let len = at_most(buffer.len(), self.0.ends[volume] - offset);
-        let buffer = &mut buffer[..len];
-        let count = match (&self.0.files, self.0.guard.get()) {
-            (Files::One(file), None) => pread(file, buffer, offset)?,
-            (Files::One(file), Some(guard)) => guard.read_at(file, buffer, offset)?,
-            (Files::Split(volumes), _) => volumes.read_at(volume, buffer, offset - start)?,
+        let left = self.len().checked_sub(offset).filter(|left| *left > 0).ok_or_else(cut_short)?;
+        let len = at_most(buffer.len(), left);
+        let read = match (self.0.guard.get(), self.only_file()) {
+            (Some(guard), Some(file)) => guard.read_at(file, &mut buffer[..len], offset),
+            _ => self.0.storage.read_at(&mut buffer[..len], offset),
         };
+        // A failure of the storage says nothing of the archive, and must not be remembered as damage to it.
+        let count =
+            read.map_err(
+                |error| if error.is_damage() { error.with_cause(Cause::Os(libc::EIO)) } else { error },
+            )?;
         if count == 0 { Err(cut_short()) } else { Ok(count) }
     }
 
@@ -190,10 +224,19 @@ impl Read for Packed {
 }
 
 #[cfg(test)]
+impl Storage for Vec<u8> {
+    fn len(&self) -> u64 {
+        self[..].len() as u64
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
+        Ok((&self[offset as usize..]).read(buffer)?)
+    }
+}
+
+#[cfg(test)]
 impl Source {
     pub fn of_bytes(bytes: &[u8]) -> Self {
-        let file = tempfile::tempfile().unwrap();
-        file.write_all_at(bytes, 0).unwrap();
-        Self::new([file]).unwrap()
+        Self::new(bytes.to_vec())
     }
 }

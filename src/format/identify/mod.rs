@@ -14,17 +14,16 @@ mod magic;
 mod program;
 mod stub;
 
-use std::ops::Range;
-
-use super::{Archive, Opening, Type, sevenz, split_suffix, stream, tar, zip};
+use super::descriptor::{Format, Location, Locator};
+use super::naming::known_formats;
+use super::stream::Compressor;
+use super::table::{self, FORMATS, TAR, ZIP};
+use super::{Archive, Opening, Type, compressed, split_suffix, tar, zip};
 use crate::base::error::{Error, Result};
 use crate::base::source::Source;
 use crate::base::text::Escaped;
-use crate::method::Container;
 use magic::{Claim, Class, Probe};
 use stub::Stub;
-
-const KNOWN: &str = "not an archive that packfs knows: 7z, zip, tar, xz, gzip, bzip2 or zstd";
 
 /// Two blocks of zeros end a tar, and are the shortest empty one.
 const MIN_EMPTY_TAR: u64 = 1024;
@@ -38,29 +37,15 @@ const OTHER_SUFFIXES: &[&str] = &[
 /// Tells the format by content, and opens the archive.
 pub fn open(source: Source, opening: &Opening) -> Result<Archive> {
     if source.len() == 0 {
-        return Err(Error::unsupported("the file is empty; to start an archive in it, add -o create"));
+        return Err(Error::unsupported("the file is empty"));
     }
     let probe = Probe::read(&source)?;
-    let (archive, doubt) = match container_at_start(probe.head()) {
-        Some(Container::SevenZ) => {
-            let signature = sevenz::Signature::at_start(&source)?;
-            let doubt = second_format(&source, &probe, signature.header.end)?;
-            (sevenz::open(source, signature, opening)?, doubt)
-        }
-        Some(Container::Tar) => {
-            let archive = stream::open(source.clone(), Container::Tar, opening)?;
-            let end = archive.format.append_offset().unwrap_or(source.len());
-            (archive, second_format(&source, &probe, end)?)
-        }
-        Some(Container::Zip) => match zip::locate(&source)? {
-            Some(location) => open_found(source, Found::Zip(location), &probe, opening)?,
-            // It has lost its directory, which leaves its local headers.
-            None => (zip::open(source, opening)?, None),
-        },
+    let (archive, doubt) = match Start::of(probe.head()) {
+        Some(Start::Archive(format)) => open_at_start(source, format, &probe, opening)?,
         // Compressed data spells no signature by chance, so one that is there tells what the file is.
-        Some(container) => match probe.claim_outside(&(0..0)) {
+        Some(Start::Compressed(compressor)) => match probe.claim_outside(&(0..0)) {
             Some(claim) if claim.class == Class::Container => return Err(refusal(claim)),
-            _ => (stream::open(source.clone(), container, opening)?, anchored_zip(&source)?),
+            _ => (compressed::open(source.clone(), compressor, opening)?, anchored_zip(&source)?),
         },
         None if is_blank(&source, &probe) => (open_empty_tar(source, opening)?, None),
         None => match Found::search(&source)? {
@@ -69,57 +54,68 @@ pub fn open(source: Source, opening: &Opening) -> Result<Archive> {
         },
     };
     Ok(match doubt {
-        Some(reason) if archive.format.read_only_reason().is_none() => archive.read_only(reason),
+        Some(reason) if archive.read_only_reason().is_none() => archive.read_only(reason),
         _ => archive,
     })
 }
 
-/// The format that the first kilobyte of a file begins like. Zeros begin like none.
-pub(super) fn container_at_start(head: &[u8]) -> Option<Container> {
-    // A tar comes first, as the name that it starts with can look like any magic.
-    if tar::starts_with_header(head) {
-        Some(Container::Tar)
-    } else if head.starts_with(sevenz::MAGIC) {
-        Some(Container::SevenZ)
-    } else if [&b"PK\x03\x04"[..], b"PK\x07\x08PK", b"PK00PK"].iter().any(|magic| head.starts_with(magic)) {
-        Some(Container::Zip)
-    } else {
-        stream::container_of(head).filter(|container| *container != Container::Tar)
+fn open_as(format: &'static Format, source: Source, opening: &Opening) -> Result<Archive> {
+    let opened = format.open(&source, opening)?;
+    Ok(Archive::new(Type::plain(format), source, opened))
+}
+
+/// What a file begins like.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Start {
+    Archive(&'static Format),
+    Compressed(&'static Compressor),
+}
+
+impl Start {
+    /// Goes by the first kilobyte. Zeros begin like nothing.
+    pub(super) fn of(head: &[u8]) -> Option<Self> {
+        table::probe(head).map(Self::Archive).or_else(|| Compressor::probe(head).map(Self::Compressed))
     }
 }
 
-/// A 7z or a zip, either of which may lie anywhere in a file.
-pub(super) enum Found {
-    SevenZ(sevenz::Signature),
-    Zip(zip::Location),
+/// An archive that a search has found somewhere in a file.
+pub(super) struct Found {
+    format: &'static Format,
+    pub location: Location,
 }
 
 impl Found {
     /// Finds the outermost archive, or of two that lie side by side, the later.
     pub(super) fn search(source: &Source) -> Result<Option<Self>> {
-        Ok(match (sevenz::Signature::search(source)?, zip::locate(source)?) {
-            (Some(signature), Some(zip))
-                if signature.header.end <= zip.end || (zip.start..zip.end).contains(&signature.start) =>
-            {
-                Some(Self::Zip(zip))
+        let mut best: Option<Self> = None;
+        for &format in FORMATS {
+            let Some(locator) = format.locator() else { continue };
+            let Some(location) = locator.search(source)? else { continue };
+            let beats =
+                |other: Location| other.end <= location.end || location.range().contains(&other.start);
+            if best.as_ref().is_none_or(|other| beats(other.location)) {
+                best = Some(Self { format, location });
             }
-            (Some(signature), _) => Some(Self::SevenZ(signature)),
-            (None, zip) => zip.map(Self::Zip),
-        })
-    }
-
-    /// Its positions in the file. Those of a 7z that is cut short reach past the end.
-    pub(super) fn extent(&self) -> Range<u64> {
-        match self {
-            Self::SevenZ(signature) => signature.start..signature.header.end,
-            Self::Zip(location) => location.start..location.end,
         }
+        Ok(best)
     }
+}
 
-    /// Whether it was written for this very place in the file, as its own offsets show.
-    fn is_in_place(&self) -> bool {
-        matches!(self, Self::Zip(location) if location.counts_prefix)
+/// Opens a file that begins like `format`, and gives the reason not to write to it if there is one.
+fn open_at_start(
+    source: Source,
+    format: &'static Format,
+    probe: &Probe,
+    opening: &Opening,
+) -> Result<(Archive, Option<String>)> {
+    if let Some(Locator::EndRecord(search)) = format.locator()
+        && let Some(location) = search(&source)?
+    {
+        return open_found(source, Found { format, location }, probe, opening);
     }
+    let archive = open_as(format, source, opening)?;
+    let doubt = second_format(&archive.source, probe, archive.reader.end().unwrap_or(archive.source.len()))?;
+    Ok((archive, doubt))
 }
 
 /// Opens `found`, and gives the reason not to write to it if there is one.
@@ -129,31 +125,27 @@ fn open_found(
     probe: &Probe,
     opening: &Opening,
 ) -> Result<(Archive, Option<String>)> {
-    let extent = found.extent();
+    let (extent, is_in_place) = (found.location.range(), found.location.counts_prefix);
     let stub = Stub::of(&source, probe.head(), extent.start)?;
     let claim = match probe.claim_outside(&extent) {
-        None if stub.is_some() || !found.is_in_place() => {
+        None if stub.is_some() || !is_in_place => {
             magic::search(&source, stub.as_ref().map_or(0, Stub::end)..extent.start)?
         }
         claim => claim,
     };
     let doubt = match (claim, stub) {
-        (Some(claim), _) if claim.class == Class::Container && !found.is_in_place() => {
+        (Some(claim), _) if claim.class == Class::Container && !is_in_place => {
             return Err(refusal(claim));
         }
         (Some(claim), _) => Some(format!("it is also {claim}")),
         (None, Some(stub)) => stub.doubt(&source, &extent, opening.known_type.is_some())?,
-        (None, None) if found.is_in_place() => None,
+        (None, None) if is_in_place => None,
         (None, None) => Some("the data before the archive is no stub that packfs knows".into()),
     };
-    let archive = match found {
-        Found::SevenZ(signature) => sevenz::open(source, signature, opening)?,
-        Found::Zip(_) => zip::open(source, opening)?,
-    };
-    Ok((archive, doubt))
+    Ok((open_as(found.format, source, opening)?, doubt))
 }
 
-/// Why a tar or 7z that ends at `end` must not be saved, if the rest of the file makes it something else too.
+/// Why an archive that ends at `end` must not be saved, if the rest of the file makes it something else too.
 fn second_format(source: &Source, probe: &Probe, end: u64) -> Result<Option<String>> {
     match probe.claim_outside(&(0..end)) {
         Some(claim) => Ok(Some(format!("it is also {claim}"))),
@@ -185,7 +177,7 @@ fn is_zeros(bytes: &[u8]) -> bool {
 fn open_empty_tar(source: Source, opening: &Opening) -> Result<Archive> {
     let suffix = split_suffix(&opening.file_name).1;
     let is_other = match Type::of_file_name(&opening.file_name) {
-        Some(kind) => kind.container != Container::Tar,
+        Some(kind) => kind != Type::plain(&TAR),
         None => {
             OTHER_SUFFIXES.iter().any(|other| suffix.eq_ignore_ascii_case(format!(".{other}").as_bytes()))
         }
@@ -195,11 +187,16 @@ fn open_empty_tar(source: Source, opening: &Opening) -> Result<Archive> {
         let suffix = Escaped(suffix);
         return Err(Error::unsupported(format!("it holds only zeros, so it is no {suffix} file")));
     }
-    stream::open(source, Container::Tar, opening)
+    open_as(&TAR, source, opening)
 }
 
 fn refusal(claim: Claim) -> Error {
-    Error::unsupported(format!("it is {claim}, {KNOWN}"))
+    not_an_archive(&format!("it is {claim}, "))
+}
+
+/// The error for a file in no known format. `preamble` says what it is instead.
+fn not_an_archive(preamble: &str) -> Error {
+    Error::unsupported(format!("{preamble}not an archive that packfs knows: {}", known_formats()))
 }
 
 /// Opens a self-extracting zip that has lost its directory. For any other file in which no archive
@@ -214,21 +211,17 @@ fn open_last_resort(source: Source, probe: &Probe, opening: &Opening) -> Result<
     if let (None, Some(stub)) = (claim, &stub)
         && zip::first_local_header(&source)?.is_some_and(|start| start >= stub.end())
     {
-        return zip::open(source, opening);
+        return open_as(&ZIP, source, opening);
     }
     Err(match (claim, stub) {
         (Some(claim), _) => refusal(claim),
-        (None, Some(stub)) => Error::unsupported(format!("it is {}, {KNOWN}", stub.name())),
+        (None, Some(stub)) => not_an_archive(&format!("it is {}, ", stub.name())),
         // Brotli has no magic.
-        _ if opening.file_name.ends_with(b".br") => {
-            Error::unsupported(format!("by its name it is a Brotli file, {KNOWN}"))
-        }
+        _ if opening.file_name.ends_with(b".br") => not_an_archive("by its name it is a Brotli file, "),
         _ if is_zeros(head) && source.len() == head.len() as u64 => {
-            Error::unsupported(format!("it holds only zeros, and is {KNOWN}"))
+            not_an_archive("it holds only zeros, and is ")
         }
-        _ if tar::starts_with_end(head) => {
-            Error::unsupported(format!("it begins with zeros, and is {KNOWN}"))
-        }
-        _ => Error::unsupported(KNOWN),
+        _ if tar::starts_with_end(head) => not_an_archive("it begins with zeros, and is "),
+        _ => not_an_archive(""),
     })
 }

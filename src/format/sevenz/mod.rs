@@ -21,7 +21,8 @@ use parking_lot::Mutex;
 
 pub use header::{MAGIC, Signature};
 
-use super::{Archive, Data, Entry, Format, Job, Opening, Plan, Type};
+use super::descriptor::Location;
+use super::{Data, Entry, Fidelity, Item, Job, Opened, Opening, Plan, Reader, Writer};
 use crate::base::bytes::{Bytes, Checksum, fill};
 use crate::base::error::{Cause, Result};
 use crate::base::limits::check_decoder_memory;
@@ -33,7 +34,7 @@ use crate::codec::cipher::SevenZipAes;
 use crate::codec::lzma::lzma2::ChunkHeader;
 use crate::codec::{Coder, Input};
 use crate::graph::{Block, Decoding, Graph, Port};
-use crate::method::{Container, Options, Precedent};
+use crate::method::{Options, Precedent};
 use header::{MINOR_VERSION, RawHeader};
 use streams::Located;
 use wire::malformed;
@@ -56,15 +57,38 @@ pub fn empty() -> Vec<u8> {
     Signature::encode(MINOR_VERSION, 0, &[])
 }
 
-pub fn open(source: Source, signature: Signature, opening: &Opening) -> Result<Archive> {
-    let archive = match SevenZ::open(&source, &signature, opening, false) {
+pub fn probe(head: &[u8]) -> bool {
+    head.starts_with(MAGIC)
+}
+
+/// Looks for a 7z behind a stub.
+pub fn locate(source: &Source) -> Result<Option<Location>> {
+    let locate =
+        |found: Signature| Location { start: found.start, end: found.header.end, counts_prefix: false };
+    Ok(Signature::search(source)?.map(locate))
+}
+
+/// Times are `FILETIME`s, and `mtm=off` leaves them out.
+pub fn fidelity(_: &Item) -> Option<Fidelity> {
+    let time_range = Fidelity::FILETIME_RANGE;
+    Some(Fidelity { owners: false, xattrs: false, time_step: 100, time_range, may_lack_times: true })
+}
+
+/// Opens the 7z that starts `source`, or else the first one behind a stub.
+pub fn open(source: &Source, opening: &Opening) -> Result<Opened> {
+    let behind_stub =
+        if probe(&source.bytes_up_to(0, MAGIC.len() as u64)?) { None } else { Signature::search(source)? };
+    let signature = behind_stub.map_or_else(|| Signature::at_start(source), Ok)?;
+    let archive = match SevenZ::open(source, &signature, opening, false) {
         Err(error) if error.cause == Cause::Password && has_ambiguous_password(opening) => {
-            SevenZ::open(&source, &signature, opening, true)
+            SevenZ::open(source, &signature, opening, true)
         }
         opened => opened,
     }?;
     let decoded = opening.cache.attach(archive.blocks.clone());
-    Ok(Archive { format: Arc::new(archive), decoded, source })
+    let defect =
+        archive.password_is_unproven.then(|| "no encrypted file can be decoded to check the password".into());
+    Ok(Opened::writable(archive, decoded, defect))
 }
 
 /// Whether the password gives two keys, so that only trying tells which the archive has.
@@ -206,11 +230,7 @@ impl SevenZ {
     }
 }
 
-impl Format for SevenZ {
-    fn archive_type(&self) -> Type {
-        Type { container: Container::SevenZ, tar: false }
-    }
-
+impl Reader for SevenZ {
     fn entries(&self, visit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<()> {
         let mut streams = self.blocks.streams.files.iter();
         self.raw_header()?.parse()?.files.for_each(|file| {
@@ -239,10 +259,12 @@ impl Format for SevenZ {
             || self.blocks.streams.folders.iter().any(|folder| folder.coders.is_encrypted)
     }
 
-    fn read_only_reason(&self) -> Option<String> {
-        self.password_is_unproven.then(|| "no encrypted file can be decoded to check the password".into())
+    fn end(&self) -> Option<u64> {
+        Some(self.signature.header.end)
     }
+}
 
+impl Writer for SevenZ {
     /// Names are stored in UTF-16.
     fn can_store_name(&self, name: &[u8], _: &Options) -> bool {
         str::from_utf8(name).is_ok()

@@ -12,7 +12,7 @@ use crate::base::error::Result;
 use crate::base::text::{counted, rounded_size};
 use crate::codec::Coder;
 use crate::codec::filter::Branch;
-use crate::format::{Action, Format, Item, Job, Kind, Output, Piece, Plan, Step};
+use crate::format::{Action, Item, Job, Kind, Output, Piece, Plan, Reader, Step};
 use crate::graph::Graph;
 use crate::method::{HEAD_SIZE, Precedent, Solid, executable_kind, extension};
 

@@ -1,70 +1,179 @@
-//! Archives that are one stream of bytes, compressed or not: a tar, or a single file.
+//! One stream of bytes, plain or inside a compressor, as addresses that an archive's entries point into.
 //!
-//! The wrapper turns packed bytes into addresses and back. What the addresses hold is the
-//! business of `single` and of [`super::tar`], which describe a new stream as a [`Layout`].
+//! This module knows the compressors, and nothing of what they hold. A sequential format lists a
+//! stream through a [`Scanner`] into a [`Catalog`], and describes a new stream as a [`Layout`], which
+//! is then planned and encoded here.
+//!
+//! A compressed stream has to be decoded once before its size is known. That *scan* also runs its
+//! checksums, takes a finer one for each chunk, and leaves all it has found in an [`index`].
 
 mod bgzf;
-mod content;
+mod catalog;
+mod compressor;
+mod entry_list;
 pub mod index;
 mod layout;
-mod nested;
+pub mod record;
 mod scan;
-mod single;
-mod trailer;
 mod whole;
 mod xz;
 mod zstd;
 
+use std::ops::Range;
 use std::sync::Arc;
 
+pub use catalog::{Catalog, Lister};
+pub use compressor::{COMPRESSORS, Compressor};
+pub use entry_list::{EntryList, EntryLister};
 pub use layout::{Layout, Part};
 pub use scan::Scanner;
+pub use whole::gzip_header;
 
-use super::{Archive, Format, Job, Opening, Plan, Type, tar};
+use super::{Job, Opened, Opening, Plan};
 use crate::base::error::{Cause, Error, Result};
 use crate::base::source::Source;
-use crate::base::text::{Escaped, counted};
-use crate::cache::{Blocks, Decoded};
-use crate::method::{Container, Precedent};
-use content::Content;
+use crate::cache::{Blocks, Check, Decoded};
+use crate::method::Precedent;
 use index::IndexFile;
-use nested::Layers;
 use scan::Checked;
-use trailer::Trailer;
 use whole::Whole;
 use xz::Xz;
 
-/// The wrapper that a file's first bytes suggest. Zeros suggest a tar, but do not prove one.
-pub fn container_of(head: &[u8]) -> Option<Container> {
-    match head {
-        // First, as the name at the start of a tar can look like any magic.
-        _ if tar::starts_with_header(head) => Some(Container::Tar),
-        _ if head.starts_with(xz::MAGIC) => Some(Container::Xz),
-        [0x1f, 0x8b, ..] => Some(Container::Gzip),
-        [b'B', b'Z', b'h', b'1'..=b'9', ..] => Some(Container::Bzip2),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Container::Zstd),
-        _ => tar::starts_with_end(head).then_some(Container::Tar),
-    }
-}
-
+/// The decoded bytes of a file.
 pub struct Stream {
     wrapper: Wrapper,
-    pub container: Container,
+    blocks: Arc<Checked>,
+    pub compressor: Option<&'static Compressor>,
     pub decoded: Decoded,
     /// How many bytes it decodes to, or would but for `defect`.
     pub size: u64,
+    /// The damage that keeps part of it from being read.
     pub defect: Option<Error>,
     /// Why it is not to be saved, though it is sound.
-    obstacle: Option<String>,
+    pub obstacle: Option<String>,
 }
 
+/// How a stream's bytes are packed into its file.
 enum Wrapper {
-    /// Its index tells where its blocks are.
+    /// In blocks that an index lists.
     Xz(Arc<Xz>),
+    /// As one block.
     Whole(Arc<Whole>),
 }
 
+/// What a scan has found, besides the stream's size and defect.
+pub struct Scanned {
+    /// A CRC for each chunk.
+    pub checks: Vec<Check>,
+    pub catalog: Option<Box<dyn Catalog>>,
+}
+
 impl Stream {
+    /// A file with no compressor around it.
+    pub fn plain(source: &Source, opening: &Opening) -> Self {
+        let whole = Whole::new(source.clone(), None, Some(source.len()));
+        Self { size: source.len(), ..Self::new(Wrapper::Whole(Arc::new(whole)), None, None, opening) }
+    }
+
+    /// Lists and opens a sequential archive with no compressor around it. Only its headers are read.
+    pub fn open_plain(source: &Source, lister: &dyn Lister, opening: &Opening) -> Result<Opened> {
+        let mut stream = Self::plain(source, opening);
+        let (mut catalog, defect) = lister.scan(&mut Scanner::plain(source))?;
+        stream.defect = defect;
+        catalog.keep_sound(&mut stream)?;
+        catalog.open(stream, opening)
+    }
+
+    /// Finds the blocks of a compressed file, and decodes none. [`Self::scan`] or an index tells the rest.
+    ///
+    /// `size` is the decoded one, if an index has told it. `index` is removed at the first damage.
+    pub fn compressed(
+        source: &Source,
+        compressor: &'static Compressor,
+        size: Option<u64>,
+        index: Option<Arc<IndexFile>>,
+        opening: &Opening,
+    ) -> Result<Self> {
+        let whole = || Wrapper::Whole(Arc::new(Whole::new(source.clone(), Some(compressor), size)));
+        let (wrapper, defect) = match compressor.has_blocks().then(|| Xz::read(source)) {
+            Some(Ok(xz)) => (Wrapper::Xz(Arc::new(xz)), None),
+            Some(Err(error)) if !error.is_damage() => return Err(error),
+            Some(Err(error)) => match Xz::salvage(source) {
+                Ok(xz) => (Wrapper::Xz(Arc::new(xz)), Some(error)),
+                Err(error) if error.errno() == libc::ENOMEM => return Err(error),
+                // One whose blocks cannot all be found is decoded from the front, as far as that goes.
+                Err(_) => (whole(), None),
+            },
+            None => (whole(), None),
+        };
+        Ok(Self { defect, ..Self::new(wrapper, Some(compressor), index, opening) })
+    }
+
+    fn new(
+        wrapper: Wrapper,
+        compressor: Option<&'static Compressor>,
+        index: Option<Arc<IndexFile>>,
+        opening: &Opening,
+    ) -> Self {
+        let blocks: Arc<dyn Blocks> = match &wrapper {
+            Wrapper::Xz(xz) => xz.clone(),
+            Wrapper::Whole(whole) => whole.clone(),
+        };
+        let blocks = Arc::new(Checked::new(blocks, index));
+        let decoded = opening.cache.attach(blocks.clone());
+        Self { wrapper, blocks, compressor, decoded, size: 0, defect: None, obstacle: None }
+    }
+
+    /// Finds a compressed stream's size and defect and, with a `lister`, its entries.
+    ///
+    /// It is decoded from end to end, unless it is an xz that need not be listed: then the result is `None`.
+    pub fn scan(
+        &mut self,
+        source: &Source,
+        lister: Option<&dyn Lister>,
+        opening: &Opening,
+    ) -> Result<Option<Scanned>> {
+        if let (Wrapper::Xz(xz), None) = (&self.wrapper, lister) {
+            self.size = xz.size();
+            return Ok(None);
+        }
+        let mut scanner = Scanner::decoding(&self.decoded, source, &opening.progress);
+        opening.progress.begin("scanning", source.len());
+        let (mut catalog, content_defect) =
+            lister.map(|lister| lister.scan(&mut scanner)).transpose()?.unzip();
+        let checks = scanner.finish()?;
+        self.size = checks.last().map_or(0, |check| check.range.end);
+        let framing_defect = match &self.wrapper {
+            Wrapper::Whole(whole) => whole.check_trailer(&self.decoded).err(),
+            Wrapper::Xz(_) => self.defect.take(),
+        };
+        self.defect = match (self.decoded.first_damage(), content_defect.flatten()) {
+            // Nonsense before the cut shows that the decoder went astray, and that the end is no mere cut.
+            (Some((_, cut)), Some(nonsense))
+                if cut.cause == Cause::Truncated && nonsense.cause != Cause::Truncated =>
+            {
+                return Err(nonsense);
+            }
+            (damage, content_defect) => damage.map(|(_, error)| error).or(framing_defect).or(content_defect),
+        };
+        if let Some(catalog) = &mut catalog {
+            catalog.keep_sound(self)?;
+        }
+        if self.defect.is_none() {
+            self.blocks.set(checks.clone());
+        }
+        Ok(Some(Scanned { checks, catalog }))
+    }
+
+    /// The positions of the bytes behind the compressed data.
+    pub fn trailer(&self) -> Result<Range<u64>> {
+        match &self.wrapper {
+            Wrapper::Xz(xz) => Ok(xz.trailer()),
+            Wrapper::Whole(whole) => whole.trailer(&self.decoded),
+        }
+    }
+
+    /// The method that it is packed with.
     pub fn prevalent(&self) -> Option<Precedent> {
         match &self.wrapper {
             Wrapper::Xz(xz) => xz.prevalent(),
@@ -82,205 +191,11 @@ impl Stream {
         }
     }
 
+    /// Decides how to write a new stream with these bytes, in this one's compressor.
     pub fn plan<'a>(&'a self, job: &'a Job<'a>, layout: Layout) -> Result<Box<dyn Plan + 'a>> {
         Ok(match &self.wrapper {
             Wrapper::Xz(xz) => Box::new(xz::XzPlan::new(xz, job, &layout)?),
             Wrapper::Whole(whole) => Box::new(whole::WholePlan::new(whole, self.size, job, layout)?),
         })
-    }
-
-    /// Finds the blocks, and decodes none. `size` is the decoded one, if an index has told it.
-    fn attach(
-        source: &Source,
-        container: Container,
-        size: Option<u64>,
-        index: Option<Arc<IndexFile>>,
-        opening: &Opening,
-    ) -> Result<(Self, Arc<Checked>)> {
-        let whole = || Wrapper::Whole(Arc::new(Whole::new(source.clone(), container, size)));
-        let (wrapper, defect) = match (container == Container::Xz).then(|| Xz::read(source)) {
-            Some(Ok(xz)) => (Wrapper::Xz(Arc::new(xz)), None),
-            Some(Err(error)) if !error.is_damage() => return Err(error),
-            Some(Err(error)) => match Xz::salvage(source) {
-                Ok(xz) => (Wrapper::Xz(Arc::new(xz)), Some(error)),
-                Err(error) if error.errno() == libc::ENOMEM => return Err(error),
-                // One whose blocks cannot all be found is decoded from the front, as far as that goes.
-                Err(_) => (whole(), None),
-            },
-            None => (whole(), None),
-        };
-        let blocks: Arc<dyn Blocks> = match &wrapper {
-            Wrapper::Xz(xz) => xz.clone(),
-            Wrapper::Whole(whole) => whole.clone(),
-        };
-        let blocks = Arc::new(Checked::new(blocks, index));
-        let decoded = opening.cache.attach(blocks.clone());
-        Ok((Self { wrapper, container, decoded, size: 0, defect, obstacle: None }, blocks))
-    }
-
-    /// Warns of data behind the stream, or makes it an obstacle if a save would break it.
-    fn heed_trailer(&mut self, source: &Source, opening: &Opening) -> Result<()> {
-        let range = match &self.wrapper {
-            Wrapper::Xz(xz) => xz.trailer(),
-            Wrapper::Whole(whole) => whole.trailer(&self.decoded)?,
-        };
-        let len = counted(range.end - range.start, "byte");
-        // Edits that wait in a journal can be reached only through a writable mount.
-        let is_wanted_writable = opening.is_single_file || opening.expects_tar;
-        match Trailer::examine(source, range, self.size)? {
-            Some(Trailer { fragile: Some(what) }) if !is_wanted_writable => {
-                self.obstacle =
-                    Some(format!("{what} ({len}) follows the compressed data, and a save could break it"));
-            }
-            Some(_) => {
-                let name = Escaped(&opening.file_name);
-                log::warn!("{name}: it ends with {len} of other data, which is kept but not shown");
-            }
-            None => {}
-        }
-        Ok(())
-    }
-
-    /// Shows the stream as a tar if it has a catalog, or else as a single file.
-    fn into_archive(
-        self,
-        catalog: Option<tar::Catalog>,
-        source: Source,
-        opening: &Opening,
-    ) -> Result<Archive> {
-        let decoded = self.decoded.clone();
-        let format: Arc<dyn Format> = match catalog {
-            Some(catalog) => Arc::new(tar::Tar::new(self, catalog, opening)?),
-            None => Arc::new(single::Single::new(self, &source)?),
-        };
-        Ok(Archive { format, decoded, source })
-    }
-}
-
-/// Opens a plain tar, or a stream that `container` has compressed.
-pub fn open(source: Source, container: Container, opening: &Opening) -> Result<Archive> {
-    let (stream, catalog) = match container {
-        Container::Tar => read_plain(&source, opening)?,
-        _ => read_compressed(&source, container, opening)?,
-    };
-    stream.into_archive(catalog, source, opening)
-}
-
-fn read_plain(source: &Source, opening: &Opening) -> Result<(Stream, Option<tar::Catalog>)> {
-    let (mut stream, _) = Stream::attach(source, Container::Tar, None, None, opening)?;
-    let (mut catalog, defect) = tar::Catalog::scan(&mut Scanner::plain(source))?;
-    (stream.size, stream.defect) = (source.len(), defect);
-    catalog.keep_sound(&mut stream)?;
-    if opening.known_type.is_none() {
-        let head = source.bytes_up_to(0, tar::RECORD)?;
-        let is_empty = source.len() <= tar::RECORD && head.iter().all(|byte| *byte == 0);
-        let has_members = tar::starts_with_header(&head) || (opening.ignore_zeros && catalog.end > 0);
-        if !is_empty && !has_members {
-            stream.obstacle = Some("it starts with zeros, but is more than an empty tar".into());
-        }
-    }
-    Ok((stream, Some(catalog)))
-}
-
-fn read_compressed(
-    source: &Source,
-    container: Container,
-    opening: &Opening,
-) -> Result<(Stream, Option<tar::Catalog>)> {
-    // An index shows what a scan would find with nothing imposed on it.
-    let index_file = if opening.is_single_file { None } else { IndexFile::of(source, opening).map(Arc::new) };
-    let index = index_file.as_ref().and_then(|file| file.load());
-    let size = index.as_ref().map(|index| index.size);
-    let (mut stream, blocks) = Stream::attach(source, container, size, index_file.clone(), opening)?;
-    let catalog = match index {
-        Some(index) => index.apply(&mut stream, &blocks)?,
-        None => {
-            let content = Content::of(&stream.decoded, opening)?;
-            let layers =
-                if content == Content::Compressed { Layers::find(source, container, opening) } else { None };
-            if let (Some(layers), None, false) = (&layers, opening.known_type, opening.is_single_file) {
-                match read_nested(layers, source, opening) {
-                    Ok(nested) => return Ok(nested),
-                    Err(error) => log::warn!(
-                        "{}: it holds a compressed tar, which shows as one file: {error}",
-                        Escaped(&opening.file_name)
-                    ),
-                }
-            }
-            let looks_like_tar = content == Content::Tar;
-            let is_tar =
-                opening.known_type.map_or(looks_like_tar && !opening.is_single_file, |known| known.tar);
-            let index_file = index_file.as_deref().filter(|_| is_tar == looks_like_tar && layers.is_none());
-            survey(&mut stream, &blocks, source, is_tar, index_file, opening)?
-        }
-    };
-    if stream.defect.is_none() && opening.known_type.is_none() {
-        stream.heed_trailer(source, opening)?;
-    }
-    Ok((stream, catalog))
-}
-
-/// Reads the tar within several layers of compression.
-fn read_nested(
-    layers: &Layers,
-    source: &Source,
-    opening: &Opening,
-) -> Result<(Stream, Option<tar::Catalog>)> {
-    let (inner, container) = layers.peel(source, opening)?;
-    let (mut stream, blocks) = Stream::attach(&inner, container, None, None, opening)?;
-    let catalog = survey(&mut stream, &blocks, &inner, true, None, opening)?;
-    stream.obstacle = Some(format!("it is a tar that was compressed {} times over", layers.count()));
-    Ok((stream, catalog))
-}
-
-/// Finds a compressed stream's size and, if it is a tar, its entries. Only a single xz file gets by
-/// without being decoded from end to end.
-fn survey(
-    stream: &mut Stream,
-    blocks: &Checked,
-    source: &Source,
-    is_tar: bool,
-    index_file: Option<&IndexFile>,
-    opening: &Opening,
-) -> Result<Option<tar::Catalog>> {
-    if let (Wrapper::Xz(xz), false) = (&stream.wrapper, is_tar) {
-        stream.size = xz.size();
-        return Ok(None);
-    }
-    let mut scanner = Scanner::decoding(&stream.decoded, source, &opening.progress);
-    opening.progress.begin("scanning", source.len());
-    let (mut catalog, tar_defect) = is_tar.then(|| tar::Catalog::scan(&mut scanner)).transpose()?.unzip();
-    let checks = scanner.finish()?;
-    stream.size = checks.last().map_or(0, |check| check.range.end);
-    let framing_defect = match &stream.wrapper {
-        Wrapper::Whole(whole) => whole.check_trailer(&stream.decoded).err(),
-        Wrapper::Xz(_) => stream.defect.take(),
-    };
-    stream.defect = match (stream.decoded.first_damage(), tar_defect.flatten()) {
-        // Nonsense before the cut shows that the decoder went astray, and that the end is no mere cut.
-        (Some((_, cut)), Some(nonsense))
-            if cut.cause == Cause::Truncated && nonsense.cause != Cause::Truncated =>
-        {
-            return Err(nonsense);
-        }
-        (damage, tar_defect) => damage.map(|(_, error)| error).or(framing_defect).or(tar_defect),
-    };
-    if let Some(catalog) = &mut catalog {
-        catalog.keep_sound(stream)?;
-    }
-    if stream.defect.is_none() {
-        if let Some(index_file) = index_file {
-            index_file.keep(stream, &checks, catalog.as_ref());
-        }
-        blocks.set(checks);
-    }
-    Ok(catalog)
-}
-
-pub fn empty(kind: Type) -> Result<Vec<u8>> {
-    let content = vec![0; if kind.tar { tar::RECORD as usize } else { 0 }];
-    match kind.container {
-        Container::Xz => xz::small(&content),
-        container => whole::small(container, &content),
     }
 }

@@ -14,8 +14,9 @@ use crate::graph::Block;
 /// Reads a stream from front to back.
 pub struct Scanner<'a> {
     source: &'a Source,
-    /// `None` for a plain tar, in which data is skipped without being read.
+    /// `None` for a plain file, in which data is skipped without being read.
     decoding: Option<(&'a Decoded, &'a Progress)>,
+    /// Where the next read starts. Moving it forward skips data; it must not move back.
     pub position: u64,
     chunk: (u64, Arc<Vec<u8>>),
     /// One for each chunk so far.

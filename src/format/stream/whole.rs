@@ -4,43 +4,23 @@ use std::io::{self, Read, Write};
 use std::ops::Range;
 
 use super::layout::{Layout, Part, read_parts};
-use super::{bgzf, zstd};
+use super::{Compressor, bgzf, zstd};
 use crate::base::error::{Error, Result};
-use crate::base::parallel::Cores;
 use crate::base::progress::Metered;
 use crate::base::source::Source;
 use crate::cache::{Blocks, Check, Decoded, OPEN_END};
 use crate::codec::bzip2::Bzip2;
 use crate::codec::cipher::Keyring;
-use crate::codec::deflate::{Deflate, gzip};
-use crate::codec::lzma::Lzma;
+use crate::codec::deflate::gzip;
 use crate::codec::{self, Coder, Encoding, sink};
 use crate::format::{Action, Job, Output, Plan, Step};
 use crate::graph::{Block, Graph};
-use crate::method::{Container, Precedent};
+use crate::method::Precedent;
 
 pub struct Whole {
     source: Source,
-    container: Container,
+    compressor: Option<&'static Compressor>,
     size: Option<u64>,
-}
-
-/// The coder that reads `container`, with default parameters.
-pub fn usual_coder(container: Container) -> Coder {
-    match container {
-        Container::Gzip => Coder::Gzip(Deflate::default()),
-        Container::Bzip2 => Coder::Bzip2(Bzip2::default()),
-        Container::Zstd => Coder::Zstd { level: 3 },
-        Container::Xz => Coder::Xz(Lzma::default()),
-        _ => Coder::Copy,
-    }
-}
-
-pub fn small(container: Container, mut content: &[u8]) -> Result<Vec<u8>> {
-    let mut packed = [Vec::new()];
-    let encoding = Encoding { size: content.len() as u64, cores: &Cores::new(1), keys: &Keyring::default() };
-    Graph::single(usual_coder(container)).encode(&mut content, &mut packed, encoding)?;
-    Ok(packed.concat())
 }
 
 /// The first member's header, if this is a gzip file, and its bytes.
@@ -54,17 +34,21 @@ pub fn gzip_header(source: &Source) -> Option<(gzip::Header, Vec<u8>)> {
 
 impl Whole {
     /// `size` is the decoded one, if an index has told it.
-    pub fn new(source: Source, container: Container, size: Option<u64>) -> Self {
-        Self { size: if container == Container::Tar { Some(source.len()) } else { size }, source, container }
+    pub fn new(source: Source, compressor: Option<&'static Compressor>, size: Option<u64>) -> Self {
+        Self { source, compressor, size }
+    }
+
+    /// The coder that reads the file, with default parameters.
+    fn coder(&self) -> Coder {
+        self.compressor.map_or(Coder::Copy, |compressor| (compressor.coder)())
     }
 
     /// Fails if what follows the last member is one more, with a byte of its magic changed.
     pub fn check_trailer(&self, decoded: &Decoded) -> Result<()> {
-        let Some(trailer) = decoded.restarts(0)?.trailer() else { return Ok(()) };
-        let magic: &[u8] = match self.container {
-            Container::Gzip => b"\x1f\x8b\x08",
-            Container::Bzip2 => b"BZh",
-            _ => b"\x28\xb5\x2f\xfd",
+        let (Some(trailer), Some(&Compressor { magic, .. })) =
+            (decoded.restarts(0)?.trailer(), self.compressor)
+        else {
+            return Ok(());
         };
         let start = self.source.bytes_up_to(trailer, magic.len() as u64)?;
         if start.iter().zip(magic).filter(|(has, expected)| has == expected).count() + 1 >= magic.len() {
@@ -80,7 +64,7 @@ impl Whole {
     }
 
     pub fn precedent(&self, size: u64) -> Option<Precedent> {
-        let coder = match (usual_coder(self.container), &self.source.bytes_up_to(3, 1).ok()?[..]) {
+        let coder = match (self.coder(), &self.source.bytes_up_to(3, 1).ok()?[..]) {
             (Coder::Bzip2(bzip2), [digit @ b'1'..=b'9']) => {
                 Coder::Bzip2(Bzip2 { block: digit - b'0', ..bzip2 })
             }
@@ -100,7 +84,7 @@ impl Blocks for Whole {
     }
 
     fn block(&self, _: usize) -> Result<Block> {
-        let (graph, packed) = (Graph::single(usual_coder(self.container)), 0..self.source.len());
+        let (graph, packed) = (Graph::single(self.coder()), 0..self.source.len());
         Ok(Block {
             graph,
             source: self.source.clone(),
@@ -163,7 +147,7 @@ impl<'a> WholePlan<'a> {
     /// A gzip's first header, with the single file's time if it has one, and the old header's length.
     fn gzip_header(&self) -> Option<(Vec<u8>, u64)> {
         let (header, bytes) = gzip_header(&self.whole.source)?;
-        let follows_file = header.mtime.is_some() && !self.job.old.format.archive_type().tar;
+        let follows_file = header.mtime.is_some() && self.job.old.kind.capabilities().single_file;
         let modified =
             self.job.items.first().and_then(|item| item.metadata.modified).filter(|_| follows_file);
         // Zero says that there is no time, which is truer than the old one.

@@ -15,14 +15,12 @@ mod trailer;
 mod write;
 mod xattr;
 
-pub use catalog::Catalog;
-
 use super::charset::{Charset, Detector};
-use super::stream::Stream;
-use super::{Data, Entry, Format, Job, Kind, Opening, Plan, Type};
-use crate::base::error::Result;
-use crate::base::text::Escaped;
-use crate::method::{Container, Options, Precedent};
+use super::stream::{self, Lister, Scanner, Stream};
+use super::{Data, Entry, Fidelity, Item, Job, Kind, Opened, Opening, Plan, Reader, Type, Writer};
+use crate::base::error::{Error, Result};
+use crate::method::{Options, Precedent};
+use catalog::Catalog;
 use header::{BLOCK, Header};
 use member::Member;
 
@@ -37,31 +35,85 @@ pub fn starts_with_end(head: &[u8]) -> bool {
     head.get(..2 * BLOCK as usize).is_some_and(|blocks| blocks.iter().all(|byte| *byte == 0))
 }
 
+pub fn empty() -> Vec<u8> {
+    vec![0; RECORD as usize]
+}
+
+/// Only a pax header holds more than whole seconds.
+pub fn fidelity(_: &Item) -> Option<Fidelity> {
+    let (time_step, time_range) = (Fidelity::WHOLE_SECONDS, i64::MIN..i64::MAX);
+    Some(Fidelity { owners: true, xattrs: true, time_step, time_range, may_lack_times: false })
+}
+
+/// Makes the catalogs of tars.
+pub struct TarLister;
+
+impl Lister for TarLister {
+    fn scan(&self, scanner: &mut Scanner<'_>) -> Result<(Box<dyn stream::Catalog>, Option<Error>)> {
+        let (catalog, defect) = Catalog::scan(scanner)?;
+        Ok((Box::new(catalog), defect))
+    }
+
+    fn parse(&self, encoded: Vec<u8>) -> Result<Box<dyn stream::Catalog>> {
+        Ok(Box::new(Catalog::parse(encoded)?))
+    }
+
+    /// A tar with no members is only zeros, and it may be the first of several that are joined.
+    fn claims(&self, head: &[u8], opening: &Opening) -> bool {
+        match head.iter().position(|byte| *byte != 0) {
+            Some(first) => {
+                opening.ignore_zeros && starts_with_header(&head[first - first % BLOCK as usize..])
+            }
+            None => is_empty_tar(head.len() as u64, opening),
+        }
+    }
+}
+
+/// Whether a compressed stream of nothing but `len` zeros is a tar, which only its name or the user can tell.
+fn is_empty_tar(len: u64, opening: &Opening) -> bool {
+    match Type::of_file_name(&opening.file_name) {
+        _ if len > RECORD => false,
+        _ if opening.expects_tar => true,
+        Some(kind) => kind.format.name == "tar",
+        // This is what a save leaves of a tar whose files are all removed.
+        None => len == RECORD,
+    }
+}
+
+impl stream::Catalog for Catalog {
+    fn keep_sound(&mut self, stream: &mut Stream) -> Result<()> {
+        Self::keep_sound(self, stream)
+    }
+
+    fn encode(&self, out: &mut Vec<u8>) {
+        Self::encode(self, out);
+    }
+
+    fn open(self: Box<Self>, stream: Stream, opening: &Opening) -> Result<Opened> {
+        let tar = Tar::new(stream, *self, opening)?;
+        let (decoded, defect) = (tar.stream.decoded.clone(), tar.read_only_reason());
+        Ok(Opened::writable(tar, decoded, defect))
+    }
+}
+
+/// An open tar.
 pub struct Tar {
     stream: Stream,
     catalog: Catalog,
+    /// The code page of its legacy names, if it has any.
     charset: Option<Charset>,
+    hides_joined: bool,
 }
 
 impl Tar {
-    pub fn new(stream: Stream, mut catalog: Catalog, opening: &Opening) -> Result<Self> {
-        match &catalog.joined {
-            None => {}
-            Some(joined) if opening.ignore_zeros => {
-                if let Some(fault) = joined.fault.as_ref().filter(|fault| !fault.is_damage()) {
-                    return Err(fault.clone());
-                }
-            }
-            Some(_) => {
-                // A save that reads its work back has said so at the mount.
-                if opening.known_type.is_none() {
-                    let name = Escaped(&opening.file_name);
-                    log::warn!(
-                        "{name}: another tar follows its end, which is kept but not shown; -o ignore_zeros shows it"
-                    );
-                }
-                catalog.forget_joined()?;
-            }
+    fn new(stream: Stream, mut catalog: Catalog, opening: &Opening) -> Result<Self> {
+        let hides_joined = catalog.joined.is_some() && !opening.ignore_zeros;
+        if hides_joined {
+            catalog.forget_joined()?;
+        }
+        let fault = catalog.joined.as_ref().and_then(|joined| joined.fault.as_ref());
+        if let Some(limit) = fault.filter(|fault| !fault.is_damage()) {
+            return Err(limit.clone());
         }
         let detect = || {
             let mut detector = Detector::default();
@@ -75,7 +127,17 @@ impl Tar {
             .map(Charset::named)
             .transpose()?
             .or_else(|| catalog.has_legacy_names.then(detect)?);
-        Ok(Self { stream, catalog, charset })
+        Ok(Self { stream, catalog, charset, hides_joined })
+    }
+
+    fn read_only_reason(&self) -> Option<String> {
+        self.stream.read_only_reason().or_else(|| {
+            let reason = "ignore_zeros shows several joined tars as one";
+            Some(match &self.catalog.joined.as_ref()?.fault {
+                Some(fault) => format!("{reason}, and part of them cannot be read: {fault}"),
+                None => reason.into(),
+            })
+        })
     }
 
     fn decode(&self, mut member: Member) -> Entry {
@@ -98,11 +160,7 @@ impl Tar {
     }
 }
 
-impl Format for Tar {
-    fn archive_type(&self) -> Type {
-        Type { container: self.stream.container, tar: true }
-    }
-
+impl Reader for Tar {
     fn entries(&self, visit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<()> {
         self.catalog.members().try_for_each(|member| visit(self.decode(member?)))
     }
@@ -115,20 +173,20 @@ impl Format for Tar {
         self.charset.as_ref().map(Charset::name)
     }
 
-    fn read_only_reason(&self) -> Option<String> {
-        self.stream.read_only_reason().or_else(|| {
-            let reason = "ignore_zeros shows several joined tars as one";
-            Some(match &self.catalog.joined.as_ref()?.fault {
-                Some(fault) => format!("{reason}, and part of them cannot be read: {fault}"),
-                None => reason.into(),
-            })
-        })
-    }
-
     fn append_offset(&self) -> Option<u64> {
-        (self.stream.container == Container::Tar).then_some(self.catalog.end)
+        self.end()
     }
 
+    fn end(&self) -> Option<u64> {
+        self.stream.compressor.is_none().then_some(self.catalog.end)
+    }
+
+    fn hides_joined_archives(&self) -> bool {
+        self.hides_joined
+    }
+}
+
+impl Writer for Tar {
     /// A name that is not UTF-8 is marked as binary, so that it is not taken for a legacy one.
     fn can_store_name(&self, _: &[u8], _: &Options) -> bool {
         true

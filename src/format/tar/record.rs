@@ -3,88 +3,16 @@
 use super::member::Member;
 use crate::base::bytes::{Bytes, Put, checked_sum};
 use crate::base::error::Result;
-use crate::base::time::Timestamp;
-use crate::format::{Data, Entry, Kind, Metadata, Span};
+use crate::format::stream::record;
 
 pub fn encode(member: &Member, out: &mut Vec<u8>) {
-    let Member { extent, entry: Entry { path, kind, metadata, data }, is_binary } = member;
-    out.put_varint(extent.start)
-        .put_varint(extent.end - extent.start)
-        .put_u8((*is_binary).into())
-        .put_counted(path);
-    match kind {
-        Kind::File | Kind::Socket => out.put_u8(b'0'),
-        Kind::HardLink(target) => out.put_u8(b'1').put_counted(target),
-        Kind::Symlink => out.put_u8(b'2'),
-        Kind::CharDevice { major, minor } => out.put_u8(b'3').put_u32(*major).put_u32(*minor),
-        Kind::BlockDevice { major, minor } => out.put_u8(b'4').put_u32(*major).put_u32(*minor),
-        Kind::Folder => out.put_u8(b'5'),
-        Kind::Fifo => out.put_u8(b'6'),
-    };
-    for number in [metadata.mode, metadata.uid, metadata.gid] {
-        out.put_varint(number.map_or(0, |number| u64::from(number) + 1));
-    }
-    for time in [metadata.modified, metadata.accessed] {
-        out.put_u8(time.is_some().into());
-        time.iter()
-            .for_each(|time| _ = out.put_varint(time.seconds() as u64).put_varint(time.nanos().into()));
-    }
-    out.put_varint(metadata.xattrs.len() as u64);
-    metadata.xattrs.iter().for_each(|(name, value)| _ = out.put_counted(name).put_counted(value));
-    match data {
-        Data::Stored(range) => out.put_u8(0).put_varint(range.start).put_varint(range.end - range.start),
-        Data::Inline(bytes) => out.put_u8(1).put_counted(bytes),
-        Data::Sparse { size, spans } => {
-            let out = out.put_u8(2).put_varint(*size).put_varint(spans.len() as u64);
-            spans.iter().fold(out, |out, span| {
-                out.put_varint(span.offset).put_varint(span.address).put_varint(span.len)
-            })
-        }
-    };
+    let Member { extent, entry, is_binary } = member;
+    out.put_varint(extent.start).put_varint(extent.end - extent.start).put_u8((*is_binary).into());
+    record::encode(entry, out);
 }
 
 pub fn decode(bytes: &mut Bytes<'_>) -> Result<Member> {
-    let size = |bytes: &mut Bytes<'_>| checked_sum(bytes.varint()?, 0);
-    let range =
-        |bytes: &mut Bytes<'_>| size(bytes).and_then(|start| Ok(start..checked_sum(start, bytes.varint()?)?));
-    let (extent, is_binary, path) = (range(bytes)?, bytes.u8()? != 0, bytes.counted()?.into());
-    let kind = match bytes.u8()? {
-        b'1' => Kind::HardLink(bytes.counted()?.into()),
-        b'2' => Kind::Symlink,
-        b'3' => Kind::CharDevice { major: bytes.u32()?, minor: bytes.u32()? },
-        b'4' => Kind::BlockDevice { major: bytes.u32()?, minor: bytes.u32()? },
-        b'5' => Kind::Folder,
-        b'6' => Kind::Fifo,
-        _ => Kind::File,
-    };
-    let number = |bytes: &mut Bytes<'_>| {
-        bytes.varint().map(|number| number.checked_sub(1).map(|number| number as u32))
-    };
-    let time = |bytes: &mut Bytes<'_>| -> Result<_> {
-        (bytes.u8()? != 0)
-            .then(|| Ok(Timestamp::new(bytes.varint()? as i64, bytes.varint()? as u32)))
-            .transpose()
-    };
-    let metadata = Metadata {
-        mode: number(bytes)?,
-        uid: number(bytes)?,
-        gid: number(bytes)?,
-        modified: time(bytes)?,
-        accessed: time(bytes)?,
-        created: None,
-        xattrs: (0..bytes.varint()?)
-            .map(|_| Ok((bytes.counted()?.into(), bytes.counted()?.into())))
-            .collect::<Result<_>>()?,
-    };
-    let span =
-        |bytes: &mut Bytes<'_>| Ok(Span { offset: size(bytes)?, address: size(bytes)?, len: size(bytes)? });
-    let data = match bytes.u8()? {
-        0 => Data::Stored(range(bytes)?),
-        1 => Data::Inline(bytes.counted()?.into()),
-        _ => Data::Sparse {
-            size: size(bytes)?,
-            spans: (0..bytes.varint()?).map(|_| span(bytes)).collect::<Result<_>>()?,
-        },
-    };
-    Ok(Member { extent, entry: Entry { path, kind, metadata, data }, is_binary })
+    let start = checked_sum(bytes.varint()?, 0)?;
+    let extent = start..checked_sum(start, bytes.varint()?)?;
+    Ok(Member { extent, is_binary: bytes.u8()? != 0, entry: record::decode(bytes)? })
 }

@@ -8,10 +8,11 @@ use std::io;
 use crate::base::error::{Error, Result};
 use crate::base::source::Source;
 use crate::codec::Coder;
-use crate::format::identify::{Found, container_at_start};
+use crate::format::identify::{Found, Start};
+use crate::format::stream::Compressor;
+use crate::format::table::{SEVENZ, TAR, ZIP};
 use crate::format::{sevenz, tar, zip};
 use crate::graph::{Block, Decoding, Graph};
-use crate::method::Container;
 
 /// The size of a tar's headers, and the unit of its data.
 const BLOCK: u64 = 512;
@@ -22,9 +23,25 @@ const MAX_REMAINDER: u64 = 4096;
 /// How much of a pax header is searched for a member's size.
 const MAX_PAX_READ: u64 = 1 << 20;
 
-/// The format that `source` begins like.
+/// What a file begins like, as far as that bears on how to tell its parts.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Container {
+    Zip,
+    SevenZ,
+    Tar,
+    /// An archive of which only the names of the parts can tell whether it is cut.
+    OtherArchive,
+    Compressed(&'static Compressor),
+}
+
 pub fn container_of(source: &Source) -> Result<Option<Container>> {
-    Ok(container_at_start(&source.bytes_up_to(0, 1024)?))
+    Ok(Start::of(&source.bytes_up_to(0, 1024)?).map(|start| match start {
+        Start::Archive(format) if *format == ZIP => Container::Zip,
+        Start::Archive(format) if *format == SEVENZ => Container::SevenZ,
+        Start::Archive(format) if *format == TAR => Container::Tar,
+        Start::Archive(_) => Container::OtherArchive,
+        Start::Compressed(compressor) => Container::Compressed(compressor),
+    }))
 }
 
 /// Whether `source` is a zip or a 7z from its first byte to its last.
@@ -102,10 +119,8 @@ impl Candidate {
                 return Ok(signature.is_ok_and(|signature| signature.header.end > first.len()));
             }
             Container::Tar => return is_cut_tar(first, second, joined),
-            Container::Gzip => Coder::Gzip(Default::default()),
-            Container::Bzip2 => Coder::Bzip2(Default::default()),
-            Container::Xz => Coder::Xz(Default::default()),
-            Container::Zstd => Coder::Zstd { level: 3 },
+            Container::OtherArchive => return Ok(*naming == Naming::Evident),
+            Container::Compressed(compressor) => (compressor.coder)(),
         };
         // Sizes like these were chosen by somebody, which spares decoding a large part twice.
         let is_round = first.len().is_multiple_of(1000) || first.len().is_multiple_of(1024);
@@ -118,7 +133,7 @@ impl Candidate {
 
 /// Whether a zip or 7z behind a stub reaches from one volume of `joined` into another.
 fn has_archive_across(joined: &Source) -> Result<bool> {
-    let Some(extent) = Found::search(joined)?.map(|found| found.extent()) else { return Ok(false) };
+    let Some(extent) = Found::search(joined)?.map(|found| found.location.range()) else { return Ok(false) };
     let mut cuts = (1..).map_while(|volume| joined.volume_start(volume));
     Ok(cuts.any(|cut| extent.start < cut && cut < extent.end))
 }

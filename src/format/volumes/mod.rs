@@ -16,8 +16,7 @@ use crate::base::disk::Dir;
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::source::Source;
 use crate::base::text::{Escaped, parse_number};
-use crate::method::Container;
-use content::{Candidate, Naming};
+use content::{Candidate, Container, Naming};
 use series::{Pattern, Series};
 
 /// The file or files that make up an archive.
@@ -38,9 +37,9 @@ impl Volumes {
             Some(lack) if error.is_damage() => error.advise(lack),
             _ => error,
         })?;
-        let mut defect = archive.format.read_only_reason();
+        let mut defect = archive.read_only_reason().map(String::from);
         // A tar that is cut between two members lacks only its end marker.
-        if lack.is_some() && archive.format.append_offset().is_some_and(|end| end >= self.source.len()) {
+        if lack.is_some() && archive.reader.append_offset().is_some_and(|end| end >= self.source.len()) {
             defect.get_or_insert_with(|| "it has no end marker".into());
         }
         let split = "it is split into volumes";
@@ -57,7 +56,7 @@ impl Volumes {
 /// `file` is `name` in `dir`, already open.
 pub fn open(dir: &Dir, name: &OsStr, file: File) -> Result<Volumes> {
     let name = name.as_bytes();
-    let named = Source::new([file])?;
+    let named = Source::of_file(file)?;
     if let Some(volumes) = spanned(dir, name, &named)? {
         return Ok(volumes);
     }
@@ -109,8 +108,7 @@ fn parts(dir: &Dir, name: &[u8], named: &Source, series: Series) -> Result<Optio
         return Ok(None);
     }
     // Whole members of a compressed stream can be volumes too, so `a.gz.001` is taken at its word.
-    let is_compressed =
-        !matches!(container, None | Some(Container::Zip | Container::SevenZ | Container::Tar));
+    let is_compressed = matches!(container, Some(Container::Compressed(_)));
     let is_declared = has_first
         && naming == Naming::Evident
         && pattern.is_numbered_volume()
@@ -172,7 +170,7 @@ fn part(dir: &Dir, name: &OsStr) -> Result<Source> {
     if !file.metadata()?.is_file() {
         return Err(Error::unsupported("not a regular file").about(Escaped(name.as_bytes())));
     }
-    Source::new([file])
+    Source::of_file(file)
 }
 
 fn is_missing(name: &OsStr) -> String {

@@ -39,11 +39,12 @@ pub use open::open;
 pub use walk::first_local_header;
 
 use super::charset::Charset;
-use super::{Data, Entry, Format, Job, Kind, Metadata, Plan, Type};
+use super::descriptor::Location;
+use super::{Data, Entry, Fidelity, Item, Job, Kind, Metadata, Plan, Reader, Writer};
 use crate::base::error::Result;
 use crate::base::source::Source;
 use crate::cache::Blocks;
-use crate::method::{Container, Options, Precedent};
+use crate::method::{Options, Precedent};
 use coding::Cipher;
 use directory::Directory;
 use end::End;
@@ -60,7 +61,6 @@ struct Zip {
     zone: TimeZone,
     /// That of the last encrypted member.
     cipher: Option<Cipher>,
-    read_only_reason: Option<String>,
 }
 
 /// Whether there is an end record that leads to a central directory.
@@ -68,15 +68,21 @@ pub fn is_zip(source: &Source) -> Result<bool> {
     Ok(End::find(source)?.is_some())
 }
 
-/// Where a zip lies in a file that may hold other bytes before and behind it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Location {
-    /// The position of the first member, or of the central directory if there is none.
-    pub start: u64,
-    /// Whether the archive's own offsets count all the bytes before `start`.
-    pub counts_prefix: bool,
-    /// The position behind the end record and its comment.
-    pub end: u64,
+/// A zip starts with a local header, behind a marker if it was meant to be split (APPNOTE 8.5.3, 8.5.4).
+pub fn probe(head: &[u8]) -> bool {
+    [&b"PK\x03\x04"[..], b"PK\x07\x08PK", b"PK00PK"].iter().any(|magic| head.starts_with(magic))
+}
+
+/// Extra fields hold the owners and exact times, but EPUB and OpenDocument allow `mimetype` none.
+pub fn fidelity(item: &Item) -> Option<Fidelity> {
+    let has_extra_fields = item.path != b"mimetype";
+    Some(Fidelity {
+        owners: has_extra_fields,
+        xattrs: false,
+        time_step: Fidelity::WHOLE_SECONDS,
+        time_range: if has_extra_fields { Fidelity::FILETIME_RANGE } else { 0..0 },
+        may_lack_times: false,
+    })
 }
 
 /// Finds the zip that ends `source`, which takes a pass over its directory unless it starts the file.
@@ -113,11 +119,7 @@ impl Zip {
     }
 }
 
-impl Format for Zip {
-    fn archive_type(&self) -> Type {
-        Type { container: Container::Zip, tar: false }
-    }
-
+impl Reader for Zip {
     fn entries(&self, visit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<()> {
         let mut directory = self.directory();
         self.members.list.iter().enumerate().try_for_each(|(index, member)| {
@@ -137,14 +139,12 @@ impl Format for Zip {
         self.names.0.as_ref().map(Charset::name)
     }
 
-    fn read_only_reason(&self) -> Option<String> {
-        self.read_only_reason.clone()
-    }
-
     fn append_offset(&self) -> Option<u64> {
         Some(self.end.directory.start)
     }
+}
 
+impl Writer for Zip {
     fn can_store_name(&self, name: &[u8], options: &Options) -> bool {
         self.names.can_store(name, options)
     }

@@ -14,7 +14,7 @@ use crate::base::error::{Error, Result};
 use crate::base::limits;
 use crate::base::source::Source;
 use crate::format::charset::{Charset, Detector};
-use crate::format::{Archive, Opening};
+use crate::format::{Opened, Opening};
 
 /// What one pass over a central directory finds.
 struct Listing {
@@ -26,10 +26,10 @@ struct Listing {
     has_wrapped_offsets: bool,
 }
 
-pub fn open(source: Source, opening: &Opening) -> Result<Archive> {
-    let (listing, damage) = list_or_salvage(&source, opening)?;
+pub fn open(source: &Source, opening: &Opening) -> Result<Opened> {
+    let (listing, damage) = list_or_salvage(source, opening)?;
     let Listing { mut members, end, rebuilt, detector, has_wrapped_offsets } = listing;
-    let mut directory = Directory::of(&source, &end, rebuilt.as_deref());
+    let mut directory = Directory::of(source, &end, rebuilt.as_deref());
     let slip = overlap::delimit(&mut members, &mut directory)?;
     let mut has_wrapped = has_wrapped_offsets;
     has_wrapped |= wrap::restore_packed_sizes(&mut members)?;
@@ -50,9 +50,9 @@ pub fn open(source: Source, opening: &Opening) -> Result<Archive> {
         members: Arc::new(members),
         end,
         rebuilt,
-        read_only_reason: damage.or(flaw.map(String::from)),
     };
-    Ok(Archive { decoded: opening.cache.attach(zip.members.clone()), format: Arc::new(zip), source })
+    let decoded = opening.cache.attach(zip.members.clone());
+    Ok(Opened::writable(zip, decoded, damage.or(flaw.map(String::from))))
 }
 
 /// Falls back on the local headers if the directory is lost, and then also returns what is wrong.

@@ -27,22 +27,11 @@ fn made_by(script: &str) -> Vec<u8> {
 fn read(bytes: &[u8], password: &str) -> Result<Vec<Result<Vec<u8>>>> {
     let password = Password::new(password.into());
     let decoding = Decoding { keys: Keyring::new(|_| Ok(password)), ..Decoding::default() };
-    let opening = Opening {
-        path: "/a.zip".into(),
-        ignore_zeros: false,
-        expects_tar: false,
-        file_name: b"x.zip".into(),
-        charset: None,
-        cache: Cache::new(1 << 20, None, decoding),
-        progress: Arc::default(),
-        indexes: None,
-        is_single_file: false,
-        known_type: None,
-    };
-    let archive = open(Source::of_bytes(bytes), &opening)?;
-    archive.format.prevalent();
+    let opening = Opening { cache: Cache::new(1 << 20, None, decoding), ..Opening::for_test("x.zip") };
+    let archive = open(&Source::of_bytes(bytes), &opening)?;
+    archive.reader.prevalent();
     let mut files = Vec::new();
-    archive.format.entries(&mut |entry| {
+    archive.reader.entries(&mut |entry| {
         let (Data::Stored(range), mut bytes) = (entry.data, Vec::new()) else { unreachable!() };
         files.push(archive.decoded.read(range, &mut bytes).map(|()| bytes));
         Ok(())

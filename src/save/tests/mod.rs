@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use crate::base::disk::{Observer, Step};
 use crate::base::error::{Error, Result};
-use crate::format::{self, Type};
+use crate::format::Type;
 use crate::fs::{Allocation, Filesystem, ROOT, Replace};
 use crate::graph::Decoding;
 use crate::journal::Attributes;
@@ -135,8 +135,7 @@ fn perform(fs: &Filesystem, act: Act, history: &Mutex<History>) {
 
 fn first_archive(name: &'static str) -> Vec<u8> {
     let site = Site::new(name);
-    std::fs::write(site.archive(), format::empty(Type::of_file_name(name.as_bytes()).unwrap()).unwrap())
-        .unwrap();
+    std::fs::write(site.archive(), Type::of_file_name(name.as_bytes()).unwrap().empty().unwrap()).unwrap();
     let (fs, mut saver) = site.open(Some(&Observer::default()), Decoding::default()).unwrap();
     let _ = create(&fs, "a", FILE);
     edit(&fs, Act::Write("a", 0, 20_000)).unwrap();

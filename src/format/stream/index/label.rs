@@ -15,7 +15,7 @@ use crate::base::source::Source;
 use crate::format::Opening;
 
 /// The last byte is the version.
-const MAGIC: &[u8; 9] = b"packfs\0I\x03";
+const MAGIC: &[u8; 9] = b"packfs\0I\x04";
 /// Enough for a label with a path of `PATH_MAX` bytes.
 const MAX_LABEL_SIZE: usize = 8 << 10;
 

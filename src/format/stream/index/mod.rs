@@ -13,8 +13,7 @@ use std::sync::Arc;
 
 pub use folder::{finish_save, prune};
 
-use super::scan::Checked;
-use super::{Stream, Wrapper};
+use super::{Scanned, Stream, Wrapper};
 use crate::base::bytes::{Bytes, Put, checked_sum};
 use crate::base::disk::Dir;
 use crate::base::error::{Error, Result};
@@ -23,7 +22,6 @@ use crate::base::source::Source;
 use crate::cache::{CHUNK, Check};
 use crate::codec::{Restart, Restarts};
 use crate::format::Opening;
-use crate::format::tar::Catalog;
 use folder::ROOM;
 use label::Label;
 
@@ -47,7 +45,9 @@ impl IndexFile {
     }
 
     /// Reads the index, if there is one that fits the archive. Any other is removed.
-    pub fn load(&self) -> Option<Index> {
+    ///
+    /// `parse_content` gets the name of the format that the stream holds, and the bytes of its catalog.
+    pub fn load<T>(&self, parse_content: impl FnOnce(&[u8], Vec<u8>) -> Result<T>) -> Option<(Index, T)> {
         // A save has to see for itself what it has written.
         if self.is_draft {
             return None;
@@ -60,7 +60,7 @@ impl IndexFile {
             let start = self.label.to_bytes().len() as u64;
             let mut body = try_zeroed("the index", file.metadata()?.len().min(ROOM).saturating_sub(start))?;
             file.read_exact_at(&mut body, start)?;
-            Index::parse(body)
+            Index::parse(body, parse_content)
         };
         // The least recently used are the first to go.
         let _ = file.set_modified(std::time::SystemTime::now());
@@ -72,12 +72,12 @@ impl IndexFile {
     }
 
     /// Writes what a scan of `stream` has found, if that took long enough to be worth it.
-    pub fn keep(&self, stream: &Stream, checks: &[Check], catalog: Option<&Catalog>) {
+    pub fn keep(&self, stream: &Stream, format_name: &str, scanned: &Scanned) {
         if stream.size < LEAST_DECODED {
             return;
         }
         let write = || {
-            let body = Index::encode(stream, checks, catalog)?;
+            let body = Index::encode(stream, format_name, scanned)?;
             self.write(&body)
         };
         write().unwrap_or_else(|error| log::info!("the index is not kept: {error}"));
@@ -111,11 +111,13 @@ pub struct Index {
     checks: Vec<Check>,
     restarts: Vec<Restart>,
     trailer: Option<u64>,
-    catalog: Option<Catalog>,
 }
 
 impl Index {
-    fn parse(mut file: Vec<u8>) -> Result<Self> {
+    fn parse<T>(
+        mut file: Vec<u8>,
+        parse_content: impl FnOnce(&[u8], Vec<u8>) -> Result<T>,
+    ) -> Result<(Self, T)> {
         let damaged = || Error::damaged("it is damaged");
         let (body, _) = file
             .split_last_chunk()
@@ -123,7 +125,7 @@ impl Index {
             .ok_or_else(damaged)?;
         let mut bytes = Bytes(body);
         let trailer = Some(bytes.varint()?).filter(|trailer| *trailer > 0);
-        let mut index = Self { size: 0, checks: Vec::new(), restarts: Vec::new(), trailer, catalog: None };
+        let mut index = Self { size: 0, checks: Vec::new(), restarts: Vec::new(), trailer };
         for _ in 0..bytes.varint()? {
             let len = Some(bytes.varint()?).filter(|len| (1..=CHUNK).contains(len)).ok_or_else(damaged)?;
             index.checks.push(Check { range: index.size..checked_sum(index.size, len)?, crc: bytes.u32()? });
@@ -138,28 +140,28 @@ impl Index {
                 state: bytes.counted()?.into(),
             });
         }
-        if bytes.u8()? != 0 {
-            // The catalog is most of the file, so it takes over the memory.
-            let rest = body.len() - bytes.len()..body.len();
-            file.truncate(rest.end);
-            file.drain(..rest.start);
-            index.catalog = Some(Catalog::parse(file)?);
-        }
-        Ok(index)
+        let format_name = bytes.counted()?.to_vec();
+        // The catalog is most of the file, so it takes over the memory.
+        let rest = body.len() - bytes.len()..body.len();
+        file.truncate(rest.end);
+        file.drain(..rest.start);
+        Ok((index, parse_content(&format_name, file)?))
     }
 
-    pub(super) fn apply(self, stream: &mut Stream, blocks: &Checked) -> Result<Option<Catalog>> {
+    /// Leaves `stream` as its scan would.
+    pub fn apply(self, stream: &mut Stream) -> Result<()> {
         stream.size = self.size;
-        blocks.set(self.checks);
+        stream.blocks.set(self.checks);
         if let Wrapper::Whole(_) = stream.wrapper {
             let restarts = stream.decoded.restarts(0)?;
             self.restarts.into_iter().for_each(|point| restarts.add(point));
             self.trailer.into_iter().for_each(|trailer| restarts.set_trailer(trailer));
         }
-        Ok(self.catalog)
+        Ok(())
     }
 
-    fn encode(stream: &Stream, checks: &[Check], catalog: Option<&Catalog>) -> Result<Vec<u8>> {
+    fn encode(stream: &Stream, format_name: &str, scanned: &Scanned) -> Result<Vec<u8>> {
+        let Scanned { checks, catalog } = scanned;
         let restarts = match stream.wrapper {
             Wrapper::Whole(_) => stream.decoded.restarts(0)?,
             Wrapper::Xz(_) => Restarts::default(),
@@ -179,7 +181,7 @@ impl Index {
                 .put_u8(point.verified.into())
                 .put_counted(&point.state);
         }
-        bytes.put_u8(catalog.is_some().into());
+        bytes.put_counted(format_name.as_bytes());
         if let Some(catalog) = catalog {
             catalog.encode(&mut bytes);
         }

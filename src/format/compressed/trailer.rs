@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::container_of;
+use super::Content;
 use crate::base::error::Result;
 use crate::base::source::Source;
 
@@ -44,7 +44,7 @@ impl Trailer {
             let is_payload = range.end - range.start > MAX_NOTE_SIZE;
             let fragile = if let Some((_, name)) = MARKS.iter().find(|(mark, _)| contains(&bytes, mark)) {
                 Some(*name)
-            } else if container_of(&bytes[first..]).is_some() {
+            } else if Content::probe(&bytes[first..]) != Content::Other {
                 Some("another archive")
             } else if is_payload {
                 Some("a payload")

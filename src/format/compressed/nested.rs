@@ -1,4 +1,4 @@
-//! A compressed tar that was compressed again, as web servers do it.
+//! A compressed archive that was compressed again, as web servers do it.
 //!
 //! Decoders need their packed bytes at any offset, so the outer layers are decoded into a nameless
 //! temporary file, which is then opened as the archive. Such a mount is read-only.
@@ -6,8 +6,7 @@
 use std::io::{Read, Write};
 use std::path::PathBuf;
 
-use super::container_of;
-use super::whole::usual_coder;
+use super::Content;
 use crate::base::bytes::fill;
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Error, Result};
@@ -15,39 +14,43 @@ use crate::base::source::Source;
 use crate::base::text::{rounded_size, shown};
 use crate::cache::CHUNK;
 use crate::codec::Input;
-use crate::format::{Opening, tar};
-use crate::method::Container;
+use crate::format::Opening;
+use crate::format::descriptor::Format;
+use crate::format::stream::Compressor;
 
-/// Of compression around one tar. A stream can be made to decode to itself.
+/// The most layers of compression around one archive. A stream can be made to decode to itself.
 const MAX_LAYERS: usize = 4;
 
-/// The compressors around a tar, the outermost first.
-pub struct Layers(Vec<Container>);
+/// The compressors around an archive, the outermost first.
+pub struct Layers {
+    compressors: Vec<&'static Compressor>,
+    pub format: &'static Format,
+}
 
 impl Layers {
-    /// `None` unless there is a tar within [`MAX_LAYERS`]. It decodes only the start of each layer.
-    pub fn find(source: &Source, outermost: Container, opening: &Opening) -> Option<Self> {
-        let mut layers = Self(vec![outermost]);
-        while layers.count() <= MAX_LAYERS {
-            let mut head = [0; 512];
-            let len = fill(&mut decoder(source, &layers.0, opening).ok()?, &mut head).ok()?;
-            if tar::starts_with_header(&head[..len]) {
-                return Some(layers);
+    /// `None` unless there is an archive within [`MAX_LAYERS`]. It decodes only the start of each layer.
+    pub fn find(source: &Source, outermost: &'static Compressor, opening: &Opening) -> Option<Self> {
+        let mut compressors = vec![outermost];
+        while compressors.len() <= MAX_LAYERS {
+            let mut head = [0; 1024];
+            let len = fill(&mut decoder(source, &compressors, opening).ok()?, &mut head).ok()?;
+            if let Content::Archive(format) = Content::probe(&head[..len]) {
+                return Some(Self { compressors, format });
             }
-            layers.0.push(container_of(&head[..len])?);
+            compressors.push(Compressor::probe(&head[..len])?);
         }
         None
     }
 
     pub fn count(&self) -> usize {
-        self.0.len()
+        self.compressors.len()
     }
 
     /// Decodes all layers but the innermost, and returns that with its kind.
     ///
     /// It fails rather than take over half of the temporary folder's free space.
-    pub fn peel(&self, source: &Source, opening: &Opening) -> Result<(Source, Container)> {
-        let (innermost, outer) = self.0.split_last().ok_or_else(|| Error::os(libc::EINVAL))?;
+    pub fn peel(&self, source: &Source, opening: &Opening) -> Result<(Source, &'static Compressor)> {
+        let (innermost, outer) = self.compressors.split_last().ok_or_else(|| Error::os(libc::EINVAL))?;
         let path = temporary_folder();
         let folder = Dir::open(&path, &Observer::default())?;
         let mut file = folder.create_unnamed().about(shown(&path))?;
@@ -65,7 +68,7 @@ impl Layers {
             file.write_all(&buffer[..count]).about(shown(&path))?;
             opening.progress.reach(source.furthest_streamed());
         }
-        Ok((Source::new([file])?, *innermost))
+        Ok((Source::of_file(file)?, *innermost))
     }
 }
 
@@ -76,12 +79,12 @@ fn temporary_folder() -> PathBuf {
 }
 
 /// Reads `source` through `layers`, whose decoders share the memory limit.
-fn decoder(source: &Source, layers: &[Container], opening: &Opening) -> Result<Input> {
+fn decoder(source: &Source, layers: &[&Compressor], opening: &Opening) -> Result<Input> {
     let decoding = opening.cache.decoding();
     let memory_limit = decoding.memory_limit / layers.len() as u64;
     let mut input: Input = Box::new(source.stream(0..source.len()));
     for layer in layers {
-        input = usual_coder(*layer).decoder(vec![input], u64::MAX, &decoding.keys, memory_limit)?;
+        input = (layer.coder)().decoder(vec![input], u64::MAX, &decoding.keys, memory_limit)?;
     }
     Ok(input)
 }

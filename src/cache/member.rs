@@ -1,0 +1,37 @@
+//! Decoded bytes as the source of another archive.
+
+use std::ops::Range;
+
+use super::Decoded;
+use crate::base::error::Result;
+use crate::base::source::{Source, Storage};
+
+/// A range of an outer archive's addresses.
+struct DecodedRange {
+    decoded: Decoded,
+    range: Range<u64>,
+}
+
+impl Decoded {
+    /// Lets an archive that lies at these addresses be opened as a file would.
+    pub fn as_source(&self, range: Range<u64>) -> Source {
+        Source::new(DecodedRange { decoded: self.clone(), range })
+    }
+}
+
+impl Storage for DecodedRange {
+    fn len(&self) -> u64 {
+        self.range.end - self.range.start
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
+        let (start, mut bytes) = (self.range.start + offset, Vec::with_capacity(buffer.len()));
+        self.decoded.read(start..start + buffer.len() as u64, &mut bytes)?;
+        buffer.copy_from_slice(&bytes);
+        Ok(bytes.len())
+    }
+
+    fn is_cheap(&self) -> bool {
+        false
+    }
+}

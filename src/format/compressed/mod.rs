@@ -1,0 +1,177 @@
+//! Opens whatever a compressor holds: an archive of any format that is looked for there, or a single file.
+
+mod content;
+mod nested;
+mod trailer;
+
+use std::sync::Arc;
+
+use super::descriptor::{Access, Format};
+use super::stream::index::{Index, IndexFile};
+use super::stream::{Catalog, Compressor, Stream};
+use super::table::{FORMATS, SINGLE_FILE};
+use super::{Archive, Opened, Opening, Type};
+use crate::base::error::{Error, Result};
+use crate::base::source::Source;
+use crate::base::text::{Escaped, counted};
+use content::Content;
+use nested::Layers;
+use trailer::Trailer;
+
+/// A stream that has been scanned, or restored from its index.
+struct Listed {
+    stream: Stream,
+    format: &'static Format,
+    /// There is one if the format is sequential.
+    catalog: Option<Box<dyn Catalog>>,
+}
+
+/// Opens a file that `compressor` has made.
+pub fn open(source: Source, compressor: &'static Compressor, opening: &Opening) -> Result<Archive> {
+    // An index shows what a scan would find with nothing imposed on it.
+    let index_file =
+        if opening.is_single_file { None } else { IndexFile::of(&source, opening).map(Arc::new) };
+    let index = index_file.as_ref().and_then(|file| file.load(parse_content));
+    let size = index.as_ref().map(|(index, _)| index.size);
+    let mut stream = Stream::compressed(&source, compressor, size, index_file.clone(), opening)?;
+    let mut listed = match index {
+        Some((index, (format, catalog))) => {
+            Index::apply(index, &mut stream)?;
+            Listed { stream, format, catalog }
+        }
+        None => list(stream, &source, index_file.as_deref(), opening)?,
+    };
+    let stream = &mut listed.stream;
+    if stream.defect.is_none() && stream.obstacle.is_none() && opening.known_type.is_none() {
+        stream.obstacle = heed_trailer(stream, &source, opening)?;
+    }
+    // Of several layers, this is the innermost.
+    let kind = Type { format: listed.format, compressor: listed.stream.compressor };
+    let opened = listed.open(&source, opening)?;
+    Ok(Archive::new(kind, source, opened))
+}
+
+/// Finds out what `stream` holds, scans it, and keeps the result in `index_file`.
+fn list(
+    mut stream: Stream,
+    source: &Source,
+    index_file: Option<&IndexFile>,
+    opening: &Opening,
+) -> Result<Listed> {
+    let content = Content::of(&stream.decoded, opening)?;
+    let layers = match (content, stream.compressor) {
+        (Content::Compressed, Some(outermost)) => Layers::find(source, outermost, opening),
+        _ => None,
+    };
+    if let (Some(layers), None, false) = (&layers, opening.known_type, opening.is_single_file) {
+        match list_nested(layers, source, opening) {
+            Ok(nested) => return Ok(nested),
+            Err(error) => {
+                let (name, inner) = (Escaped(&opening.file_name), layers.format.name);
+                log::warn!("{name}: it holds a compressed {inner}, which shows as one file: {error}");
+            }
+        }
+    }
+    let found = if let Content::Archive(format) = content { format } else { &SINGLE_FILE };
+    let format = match opening.known_type {
+        Some(known) => known.format,
+        None if opening.is_single_file => &SINGLE_FILE,
+        None => found,
+    };
+    let Some(scanned) = stream.scan(source, format.lister(), opening)? else {
+        return Ok(Listed { stream, format, catalog: None });
+    };
+    if let Some(index_file) =
+        index_file.filter(|_| stream.defect.is_none() && format == found && layers.is_none())
+    {
+        index_file.keep(&stream, format.name, &scanned);
+    }
+    Ok(Listed { stream, format, catalog: scanned.catalog })
+}
+
+/// Lists the archive within several layers of compression.
+fn list_nested(layers: &Layers, source: &Source, opening: &Opening) -> Result<Listed> {
+    let (format, (inner, compressor)) = (layers.format, layers.peel(source, opening)?);
+    let mut stream = Stream::compressed(&inner, compressor, None, None, opening)?;
+    let catalog = stream.scan(&inner, format.lister(), opening)?.and_then(|scanned| scanned.catalog);
+    stream.obstacle =
+        Some(format!("it is a {} that was compressed {} times over", format.name, layers.count()));
+    Ok(Listed { stream, format, catalog })
+}
+
+/// The format that an index names, with its catalog.
+fn parse_content(name: &[u8], catalog: Vec<u8>) -> Result<(&'static Format, Option<Box<dyn Catalog>>)> {
+    let format = FORMATS.iter().copied().chain([&SINGLE_FILE]).find(|format| format.name.as_bytes() == name);
+    let format = format.ok_or_else(|| Error::damaged("it is of an unknown format"))?;
+    Ok((format, format.lister().map(|lister| lister.parse(catalog)).transpose()?))
+}
+
+/// Warns of data behind the stream, or returns it as a reason not to save if that would break it.
+fn heed_trailer(stream: &Stream, source: &Source, opening: &Opening) -> Result<Option<String>> {
+    let range = stream.trailer()?;
+    let len = counted(range.end - range.start, "byte");
+    // Edits that wait in a journal can be reached only through a writable mount.
+    let is_wanted_writable = opening.is_single_file || opening.expects_tar;
+    match Trailer::examine(source, range, stream.size)? {
+        Some(Trailer { fragile: Some(what) }) if !is_wanted_writable => {
+            return Ok(Some(format!(
+                "{what} ({len}) follows the compressed data, and a save could break it"
+            )));
+        }
+        Some(_) => {
+            let name = Escaped(&opening.file_name);
+            log::warn!("{name}: it ends with {len} of other data, which is kept but not shown");
+        }
+        None => {}
+    }
+    Ok(None)
+}
+
+impl Listed {
+    fn open(self, source: &Source, opening: &Opening) -> Result<Opened> {
+        let Self { stream, format, catalog } = self;
+        match (&format.access, catalog) {
+            (_, Some(catalog)) => catalog.open(stream, opening),
+            (Access::WholeStream(open), None) => open(stream, source),
+            // The format reads the decoded bytes as it would a file. Its writer could not compress them again.
+            (_, None) => {
+                let opened = format.open(&stream.decoded.as_source(0..stream.size), opening)?;
+                let reason =
+                    stream.read_only_reason().unwrap_or_else(|| "it lies inside a compressor".into());
+                Ok(Opened { writer: opened.writer.and(Err(reason)), ..opened })
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+    use crate::format::Data;
+    use crate::format::table::ZIP;
+
+    #[test]
+    fn a_compressor_can_wrap_a_format_that_has_a_directory() {
+        let temp = tempfile::tempdir().unwrap();
+        let script = "seq 99999 > a; zip -q a.zip a; xz -k a.zip; gzip a.zip";
+        assert!(Command::new("sh").args(["-ec", script]).current_dir(&temp).status().unwrap().success());
+        for name in ["a.zip.xz", "a.zip.gz"] {
+            let source = Source::of_bytes(&std::fs::read(temp.path().join(name)).unwrap());
+            let compressor = Compressor::probe(&source.bytes(0, 16).unwrap()).unwrap();
+            let known_type = Some(Type { format: &ZIP, compressor: Some(compressor) });
+            let archive =
+                open(source, compressor, &Opening { known_type, ..Opening::for_test(name) }).unwrap();
+
+            let mut files = Vec::new();
+            let mut read = |entry: crate::format::Entry| {
+                let (Data::Stored(range), mut bytes) = (entry.data, Vec::new()) else { unreachable!() };
+                archive.decoded.read(range, &mut bytes).map(|()| files.push((entry.path, bytes)))
+            };
+            archive.reader.entries(&mut read).unwrap();
+            assert!(files == [(b"a".into(), std::fs::read(temp.path().join("a")).unwrap())]);
+            assert_eq!(archive.read_only_reason(), Some("it lies inside a compressor"));
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! The table of archive formats. A new format is a module and one row of [`FORMATS`].
+//!
+//! `docs/architecture.md` has the guide, under "Adding a format".
+
+use super::descriptor::{Access, Capabilities, Format, Locator, Writing};
+use super::{sevenz, single_file, tar, zip};
+use crate::method::Container;
+
+/// Every format that a file can be in, in the order in which messages list them.
+pub static FORMATS: &[&Format] = &[&SEVENZ, &ZIP, &TAR];
+
+pub static SEVENZ: Format = Format {
+    name: "7z",
+    suffixes: &["7z"],
+    probe: sevenz::probe,
+    access: Access::Random { open: sevenz::open, locator: Some(Locator::Signature(sevenz::locate)) },
+    capabilities: Capabilities { encryption: true, checksums: true, ..Capabilities::NONE },
+    writing: Some(Writing { methods: Container::SevenZ, empty: sevenz::empty, fidelity: sevenz::fidelity }),
+};
+
+pub static ZIP: Format = Format {
+    name: "zip",
+    suffixes: &["zip", "jar"],
+    probe: zip::probe,
+    access: Access::Random { open: zip::open, locator: Some(Locator::EndRecord(zip::locate)) },
+    capabilities: Capabilities {
+        encryption: true,
+        checksums: true,
+        legacy_names: true,
+        ..Capabilities::NONE
+    },
+    writing: Some(Writing { methods: Container::Zip, empty: zip::empty, fidelity: zip::fidelity }),
+};
+
+pub static TAR: Format = Format {
+    name: "tar",
+    suffixes: &["tar"],
+    probe: tar::starts_with_header,
+    access: Access::Sequential(&tar::TarLister),
+    capabilities: Capabilities {
+        compressible: true,
+        unix_extras: true,
+        last_name_wins: true,
+        legacy_names: true,
+        ..Capabilities::NONE
+    },
+    writing: Some(Writing { methods: Container::Tar, empty: tar::empty, fidelity: tar::fidelity }),
+};
+
+/// What a compressor holds if that is no archive. No file is in this format by itself.
+pub static SINGLE_FILE: Format = Format {
+    name: "",
+    suffixes: &[],
+    probe: |_| false,
+    access: Access::WholeStream(single_file::open),
+    capabilities: Capabilities { compressible: true, single_file: true, ..Capabilities::NONE },
+    writing: Some(Writing { methods: Container::Tar, empty: Vec::new, fidelity: |_| None }),
+};
+
+/// The format that a file, or what a compressor holds, begins like.
+pub fn probe(head: &[u8]) -> Option<&'static Format> {
+    // A tar is tried first, as the name that it starts with can look like any magic.
+    [&TAR].into_iter().chain(FORMATS.iter().copied()).find(|format| (format.probe)(head))
+}
