@@ -64,6 +64,7 @@ impl Site {
             indexes: self.uses_indexes.then(|| dir.clone()),
             is_single_file: false,
             expects_tar: false,
+            has_waiting_edits: false,
             known_type: None,
         };
         let archive = format::open(source, &opening)?;

@@ -23,7 +23,7 @@ use crate::base::source::Source;
 use crate::base::text::{Escaped, counted, shown};
 use crate::base::time::Timestamp;
 use crate::cache::Cache;
-use crate::format::{self, Opening, Type, volumes};
+use crate::format::{self, LeadingZeros, Opening, Type, volumes};
 use crate::fs::{Filesystem, Journaling, Naming, Settings};
 use crate::graph::Decoding;
 use crate::journal::{Base, Home, Identity, Survey};
@@ -152,18 +152,15 @@ fn open_existing(path: &Path, config: &Config, progress: &Arc<Progress>) -> Resu
             .map(String::from)
             .or_else(|| config.charset.clone()),
         is_single_file: waiting.is_some_and(|waiting| waiting.is_of_single_file()),
-        expects_tar: config.format.is_some_and(Type::is_sequential)
-            || waiting.is_some_and(|waiting| !waiting.is_of_single_file()),
+        expects_tar: config.format.is_some_and(Type::is_sequential),
+        has_waiting_edits: waiting.is_some(),
         cache: cache.clone(),
         progress: progress.clone(),
         // An index would outlive the outer mount, with names and bytes of a file in it.
         indexes: if config.index && outer.is_none() { indexes.clone() } else { None },
         known_type: None,
     };
-    let archive = volumes.open_archive(&opening).map_err(|error| match volumes.source.len() {
-        0 => error.advise("to start an archive in it, add -o create"),
-        _ => error,
-    });
+    let archive = volumes.open_archive(&opening).map_err(|error| advise_on_refusal(error, &volumes.source));
     progress.end();
     let (archive, identity) = (archive?, identity.clone()?);
     if archive.reader.hides_joined_archives() {
@@ -237,6 +234,20 @@ fn open_existing(path: &Path, config: &Config, progress: &Arc<Progress>) -> Resu
         cache,
         method,
     })
+}
+
+/// Adds the option with which a file that was not taken for an archive would open.
+fn advise_on_refusal(error: Error, source: &Source) -> Error {
+    if source.len() == 0 {
+        return error.advise("to start an archive in it, add -o create");
+    }
+    match format::leading_zeros(source) {
+        _ if error.cause != Cause::Unsupported => error,
+        Ok(Some(LeadingZeros::Only(_))) => error.advise("if it is an empty tar, add -o format=tar"),
+        Ok(Some(LeadingZeros::BeforeTar)) => error.advise("-o ignore_zeros shows it"),
+        Ok(Some(LeadingZeros::BeforeOtherData)) => error.advise("if it is an emptied tar, add -o format=tar"),
+        _ => error,
+    }
 }
 
 /// Whether the files of `mount` are those of an encrypted archive. They may be, if its daemon does not say.

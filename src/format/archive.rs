@@ -44,8 +44,11 @@ pub struct Opening {
     pub charset: Option<String>,
     /// Show a compressed stream as one file, even if that is an archive.
     pub is_single_file: bool,
-    /// Whether the user or a waiting journal says that a stream is a tar, which settles what zeros are.
+    /// Whether the user says that the file is a tar, which settles what zeros are.
     pub expects_tar: bool,
+    /// Whether a journal holds edits of this very file. Only a writable mount can reach them, so a
+    /// mere doubt does not make it read-only.
+    pub has_waiting_edits: bool,
     /// The chunk cache that the archive reads through. It also carries the keys and the decoders' memory limit.
     pub cache: Cache,
     pub progress: Arc<Progress>,
@@ -152,6 +155,7 @@ impl Opening {
             charset: None,
             is_single_file: false,
             expects_tar: false,
+            has_waiting_edits: false,
             cache: Cache::new(1 << 20, None, Default::default()),
             progress: Arc::default(),
             indexes: None,

@@ -1,6 +1,7 @@
 //! Telling what a file is, and refusing to write to one that is only guessed at.
 
 mod containers;
+mod launchers;
 mod parts;
 mod stubs;
 

@@ -4,6 +4,7 @@ mod dialect;
 mod ends;
 mod fields;
 mod order;
+mod volumes;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;

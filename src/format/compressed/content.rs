@@ -2,13 +2,13 @@
 
 use crate::base::error::Result;
 use crate::cache::Decoded;
-use crate::format::Opening;
 use crate::format::descriptor::Format;
 use crate::format::stream::Compressor;
 use crate::format::table::{self, FORMATS};
+use crate::format::{LeadingZeros, Opening};
 
-/// How much the probes are given, at the least. It is more than the longest empty archive.
-const HEAD_SIZE: usize = 10_241;
+/// How much the probes are given, at the least. Leading zeros do not count, as far as they may be an empty tar.
+const HEAD_SIZE: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Content {
@@ -21,20 +21,32 @@ pub enum Content {
 impl Content {
     /// Damage counts as the end of the stream here, and shows again when the data is read.
     pub fn of(decoded: &Decoded, opening: &Opening) -> Result<Self> {
-        let mut head = Vec::new();
+        let (mut head, mut zeros) = (Vec::<u8>::new(), 0);
         // The first blocks of an xz may be tiny.
-        while head.len() < HEAD_SIZE {
+        while head.len() < zeros.min(LeadingZeros::HEAD_SIZE as usize) + HEAD_SIZE {
             match decoded.unverified_chunk(head.len() as u64) {
                 Ok((start, chunk)) if start == head.len() as u64 && !chunk.is_empty() => head.extend(&*chunk),
                 Err(error) if !error.is_damage() => return Err(error),
                 _ => break,
             }
+            zeros += head[zeros..].iter().take_while(|byte| **byte == 0).count();
         }
         let claims = |format: &&Format| format.lister().is_some_and(|lister| lister.claims(&head, opening));
         Ok(match Self::probe(&head) {
             Self::Other => FORMATS.iter().copied().find(claims).map_or(Self::Other, Self::Archive),
             content => content,
         })
+    }
+
+    /// Whether another mount's options could make something else of the stream.
+    pub fn depends_on_options(decoded: &Decoded, opening: &Opening) -> Result<bool> {
+        let with = |ignore_zeros| {
+            let opening =
+                Opening { ignore_zeros, expects_tar: false, has_waiting_edits: false, ..opening.clone() };
+            Self::of(decoded, &opening)
+        };
+        let plain = with(false)?;
+        Ok(plain != with(true)? || plain != Self::of(decoded, opening)?)
     }
 
     /// Goes by signatures alone.

@@ -7,6 +7,7 @@ mod trailer;
 use std::sync::Arc;
 
 use super::descriptor::{Access, Format};
+use super::identify::anchored_zip;
 use super::stream::index::{Index, IndexFile};
 use super::stream::{Catalog, Compressor, Stream};
 use super::table::{FORMATS, SINGLE_FILE};
@@ -78,12 +79,12 @@ fn list(
         None if opening.is_single_file => &SINGLE_FILE,
         None => found,
     };
+    let is_indexable =
+        format == found && layers.is_none() && !Content::depends_on_options(&stream.decoded, opening)?;
     let Some(scanned) = stream.scan(source, format.lister(), opening)? else {
         return Ok(Listed { stream, format, catalog: None });
     };
-    if let Some(index_file) =
-        index_file.filter(|_| stream.defect.is_none() && format == found && layers.is_none())
-    {
+    if let Some(index_file) = index_file.filter(|_| is_indexable && stream.defect.is_none()) {
         index_file.keep(&stream, format.name, &scanned);
     }
     Ok(Listed { stream, format, catalog: scanned.catalog })
@@ -110,10 +111,9 @@ fn parse_content(name: &[u8], catalog: Vec<u8>) -> Result<(&'static Format, Opti
 fn heed_trailer(stream: &Stream, source: &Source, opening: &Opening) -> Result<Option<String>> {
     let range = stream.trailer()?;
     let len = counted(range.end - range.start, "byte");
-    // Edits that wait in a journal can be reached only through a writable mount.
-    let is_wanted_writable = opening.is_single_file || opening.expects_tar;
+    let anchored = anchored_zip(source, &range)?;
     match Trailer::examine(source, range, stream.size)? {
-        Some(Trailer { fragile: Some(what) }) if !is_wanted_writable => {
+        Some(Trailer { fragile: Some(what) }) if !opening.has_waiting_edits => {
             return Ok(Some(format!(
                 "{what} ({len}) follows the compressed data, and a save could break it"
             )));
@@ -124,7 +124,7 @@ fn heed_trailer(stream: &Stream, source: &Source, opening: &Opening) -> Result<O
         }
         None => {}
     }
-    Ok(None)
+    Ok(anchored)
 }
 
 impl Listed {

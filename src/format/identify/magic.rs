@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use crate::base::error::Result;
 use crate::base::source::Source;
+use crate::format::tar;
 
 /// How much of a file's start is read. It takes in the furthest signature, that of btrfs.
 const HEAD_SIZE: u64 = 68 << 10;
@@ -130,12 +131,14 @@ const MAGICS: &[Magic] = &[
     container("a disk image with a GPT", 4096, b"EFI PART"),
     container("a disk image with an MBR", 510, b"\x55\xaa").when(has_partitions),
     // Archives and packages.
+    container("a tar", 257, b"ustar").when(tar::starts_with_header).payload(),
     container("a tar whose first header is damaged", 257, b"ustar\x0000"),
     container("a tar whose first header is damaged", 257, b"ustar  \0"),
     container("a cpio archive", 0, b"07070").when(is_ascii_cpio).payload(),
     container("a cpio archive", 0, b"\xc7\x71").when(|head| is_binary_cpio(head, u16::from_le_bytes)),
     container("a cpio archive", 0, b"\x71\xc7").when(|head| is_binary_cpio(head, u16::from_be_bytes)),
-    container("a Debian package", 0, b"!<arch>\ndebian-binary"),
+    container("a Debian package", 0, b"!<arch>\ndebian-binary").when(has_ar_header).payload(),
+    container("an ar archive", 0, b"!<arch>\n").when(has_ar_header).payload(),
     container("an ar archive", 0, b"!<arch>\n"),
     container("an ar archive", 0, b"!<thin>\n"),
     container("an RPM package", 0, b"\xed\xab\xee\xdb").when(|head| has(head, 96, b"\x8e\xad\xe8")).payload(),
@@ -227,12 +230,23 @@ pub fn search(source: &Source, range: Range<u64>) -> Result<Option<Claim>> {
     let payloads: Vec<&Magic> = MAGICS.iter().filter(|magic| magic.is_payload).collect();
     for (start, first) in bytes.iter().enumerate() {
         for magic in &payloads {
-            if magic.bytes[0] == *first && magic.matches(&bytes[start..]) {
+            if magic.bytes[0] == *first
+                && start >= magic.offset
+                && magic.matches(&bytes[start - magic.offset..])
+            {
                 return Ok(Some(Claim { class: magic.class, name: magic.name, is_behind_stub: true }));
             }
         }
     }
     Ok(None)
+}
+
+/// The container that starts just where `range` does, and has its signature within it.
+pub fn container_at(source: &Source, range: Range<u64>) -> Result<Option<Claim>> {
+    let head = source.bytes_up_to(range.start, range.end.saturating_sub(range.start).min(HEAD_SIZE))?;
+    let mut containers = MAGICS.iter().filter(|magic| magic.class == Class::Container && !magic.is_in_footer);
+    let magic = containers.find(|magic| magic.matches(&head));
+    Ok(magic.map(|magic| Claim { class: magic.class, name: magic.name, is_behind_stub: true }))
 }
 
 fn has(bytes: &[u8], offset: usize, expected: &[u8]) -> bool {
@@ -270,6 +284,11 @@ fn has_partitions(head: &[u8]) -> bool {
     let Some(table) = head.get(446..510) else { return false };
     let is_used = |entry: &[u8]| entry[4] != 0 && !has(entry, 8, &[0; 4]) && !has(entry, 12, &[0; 4]);
     table.chunks(16).all(|entry| matches!(entry[0], 0 | 0x80)) && table.chunks(16).any(is_used)
+}
+
+/// Whether the first member's header ends as it should (ar(5)).
+fn has_ar_header(head: &[u8]) -> bool {
+    has(head, 66, b"`\n")
 }
 
 /// Whether a header of the dialects odc, newc or crc follows. The shortest has 76 digits (cpio(5)).

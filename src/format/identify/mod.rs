@@ -10,29 +10,27 @@
 //!
 //! The archive is writable only if nothing claims it and its prefix, if any, is such a stub.
 
+mod length;
 mod magic;
 mod program;
+mod script;
 mod stub;
+
+use std::ops::Range;
 
 use super::descriptor::{Format, Location, Locator};
 use super::naming::known_formats;
 use super::stream::Compressor;
 use super::table::{self, FORMATS, TAR, ZIP};
-use super::{Archive, Opening, Type, compressed, split_suffix, tar, zip};
+use super::{Archive, LeadingZeros, Opening, Type, compressed, split_suffix, tar, zip};
 use crate::base::error::{Error, Result};
 use crate::base::source::Source;
 use crate::base::text::Escaped;
 use magic::{Claim, Class, Probe};
 use stub::Stub;
 
-/// Two blocks of zeros end a tar, and are the shortest empty one.
-const MIN_EMPTY_TAR: u64 = 1024;
-
-/// Suffixes, besides those of [`Type`], under which a file of zeros was not meant to be a tar.
-const OTHER_SUFFIXES: &[&str] = &[
-    "apk", "cab", "cbr", "cbz", "cpio", "deb", "dmg", "docx", "epub", "exe", "img", "iso", "odp", "ods",
-    "odt", "pdf", "pptx", "rar", "raw", "rpm", "war", "whl", "xlsx",
-];
+/// The size of a zip's end record with the longest comment (APPNOTE 4.3.16).
+const MAX_ZIP_END_SIZE: u64 = 22 + 0xffff;
 
 /// Tells the format by content, and opens the archive.
 pub fn open(source: Source, opening: &Opening) -> Result<Archive> {
@@ -45,13 +43,9 @@ pub fn open(source: Source, opening: &Opening) -> Result<Archive> {
         // Compressed data spells no signature by chance, so one that is there tells what the file is.
         Some(Start::Compressed(compressor)) => match probe.claim_outside(&(0..0)) {
             Some(claim) if claim.class == Class::Container => return Err(refusal(claim)),
-            _ => (compressed::open(source.clone(), compressor, opening)?, anchored_zip(&source)?),
+            _ => (compressed::open(source, compressor, opening)?, None),
         },
-        None if is_blank(&source, &probe) => (open_empty_tar(source, opening)?, None),
-        None => match Found::search(&source)? {
-            Some(found) => open_found(source, found, &probe, opening)?,
-            None => (open_last_resort(source, &probe, opening)?, None),
-        },
+        None => open_unmarked(source, &probe, opening)?,
     };
     Ok(match doubt {
         Some(reason) if archive.read_only_reason().is_none() => archive.read_only(reason),
@@ -118,6 +112,28 @@ fn open_at_start(
     Ok((archive, doubt))
 }
 
+/// Opens a file that begins like no archive, and gives the reason not to write to it if there is one.
+fn open_unmarked(source: Source, probe: &Probe, opening: &Opening) -> Result<(Archive, Option<String>)> {
+    let zeros = unclaimed_zeros(&source, probe)?;
+    // A save knows that it has written a tar, whatever the name.
+    let is_tar = zeros
+        .is_some_and(|zeros| zeros.is_tar(opening, false) || opening.known_type == Some(Type::plain(&TAR)));
+    let found = match zeros {
+        Some(LeadingZeros::Only(_)) if !is_tar => return Err(blank_refusal(opening)),
+        Some(LeadingZeros::BeforeTar) if !is_tar => {
+            return Err(Error::unsupported("it begins with zeros, and a tar follows them"));
+        }
+        Some(LeadingZeros::Only(_) | LeadingZeros::BeforeTar) => None,
+        Some(LeadingZeros::BeforeOtherData) if opening.expects_tar => None,
+        _ => Found::search(&source)?,
+    };
+    match found {
+        Some(found) => open_found(source, found, probe, opening),
+        None if is_tar => open_at_start(source, &TAR, probe, opening),
+        None => Ok((open_last_resort(source, probe, opening)?, None)),
+    }
+}
+
 /// Opens `found`, and gives the reason not to write to it if there is one.
 fn open_found(
     source: Source,
@@ -128,9 +144,7 @@ fn open_found(
     let (extent, is_in_place) = (found.location.range(), found.location.counts_prefix);
     let stub = Stub::of(&source, probe.head(), extent.start)?;
     let claim = match probe.claim_outside(&extent) {
-        None if stub.is_some() || !is_in_place => {
-            magic::search(&source, stub.as_ref().map_or(0, Stub::end)..extent.start)?
-        }
+        None if stub.is_some() || !is_in_place => payload(&source, stub.as_ref(), extent.start)?,
         claim => claim,
     };
     let doubt = match (claim, stub) {
@@ -138,56 +152,73 @@ fn open_found(
             return Err(refusal(claim));
         }
         (Some(claim), _) => Some(format!("it is also {claim}")),
-        (None, Some(stub)) => stub.doubt(&source, &extent, opening.known_type.is_some())?,
-        (None, None) if is_in_place => None,
+        (None, Some(stub)) => stub.doubt(&source, found.location, opening)?,
+        (None, None) if extent.start == 0 && is_in_place => None,
+        (None, None) if is_in_place || opening.has_waiting_edits => {
+            stub::footer_doubt(&source, &extent, opening)?
+        }
         (None, None) => Some("the data before the archive is no stub that packfs knows".into()),
     };
     Ok((open_as(found.format, source, opening)?, doubt))
+}
+
+/// The container that starts before `end`, behind `stub` or behind unknown data.
+fn payload(source: &Source, stub: Option<&Stub>, end: u64) -> Result<Option<Claim>> {
+    match stub {
+        Some(stub) => stub.payload(source, end),
+        None => magic::search(source, 0..end),
+    }
 }
 
 /// Why an archive that ends at `end` must not be saved, if the rest of the file makes it something else too.
 fn second_format(source: &Source, probe: &Probe, end: u64) -> Result<Option<String>> {
     match probe.claim_outside(&(0..end)) {
         Some(claim) => Ok(Some(format!("it is also {claim}"))),
-        None => anchored_zip(source),
+        None => anchored_zip(source, &(end..source.len())),
     }
 }
 
 /// Why an archive must not be saved, if a zip follows it whose offsets count from the start of the file.
-fn anchored_zip(source: &Source) -> Result<Option<String>> {
-    // Searching the end of every file for a record with a comment would cost too much.
+///
+/// The search is made only if `trailer`, which follows the archive, is more than padding, or if the
+/// file ends with a zip's end record.
+pub(super) fn anchored_zip(source: &Source, trailer: &Range<u64>) -> Result<Option<String>> {
+    let start = trailer.end.saturating_sub(MAX_ZIP_END_SIZE).max(trailer.start);
+    let has_data = start < trailer.end && !is_zeros(&source.bytes_up_to(start, trailer.end - start)?);
     let last_record = source.bytes_up_to(source.len().saturating_sub(zip::empty().len() as u64), 4)?;
-    let is_anchored =
-        last_record == b"PK\x05\x06" && zip::locate(source)?.is_some_and(|zip| zip.counts_prefix);
+    let is_anchored = (has_data || last_record == b"PK\x05\x06")
+        && zip::locate(source)?.is_some_and(|zip| zip.counts_prefix);
     Ok(is_anchored.then(|| "it is also a zip".into()))
 }
 
-/// Whether the file is all zeros, and as long as an empty tar can be.
-fn is_blank(source: &Source, probe: &Probe) -> bool {
-    (MIN_EMPTY_TAR..=tar::RECORD).contains(&source.len())
-        && source.len().is_multiple_of(512)
-        && is_zeros(probe.head())
+/// What `source` holds, if it begins like a tar with no members and no other format claims it.
+pub fn leading_zeros(source: &Source) -> Result<Option<LeadingZeros>> {
+    unclaimed_zeros(source, &Probe::read(source)?)
+}
+
+fn unclaimed_zeros(source: &Source, probe: &Probe) -> Result<Option<LeadingZeros>> {
+    if !tar::starts_with_end(probe.head()) {
+        return Ok(None);
+    }
+    let head = source.bytes_up_to(0, LeadingZeros::HEAD_SIZE)?;
+    let zeros = LeadingZeros::of(&head);
+    // The members of a tar may hold any signature.
+    let is_claimed = zeros != Some(LeadingZeros::BeforeTar) && probe.claim_outside(&(0..0)).is_some();
+    Ok(if is_claimed { None } else { zeros })
 }
 
 fn is_zeros(bytes: &[u8]) -> bool {
     bytes.iter().all(|byte| *byte == 0)
 }
 
-/// Opens a blank file as a tar, unless its name says that it should have been something else.
-fn open_empty_tar(source: Source, opening: &Opening) -> Result<Archive> {
-    let suffix = split_suffix(&opening.file_name).1;
-    let is_other = match Type::of_file_name(&opening.file_name) {
-        Some(kind) => kind != Type::plain(&TAR),
-        None => {
-            OTHER_SUFFIXES.iter().any(|other| suffix.eq_ignore_ascii_case(format!(".{other}").as_bytes()))
+/// The error for a file of zeros whose name does not make it a tar.
+fn blank_refusal(opening: &Opening) -> Error {
+    match split_suffix(&opening.file_name).1 {
+        b"" => Error::unsupported("it holds only zeros"),
+        suffix => {
+            Error::unsupported(format!("it holds only zeros, so it is taken for no {} file", Escaped(suffix)))
         }
-    };
-    // A save knows that it has written a tar, whatever the name, and so may the user.
-    if is_other && opening.known_type.is_none() && !opening.expects_tar {
-        let suffix = Escaped(suffix);
-        return Err(Error::unsupported(format!("it holds only zeros, so it is no {suffix} file")));
     }
-    open_as(&TAR, source, opening)
 }
 
 fn refusal(claim: Claim) -> Error {
@@ -205,7 +236,7 @@ fn open_last_resort(source: Source, probe: &Probe, opening: &Opening) -> Result<
     let head = probe.head();
     let stub = Stub::of(&source, head, source.len())?;
     let claim = match probe.claim_outside(&(0..0)) {
-        None => magic::search(&source, stub.as_ref().map_or(0, Stub::end)..source.len())?,
+        None => payload(&source, stub.as_ref(), source.len())?,
         claim => claim,
     };
     if let (None, Some(stub)) = (claim, &stub)
@@ -224,4 +255,26 @@ fn open_last_resort(source: Source, probe: &Probe, opening: &Opening) -> Result<
         _ if tar::starts_with_end(head) => not_an_archive("it begins with zeros, and is "),
         _ => not_an_archive(""),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+
+    #[test]
+    fn waiting_edits_outweigh_an_unknown_prefix_but_no_claim() {
+        let temp = tempfile::tempdir().unwrap();
+        let script = "echo 1 > a; zip -q a.zip a";
+        assert!(Command::new("sh").args(["-ec", script]).current_dir(&temp).status().unwrap().success());
+        let zip = std::fs::read(temp.path().join("a.zip")).unwrap();
+        let is_writable = |prefix: &[u8], has_waiting_edits| {
+            let opening = Opening { has_waiting_edits, ..Opening::for_test("a.jar") };
+            open(Source::of_bytes(&[prefix, &zip].concat()), &opening).unwrap().writer().is_ok()
+        };
+        assert!(!is_writable(b"\x01\x02 unknown", false));
+        assert!(is_writable(b"\x01\x02 unknown", true));
+        assert!(!is_writable(b"%PDF-1.7\n", true));
+    }
 }

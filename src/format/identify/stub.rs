@@ -6,23 +6,23 @@
 
 use std::ops::Range;
 
-use super::is_zeros;
+use super::length::Lengths;
+use super::magic::{self, Claim};
 use super::program::Program;
+use super::{is_zeros, script};
 use crate::base::error::Result;
 use crate::base::source::Source;
+use crate::format::Opening;
+use crate::format::descriptor::Location;
 
 /// How much is examined of a script, and of the data before and behind an archive.
 const MAX_EXAMINED: u64 = 1 << 20;
 
-/// How scripts start, in lower case: for Unix, cmd.exe and PHP.
-const SCRIPTS: &[&[u8]] = &[b"#!", b"@echo", b"@rem", b"<?php"];
+/// How much is examined of a header before an archive, or of a footer that ends the file.
+const MAX_RECORD_SIZE: u64 = 512;
 
 /// Headers that say nothing of the zip's length: those of a Chrome extension and of a Java module.
 const HEADERS: &[&[u8]] = &[b"Cr24", b"JM\x01\0"];
-
-/// Parts of the names of the commands and variables with which scripts verify a payload.
-const CHECKSUM_WORDS: &[&str] =
-    &["md5", "sha1", "sha224", "sha256", "sha384", "sha512", "shasum", "b2sum", "cksum", "crc32", "crcsum"];
 
 /// A prefix of a kind that is made to have an archive behind it.
 pub enum Stub {
@@ -35,23 +35,21 @@ pub enum Stub {
 impl Stub {
     /// Recognises the first `len` bytes of `source`, which starts with `head`.
     pub fn of(source: &Source, head: &[u8], len: u64) -> Result<Option<Self>> {
-        let starts_like =
-            |start: &&[u8]| head.get(..start.len()).is_some_and(|has| has.eq_ignore_ascii_case(start));
         // A zip that was meant to be split but fits one volume starts with a marker (APPNOTE 8.5.3, 8.5.4).
         let is_marker = len == 4 && (head.starts_with(b"PK00") || head.starts_with(b"PK\x07\x08"));
         if is_marker || HEADERS.iter().any(|header| head.starts_with(header)) {
             return Ok(Some(Self::Header));
         }
-        if SCRIPTS.iter().any(starts_like) {
-            let mut text = source.bytes_up_to(0, len.min(MAX_EXAMINED))?;
-            if let Some(binary) = text.iter().position(|byte| is_binary(*byte)) {
-                text.truncate(
-                    text[..binary].iter().rposition(|byte| *byte == b'\n').map_or(0, |end| end + 1),
-                );
-            }
-            return Ok(Some(Self::Script(text)));
+        if let Some(program) = Program::read(source, head)? {
+            return Ok(Some(Self::Program(program)));
         }
-        Ok(Program::read(source, head)?.map(Self::Program))
+        let mut text = source.bytes_up_to(0, len.min(MAX_EXAMINED))?;
+        let binary = text.iter().position(|byte| is_binary(*byte));
+        let is_script = script::is_declared(head) || (binary.is_none() && script::has_commands(&text));
+        if let Some(binary) = binary {
+            text.truncate(text[..binary].iter().rposition(|byte| *byte == b'\n').map_or(0, |end| end + 1));
+        }
+        Ok(is_script.then_some(Self::Script(text)))
     }
 
     pub fn name(&self) -> &'static str {
@@ -71,16 +69,35 @@ impl Stub {
         }
     }
 
-    /// Why a save could break the file, whose archive takes up `archive`.
-    ///
-    /// If `is_read_back`, the archive's length is new, and equals a number in the stub only by chance.
-    pub fn doubt(&self, source: &Source, archive: &Range<u64>, is_read_back: bool) -> Result<Option<String>> {
+    /// The container that lies between the stub and `end`, if there is one.
+    pub fn payload(&self, source: &Source, end: u64) -> Result<Option<Claim>> {
+        // The headers of ar are text, and so pass for a part of a script.
+        if let Self::Script(_) = self
+            && let Some(claim) = magic::search(source, 0..end)?
+        {
+            return Ok(Some(claim));
+        }
+        match magic::search(source, self.end()..end)? {
+            None if self.end() > 0 => magic::container_at(source, self.end()..end),
+            claim => Ok(claim),
+        }
+    }
+
+    /// Why a save could break the file, whose archive lies at `location`.
+    pub fn doubt(&self, source: &Source, location: Location, opening: &Opening) -> Result<Option<String>> {
+        let archive = location.range();
         let gap_len = archive.start.saturating_sub(self.end());
         let gap = source.bytes_up_to(self.end(), gap_len.min(MAX_EXAMINED))?;
+        let header_len = gap_len.min(MAX_RECORD_SIZE);
+        let header = source.bytes_up_to(archive.start - header_len, header_len)?;
         let trailer = source.bytes_up_to(archive.end, MAX_EXAMINED)?;
         let has_data = |bytes: &[u8]| !is_zeros(bytes) && bytes.iter().any(|byte| is_binary(*byte));
         let is_amid_data = has_data(&gap) && !trailer.is_empty();
-        let states_length = |text: &[u8]| !is_read_back && states_length(text, archive, source.len());
+        // A script may have a stray control character, but no zero byte.
+        let is_behind_data = has_data(&gap) && gap.contains(&0) && !location.counts_prefix;
+        // When a save reads it back, the length is new, and equals a number in the stub only by chance.
+        let is_old = opening.known_type.is_none();
+        let lengths = Lengths::of(&archive, source.len());
         let reason = match self {
             Self::Program(program) if program.is_signed => "it is a signed program",
             Self::Program(Program { end: Some(end), .. })
@@ -88,49 +105,41 @@ impl Stub {
             {
                 "the archive lies in the middle of a program"
             }
-            Self::Program(_) if !has_data(&trailer) && states_length(&trailer) => {
-                "the text behind the archive records its length"
-            }
             Self::Script(_) if is_amid_data => "the archive lies in the middle of a script's data",
-            Self::Script(text) if states_length(text) => "the script before the archive records its length",
-            Self::Script(text) if verifies_checksum(text) => {
+            Self::Script(text) if is_old && lengths.are_in_text(text) => {
+                "the script before the archive records its length"
+            }
+            Self::Script(text) if script::verifies_checksum(text) => {
                 "the script before the archive verifies a checksum"
             }
-            _ => return Ok(None),
+            Self::Script(_) if is_behind_data && !opening.has_waiting_edits => {
+                "unknown data lies between the script and the archive"
+            }
+            _ if is_old && self.end() > 0 && lengths.are_in_record(&header) => {
+                "the data before the archive records its length"
+            }
+            _ => return footer_doubt(source, &archive, opening),
         };
         Ok(Some(reason.into()))
     }
 }
 
+/// Why a save could break the file, if what follows `archive` tells its prefix where to find it.
+pub fn footer_doubt(source: &Source, archive: &Range<u64>, opening: &Opening) -> Result<Option<String>> {
+    if opening.known_type.is_some() {
+        return Ok(None);
+    }
+    let lengths = Lengths::of(archive, source.len());
+    let trailer = source.bytes_up_to(archive.end, MAX_EXAMINED)?;
+    let footer =
+        source.bytes_up_to(source.len().saturating_sub(MAX_RECORD_SIZE).max(archive.end), MAX_RECORD_SIZE)?;
+    let is_text = !trailer.iter().any(|byte| is_binary(*byte));
+    let is_recorded = (is_text && lengths.are_in_text(&trailer)) || lengths.are_in_record(&footer);
+    let kind = if is_text { "text" } else { "data" };
+    Ok(is_recorded.then(|| format!("the {kind} behind the archive records its length")))
+}
+
 /// Whether no text has this byte. The escape of terminals and DOS's end of file count as text.
 fn is_binary(byte: u8) -> bool {
     byte < b' ' && !matches!(byte, b'\t'..=b'\r' | 0x1a | 0x1b)
-}
-
-/// Whether `text` has a number, decimal or hexadecimal, that depends on the length of `archive`.
-fn states_length(text: &[u8], archive: &Range<u64>, file_len: u64) -> bool {
-    // `tail -c +N` counts from 1.
-    let lengths = [
-        archive.end - archive.start,
-        archive.end,
-        archive.end.saturating_add(1),
-        file_len,
-        file_len - archive.start,
-    ];
-    let text = String::from_utf8_lossy(text);
-    text.split(|character: char| !character.is_ascii_alphanumeric()).any(|word| {
-        let number = match word.strip_prefix("0x") {
-            Some(digits) => u64::from_str_radix(digits, 16),
-            // The digits may stand right behind an option, as in `-c100`.
-            None => word.trim_matches(char::is_alphabetic).parse(),
-        };
-        number.is_ok_and(|number| lengths.contains(&number))
-    })
-}
-
-/// Whether a line of `script` that is no comment names a checksum.
-fn verifies_checksum(script: &[u8]) -> bool {
-    let script = String::from_utf8_lossy(script).to_ascii_lowercase();
-    let mut code = script.lines().filter(|line| !line.trim_start().starts_with('#'));
-    code.any(|line| CHECKSUM_WORDS.iter().any(|word| line.contains(word)))
 }

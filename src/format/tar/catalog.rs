@@ -3,7 +3,7 @@
 //! The same bytes go into the index, so reading them trusts nothing. They do not depend on the
 //! mount's options: the members of joined tars are always there, and a mount may forget them.
 
-use super::dialect::Dialect;
+use super::dialect::{Dialect, Features};
 use super::member::Member;
 use super::record;
 use crate::base::bytes::{Bytes, Put, checked_sum};
@@ -54,7 +54,10 @@ impl Catalog {
             }
         })?;
         match &stream.defect {
-            Some(defect) if self.records.is_empty() => Err(defect.clone()),
+            // A volume may hold nothing but the middle of one file.
+            Some(defect) if self.records.is_empty() && !self.dialect.has(Features::CONTINUED) => {
+                Err(defect.clone())
+            }
             _ => Ok(()),
         }
     }

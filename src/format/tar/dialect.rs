@@ -2,6 +2,7 @@
 
 use super::header::Magic;
 use super::member::Headers;
+use super::pax::Pax;
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::Result;
 
@@ -20,7 +21,14 @@ bitflags::bitflags! {
         const SPARSE = 1 << 2;
         /// A `SCHILY.nlink` record.
         const LINK_COUNTS = 1 << 3;
+        /// The rest of a file from an earlier volume: GNU's type `M`, or a `GNU.volume.filename` record.
+        const CONTINUED = 1 << 4;
     }
+}
+
+/// Whether these records announce the rest of a file. `GNU.volume.label` does not: any tar may have one.
+pub fn is_continued(pax: &Pax) -> bool {
+    ["GNU.volume.filename", "GNU.volume.offset", "GNU.volume.size"].iter().any(|key| pax.get(key).is_some())
 }
 
 /// The forms that an archive's headers take.
@@ -39,6 +47,9 @@ impl Dialect {
         }
         if !headers.pax.0.is_empty() || headers.header.typeflag() == b'g' {
             self.features |= Features::PAX;
+        }
+        if headers.header.typeflag() == b'M' || is_continued(&headers.pax) {
+            self.features |= Features::CONTINUED;
         }
         if headers.pax.get("SCHILY.nlink").is_some() {
             self.features |= Features::LINK_COUNTS;

@@ -14,18 +14,23 @@ mod sparse;
 mod trailer;
 mod write;
 mod xattr;
+mod zeros;
 
 use super::charset::{Charset, Detector};
 use super::stream::{self, Lister, Scanner, Stream};
-use super::{Data, Entry, Fidelity, Item, Job, Kind, Opened, Opening, Plan, Reader, Type, Writer};
+use super::{Data, Entry, Fidelity, Item, Job, Kind, Opened, Opening, Plan, Reader, Writer};
 use crate::base::error::{Error, Result};
 use crate::method::{Options, Precedent};
 use catalog::Catalog;
+use dialect::Features;
 use header::{BLOCK, Header};
 use member::Member;
+pub use zeros::LeadingZeros;
 
 /// tar writes twenty blocks at a time, so this is also the size of an empty archive.
 pub const RECORD: u64 = 20 * BLOCK;
+/// The records of the other usual blocking factors, from `-b 64` up, are multiples of this.
+const LARGE_RECORD: u64 = 64 * BLOCK;
 
 pub fn starts_with_header(head: &[u8]) -> bool {
     Header::parse(head).is_some()
@@ -60,23 +65,11 @@ impl Lister for TarLister {
 
     /// A tar with no members is only zeros, and it may be the first of several that are joined.
     fn claims(&self, head: &[u8], opening: &Opening) -> bool {
-        match head.iter().position(|byte| *byte != 0) {
-            Some(first) => {
-                opening.ignore_zeros && starts_with_header(&head[first - first % BLOCK as usize..])
-            }
-            None => is_empty_tar(head.len() as u64, opening),
-        }
-    }
-}
-
-/// Whether a compressed stream of nothing but `len` zeros is a tar, which only its name or the user can tell.
-fn is_empty_tar(len: u64, opening: &Opening) -> bool {
-    match Type::of_file_name(&opening.file_name) {
-        _ if len > RECORD => false,
-        _ if opening.expects_tar => true,
-        Some(kind) => kind.format.name == "tar",
-        // This is what a save leaves of a tar whose files are all removed.
-        None => len == RECORD,
+        // Even a stream that is too short for an end marker can take members.
+        let is_short = head.len() as u64 <= RECORD && head.iter().all(|byte| *byte == 0);
+        let zeros =
+            if is_short { Some(LeadingZeros::Only(head.len() as u64)) } else { LeadingZeros::of(head) };
+        zeros.is_some_and(|zeros| zeros.is_tar(opening, true))
     }
 }
 
@@ -103,10 +96,17 @@ pub struct Tar {
     /// The code page of its legacy names, if it has any.
     charset: Option<Charset>,
     hides_joined: bool,
+    /// Why the file may be more than this tar, so that a save could harm it.
+    doubt: Option<&'static str>,
+    /// Whether its name would keep a file of only zeros from opening as a tar again.
+    needs_member: bool,
 }
 
 impl Tar {
     fn new(stream: Stream, mut catalog: Catalog, opening: &Opening) -> Result<Self> {
+        let doubt = doubt(&stream, &catalog, opening);
+        let needs_member =
+            !zeros::is_named_as_empty_tar(&opening.file_name, RECORD, stream.compressor.is_some());
         let hides_joined = catalog.joined.is_some() && !opening.ignore_zeros;
         if hides_joined {
             catalog.forget_joined()?;
@@ -127,17 +127,23 @@ impl Tar {
             .map(Charset::named)
             .transpose()?
             .or_else(|| catalog.has_legacy_names.then(detect)?);
-        Ok(Self { stream, catalog, charset, hides_joined })
+        Ok(Self { stream, catalog, charset, hides_joined, doubt, needs_member })
     }
 
     fn read_only_reason(&self) -> Option<String> {
-        self.stream.read_only_reason().or_else(|| {
+        if self.catalog.dialect.has(Features::CONTINUED) {
+            return Some(
+                "it is a later volume of a multi-volume tar, and lacks the start of its first file".into(),
+            );
+        }
+        let joined = self.catalog.joined.as_ref().map(|joined| {
             let reason = "ignore_zeros shows several joined tars as one";
-            Some(match &self.catalog.joined.as_ref()?.fault {
+            match &joined.fault {
                 Some(fault) => format!("{reason}, and part of them cannot be read: {fault}"),
                 None => reason.into(),
-            })
-        })
+            }
+        });
+        self.stream.read_only_reason().or(joined).or(self.doubt.map(String::from))
     }
 
     fn decode(&self, mut member: Member) -> Entry {
@@ -157,6 +163,24 @@ impl Tar {
         if let Some(charset) = self.charset.as_ref().filter(|_| str::from_utf8(name).is_err()) {
             *name = charset.decode(name);
         }
+    }
+}
+
+/// Why a sound tar may be only a part of something, which a save would break.
+fn doubt(stream: &Stream, catalog: &Catalog, opening: &Opening) -> Option<&'static str> {
+    let fills_records = stream.size.is_multiple_of(RECORD) || stream.size.is_multiple_of(LARGE_RECORD);
+    let may_be_volume = stream.compressor.is_none() && catalog.end == stream.size && fills_records;
+    let is_wanted_writable = opening.has_waiting_edits;
+    if may_be_volume && !is_wanted_writable {
+        // An end marker would hide the later volumes.
+        Some("it has no end marker and stops with a whole record, so it may be one volume of several")
+    } else if catalog.end == 0
+        && catalog.trailer.is_some()
+        && !(is_wanted_writable && catalog.joined.is_some())
+    {
+        Some("it begins with a tar's end marker, and more follows")
+    } else {
+        None
     }
 }
 

@@ -1,7 +1,7 @@
 //! Fills a catalog in one pass over a tar, and over the tars that are joined to it.
 
 use super::catalog::{Catalog, Joined};
-use super::dialect::Features;
+use super::dialect::{Features, is_continued};
 use super::member::{Headers, Input, Member, read_extension};
 use super::pax::Pax;
 use super::record;
@@ -62,25 +62,32 @@ impl Scan {
         mut start: u64,
     ) -> Result<()> {
         let mut global = Pax::default();
+        let mut is_rest_next = false;
         while let Some(headers) = next {
             let mut dialect = self.catalog.dialect;
             dialect.observe(&headers);
             let typeflag = headers.header.typeflag();
             if typeflag == b'g' {
                 global.extend_from(&read_extension(scanner, &headers.header, start)?)?;
+                if is_continued(&global) {
+                    dialect.features |= Features::CONTINUED;
+                    is_rest_next = true;
+                }
                 let default = |keyword: &str| Some((keyword.into(), global.get(keyword)?.into()));
                 global = Pax(DEFAULTS.into_iter().filter_map(default).collect());
                 if !global.0.is_empty() {
                     dialect.features |= Features::DEFAULTS;
                 }
             } else {
+                let is_rest =
+                    std::mem::take(&mut is_rest_next) || typeflag == b'M' || is_continued(&headers.pax);
                 let member = headers.into_member(scanner, start, &global)?;
                 scanner.position = member.extent.end;
                 if matches!(member.entry.data, Data::Sparse { .. }) {
                     dialect.features |= Features::SPARSE;
                 }
-                // A volume's label is no file.
-                if typeflag != b'V' {
+                // A volume's label is no file, and the rest of one from an earlier volume must not pass for it.
+                if typeflag != b'V' && !is_rest {
                     self.add(&member)?;
                 }
             }

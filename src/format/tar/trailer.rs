@@ -28,7 +28,7 @@ pub fn finish(tar: &Tar, layout: &mut Layout) -> Result<()> {
         && len <= if is_empty { MAX_ZEROS } else { MAX_PADDING }
         && tar.stream.decoded.read(before.clone(), &mut bytes).is_ok()
         && bytes.iter().all(|byte| *byte == 0);
-    if is_empty && !is_padding {
+    if is_empty && (!is_padding || tar.needs_member) {
         layout.push(Part::Bytes(root_member(tar.catalog.dialect.magic())));
     }
     let zeros = 2 * BLOCK + (RECORD - (layout.len % RECORD + 2 * BLOCK) % RECORD) % RECORD;
@@ -37,7 +37,7 @@ pub fn finish(tar: &Tar, layout: &mut Layout) -> Result<()> {
     Ok(())
 }
 
-/// A member for `./`. With no header at all, zeros and then other data would not be known for a tar.
+/// A member for `./`. With no header at all, a tar is known only by its name, and only if nothing follows.
 fn root_member(magic: Magic) -> Vec<u8> {
     let mut header = Header::new(b'5', magic);
     header.set_path(b"./");

@@ -91,7 +91,7 @@ fn a_script_that_knows_too_much_of_its_payload_is_read_only() {
         sandbox.write("a.run", [format!("#!/bin/sh\n{line}\nexit\n").as_bytes(), &zip].concat());
         assert_read_only(&sandbox, "a.run", reason);
     }
-    sandbox.sh("(echo '#!/bin/sh'; tar -c inner.zip) > a.run");
+    sandbox.sh("(echo '#!/bin/sh'; tar -H v7 -c inner.zip) > a.run");
     assert_read_only(&sandbox, "a.run", "the archive lies in the middle of a script's data");
 }
 
