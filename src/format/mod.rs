@@ -16,6 +16,7 @@ mod entry;
 mod identify;
 mod job;
 mod naming;
+mod order;
 mod output;
 mod scratch;
 mod sevenz;

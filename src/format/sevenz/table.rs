@@ -10,6 +10,7 @@ use super::files::{self, ARCHIVE, DIRECTORY, File, Files};
 use super::row::RowWriter;
 use super::wire::id;
 use crate::base::error::Result;
+use crate::format::order::hoist_folders;
 use crate::format::{Changes, Item, Job};
 
 /// The parts of the table, in order. An extractor deletes for an anti item, so files go before folders.
@@ -48,7 +49,7 @@ pub fn write(
         complete_attributes(&mut rows);
     }
 
-    let order = order(&rows, &places);
+    let order = order(&rows, &places, items);
     // A property that packfs does not know may have a value for each row, which it cannot move.
     let rows_stay = order.iter().map(|&index| items[index].origin).eq((0..old.count as u32).map(Some));
     let mut others = Vec::new();
@@ -66,8 +67,8 @@ pub fn write(
     Ok(())
 }
 
-/// The indexes of `rows` by section. Within one, they keep their order.
-fn order(rows: &[File<'_>], places: &[Option<usize>]) -> Vec<usize> {
+/// The indexes of `rows` by section. Within one, they keep their order, but for folders that come too late.
+fn order(rows: &[File<'_>], places: &[Option<usize>], items: &[Item]) -> Vec<usize> {
     // For the name of each empty file: whether a row with data has had it so far.
     let mut is_taken: HashMap<&[u8], bool> = rows
         .iter()
@@ -90,6 +91,8 @@ fn order(rows: &[File<'_>], places: &[Option<usize>]) -> Vec<usize> {
     }
     let mut order: Vec<usize> = (0..rows.len()).collect();
     order.sort_by_key(|&index| sections[index]);
+    let folders = order.partition_point(|&index| sections[index] == Section::Folders);
+    hoist_folders(&mut order[..folders], items, |_, _| true);
     order
 }
 

@@ -128,6 +128,11 @@ pub fn read_local_copy(header: &mut CentralHeader) {
     }
 }
 
+/// Adds an "xl" field with all three values, for [`update_local_copy`] to fill in.
+pub fn add_local_copy(extra: &mut Extra) {
+    extra.set(extra::LOCAL_ATTRIBUTES, &[0b111, 0, 0, 0, 0, 0, 0, 0, 0]);
+}
+
 /// Makes an "xl" field say what `central` does.
 pub fn update_local_copy(extra: &mut Extra, central: &CentralHeader) {
     let values: [&[u8]; 3] = [

@@ -1,7 +1,8 @@
 //! Decides for each item whether its member is copied or encoded, and where it goes.
 //!
 //! Members keep their order in the file and in the directory, which need not be the same. Only
-//! what EPUB, OpenDocument and JAR want at the front is put there.
+//! what EPUB, OpenDocument and JAR want at the front is put there, and a folder goes in front of
+//! what an edit has put into it.
 
 use std::collections::BTreeMap;
 
@@ -10,6 +11,7 @@ use super::{Zip, precedent, write};
 use crate::base::error::{Cause, Error, Result};
 use crate::base::text::Escaped;
 use crate::codec::Coder;
+use crate::format::order::hoist_folders;
 use crate::format::{Action, Changes, Item, Job, Kind, Output, Plan, Step};
 use crate::graph::Graph;
 
@@ -23,7 +25,7 @@ const MANIFEST: &[u8] = b"META-INF/MANIFEST.MF";
 pub struct ZipPlan<'a> {
     pub zip: &'a Zip,
     pub job: &'a Job<'a>,
-    /// In the order of the new central directory.
+    /// One for each item.
     pub tasks: Vec<Task>,
 }
 
@@ -68,9 +70,28 @@ impl<'a> ZipPlan<'a> {
             let role = planner.role(item);
             Ok(Task { item: index, role, work: planner.work(item, role)? })
         });
-        let mut tasks = tasks.collect::<Result<Vec<_>>>()?;
-        tasks.sort_by_key(|task| task.role);
-        Ok(Self { zip, job, tasks })
+        Ok(Self { zip, job, tasks: tasks.collect::<Result<_>>()? })
+    }
+
+    /// The tasks in the order of the new central directory.
+    pub fn in_directory_order(&self) -> Vec<&Task> {
+        self.arranged(|_| 0)
+    }
+
+    /// The tasks in the order of the members in the new file.
+    pub fn in_file_order(&self) -> Vec<&Task> {
+        let members = &self.zip.members.list;
+        self.arranged(|item| item.origin.map_or(u64::MAX, |origin| members[origin as usize].span.start))
+    }
+
+    fn arranged(&self, position: impl Fn(&Item) -> u64) -> Vec<&Task> {
+        let items = self.job.items;
+        let mut order = Vec::from_iter(0..items.len());
+        order.sort_by_key(|&index| (self.tasks[index].role, position(&items[index])));
+        hoist_folders(&mut order, items, |folder, item| {
+            (folder.changes | item.changes).contains(Changes::NAME)
+        });
+        order.into_iter().map(|index| &self.tasks[index]).collect()
     }
 }
 

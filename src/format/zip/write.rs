@@ -15,7 +15,7 @@ use super::header::{CentralHeader, LocalHeader};
 use super::label::Headers;
 use super::names::{self, Names};
 use super::plan::{Recipe, Role, Task, Work, ZipPlan};
-use super::{Zip, extra, signatures};
+use super::{Zip, attributes, extra, signatures};
 use crate::base::error::Result;
 use crate::format::charset::Detector;
 use crate::format::{Job, Output};
@@ -24,11 +24,9 @@ use crate::format::{Job, Output};
 const LEAD: usize = 32;
 
 pub fn write(plan: &ZipPlan<'_>, output: &mut Output<'_>) -> Result<()> {
-    let ZipPlan { zip, job, tasks } = plan;
+    let ZipPlan { zip, job, .. } = plan;
     let members = &zip.members;
-    let origin = |task: &Task| job.items[task.item].origin.map(|origin| &members.list[origin as usize]);
-    let mut in_file_order: Vec<&Task> = tasks.iter().collect();
-    in_file_order.sort_by_key(|task| (task.role, origin(task).map_or(u64::MAX, |member| member.span.start)));
+    let in_file_order = plan.in_file_order();
     let to_encode: Vec<(usize, &Recipe)> = (in_file_order.iter())
         .filter_map(|task| match &task.work {
             Work::Encode(recipe) => Some((task.item, &**recipe)),
@@ -54,7 +52,7 @@ pub fn write(plan: &ZipPlan<'_>, output: &mut Output<'_>) -> Result<()> {
         },
     )?;
     writer.copy_up_to_encoded(&mut waiting)?;
-    writer.finish(tasks)
+    writer.finish(&plan.in_directory_order())
 }
 
 /// What the new directory needs to know of a member that has been written.
@@ -78,6 +76,8 @@ struct Writer<'a, 'o> {
     alignment: Option<Alignment>,
     /// Whether names in the code page need a Unicode path field to read the same after the save.
     declares_names: bool,
+    /// Whether new members get an "xl" field, from which a streaming reader learns their type and mode.
+    has_local_attributes: bool,
     /// For each item.
     written: Vec<Option<Written>>,
 }
@@ -100,6 +100,7 @@ impl<'a, 'o> Writer<'a, 'o> {
             directory: zip.directory(),
             gap,
             alignment: Alignment::of(members, job.items)?,
+            has_local_attributes: has_local_attributes(zip)?,
             declares_names: loses_charset(zip, job)?,
             written: vec![None; job.items.len()],
         })
@@ -152,6 +153,9 @@ impl<'a, 'o> Writer<'a, 'o> {
             Some(member) => self.old_headers(member as usize)?,
             None => (Headers::new(), None),
         };
+        if item.origin.is_none() && self.has_local_attributes {
+            attributes::add_local_copy(&mut headers.local.0.extra);
+        }
         for header in [&mut headers.central.common, &mut headers.local.0] {
             header.extra.remove_alignment();
             coding::record(header, &encoded.coder, recipe.cipher, encoded.crc)?;
@@ -208,7 +212,7 @@ impl<'a, 'o> Writer<'a, 'o> {
         }
     }
 
-    fn finish(mut self, tasks: &[Task]) -> Result<()> {
+    fn finish(mut self, tasks: &[&Task]) -> Result<()> {
         let Zip { members, end, .. } = self.zip;
         self.output.copy(self.gap.clone())?;
         let start = self.offset();
@@ -238,6 +242,15 @@ fn directory_record(mut header: CentralHeader) -> Result<Vec<u8>> {
         header.common.extra.remove(extra::DIRECTORY_CERTIFICATE);
     }
     header.to_bytes()
+}
+
+/// Whether the archive's writer repeats attributes in local headers, going by the last member.
+///
+/// The first may be a `mimetype`, which has no extra field.
+fn has_local_attributes(zip: &Zip) -> Result<bool> {
+    let Some(last) = zip.members.list.last() else { return Ok(false) };
+    let header = LocalHeader::read_if_there(&zip.members.source, last.span.start)?;
+    Ok(header.is_some_and(|header| header.0.extra.get(extra::LOCAL_ATTRIBUTES).is_some()))
 }
 
 /// Whether the code page can be detected now, but not from the names that the save leaves.

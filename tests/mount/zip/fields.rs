@@ -103,6 +103,28 @@ fn every_copy_of_a_mode_an_owner_or_a_target_follows() {
 }
 
 #[test]
+fn new_members_repeat_their_attributes_locally_if_the_old_ones_do() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("echo > f; bsdtar --format zip --options zip:experimental -cf a.zip f; zip -q plain.zip f");
+    for archive in ["a.zip", "plain.zip"] {
+        sandbox.edit(archive, "", "cd mnt; echo > secret; chmod 600 secret; ln -s f link");
+    }
+    let modes = sandbox.sh("mkdir out; bsdtar -C out -xpf - < <(cat a.zip); stat -c %A out/secret out/link");
+    assert_eq!(modes, "-rw-------\nlrwxrwxrwx\n");
+    assert!(!contains(&sandbox.read("plain.zip"), b"xl\x09\0"));
+}
+
+#[test]
+fn a_folder_comes_before_what_is_moved_into_it() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir late; touch a b late/c; zip -q a.zip a b late/c late");
+    sandbox.edit("a.zip", "", "cd mnt; mkdir -p x/y; mv b x/y; chmod 700 x; touch -d @1000000000 x");
+    assert_eq!(each(&sandbox, "i.filename"), "a x/ x/y/ x/y/b late/c late/");
+    assert_eq!(sandbox.sh("bsdtar -tf - < <(cat a.zip) | xargs"), "a x/ x/y/ x/y/b late/c late/\n");
+    assert_eq!(sandbox.sh("unzip -q -d out a.zip; stat -c '%a %Y' out/x"), "700 1000000000\n");
+}
+
+#[test]
 fn what_vouches_for_data_goes_when_the_data_changes() {
     let sandbox = Sandbox::new();
     let signed = |name| Raw {
