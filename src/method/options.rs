@@ -75,6 +75,11 @@ impl Options {
         !self.coders.is_empty()
     }
 
+    /// Whether they give a level, a filter or a coder, rather than leave those to the archive.
+    pub fn chooses_coders(&self) -> bool {
+        self.level.is_some() || self.filtering.is_some() || self.names_a_coder()
+    }
+
     fn take(&mut self, option: &str, container: Container) -> Result<()> {
         if container == Container::Tar {
             return Err(Error::usage("a plain tar is not compressed, so it takes no method options"));

@@ -218,7 +218,32 @@ impl<'a> SevenZPlan<'a> {
         if is_new || is_likely {
             self.job.contents.read(member.item, 0..HEAD_SIZE).read_to_end(&mut head)?;
         }
-        Ok(executable_kind(&item.path, &head))
+        match executable_kind(&item.path, &head) {
+            Some(branch) if self.loses_readers(branch)? => Ok(None),
+            kind => Ok(kind),
+        }
+    }
+
+    /// Whether an automatic filter that no option asks for would shut out a reader of the old archive.
+    fn loses_readers(&self, branch: Branch) -> Result<bool> {
+        let (method, folders) = (self.job.method, &self.archive.blocks.streams.folders);
+        if folders.is_empty() || method.options.chooses_coders() {
+            return Ok(false);
+        }
+        let graph = method.graph_for_new(Some(branch))?;
+        let is_widely_read = match (branch, graph.compressor()) {
+            // These two came with 7-Zip 23 and 24.
+            (Branch::Arm64 | Branch::RiscV, _) => false,
+            (_, Some(Coder::Lzma(_) | Coder::Lzma2(_))) => true,
+            // Before other compressors libarchive knows only x86's, and with PPMd it loses bytes.
+            (_, Some(Coder::Ppmd(_))) => false,
+            _ => branch == Branch::X86,
+        };
+        let compressor = |graph: &Graph| graph.compressor().map(std::mem::discriminant);
+        let is_filter = |coder: &Coder| matches!(coder, Coder::Branch { kind: has, .. } if *has == branch);
+        let is_alike =
+            |old: &Graph| old.coders().iter().any(is_filter) && compressor(old) == compressor(&graph);
+        Ok(!is_widely_read && !folders.iter().filter_map(|folder| folder.coders.decodable()).any(is_alike))
     }
 
     /// Makes blocks of members that have the same graph, as large as `solid` allows.

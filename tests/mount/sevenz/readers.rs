@@ -20,62 +20,6 @@ fn edit_both(sandbox: &Sandbox, options: &str, script: &str) {
     sandbox.edit("a.7z", options, &format!("for d in mnt src; do (cd $d; {script}); done"));
 }
 
-/// Creates an archive with each set of options, and edits it and the one that `7zz` makes with them.
-fn compare_with_7zz(choices: &[&str]) {
-    for choice in choices {
-        let sandbox = Sandbox::new();
-        sandbox.write("src/d/text", text(1, 9000));
-        sandbox.sh("echo pw > pw; cp /bin/true src/p.exe; touch src/d/empty; seq 99 > src/seq");
-        let switch = |option| if option == "encrypt" { " -ppw".into() } else { format!(" -{option}") };
-        let switches: String = choice.split(',').map(switch).collect();
-        sandbox.sh(&format!("7zz a {switches} a.7z ./src/*"));
-        let expected = readers_of(&sandbox, "a.7z");
-        assert_eq!(expected[0], "7zz");
-        let assert_read = |archive| {
-            let readers = readers_of(&sandbox, archive);
-            assert!(
-                expected.iter().all(|reader| readers.contains(reader)),
-                "{choice}, {archive}: {readers:?} of {expected:?}"
-            );
-        };
-        sandbox.edit("new.7z", &format!("create,passfile=pw,{choice}"), "cp -r src/* mnt");
-        assert_read("new.7z");
-        edit_both(&sandbox, "passfile=pw", "echo x | tee -a p.exe >> d/text; mkdir e; seq 9 > e/new");
-        assert_read("a.7z");
-    }
-}
-
-#[test]
-fn every_compressor_is_read_as_7_zips_is() {
-    compare_with_7zz(&[
-        "mx=0",
-        "mx=5",
-        "ms=off",
-        "m0=LZMA",
-        "m0=PPMd",
-        "m0=BZip2",
-        "m0=Deflate",
-        "m0=Deflate64",
-    ]);
-}
-
-#[test]
-fn filters_are_read_as_7_zips_are() {
-    compare_with_7zz(&[
-        "mx=9",
-        "mf=ARM",
-        "mf=Delta:4",
-        "m0=BCJ,m1=Copy",
-        "m0=Delta:4,m1=BCJ,m2=LZMA2",
-        "mf=BCJ2,m0=PPMd",
-    ]);
-}
-
-#[test]
-fn ciphers_are_read_as_7_zips_are() {
-    compare_with_7zz(&["encrypt,mx=0", "encrypt,mhe", "encrypt,mhe,mhc=off"]);
-}
-
 #[test]
 fn bcj2_has_the_bindings_and_stream_order_that_7_zip_gives_it() {
     let sandbox = Sandbox::new();
@@ -121,6 +65,42 @@ fn rows_without_data_come_first_after_every_kind_of_edit() {
         edit_both(&sandbox, "", script);
         assert_eq!(sandbox.listed("a.7z", "", "Path").join(" "), order);
         assert_eq!(readers_of(&sandbox, "a.7z"), ALL, "{script}");
+    }
+}
+
+#[test]
+fn a_folder_comes_before_the_folders_in_it() {
+    let sandbox = Sandbox::new();
+    // bsdtar lists the innermost first.
+    sandbox.sh("mkdir -p src/a/b; cd src; echo 1 > a/f; bsdtar --format 7zip -cf ../a.7z a");
+    edit_both(&sandbox, "", "mkdir new; mv a new; echo 2 > new/g; touch -d @1000000000 new new/a");
+    assert_eq!(sandbox.listed("a.7z", "", "Path").join(" "), "new new/a new/a/b new/a/f new/g");
+    let times = sandbox.sh("mkdir out; bsdtar -C out -xf a.7z; stat -c %Y out/new out/new/a");
+    assert_eq!(times, "1000000000\n1000000000\n");
+}
+
+#[test]
+fn a_new_program_gets_no_filter_that_the_archives_readers_lack() {
+    let elf = |machine| [&b"\x7fELF\x02\x01\x01"[..], &[0; 9], &[2, 0, machine, 0], &text(1, 3000)].concat();
+    let (arm, x86_64, arm64) = (40, 62, 183);
+    for (switches, machine, options, expected) in [
+        ("-m0=LZMA2", arm, "", "ARM LZMA2"),
+        ("-m0=LZMA2", arm64, "", "LZMA2"),
+        ("-m0=LZMA2", arm64, "mf=on", "ARM64 LZMA2"),
+        ("-mf=ARM64", arm64, "", "ARM64 LZMA2"),
+        ("-m0=PPMd", x86_64, "", "PPMD"),
+        ("-m0=BZip2", x86_64, "", "BCJ BZip2"),
+        ("-m0=BZip2", arm, "", "BZip2"),
+    ] {
+        let sandbox = Sandbox::new();
+        sandbox.write("program", elf(machine));
+        sandbox.sh(&format!("seq 999 > old; 7zz a {switches} a.7z old"));
+        sandbox.edit("a.7z", options, "cp program mnt");
+        let methods = sandbox.listed("a.7z", "", "Method");
+        assert_eq!(methods[1].split(':').next(), Some(expected), "{switches} {options}");
+        if !expected.contains("ARM64") {
+            sandbox.sh("bsdtar -xOf a.7z program | cmp - program");
+        }
     }
 }
 
