@@ -134,8 +134,11 @@ fn a_jar_has_its_manifest_first_and_no_new_data_descriptors() {
     sandbox.sh("cd src; zip - text folder/small | cat > ../a.zip");
     sandbox.edit("a.zip", "mx=0", "mkdir mnt/META-INF; echo > mnt/META-INF/MANIFEST.MF; echo >> mnt/text");
     let shown = each(&sandbox, "f'{i.filename}:{i.flag_bits & 8}'");
-    assert_eq!(shown, "META-INF/MANIFEST.MF:0 text:0 folder/small:8 META-INF/:0");
-    assert!(sandbox.read("a.zip")[30..].starts_with(b"META-INF/MANIFEST.MF"));
+    assert_eq!(shown, "META-INF/:0 META-INF/MANIFEST.MF:0 text:0 folder/small:8");
+    assert_eq!(
+        sandbox.sh("bsdtar -tf - < <(cat a.zip) | xargs"),
+        "META-INF/ META-INF/MANIFEST.MF text folder/small\n"
+    );
 }
 
 #[test]
