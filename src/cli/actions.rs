@@ -72,14 +72,20 @@ pub fn unmount_at(
     daemon::unmount(mount, if mount.has_submounts() { how } else { Unmount::Detach })?;
     match (mount.read_only, discard) {
         (true, _) => Ok(()),
-        // Its journal may be in a state folder that is unknown here, so success cannot be claimed.
-        (false, true) if daemon::discard_journals(&mount.archive, state)? > 0 => Ok(()),
-        (false, true) => {
-            log::warn!(
-                "{}: no journal was found; if it was mounted with state=, give that too",
-                shown(&mount.archive)
-            );
+        (false, true)
+            if mount.archive.is_absolute() && daemon::discard_journals(&mount.archive, state)?.is_some() =>
+        {
             Ok(())
+        }
+        // It was mounted with `fsname=` or another state folder, so success cannot be claimed.
+        (false, true) => {
+            let error = Error::new(
+                Cause::Unsaved,
+                "unmounted, but its daemon has died and its journal was not found",
+            );
+            Err(error
+                .about(shown(&mount.point))
+                .advise("give the archive to -u --discard, with state= if the mount had it"))
         }
         (false, false) => Err(daemon::dead(&mount.archive, &mount.point).about("unmounted, but not saved")),
     }
@@ -91,6 +97,10 @@ fn end_detached(client: Client, discard: bool) -> Result<()> {
         let reason =
             format!("{archive}: it is mounted at {point} in another mount namespace; run this there");
         return Err(Error::new(Cause::Busy, reason));
+    }
+    if let Some(inner) = daemon::mounted_inside(&client).filter(|_| !discard) {
+        let reason = format!("{} is mounted from it; unmount that first", shown(&inner));
+        return Err(Error::new(Cause::Busy, reason).about(shown(&client.daemon.archive)));
     }
     let mut bar = Bar::default();
     client.unmount(None, discard, Unmount::IfUnused, &mut |reading| bar.show(reading))
@@ -111,7 +121,7 @@ fn discard_archive(archive: &Path, state: Option<&Path>) -> Result<()> {
             }
         }
     }
-    match daemon::discard_journals(archive, state)? {
+    match daemon::discard_journals(archive, state)?.unwrap_or(0) {
         0 if has_ended_one => {}
         0 if !archive.exists() => {
             return Err(Error::usage("no such mount point, archive or journal").about(shown(archive)));

@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use nix::unistd::{Group, User, getegid, geteuid};
@@ -174,6 +174,16 @@ pub fn parse(request: &Request) -> Result<Config> {
     let mut password = if request.desktop { Source::Desktop } else { Source::Input };
     for option in split(&request.options) {
         take(&option, &mut config, &mut password, request.sloppy).about(Escaped(redacted(&option)))?;
+    }
+    // Once its daemon has died, the source is all that tells a mount's archive.
+    let names_other_file = |name: &&OsString| {
+        Path::new(name).is_absolute()
+            && Path::new(name).is_file()
+            && Path::new(name).canonicalize().ok() != config.archive.canonicalize().ok()
+    };
+    if let Some(name) = config.mount.fsname.as_ref().filter(names_other_file) {
+        let error = Error::usage("it names another file, which would be taken for the archive");
+        return Err(error.about(format_args!("fsname={}", Escaped(name.as_bytes()))));
     }
     if config.read_only && config.create {
         return Err(Error::usage("create and ro contradict each other; choose one"));

@@ -103,6 +103,10 @@ impl Client {
         Ok(Some(client))
     }
 
+    pub(super) fn with_patience(self, patience: Patience) -> Self {
+        Self { patience, ..self }
+    }
+
     pub fn status(mut self) -> Result<Status> {
         self.channel.send(&Request::Status)?;
         match self.receive(Instant::now() + STALL_TIMEOUT)? {

@@ -4,12 +4,12 @@
 //! still open after a lazy unmount, because a sandbox has a copy of the mount, or for its last save.
 
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::client::{Client, Patience};
-use super::mounts::{MountEntry, packfs_mounts};
+use super::mounts::{MountEntry, device_name, packfs_mounts};
 use super::{open, protocol};
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 
 /// What a command can act on.
 pub enum Instance {
@@ -37,20 +37,29 @@ pub fn instances_of(archive: &Path, patience: Patience) -> Result<Vec<Instance>>
     let named: Vec<_> = mounts.iter().rev().filter(|mount| mount.archive == path).cloned().collect();
     // In another mount namespace, the same path may be another file.
     let folder = path.parent().and_then(|folder| folder.metadata().ok()).map(|stat| (stat.dev(), stat.ino()));
+    let is_its_daemon = |socket: protocol::Socket| {
+        // A daemon whose folder has been renamed has its socket under the old path.
+        if !socket.is_for(&path) {
+            let client = Client::greet(&socket, None, Patience::Brief).ok().flatten();
+            return Ok(client.filter(|client| {
+                Some(client.daemon.folder) == folder && client.daemon.archive.file_name() == path.file_name()
+            }));
+        }
+        match Client::greet(&socket, None, patience) {
+            Err(_) if named.iter().any(|mount| socket.may_serve(mount)) => Ok(None),
+            client => {
+                Ok::<_, Error>(client?.filter(|client| folder.is_none_or(|id| id == client.daemon.folder)))
+            }
+        }
+    };
     let mut others = Vec::new();
-    for socket in protocol::sockets().iter().filter(|socket| socket.is_for(&path)) {
-        let client = match Client::greet(socket, None, patience) {
-            Err(_) if named.iter().any(|mount| socket.may_serve(mount)) => continue,
-            client => client?,
-        };
-        let Some(client) = client.filter(|client| folder.is_none_or(|id| id == client.daemon.folder)) else {
-            continue;
-        };
+    for client in side_by_side(protocol::sockets(), is_its_daemon) {
+        let Some(client) = client? else { continue };
         match mount_served_by(&client, &mounts) {
             Some(mount) if named.contains(mount) => {}
-            // `fsname=` has taken the archive's place in the table.
+            // The table has `fsname=`, or the archive's old path.
             Some(mount) => others.push(Instance::Mounted(mount.clone())),
-            None => others.push(Instance::Detached(Box::new(client))),
+            None => others.push(Instance::Detached(Box::new(client.with_patience(patience)))),
         }
     }
     Ok(named.into_iter().map(Instance::Mounted).chain(others).collect())
@@ -64,6 +73,15 @@ pub fn mount_of(archive: &Path) -> Option<MountEntry> {
         }
         _ => None,
     })
+}
+
+/// The archive of a writable mount that lies in the files of `outer`, if there is one.
+pub fn mounted_inside(outer: &Client) -> Option<PathBuf> {
+    let greet = |socket: protocol::Socket| Client::greet(&socket, None, Patience::Brief).ok().flatten();
+    let daemons = side_by_side(protocol::sockets(), greet).into_iter().flatten().map(|client| client.daemon);
+    let mut inner =
+        daemons.filter(|daemon| !daemon.read_only && device_name(daemon.folder.0) == outer.daemon.device);
+    inner.next().filter(|_| outer.daemon.is_connected).map(|daemon| daemon.archive)
 }
 
 /// All of the caller's detached daemons, each as a client or as the reason why it cannot be asked.

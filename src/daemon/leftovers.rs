@@ -10,9 +10,12 @@ use crate::codec::cipher::Keyring;
 use crate::journal::{self, Home};
 
 /// Deletes the journals that wait for an archive, and returns how many there were.
-pub fn discard_journals(archive: &Path, state: Option<&Path>) -> Result<usize> {
-    let discard = || claim_homes(archive, state)?.iter().map(Home::discard).sum::<Result<usize>>();
-    discard().about(shown(archive))
+///
+/// `None` if no mount of it has left anything in these state folders.
+pub fn discard_journals(archive: &Path, state: Option<&Path>) -> Result<Option<usize>> {
+    let homes = claim_homes(archive, state).about(shown(archive))?;
+    let count = homes.iter().map(Home::discard).sum::<Result<usize>>().about(shown(archive))?;
+    Ok((!homes.is_empty()).then_some(count))
 }
 
 /// Copies the edited files of each of an archive's journals into a new folder in `parent`, by default

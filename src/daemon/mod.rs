@@ -32,7 +32,7 @@ use parking_lot::{Mutex, RwLock};
 
 pub use auto_unmount::{WATCHER, watch};
 pub use client::{Client, Patience, dead, is_unanswered};
-pub use find::{Instance, detached_daemons, instances_of, mount_of, side_by_side};
+pub use find::{Instance, detached_daemons, instances_of, mount_of, mounted_inside, side_by_side};
 pub use leftovers::{discard_journals, rescue_journals, still_mounted};
 pub use mounts::{MountEntry, mount_at, packfs_mounts, unmount};
 pub use open::resolve_loosely;

@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Component, Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use nix::sys::statfs::{FUSE_SUPER_MAGIC, fstatfs};
 
@@ -17,6 +18,8 @@ use crate::fuse::{self, Unmount};
 
 /// libmount's own table, with the options that the kernel does not keep.
 const UTAB: &str = "/run/mount/utab";
+const BUSY_RETRIES: u32 = 5;
+const BUSY_PAUSE: Duration = Duration::from_millis(50);
 
 /// A packfs mount, as a line of the kernel's table.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -95,10 +98,14 @@ pub fn filesystem_of(dir: &Dir) -> Filesystem {
     }
 }
 
+/// A device number as the mount table has it.
+pub fn device_name(device: u64) -> String {
+    format!("{}:{}", libc::major(device), libc::minor(device))
+}
+
 /// The packfs mount that `dir` lies in.
 pub fn mount_holding(dir: &Dir) -> Option<MountEntry> {
-    let device = dir.stat(".").ok()??.st_dev;
-    let device = format!("{}:{}", libc::major(device), libc::minor(device));
+    let device = device_name(dir.stat(".").ok()??.st_dev);
     packfs_mounts().into_iter().find(|mount| mount.device == device)
 }
 
@@ -177,7 +184,19 @@ fn quietly(command: &mut Command) -> bool {
 }
 
 /// Unmounts `mount` and no other, wherever it is by now, without running any helper.
+///
+/// A busy mount gets a moment, as any program that looks at it holds it for that long.
 pub fn unmount(mount: &MountEntry, how: Unmount) -> Result<()> {
+    for _ in 0..BUSY_RETRIES {
+        match unmount_once(mount, how) {
+            Err(error) if error.cause == Cause::Busy => std::thread::sleep(BUSY_PAUSE),
+            result => return result,
+        }
+    }
+    unmount_once(mount, how)
+}
+
+fn unmount_once(mount: &MountEntry, how: Unmount) -> Result<()> {
     let Some(mount) = mount.current() else { return Ok(()) };
     mount.check_uppermost()?;
     // Only umount(8) takes the mount out of libmount's table too. If it fails, the call says why.

@@ -48,7 +48,9 @@ impl Rescuer {
             Some((rescued, said)) if *rescued == last_edit => said.clone(),
             _ => match self.copy_out(fs) {
                 Ok(said) => self.last.insert((last_edit, said)).1.clone(),
-                Err(error) => format!("the edited files cannot be put beside it ({error}), so {by_hand}"),
+                Err(error) => {
+                    format!("copying the edited files out failed ({error}); to try elsewhere, {by_hand}")
+                }
             },
         }
     }
@@ -89,7 +91,7 @@ pub fn into_new_folder(
     }
     let name = make_folder(parent, split_suffix(archive_name.as_bytes()).0).about(shown(parent.path()))?;
     let folder = parent.path().join(&name);
-    let Rescued { whole, partial } =
+    let Rescued { whole, partial, failures } =
         files.write_to(&by_descriptor(parent).join(&name), is_whole).about(shown(&folder))?;
     let mut said = format!(
         "{} in {}",
@@ -99,7 +101,13 @@ pub fn into_new_folder(
     if partial > 0 {
         said += &format!(" ({} only in part, named *.partial)", counted(partial, "file"));
     }
-    Ok(said)
+    match failures.first() {
+        Some(first) => {
+            let missing = counted(failures.len() as u64, "path");
+            Err(first.clone().about(format_args!("{said}, except for {missing}")))
+        }
+        None => Ok(said),
+    }
 }
 
 fn make_folder(parent: &Dir, stem: &[u8]) -> Result<OsString> {

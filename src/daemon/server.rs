@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::protocol::{Channel, Request, Response};
 use super::{Daemon, Event, saving};
-use crate::base::error::Result;
+use crate::base::error::{Cause, Error, Result};
 use crate::base::text::shown;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
@@ -64,7 +64,16 @@ fn save_and_unmount(daemon: &Daemon, mut channel: Channel, end: bool) -> Result<
         return Ok(());
     }
     let other_mount = daemon.own_mounts().pop();
-    if !daemon.connection.is_alive() || (end && other_mount.is_none()) {
+    let must_end = end && other_mount.is_none();
+    // Ending would lose what such a program has yet to write, and its mapped pages.
+    if must_end && daemon.connection.is_alive() && daemon.connection.has_writers() {
+        let reason = "unmounted and saved, but a program still has a file of it open for writing";
+        let busy = Error::new(Cause::Busy, reason).about(shown(&daemon.archive));
+        let save =
+            || daemon.save_or_rescue().and(Err(busy.advise("close that, and run packfs -u on the archive")));
+        return report(daemon, &channel, 0, save).map(drop);
+    }
+    if must_end || !daemon.connection.is_alive() {
         daemon.notify(Event::Released);
         return report_exit(daemon, &channel, Ok(()));
     }

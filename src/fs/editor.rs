@@ -14,7 +14,7 @@ use super::{Filesystem, Ino, rules};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::time::Timestamp;
 use crate::codec::cipher::Keyring;
-use crate::journal::{Base, Edit, Home, Journal, Record, Survey};
+use crate::journal::{Attributes, Base, Edit, Home, Journal, Record, Survey};
 
 /// Fewer dead bytes than this are not worth a sync, unless there is one anyway.
 const WORTH_A_SYNC: u64 = 8 << 20;
@@ -181,17 +181,28 @@ impl Filesystem {
     }
 
     pub fn write(&self, file: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.write_with(&mut *self.editor()?, file, offset, bytes)
+    }
+
+    /// Writes bytes that were changed before the file's modification time was set, and so leaves that.
+    pub fn write_keeping_time(&self, file: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
+        let mut editor = self.editor()?;
+        let attributes = Attributes { modified: Some(self.stat(file)?.modified), ..Attributes::default() };
+        self.write_with(&mut editor, file, offset, bytes)?;
+        self.commit(&mut editor, Edit::Set { file, attributes }).map(drop)
+    }
+
+    fn write_with(&self, editor: &mut Editor, file: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
         if bytes.is_empty() {
             return Ok(());
         }
         let (len, crc) = (bytes.len() as u64, Some(crc32fast::hash(bytes)));
-        let mut editor = self.editor()?;
-        let position = self.with_room(&mut editor, |editor| editor.store(bytes))?;
+        let position = self.with_room(editor, |editor| editor.store(bytes))?;
         // The tree does not know these bytes yet, so a sweep would take them for dead.
         let pinned = std::mem::replace(&mut editor.pinned, true);
-        let committed = self.commit(&mut editor, Edit::Write { file, offset, position, len, crc });
+        let committed = self.commit(editor, Edit::Write { file, offset, position, len, crc });
         editor.pinned = pinned;
-        self.give_back(&mut editor, WORTH_A_SYNC);
+        self.give_back(editor, WORTH_A_SYNC);
         committed.map(drop)
     }
 

@@ -3,6 +3,7 @@
 mod attend;
 mod convert;
 mod mount;
+mod open_files;
 mod pool;
 mod push;
 mod requests;
@@ -10,6 +11,7 @@ mod requests;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use fuser::{Config, Session, SessionACL};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -22,6 +24,8 @@ use crate::fs::Filesystem;
 /// Reads that must decode go to a pool of their own, so these only wait for the journal's disk.
 const REQUEST_THREADS: usize = 4;
 
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
+
 /// A mount that the kernel has made, and that nobody answers yet.
 pub struct Mounted {
     device: OwnedFd,
@@ -30,7 +34,10 @@ pub struct Mounted {
 }
 
 /// Tells whether the kernel still has a use for a mount.
-pub struct Connection(OwnedFd);
+pub struct Connection {
+    device: OwnedFd,
+    open_files: Arc<open_files::OpenFiles>,
+}
 
 impl Mounted {
     pub fn new(source: &Path, point: &Path, options: &MountOptions) -> Result<Self> {
@@ -40,7 +47,6 @@ impl Mounted {
 
     /// Answers requests on threads of its own, and calls `ended` after the last one.
     pub fn serve(self, fs: Arc<Filesystem>, ended: impl FnOnce() + Send + 'static) -> Result<Connection> {
-        let connection = Connection(self.device.try_clone()?);
         let acl = match self.access {
             Access::Owner => SessionACL::Owner,
             Access::Root => SessionACL::RootAndOwner,
@@ -52,6 +58,7 @@ impl Mounted {
         let attendance = attend::Attendance::new(self.device.try_clone()?);
         let requests = requests::Requests::new(fs, self.kernel_checks_modes, notifier.clone(), attendance)
             .filtering_users(self.access == Access::Root);
+        let connection = Connection { device: self.device.try_clone()?, open_files: requests.open_files() };
         let session = Session::from_fd(requests, self.device, acl, config)?;
         let _ = notifier.set(session.notifier());
         std::thread::Builder::new().name("session".into()).spawn(move || {
@@ -65,9 +72,14 @@ impl Mounted {
 }
 
 impl Connection {
+    /// Whether a program has a file open for writing. The kernel reports a close a moment after it.
+    pub fn has_writers(&self) -> bool {
+        !self.open_files.wait_until_none(RELEASE_TIMEOUT) && self.is_alive()
+    }
+
     /// After an unmount it still is if the mount was busy and detached, or is bound elsewhere too.
     pub fn is_alive(&self) -> bool {
-        let mut device = [PollFd::new(self.0.as_fd(), PollFlags::empty())];
+        let mut device = [PollFd::new(self.device.as_fd(), PollFlags::empty())];
         poll(&mut device, PollTimeout::ZERO).is_ok_and(|failed| failed == 0)
     }
 }

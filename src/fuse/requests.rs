@@ -1,7 +1,5 @@
 //! One method for each FUSE request. An error, or a panic, fails that request and nothing else.
 
-mod writeback;
-
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -17,13 +15,13 @@ use fuser::{
 
 use super::attend::Attendance;
 use super::convert::{GENERATION, TTL, answer, attributes, file_type, ino, timestamp};
+use super::open_files::OpenFiles;
 use super::pool::Pool;
 use super::push::Pusher;
 use crate::base::error::{Error, Result, catch_panic};
 use crate::base::limits::NAME_LENGTH;
 use crate::fs::{Allocation, Caller, Filesystem, Read, Replace, Stat};
 use crate::journal::{Attributes, NewNode};
-use writeback::Writeback;
 
 const BLOCK: u64 = 4096;
 /// Files need no state of their own while open: the kernel holds on to their inode.
@@ -37,7 +35,7 @@ pub struct Requests {
     needs_opendir: bool,
     slow_reads: Pool,
     pusher: Pusher,
-    writeback: Writeback,
+    open_files: Arc<OpenFiles>,
     attendance: Attendance,
 }
 
@@ -54,10 +52,24 @@ impl Requests {
             filters_users: false,
             needs_opendir: true,
             slow_reads: Pool::default(),
-            pusher: Pusher::new(notifier.clone()),
-            writeback: Writeback::new(notifier),
+            pusher: Pusher::new(notifier),
+            open_files: Arc::default(),
             attendance,
         }
+    }
+
+    pub fn open_files(&self) -> Arc<OpenFiles> {
+        self.open_files.clone()
+    }
+
+    /// How the kernel is to treat the pages that it has of a file that is being opened.
+    ///
+    /// Every change passes through the kernel, so they are always right. But a page that was changed
+    /// through `mmap` seems to lie in a hole until it is written back, which dropping it brings about.
+    fn cache_flags(&self, file: INodeNo) -> FopenFlags {
+        let may_hide_data = self.open_files.contains(ino(file))
+            && self.fs.stat(ino(file)).is_ok_and(|stat| stat.filled < stat.size);
+        if may_hide_data { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE }
     }
 
     /// For `allow_root`, which the kernel does not know: it lets everybody in, and the session refuses
@@ -178,21 +190,18 @@ impl fuser::Filesystem for Requests {
         _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr,
     ) {
         let (accessed, modified) = (atime.map(timestamp), mtime.map(timestamp));
-        let allowed = catch_panic(|| {
+        let set = || {
             if size.is_some() {
                 handle.map_or_else(|| self.check_access(request, file, libc::W_OK), |_| Ok(()))?;
                 self.pusher.bar(ino(file));
             }
-            Ok(Attributes { size, mode, uid, gid, accessed, modified })
-        });
-        let (fs, ttl) = (self.fs.clone(), self.ttl());
-        let set = move || fs.set_attributes(ino(file), allowed?);
-        let finish = move || answer(reply, set, |reply, stat| reply.attr(&ttl(&stat), &attributes(&stat)));
-        if modified.is_some() && size.is_none() {
-            self.writeback.after(ino(file), 0..u64::MAX, finish);
-        } else {
-            finish();
-        }
+            if size.is_some() || modified.is_some() {
+                self.open_files.note_time(ino(file), size.is_none());
+            }
+            self.fs.set_attributes(ino(file), Attributes { size, mode, uid, gid, accessed, modified })
+        };
+        let ttl = self.ttl();
+        answer(reply, set, |reply, stat| reply.attr(&ttl(&stat), &attributes(&stat)));
         self.linger(request);
     }
 
@@ -243,7 +252,7 @@ impl fuser::Filesystem for Requests {
     ) {
         let node = NewNode { mode: libc::S_IFREG | mode & 0o7777, ..NewNode::default() };
         answer(reply, || self.make(request, parent, name, node, owner), |reply, stat| {
-            self.writeback.opened(stat.ino, flags);
+            self.open_files.opened(stat.ino, flags);
             self.pusher.bar(stat.ino);
             reply.created(&TTL, &attributes(&stat), GENERATION, HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
         });
@@ -287,17 +296,17 @@ impl fuser::Filesystem for Requests {
     }
 
     fn open(&self, request: &Request, file: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        // Every change passes through the kernel, so what it has cached is always right.
         let only_reads = flags.0 & libc::O_ACCMODE == libc::O_RDONLY;
         let open = || {
             if only_reads {
                 self.pusher.push(&self.fs, ino(file));
-                return Ok(FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH);
+                return Ok(self.cache_flags(file) | FopenFlags::FOPEN_NOFLUSH);
             }
             self.pusher.bar(ino(file));
             self.check_access(request, file, libc::W_OK)?;
-            self.writeback.opened(ino(file), flags.0);
-            Ok(FopenFlags::FOPEN_KEEP_CACHE)
+            let cache_flags = self.cache_flags(file);
+            self.open_files.opened(ino(file), flags.0);
+            Ok(cache_flags)
         };
         answer(reply, open, |reply, flags| reply.opened(HANDLE, flags));
         if only_reads {
@@ -311,7 +320,7 @@ impl fuser::Filesystem for Requests {
         &self, request: &Request, file: INodeNo, _: FileHandle, flags: OpenFlags, _: Option<LockOwner>,
         _: bool, reply: ReplyEmpty,
     ) {
-        self.writeback.released(ino(file), flags.0);
+        self.open_files.released(ino(file), flags.0);
         reply.ok();
         self.linger(request);
     }
@@ -321,15 +330,24 @@ impl fuser::Filesystem for Requests {
         &self, _: &Request, file: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
+        self.open_files.note_read(ino(file), offset..offset.saturating_add(size.into()));
         self.serve_read(reply, || self.fs.begin_read(ino(file), offset, size.into()));
     }
 
     #[rustfmt::skip]
     fn write(
-        &self, request: &Request, file: INodeNo, _: FileHandle, offset: u64, data: &[u8], _: WriteFlags,
+        &self, request: &Request, file: INodeNo, _: FileHandle, offset: u64, data: &[u8], flags: WriteFlags,
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        answer(reply, || self.fs.write(ino(file), offset, data), |reply, ()| reply.written(data.len() as u32));
+        let write = || {
+            if !flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+                self.open_files.note_time(ino(file), false);
+            } else if self.open_files.note_write_back(ino(file), offset..offset.saturating_add(data.len() as u64)) {
+                return self.fs.write_keeping_time(ino(file), offset, data);
+            }
+            self.fs.write(ino(file), offset, data)
+        };
+        answer(reply, write, |reply, ()| reply.written(data.len() as u32));
         self.linger(request);
     }
 
@@ -349,16 +367,11 @@ impl fuser::Filesystem for Requests {
 
     fn lseek(&self, _: &Request, file: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let Ok(offset) = u64::try_from(offset) else { return reply.error(Errno::ENXIO) };
-        let (fs, file) = (self.fs.clone(), ino(file));
+        let (fs, file) = (&self.fs, ino(file));
         let succeed = |reply: ReplyLseek, found: u64| reply.offset(found as i64);
         match whence {
             libc::SEEK_HOLE => answer(reply, || fs.seek_hole(file, offset), succeed),
-            libc::SEEK_DATA => {
-                // A program skips what this passes over, so no dirty page may hide there.
-                let hole = offset..catch_panic(|| fs.seek_data(file, offset)).unwrap_or(u64::MAX);
-                self.writeback
-                    .after(file, hole, move || answer(reply, || fs.seek_data(file, offset), succeed));
-            }
+            libc::SEEK_DATA => answer(reply, || fs.seek_data(file, offset), succeed),
             _ => reply.error(Errno::EINVAL),
         }
     }

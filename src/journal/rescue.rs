@@ -17,7 +17,7 @@ use super::frame::{self, Frame};
 use super::survey::{Frames, Reading};
 use super::{Data, Edit, Record};
 use crate::base::disk::{Dir, Observer};
-use crate::base::error::{About, Error, Result};
+use crate::base::error::{Error, Result};
 use crate::base::limits::NAME_LENGTH;
 use crate::base::text::Escaped;
 use crate::base::time::Timestamp;
@@ -38,6 +38,8 @@ pub struct EditedFiles {
 pub struct Rescued {
     pub whole: u64,
     pub partial: u64,
+    /// One for each that could not be written, which keeps no other from it.
+    pub failures: Vec<Error>,
 }
 
 /// A file, folder or link.
@@ -213,7 +215,10 @@ impl EditedFiles {
         // Partial files come last, so that their names take no other file's.
         edited.sort_by_key(|(is_partial, ..)| *is_partial);
         for (is_partial, path, node) in edited {
-            self.write_node(&root.join(OsStr::from_bytes(&path)), node, is_partial).about(Escaped(&path))?;
+            if let Err(error) = self.write_node(&root.join(OsStr::from_bytes(&path)), node, is_partial) {
+                rescued.failures.push(error.about(Escaped(&path[..path.len().min(NAME_LENGTH)])));
+                continue;
+            }
             let count = if is_partial { &mut rescued.partial } else { &mut rescued.whole };
             *count += u64::from(node.file_type != Some(libc::S_IFDIR));
         }

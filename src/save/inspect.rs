@@ -2,8 +2,8 @@
 //!
 //! The members end at the *append offset*, behind which `tar -r` and `zip -g` write. They count as
 //! intact if the first and last MiB before that offset are unchanged. For what lies between, most
-//! formats have checksums. A plain tar has none, so there any write counts as overwriting, unless
-//! the file has all its old headers and more behind them.
+//! formats have checksums. A plain tar has none, so a small one is hashed whole. In a large one any
+//! write counts as overwriting, unless the file has all its old headers and more behind them.
 
 use std::fs::File;
 use std::io::Read;
@@ -18,6 +18,8 @@ use crate::format::{self, Archive, Opening, Reader};
 
 /// How much of each end of a range stands for the whole.
 const SAMPLE: u64 = 1 << 20;
+/// An archive with no checksums is hashed whole up to this size, which costs its mount some milliseconds.
+const MAX_HASHED_WHOLE: u64 = 64 << 20;
 const PIECE: u64 = 64 << 10;
 /// A longer tail is not worth a copy at every mount.
 const MAX_TAIL: u64 = 256 << 20;
@@ -32,16 +34,17 @@ pub fn guard(archive: &Archive, opening: &Opening, temporary: Option<&Dir>) -> R
     let stamp = Stamp::of(file)?;
     let append_offset = archive.reader.append_offset().unwrap_or(u64::MAX).min(source.len());
     let lacks_checksums = archive.kind.compressor.is_none() && !archive.kind.capabilities().checksums;
-    let is_sampled_whole = append_offset <= 2 * SAMPLE;
+    let sample_size =
+        if lacks_checksums && append_offset <= MAX_HASHED_WHOLE { MAX_HASHED_WHOLE } else { SAMPLE };
+    let is_sampled_whole = append_offset <= 2 * sample_size;
     let needs_watch = !is_sampled_whole && (lacks_checksums || temporary.is_some());
     let inspector = FileInspector {
         opened_as: stamp,
         append_offset,
-        members: sample(source, 0..append_offset)?,
-        tail: sample(source, append_offset..source.len())?,
-        is_sampled_whole,
+        members: sample(source, 0..append_offset, sample_size)?,
+        tail: sample(source, append_offset..source.len(), sample_size)?,
+        sample_size,
         watch: if needs_watch { WriteWatch::new(file) } else { None },
-        was_written: false,
         unchecked: lacks_checksums.then(|| {
             (Arc::downgrade(&archive.reader), Opening { known_type: Some(archive.kind), ..opening.clone() })
         }),
@@ -66,10 +69,10 @@ fn copy_tail(source: &Source, start: u64, folder: &Dir) -> Result<Option<Tail>> 
     Ok(Some(Tail { start, copy }))
 }
 
-/// The CRC-32 of both ends of `range`.
-fn sample(source: &Source, range: Range<u64>) -> Result<u32> {
-    let head = range.start..range.end.min(range.start + SAMPLE);
-    let tail = head.end.max(range.end.saturating_sub(SAMPLE))..range.end;
+/// The CRC-32 of `size` bytes at each end of `range`.
+fn sample(source: &Source, range: Range<u64>, size: u64) -> Result<u32> {
+    let head = range.start..range.end.min(range.start + size);
+    let tail = head.end.max(range.end.saturating_sub(size))..range.end;
     let mut crc = crc32fast::Hasher::new();
     for end in [head, tail] {
         for offset in end.clone().step_by(PIECE as usize) {
@@ -86,9 +89,8 @@ struct FileInspector {
     /// The samples of what lies before and behind the append offset.
     members: u32,
     tail: u32,
-    is_sampled_whole: bool,
+    sample_size: u64,
     watch: Option<WriteWatch>,
-    was_written: bool,
     /// For an archive with no checksums: its entries, and the means to list it again.
     unchecked: Option<(Weak<dyn Reader>, Opening)>,
 }
@@ -96,7 +98,7 @@ struct FileInspector {
 impl Inspector for FileInspector {
     fn inspect(&mut self, file: &File) -> Result<Integrity> {
         let (now, old_len) = (Source::of_file(file.try_clone()?)?, self.opened_as.len);
-        let has = |range: Range<u64>, crc: u32| match sample(&now, range) {
+        let has = |range: Range<u64>, crc: u32| match sample(&now, range, self.sample_size) {
             Err(error) if error.is_damage() => Ok(false),
             sampled => sampled.map(|sampled| sampled == crc),
         };
@@ -105,11 +107,12 @@ impl Inspector for FileInspector {
         }
         let has_old_tail = has(self.append_offset..old_len, self.tail)?;
         let is_appended = !has_old_tail || now.len() != old_len;
-        let is_middle_in_doubt = match self.watch {
-            _ if self.is_sampled_whole => false,
-            Some(_) => self.was_written || is_appended,
-            None => Stamp::of(file)?.modified != self.opened_as.modified || is_appended,
-        };
+        // A write through `mmap` raises no event, so a new time needs a `touch` to explain it.
+        let events = self.watch.as_ref().map_or(0, |watch| watch.seen);
+        let has_odd_time =
+            Stamp::of(file)?.modified != self.opened_as.modified && events & libc::IN_ATTRIB == 0;
+        let is_middle_in_doubt = self.append_offset > 2 * self.sample_size
+            && (is_appended || has_odd_time || events & libc::IN_MODIFY != 0);
         if !is_middle_in_doubt && !is_appended {
             return Ok(Integrity::Unchanged);
         }
@@ -123,9 +126,7 @@ impl Inspector for FileInspector {
     }
 
     fn has_news(&mut self) -> bool {
-        let has_news = self.watch.as_mut().is_some_and(WriteWatch::take_events);
-        self.was_written |= has_news;
-        has_news
+        self.watch.as_mut().is_some_and(WriteWatch::take_events)
     }
 }
 
@@ -148,7 +149,11 @@ fn starts_with_entries(source: Source, old: &Weak<dyn Reader>, opening: &Opening
 }
 
 /// An inotify watch for writes to one file, which tells them from a mere `touch`.
-struct WriteWatch(File);
+struct WriteWatch {
+    events: File,
+    /// The kinds of event so far.
+    seen: u32,
+}
 
 impl WriteWatch {
     /// `None` if the user has no inotify instance left.
@@ -159,12 +164,21 @@ impl WriteWatch {
         let events = (descriptor >= 0).then(|| unsafe { File::from_raw_fd(descriptor) })?;
         let path = std::ffi::CString::new(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()?;
         // SAFETY: the path ends in a zero and outlives the call.
-        let watch = unsafe { libc::inotify_add_watch(descriptor, path.as_ptr(), libc::IN_MODIFY) };
-        (watch >= 0).then_some(Self(events))
+        let watch =
+            unsafe { libc::inotify_add_watch(descriptor, path.as_ptr(), libc::IN_MODIFY | libc::IN_ATTRIB) };
+        (watch >= 0).then_some(Self { events, seen: 0 })
     }
 
-    /// Whether there have been writes since the last call.
+    /// Whether there have been events since the last call.
     fn take_events(&mut self) -> bool {
-        self.0.read(&mut [0; 1024]).is_ok()
+        let (mut buffer, mut has_any) = ([0; 1024], false);
+        while let Ok(len @ 1..) = self.events.read(&mut buffer) {
+            // The events of a file have no name, so each is just a `struct inotify_event`, with its mask second.
+            for event in buffer[..len].chunks_exact(size_of::<libc::inotify_event>()) {
+                self.seen |= u32::from_ne_bytes([event[4], event[5], event[6], event[7]]);
+            }
+            has_any = true;
+        }
+        has_any
     }
 }

@@ -23,6 +23,11 @@ fn the_old_ranges_of_an_overwritten_archive_are_eio() {
             "cp -p a.tar copy; printf X | dd of=copy bs=1 seek=1800000 conv=notrunc; touch -r a.tar copy; cp -p copy a.tar",
         ),
         ("a.tar", "", "printf X | dd of=a.tar bs=1 seek=1800000 conv=notrunc"),
+        (
+            "a.tar",
+            "",
+            "printf X | dd of=src/b bs=1 seek=600000 conv=notrunc; touch -r src/a src/b; tar -cf a.tar -C src a b c a",
+        ),
         ("a.tar", "", "tar --delete -f a.tar a"),
         ("a.zip", "", "(cd src; zip -q0 - c a b) > a.zip"),
         ("a.tar.001", "ro", "printf X | dd of=a.tar.002 bs=1 seek=800000 conv=notrunc"),
@@ -43,8 +48,24 @@ fn an_archive_that_was_only_touched_moved_or_linked_stays_readable() {
     large_members(&sandbox);
     sandbox.sh("tar -cf a.tar -C src a b c");
     let mount = sandbox.mount("a.tar", "");
-    sandbox.sh("touch a.tar; cmp mnt/a src/a; chmod 600 a.tar; ln a.tar link; cmp mnt/b src/b; mv a.tar moved; cmp mnt/c src/c");
+    sandbox.sh("touch a.tar; touch -m a.tar; cmp mnt/a src/a; chmod 600 a.tar; ln a.tar link; cmp mnt/b src/b; mv a.tar moved; cmp mnt/c src/c");
     mount.unmount();
+}
+
+#[test]
+fn a_tar_that_is_too_large_to_hash_is_judged_by_how_it_was_changed() {
+    let through_mmap = r#"python3 -c 'import mmap; f = open("a.tar", "r+b"); m = mmap.mmap(f.fileno(), 0); m[40 << 20] = 1; m.flush()'"#;
+    let in_place = "printf X | dd of=a.tar bs=1M seek=40 conv=notrunc";
+    for (change, is_intact) in
+        [("touch a.tar", true), ("tar -rf a.tar small", true), (in_place, false), (through_mmap, false)]
+    {
+        let sandbox = Sandbox::new();
+        sandbox.sh("echo small > small; truncate -s 70M large; tar -cf a.tar small large");
+        let mount = sandbox.mount("a.tar", "ro");
+        sandbox.sh(change);
+        assert_eq!(fs::read(mount.path("small")).is_ok(), is_intact, "{change}");
+        mount.unmount();
+    }
 }
 
 #[test]

@@ -62,6 +62,50 @@ fn a_detached_daemon_is_reached_by_its_archive() {
 }
 
 #[test]
+fn a_daemon_is_found_after_its_archives_folder_was_renamed() {
+    let sandbox = sample();
+    sandbox.sh("mkdir d; mv a.zip d");
+    let mut mount = sandbox.mount("d/a.zip", "");
+    let _open = std::fs::File::open(mount.path("")).unwrap();
+    sandbox.sh("rm mnt/r; fusermount3 -uz mnt; mv d e; packfs -u --discard e/a.zip; mv e/a.zip .");
+    assert_eq!(mount.wait(), Some(0));
+    assert_untouched(&sandbox);
+}
+
+#[test]
+fn a_daemon_is_not_ended_under_a_program_that_writes_or_an_inner_mount() {
+    let sandbox = sample();
+    sandbox.sh("zip -q a.zip original.zip");
+    let mut mount = sandbox.mount("a.zip", "");
+    let mut file = std::fs::File::create(mount.path("r")).unwrap();
+    let inner = Mount::start(&sandbox, "mnt/original.zip", "inner", "");
+    sandbox.sh("fusermount3 -uz mnt");
+    sandbox.packfs(&["-u", "a.zip"]).fails(exit::BUSY, "original.zip is mounted from it");
+    inner.unmount();
+    sandbox.packfs(&["-u", "a.zip"]).fails(exit::BUSY, "open for writing");
+    std::io::Write::write_all(&mut file, b"late").unwrap();
+    drop(file);
+    assert_eq!(mount.wait(), Some(0));
+    assert_eq!(sandbox.sh("unzip -p a.zip r"), "late");
+}
+
+#[test]
+fn a_discard_that_cannot_find_a_dead_mounts_journal_says_so() {
+    let sandbox = sample();
+    for (options, again) in [("fsname=original.zip", ""), ("state=elsewhere", "-o state=elsewhere")] {
+        let mut mount = sandbox.mount("a.zip", options);
+        sandbox.sh("rm mnt/r");
+        mount.signal(Signal::SIGKILL);
+        mount.wait();
+        sandbox.packfs(&["-u", "--discard", "mnt"]).fails(exit::UNSAVED, "its journal was not found");
+        sandbox.sh(&format!("packfs -u --discard a.zip {again}"));
+        assert_untouched(&sandbox);
+    }
+    let other = format!("fsname={}", sandbox.path("original.zip").display());
+    sandbox.packfs(&["a.zip", "mnt", "-o", &other]).fails(exit::USAGE, "names another file");
+}
+
+#[test]
 fn the_archives_path_stands_for_its_mount_point() {
     let sandbox = sample();
     let mut mount = sandbox.mount("a.zip", "");

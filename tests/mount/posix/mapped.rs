@@ -24,7 +24,7 @@ fn the_later_of_a_mapped_write_and_a_set_time_decides_also_after_replay() {
         &format!("{write}; os.system('touch -d @1000 mnt/set-by-path'); m.flush()"),
     );
     with_mapping(&sandbox, "written", &format!("{set}; {write}"));
-    with_mapping(&sandbox, "written-again", &format!("{write}; {set}; {write}"));
+    with_mapping(&sandbox, "written-again", &format!("{write}; {set}; m.flush(); {write}"));
     let old = "find mnt -type f ! -newermt 2001-01-01 -printf '%P %Ts\\n' | sort";
     assert_eq!(sandbox.sh(old), "set 1000\nset-by-path 1000\n");
     mount.kill();
@@ -37,12 +37,10 @@ fn the_later_of_a_mapped_write_and_a_set_time_decides_also_after_replay() {
 }
 
 #[test]
-fn seek_data_finds_a_mapped_write_in_a_hole() {
+fn a_program_that_opens_the_file_finds_a_mapped_write_in_a_hole() {
     let sandbox = Sandbox::new();
     let mount = sandbox.mount("a.tar", "create");
-    assert_eq!(
-        with_mapping(&sandbox, "f", "m[1 << 19] = 1; print(os.lseek(h, 0, os.SEEK_DATA))"),
-        "524288\n"
-    );
+    let script = "m[1 << 19] = 1; print(os.lseek(os.open('mnt/f', os.O_RDONLY), 0, os.SEEK_DATA))";
+    assert_eq!(with_mapping(&sandbox, "f", script), "524288\n");
     mount.unmount();
 }

@@ -2,13 +2,12 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::Duration;
 
-use nix::sys::signal::{SigHandler, Signal, kill};
+use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use super::{PACKFS, Sandbox, wait_for};
@@ -29,13 +28,13 @@ impl<'a> Mount<'a> {
         let log = sandbox.path(format!(".{}.log", point.replace('/', "-")));
         let device = |path: &Path| fs::metadata(path).map(|metadata| metadata.dev()).ok();
         let covered = device(&sandbox.path(point));
-        let mut command = Command::new(PACKFS);
+        // The daemon leaves an ignored signal ignored, and the tests may be run in the background or under `nohup`.
+        let mut command = Command::new("env");
+        command.args(["--default-signal=HUP,INT", PACKFS]);
         sandbox.prepare(&mut command).args(["-f", "-v", archive, point]).stderr(File::create(&log).unwrap());
         if !options.is_empty() {
             command.args(["-o", options]);
         }
-        // SAFETY: `signal` may be called between fork and exec.
-        unsafe { command.pre_exec(default_signals) };
         let daemon = command.spawn().unwrap();
         let (watchdog, ended) = mpsc::channel();
         let pid = Pid::from_raw(daemon.id() as i32);
@@ -96,15 +95,6 @@ impl<'a> Mount<'a> {
 
     /// SIGKILL, and then clears the dead mount.
     pub fn kill(self) {}
-}
-
-/// The daemon leaves an ignored signal ignored, and the tests may be run in the background or under `nohup`.
-fn default_signals() -> std::io::Result<()> {
-    for signal in [Signal::SIGHUP, Signal::SIGINT] {
-        // SAFETY: this installs no handler.
-        unsafe { nix::sys::signal::signal(signal, SigHandler::SigDfl) }?;
-    }
-    Ok(())
 }
 
 impl Drop for Mount<'_> {
