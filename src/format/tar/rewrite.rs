@@ -79,8 +79,13 @@ impl<'a> Rewrite<'a> {
 
     fn set_type(&mut self, is_same_kind: bool) {
         let Headers { header, pax, .. } = &mut self.headers;
+        // With type 0, Python tells a folder by a final slash in the name field, even where that is cut short.
+        let may_be_cut =
+            self.changes.contains(Changes::NAME) && self.item.path.len() + ".//".len() > header::NAME.len();
         let (typeflag, device) = match self.item.kind {
-            Kind::File | Kind::Socket => (if header.magic() == Magic::V7 { 0 } else { b'0' }, None),
+            Kind::File | Kind::Socket => {
+                (if header.magic() == Magic::V7 && !may_be_cut { 0 } else { b'0' }, None)
+            }
             Kind::HardLink(_) => (b'1', None),
             Kind::Symlink => (b'2', None),
             Kind::CharDevice { major, minor } => (b'3', Some([major, minor])),
@@ -89,7 +94,8 @@ impl<'a> Rewrite<'a> {
             Kind::Fifo => (b'6', None),
         };
         let is_still_true = match header.typeflag() {
-            0 | b'0' | b'7' => true,
+            0 => !may_be_cut,
+            b'0' | b'7' => true,
             // Its data is a listing, as in `GNU.dumpdir`.
             b'D' => false,
             _ => !self.changes.contains(Changes::DATA),

@@ -40,6 +40,16 @@ fn an_archive_with_no_pax_header_gets_none_and_keeps_its_magic() {
 }
 
 #[test]
+fn the_kind_of_a_v7_member_does_not_depend_on_where_its_long_name_is_cut() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir -p src/d; echo f > src/d/f; echo g > src/g; bsdtar -C src --format v7 -cf a.tar d g");
+    // The folder's name is cut before its slash, and those of the files right behind one.
+    let edit = "long=$(printf 'n%.0s' {1..99}); mv d ${long}er; mkdir $long; mv g $long; echo > $long/new";
+    sandbox.edit("a.tar", "", &format!("for d in src mnt; do (cd $d; {edit}); done"));
+    assert_every_reader_extracts(&sandbox, "src");
+}
+
+#[test]
 fn a_new_archive_is_ustar_and_has_long_names_only_where_the_prefix_is_too_short() {
     let sandbox = Sandbox::new();
     let edit = format!("mkdir src; for d in src mnt; do echo f > $d/f; echo g > $d/g; {EDITS}; done");
