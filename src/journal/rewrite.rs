@@ -4,6 +4,9 @@
 //! same for the archive that is on disk, so a crash may leave either. The data file stays as it is,
 //! and records are either copied as they are or encrypted under a new nonce, so no key stream is
 //! used for two plaintexts.
+//!
+//! A disk with no room for a copy gets the later version written in place, if the header lies in
+//! one sector and so cannot be torn.
 
 use std::os::unix::fs::FileExt;
 
@@ -12,6 +15,9 @@ use super::survey::Frames;
 use super::{Journal, Log, Mark, RESERVE, Record, home};
 use crate::base::disk::DiskFile;
 use crate::base::error::{Error, Result};
+
+/// A disk writes this many bytes whole or not at all.
+const SECTOR_SIZE: usize = 512;
 
 impl Journal {
     /// Starts a log on the current base, which must be on disk, with `carried` and the edits after `mark`.
@@ -48,15 +54,27 @@ impl Journal {
             return Ok(());
         }
         Header::set_version(&mut header, version);
-        // A hole may be punched because the disk is full, so the copy gets the room kept for the log.
-        log.file.resize(log.end)?;
-        log.reserved = 0;
+        // A hole may be punched because the disk is full, and the copy may then find no room.
+        let can_patch = header.len() <= SECTOR_SIZE;
+        if !can_patch {
+            log.file.resize(log.end)?;
+            log.reserved = 0;
+        }
         let (old, start, end, synced) =
             (log.file.file().try_clone()?, header.len() as u64, log.end, log.synced);
-        self.replace_log(end, synced, |draft| {
-            draft.write_at(&header, 0)?;
+        let header = &header;
+        let copied = self.replace_log(end, synced, move |draft| {
+            draft.write_at(header, 0)?;
             draft.copy_from(&old, start, start, end - start)
-        })
+        });
+        let is_full =
+            copied.as_ref().is_err_and(|error| matches!(error.errno(), libc::ENOSPC | libc::EDQUOT));
+        if !(is_full && can_patch && self.sync_failure.is_none()) {
+            return copied;
+        }
+        self.open_log()?.file.write_at(header, 0)?;
+        // No record of the new version may reach the disk before the header does.
+        self.sync_log()
     }
 
     /// `write` fills the new log up to `end`. A failure before the rename leaves the old one in use.
