@@ -137,7 +137,10 @@ fn claims_past_the_limits_are_refused_in_little_memory_and_time() {
     let huge_header = streams(&[Block { coders: &[1, 0x21, 0x21, 1, 0], packed: &[0; 16], size: 1 << 40 }]);
     let named = |path: &str| simple(&[], &[Block::stored(b"x")], &names(&[path]));
     let cases = [
-        (sevenz::archive(&[0; 16], &[&[0x17][..], &huge_header].concat()), "over the limit of 2.00 GiB"),
+        (
+            sevenz::archive(&[0; 16], &[&[0x17][..], &huge_header].concat()),
+            "over the limit of 2 GiB (2,147,483,648 bytes)",
+        ),
         (
             sevenz::archive(&[], &[&[1, 5][..], &number(1 << 40), &[0, 0]].concat()),
             "counts more than it holds",
@@ -148,13 +151,13 @@ fn claims_past_the_limits_are_refused_in_little_memory_and_time() {
                 &[&[1, 5][..], &number(24_000_000), &sevenz::property(0x0e, &vec![0xff; 3_000_000]), &[0, 0]]
                     .concat(),
             ),
-            "more than 20000000 entries",
+            "at least 24,000,000 entries, over the limit of 20,000,000",
         ),
         (one(&[&[65][..], &[1, 0].repeat(65)].concat(), 16), "more than 64 coders"),
         (one(&[1, 0x24, 0x06, 0xf1, 0x07, 0x01, 1, 40], 16), "2^40 rounds"),
         (one(&[1, 1, 0], u64::MAX), "impossible size"),
-        (named(&"d/".repeat(5000)), "4096 folders"),
-        (named(&"n".repeat(70_000)), "65535 bytes"),
+        (named(&"d/".repeat(5000)), "is below 4,999 folders, over the limit of 4,096"),
+        (named(&"n".repeat(70_000)), "has 70,000 bytes, over the limit of 65,535"),
     ];
     for (bytes, message) in cases {
         sandbox.write("a.7z", bytes);

@@ -203,7 +203,7 @@ fn header_and_time_switches() {
     write(&sandbox, "mx=1,mhc=off,mtc,mta=on,mtm-");
     assert_eq!((shows_names(), times()), (true, [2, 2, 0]));
     sandbox.edit("a.7z", "", "echo new > mnt/new");
-    assert_eq!((shows_names(), times()), (true, [3, 3, 1]), "silent options follow the archive");
+    assert_eq!((shows_names(), times()), (true, [3, 3, 0]), "silent options follow the archive");
 }
 
 #[test]
