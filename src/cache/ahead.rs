@@ -16,6 +16,7 @@ use super::decoded::Inner;
 use super::open_block::Need;
 use super::parking::Parked;
 use crate::base::error::{Error, Result, catch_panic};
+use crate::base::memory::has_room_for_thread;
 use crate::base::parallel::available_cores;
 
 /// Less than this is not worth waking a thread for.
@@ -140,7 +141,7 @@ impl Shared {
     fn wake(self: &Arc<Self>, state: &mut State) {
         if state.idle > 0 {
             self.wanted.notify_one();
-        } else if state.threads < available_cores().min(8) {
+        } else if state.threads < available_cores().min(8) && has_room_for_thread() {
             let shared = self.clone();
             let spawned = std::thread::Builder::new().name("read-ahead".into()).spawn(move || shared.work());
             state.threads += usize::from(spawned.is_ok());

@@ -139,16 +139,16 @@ impl Coder {
             Self::Deflate(_) | Self::Deflate64(_) | Self::Gzip(_) | Self::Bzip2(_) => {
                 (size.min(1 << 20) * 32).max(1 << 20)
             }
-            Self::Zstd { level } => zstd::encoder_memory(*level, size),
+            Self::Zstd { level } => zstd::FrameOptions::new(*level).encoder_memory(1),
             _ => 1 << 20,
         }
     }
 
     /// Fails, rather than let an allocation abort, if not even one thread's encoder fits.
-    fn check_encoder_memory(&self, encoding: Encoding<'_>) -> Result<()> {
+    pub fn check_encoder_memory(&self, encoding: Encoding<'_>) -> Result<()> {
         let needed = match self {
             Self::Lzma2(lzma) if !lzma.is_chunked(encoding) => lzma.encoder_memory(encoding.size),
-            // libzstd reports its own failures.
+            // It depends on the frame, so `frame_encoder` checks it.
             Self::Zstd { .. } => 0,
             _ => self.encoder_memory(encoding.size),
         };

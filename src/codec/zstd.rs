@@ -17,7 +17,7 @@ use super::restart::Marker;
 use super::{Encoding, Input, Output, Restart, Restarts, Sink};
 use crate::base::error::{Error, Result};
 use crate::base::limits::check_size;
-use crate::base::memory::out_of_memory;
+use crate::base::memory::{check_available, out_of_memory, spare_memory};
 
 const FRAME_MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
 
@@ -32,6 +32,23 @@ const MAX_LEVEL_WINDOW_LOG: u8 = 23;
 
 /// libzstd gives no thread a smaller job.
 const MIN_JOB: u64 = 512 << 10;
+
+/// For levels 1 to 22, libzstd's window log, and the MiB of its match tables, rounded up.
+#[rustfmt::skip]
+const LEVELS: [(u8, u64); 22] = [
+    (19, 1), (20, 1), (21, 1), (21, 2), (21, 3), (21, 3), (21, 5), (21, 5), (22, 10), (22, 20), (22, 20),
+    (22, 40), (22, 32), (22, 48), (22, 64), (22, 32), (23, 48), (23, 48), (23, 80), (25, 160), (26, 320),
+    (27, 640),
+];
+
+/// Up to this size of content, libzstd takes its parameters from other tables.
+const SMALL_CONTENT: u64 = 256 << 10;
+
+/// Covers what an encoder holds for one block: input, sequences, prices and output.
+const BLOCK_BUFFERS: u64 = 2 << 20;
+
+/// libzstd's threads get the C library's usual stack.
+const WORKER_STACK: u64 = 8 << 20;
 
 pub(super) fn decoder(input: Input, from: &Restart, restarts: &Restarts, charge: Charge) -> Result<Input> {
     if !from.state.is_empty() {
@@ -135,17 +152,34 @@ impl FrameOptions {
     pub fn new(level: u8) -> Self {
         Self { level, window_log: None, checksum: true, content_size: None }
     }
-}
 
-/// About how much memory each thread takes: its tables, and its share of the jobs' buffers.
-pub(super) fn encoder_memory(level: u8, size: u64) -> u64 {
-    let unbounded = match level {
-        ..=2 => 16 << 20,
-        3..=8 => 48 << 20,
-        9..=15 => 160 << 20,
-        16.. => 256 << 20,
-    };
-    size.saturating_mul(32).clamp(1 << 20, unbounded)
+    /// The most memory that libzstd takes for the frame on this many threads.
+    ///
+    /// It fits its window and tables to the content only if it is told the size.
+    pub(super) fn encoder_memory(&self, threads: usize) -> u64 {
+        let (level_window_log, tables) = LEVELS[usize::from(self.level).clamp(1, LEVELS.len()) - 1];
+        let window_log = self.window_log.unwrap_or(level_window_log).min(MAX_WINDOW_LOG as u8);
+        let content = self.content_size.and_then(u64::checked_next_power_of_two).unwrap_or(u64::MAX);
+        let window = content.min(1 << window_log);
+        // The tables for small content are chosen apart, and may be larger than the level's.
+        let tables = if content <= SMALL_CONTENT { 16 * content } else { (tables << 20).min(16 * window) };
+        let per_thread = tables + BLOCK_BUFFERS;
+        let is_long = self.window_log.is_some_and(|log| log > MAX_LEVEL_WINDOW_LOG);
+        let shared = window + if is_long { window / 2 } else { 0 };
+        if threads == 1 {
+            return shared + per_thread;
+        }
+        // Each thread has a job's input and output, and about three more of each are in the queue.
+        let job = if is_long { 8 << level_window_log } else { (4 * window).max(1 << 20) };
+        let threads = threads as u64;
+        shared + threads * (per_thread + WORKER_STACK) + 2 * (threads + 3) * job
+    }
+
+    /// The most threads, up to `wanted`, that keep within half of the free memory. At least one.
+    fn threads_that_fit(&self, wanted: usize) -> usize {
+        let room = if wanted > 1 { spare_memory() / 2 } else { 0 };
+        (2..=wanted).rfind(|&threads| self.encoder_memory(threads) <= room).unwrap_or(1)
+    }
 }
 
 /// Encodes exactly one frame, on libzstd's own threads if there are several cores.
@@ -154,9 +188,9 @@ pub fn frame_encoder<'a>(
     output: Output<'a>,
     encoding: Encoding<'_>,
 ) -> Result<Output<'a>> {
-    let cores = if encoding.size > MIN_JOB { encoding.cores.count() } else { 1 };
-    let window = options.window_log.map_or(0, |log| encoding.size.min(1 << log.min(63)));
-    let memory = window + cores as u64 * encoder_memory(options.level, encoding.size);
+    let cores = if encoding.size > MIN_JOB { options.threads_that_fit(encoding.cores.count()) } else { 1 };
+    let memory = options.encoder_memory(cores);
+    check_available("the encoder of zstd", memory)?;
     let failure = |code| encoder_failure(code, memory);
     let mut context = CCtx::try_create().ok_or_else(|| out_of_memory("the encoder of zstd", memory))?;
     let mut set = |parameter| context.set_parameter(parameter).map_err(failure);
@@ -228,4 +262,27 @@ fn encoder_failure(code: ErrorCode, memory: u64) -> Error {
         return out_of_memory("the encoder of zstd", memory);
     }
     Error::unsupported(format!("zstd cannot encode this ({})", zstd_safe::get_error_name(code)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_estimate_covers_what_libzstd_allocates_and_little_more() {
+        for level in 1..=19 {
+            for content_size in [None, Some(100), Some(200_000), Some(700_000), Some(7 << 20)] {
+                let mut context = CCtx::create();
+                context.set_parameter(CParameter::CompressionLevel(level.into())).unwrap();
+                context.set_pledged_src_size(content_size).unwrap();
+                let mut output = [0; 64];
+                let mut output = OutBuffer::around(&mut output[..]);
+                context.compress_stream(&mut output, &mut InBuffer::around(b"x")).unwrap();
+                let real = context.sizeof() as u64;
+                let estimate = FrameOptions { content_size, ..FrameOptions::new(level) }.encoder_memory(1);
+                let near = real..real * 3 / 2 + (8 << 20);
+                assert!(near.contains(&estimate), "level {level}, {content_size:?}: {estimate} for {real}");
+            }
+        }
+    }
 }

@@ -19,6 +19,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 pub use mount::{Access, FLAGS, MountOptions, Unmount, unmount};
 
 use crate::base::error::Result;
+use crate::base::memory::{map_large_allocations, threads_to_serve};
 use crate::fs::Filesystem;
 
 /// Reads that must decode go to a pool of their own, so these only wait for the journal's disk.
@@ -26,11 +27,15 @@ const REQUEST_THREADS: usize = 4;
 
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// What fuser allocates for each request thread. It aborts if it cannot.
+const REQUEST_BUFFER_SIZE: u64 = (16 << 20) + 4096;
+
 /// A mount that the kernel has made, and that nobody answers yet.
 pub struct Mounted {
     device: OwnedFd,
     access: Access,
     kernel_checks_modes: bool,
+    threads: usize,
 }
 
 /// Tells whether the kernel still has a use for a mount.
@@ -41,19 +46,26 @@ pub struct Connection {
 
 impl Mounted {
     pub fn new(source: &Path, point: &Path, options: &MountOptions) -> Result<Self> {
+        let threads = threads_to_serve(REQUEST_THREADS, REQUEST_BUFFER_SIZE)?;
         let device = mount::mount(source, point, options)?;
-        Ok(Self { device, access: options.access, kernel_checks_modes: options.kernel_checks_modes() })
+        Ok(Self {
+            device,
+            access: options.access,
+            kernel_checks_modes: options.kernel_checks_modes(),
+            threads,
+        })
     }
 
     /// Answers requests on threads of its own, and calls `ended` after the last one.
     pub fn serve(self, fs: Arc<Filesystem>, ended: impl FnOnce() + Send + 'static) -> Result<Connection> {
+        map_large_allocations();
         let acl = match self.access {
             Access::Owner => SessionACL::Owner,
             Access::Root => SessionACL::RootAndOwner,
             Access::Everyone => SessionACL::All,
         };
         let mut config = Config::default();
-        (config.acl, config.n_threads) = (acl, Some(REQUEST_THREADS));
+        (config.acl, config.n_threads) = (acl, Some(self.threads));
         let notifier = Arc::new(OnceLock::new());
         let attendance = attend::Attendance::new(self.device.try_clone()?);
         let requests = requests::Requests::new(fs, self.kernel_checks_modes, notifier.clone(), attendance)

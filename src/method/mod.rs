@@ -20,6 +20,7 @@ pub use solid::{Solid, extension};
 pub use table::Container;
 
 use crate::base::error::{About, Cause, Error, Result};
+use crate::base::memory::THREAD_MEMORY;
 use crate::base::parallel::{Cores, available_cores};
 use crate::base::text::{Escaped, rounded_size};
 use crate::codec::Coder;
@@ -121,6 +122,7 @@ impl Method {
     /// The threads that `mmt` asks for, or as many as fit in half of the available memory.
     pub fn cores(&self, memory_per_thread: u64) -> Cores {
         let wanted = self.options.threads.unwrap_or_else(available_cores);
+        let memory_per_thread = memory_per_thread.saturating_add(THREAD_MEMORY);
         let count = threads_within(wanted, memory_per_thread, available_memory());
         if count < wanted {
             log::info!(

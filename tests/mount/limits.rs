@@ -1,5 +1,6 @@
 //! Each limit of `docs/limits.md`, at its value and one past it.
 
+mod confined;
 mod headers;
 mod memory;
 mod names;

@@ -20,11 +20,23 @@ pub fn available_with_swap() -> Option<u64> {
 fn available_under(root: &Path, labels: &[&str]) -> Option<u64> {
     let machine = sum_of(&root.join("proc/meminfo"), labels).map(|kibibytes| kibibytes << 10);
     let groups = fs::read_to_string(root.join("proc/self/cgroup")).unwrap_or_default();
-    let rlimits = RLIMITS.iter().filter_map(|(limit, usage)| {
+    let rlimits = room_in_rlimits(root);
+    groups.lines().filter_map(|line| room_in_group(root, line)).chain(machine).chain(rlimits).min()
+}
+
+/// The bytes that `ulimit -v` and `ulimit -d` leave. `None` if neither is set.
+///
+/// They alone count memory that is mapped and never touched, such as most of a stack.
+pub fn available_address_space() -> Option<u64> {
+    room_in_rlimits(Path::new("/"))
+}
+
+fn room_in_rlimits(root: &Path) -> Option<u64> {
+    let room = |(limit, usage): &(&str, &str)| {
         let limit = field(&root.join("proc/self/limits"), limit)?;
         Some(limit.saturating_sub(field(&root.join("proc/self/status"), usage)? << 10))
-    });
-    groups.lines().filter_map(|line| room_in_group(root, line)).chain(machine).chain(rlimits).min()
+    };
+    RLIMITS.iter().filter_map(room).min()
 }
 
 /// `line` is `ID:CONTROLLERS:PATH`. A limit on any group above counts too.

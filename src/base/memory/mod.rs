@@ -6,11 +6,13 @@
 
 mod available;
 mod hints;
+mod threads;
 
 use std::fmt::Display;
 
 pub use available::available_memory;
 pub use hints::{prefer_huge_pages, prefetch, zeroed_table};
+pub use threads::{THREAD_MEMORY, has_room_for_thread, map_large_allocations, threads_to_serve};
 
 use super::error::{Cause, Error, Result};
 use super::text::full_size;
@@ -32,12 +34,29 @@ pub fn check_available(what: impl Display, bytes: u64) -> Result<()> {
 }
 
 fn fits(bytes: u64) -> bool {
-    bytes < MIN_CHECKED || bytes <= spare_memory()
+    if bytes < MIN_CHECKED || bytes <= spare_memory() {
+        return true;
+    }
+    trim_heap();
+    bytes <= spare_memory()
+}
+
+/// Returns freed memory to the kernel, which counts it as used while the allocator keeps it.
+fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: this releases only pages that no allocation uses.
+    unsafe {
+        libc::malloc_trim(0);
+    }
 }
 
 /// The `ENOMEM` for `bytes` that `what` needs and cannot have.
 pub fn out_of_memory(what: impl Display, bytes: u64) -> Error {
-    let left = match spare_memory() {
+    shortage(what, bytes, spare_memory())
+}
+
+fn shortage(what: impl Display, bytes: u64, spare: u64) -> Error {
+    let left = match spare {
         spare if spare < bytes => format!("only {} are left", full_size(spare)),
         _ => "the system refuses them".into(),
     };

@@ -12,6 +12,7 @@ use super::bits::BitReader;
 use super::block::{self, Block};
 use super::{BLOCK_MAGIC, MAGIC_BITS};
 use crate::base::error::{Cause, Error, Result};
+use crate::base::memory::has_room_for_thread;
 use crate::base::parallel::available_cores;
 use crate::codec::Input;
 
@@ -125,7 +126,7 @@ impl Ahead {
         {
             let Some(start) = self.last_magic.replace(end) else { continue };
             let packed = &self.buffer[self.index_of(start)..=self.index_of(end)];
-            if packed.len() >= SMALLEST_JOB {
+            if packed.len() >= SMALLEST_JOB && has_room_for_thread() {
                 let packed = packed.to_vec();
                 let decode = move || Block::decode(&packed, (start % 8) as usize);
                 let job = thread::Builder::new().name("decode".into()).spawn(decode);

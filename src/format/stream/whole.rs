@@ -121,6 +121,7 @@ impl<'a> WholePlan<'a> {
             cores: &job.method.cores(coder.encoder_memory(size)),
             keys: &Keyring::default(),
         };
+        coder.check_encoder_memory(encoding)?;
         let (source, level) = (&self.whole.source, job.method.options.level);
         let trailer = self.whole.trailer(&job.old.decoded)?;
         let mut input = io::BufReader::with_capacity(

@@ -149,3 +149,15 @@ fn the_cache_keeps_within_the_free_memory() {
         until mountpoint -q mnt; do sleep 0.05; done; cmp f mnt/f; packfs -u mnt; wait");
     assert_says(&log, "the cache is cut from 1 GiB (1,073,741,824 bytes) to ");
 }
+
+#[test]
+fn a_splice_that_does_not_fit_fails_the_save_and_keeps_the_edits() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("seq 1000000 > f; 7zz a -mx1 -md=8m a.7z f");
+    let mount = sandbox.mount("a.7z", "");
+    sandbox.sh("echo x | tee -a f >> mnt/f");
+    confine(&sandbox, &mount, 50 * MIB);
+    sandbox.packfs(&["--save", "mnt"]).fails(exit::UNSAVED, "not enough memory");
+    assert_says(&mount.log(), "not enough memory for splicing an LZMA stream");
+    sandbox.sh("cmp f mnt/f; packfs -u --discard mnt");
+}

@@ -88,6 +88,12 @@ impl Index {
     /// A long match is suggested at one of this many positions in a row.
     pub const STRIDE: usize = 4;
 
+    /// The most that an index grows to: the heads, and links whose capacity doubles.
+    pub fn memory(dictionary: u32) -> u64 {
+        let dictionary = u64::from(dictionary);
+        (3 * dictionary).min(8 << 20) + 6 * dictionary
+    }
+
     pub fn new(dictionary: u32) -> Self {
         Self {
             short: Chains::new(dictionary.min(32 << 10), 8),

@@ -23,9 +23,11 @@ use std::thread;
 use super::Lzma;
 pub use super::symbols::writer::Framing;
 use crate::base::error::{Error, Result};
+use crate::base::memory::check_available;
 use crate::base::parallel::Cores;
 use crate::codec::Input;
 use check::Checker;
+use index::Index;
 use plan::Plan;
 use reader::Reader;
 use target::Target;
@@ -65,6 +67,21 @@ pub struct Splice<'a> {
 }
 
 impl Splice<'_> {
+    /// What the window of a stream of `size` bytes may grow to.
+    ///
+    /// It slides at one and a half dictionaries, and its capacity doubles.
+    fn window_memory(&self, size: u64) -> u64 {
+        2 * size.min(u64::from(self.old.dictionary) * 3 / 2)
+    }
+
+    /// The memory of both windows, the parser's index and the check. A search is checked when it starts.
+    fn memory(&self, new_size: u64) -> u64 {
+        let windows = self.window_memory(self.old_size) + self.window_memory(new_size);
+        // The check's decoder, and the one that gives it the bytes to expect.
+        let decoders = self.old.decoder_memory(new_size) + self.old.decoder_memory(self.old_size);
+        windows + Index::memory(self.old.useful_dictionary(new_size)) + decoders
+    }
+
     /// Writes the new stream to `output`, from the old one and the bytes of the `New` pieces.
     ///
     /// `check` is given all that an independent decoder makes of the new stream. The caller must
@@ -78,6 +95,7 @@ impl Splice<'_> {
         check: &mut (dyn Write + Send),
     ) -> Result<()> {
         let plan = &Plan::new(self.pieces, self.old_size)?;
+        check_available("splicing an LZMA stream", self.memory(plan.new_size))?;
         let mut reader = Reader::new(self, plan, packed);
         let target = Target::new(self, plan.new_size);
         let mut checker = Checker::new(self, plan.new_size, check)?;

@@ -4,9 +4,11 @@
 //! bytes gather in a run. Its length decides who finds symbols for it: the encoder parses best, but
 //! has to read the bytes before the run first, which pays only for a long one.
 
+use super::index::Index;
 use super::parse::Parser;
 use super::{Framing, Splice};
 use crate::base::error::Result;
+use crate::base::memory::check_available;
 use crate::base::parallel::Cores;
 use crate::codec::lzma::Lzma;
 use crate::codec::lzma::encoder::Search;
@@ -22,6 +24,8 @@ pub const PRIMING: u64 = 4;
 
 pub struct Target {
     window: Window,
+    /// What the window may grow to.
+    window_memory: u64,
     writer: Writer,
     dictionary: u32,
     lzma: Lzma,
@@ -39,6 +43,7 @@ impl Target {
         let first = if splice.framing == Framing::Lzma { splice.old } else { splice.old.for_liblzma() };
         Self {
             window: Window::default(),
+            window_memory: splice.window_memory(new_size),
             writer: Writer::new(splice.framing, &first),
             dictionary,
             lzma: Lzma { dictionary: splice.search.useful_dictionary(dictionary.into()), ..splice.search },
@@ -132,16 +137,20 @@ impl Target {
 
     /// Gives the encoder the run up to `end`, which may be the `last` of it.
     fn search_to(&mut self, end: u64, last: bool) -> Result<()> {
-        let mut search = self.search.take().unwrap_or_else(|| self.start_search(end, last));
+        let mut search = self.search.take().map_or_else(|| self.start_search(end, last), Ok)?;
         search.encode(&self.window, end, last, &mut self.writer)?;
         self.search = (!last).then_some(search);
         Ok(())
     }
 
-    fn start_search(&self, end: u64, last: bool) -> Search {
+    fn start_search(&self, end: u64, last: bool) -> Result<Search> {
         let start = self.writer.position;
         let primed = (PRIMING * (end - start)).min(self.lzma.dictionary.into()).min(start);
         let dictionary = self.lzma.useful_dictionary(if last { primed + (end - start) } else { u64::MAX });
-        Search::new(&Lzma { dictionary, ..self.lzma }, start - primed, &self.cores)
+        let lzma = Lzma { dictionary, ..self.lzma };
+        let growth = self.window_memory.saturating_sub(self.window.bytes.capacity() as u64)
+            + Index::memory(self.dictionary);
+        check_available("the encoder of a splice", lzma.encoder_memory(dictionary.into()) + growth)?;
+        Ok(Search::new(&lzma, start - primed, &self.cores))
     }
 }
