@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use crate::base::memory::has_room_for_thread;
+
 /// It also bounds the decoders that are at work.
 const MOST_THREADS: usize = 24;
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -27,7 +29,8 @@ impl Pool {
     pub fn run(&self, job: impl FnOnce() + Send + 'static) {
         let mut state = self.0.0.lock();
         state.jobs.push_back(Box::new(job));
-        if state.idle < state.jobs.len() && state.threads < MOST_THREADS {
+        let may_grow = || state.threads == 0 || (state.threads < MOST_THREADS && has_room_for_thread());
+        if state.idle < state.jobs.len() && may_grow() {
             let pool = Self(self.0.clone());
             let spawned = std::thread::Builder::new().name("read".into()).spawn(move || pool.work());
             state.threads += usize::from(spawned.is_ok());
