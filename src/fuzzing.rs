@@ -15,30 +15,30 @@ use crate::cli;
 use crate::codec::cipher::Keyring;
 use crate::codec::lzma::Lzma;
 use crate::codec::lzma::splice::{Framing, Piece, Splice};
-use crate::format::{self, Type};
+use crate::format::{self, ArchiveType};
 use crate::fs::{Filesystem, Ino, ROOT, Replace};
 use crate::graph::Decoding;
+use crate::harness::{TestArchive, create};
 use crate::method::{Container, Method};
-use crate::rig::{Site, create};
 
 /// Archives that claim more are only read, as saving them would take long.
 const SMALL: u64 = 256 << 10;
 
 fn empty_archive(name: &str) -> Result<Vec<u8>> {
-    Type::of_file_name(name.as_bytes()).expect("the name of an archive").empty()
+    ArchiveType::of_file_name(name.as_bytes()).expect("the name of an archive").empty()
 }
 
 fn decoding() -> Decoding {
     Decoding { keys: Keyring::new(|_| Ok(Password::new(b"pw".into()))), memory_limit: 64 << 20 }
 }
 
-/// Reads the start of the first files. Returns their folders, names and inodes.
+/// Reads the start of the first files. Returns their directories, names and inodes.
 fn browse(fs: &Filesystem) -> Vec<(Ino, Vec<u8>, Ino)> {
-    let (mut found, mut folders) = (Vec::new(), vec![ROOT]);
-    while let Some(folder) = folders.pop().filter(|_| found.len() < 32) {
-        let _ = fs.list(folder, 2, false, |name, _, stat| {
-            found.push((folder, name.to_vec(), stat.ino));
-            folders.push(stat.ino);
+    let (mut found, mut directories) = (Vec::new(), vec![ROOT]);
+    while let Some(directory) = directories.pop().filter(|_| found.len() < 32) {
+        let _ = fs.list(directory, 2, false, |name, _, stat| {
+            found.push((directory, name.to_vec(), stat.ino));
+            directories.push(stat.ino);
             found.len() < 32
         });
     }
@@ -50,7 +50,7 @@ fn browse(fs: &Filesystem) -> Vec<(Ino, Vec<u8>, Ino)> {
 
 /// Opens, reads, edits and saves.
 fn use_archive(bytes: &[u8]) -> Result<()> {
-    let site = Site::new("a");
+    let site = TestArchive::new("a");
     std::fs::write(site.archive(), bytes)?;
     let (fs, mut saver) = site.open(Some(&Observer::default()), decoding())?;
     let found = browse(&fs);
@@ -58,11 +58,11 @@ fn use_archive(bytes: &[u8]) -> Result<()> {
     if fs.archive().read_only_reason().is_some() || found.len() >= 32 || !found.iter().all(is_small) {
         return Ok(());
     }
-    for (index, (folder, name, ino)) in found.iter().enumerate() {
+    for (index, (directory, name, ino)) in found.iter().enumerate() {
         let _ = match (index + bytes.len()) % 5 {
             0 => fs.write(*ino, 3, b"edited"),
-            1 => fs.rename((*folder, name), (ROOT, b"renamed"), Replace::IfThere),
-            2 => fs.remove(*folder, name, false),
+            1 => fs.rename((*directory, name), (ROOT, b"renamed"), Replace::IfThere),
+            2 => fs.remove(*directory, name, false),
             3 => create(&fs, "new", libc::S_IFREG | 0o644),
             _ => Ok(()),
         };
@@ -157,7 +157,7 @@ pub fn journal(input: &[u8]) {
         log[offset + 4..offset + 8].copy_from_slice(&crc.to_le_bytes());
         offset += 8 + body.len();
     }
-    let site = Site::new("a.7z");
+    let site = TestArchive::new("a.7z");
     let replay = || {
         std::fs::write(site.archive(), empty_archive(site.name)?)?;
         std::fs::write(site.journals().join("1.log"), log)?;
@@ -169,12 +169,12 @@ pub fn journal(input: &[u8]) {
 
 /// The input is an index without its label and checksum, and is offered for an empty tar.gz.
 pub fn index(input: &[u8]) {
-    let mut site = Site::new("a.tar.gz");
+    let mut site = TestArchive::new("a.tar.gz");
     site.uses_indexes = true;
     let mount = || {
         std::fs::write(site.archive(), empty_archive(site.name)?)?;
         let (fs, saver) = site.open(None, decoding())?;
-        format::index::plant(&fs.archive().source, &saver.opening, input)?;
+        format::index::plant(&fs.archive().source, &saver.open_options, input)?;
         site.open(None, decoding()).map(|(fs, _)| browse(&fs))
     };
     let _ = mount();
@@ -191,13 +191,13 @@ fn no_target_panics_on_mutated_archives() {
         ("a.gz", unmended),
     ];
     for (name, target) in targets {
-        let site = Site::new(name);
+        let site = TestArchive::new(name);
         std::fs::write(site.archive(), empty_archive(name).unwrap()).unwrap();
         let (fs, mut saver) = site.open(Some(&Observer::default()), decoding()).unwrap();
         saver.method.options.compress_header = Some(false);
         for file in ["a", "b"] {
             let _ = create(&fs, file, libc::S_IFREG | 0o644);
-            fs.write(crate::rig::find(&fs, file).unwrap(), 0, &file.repeat(300).into_bytes()).unwrap();
+            fs.write(crate::harness::find(&fs, file).unwrap(), 0, &file.repeat(300).into_bytes()).unwrap();
         }
         let log = std::fs::read(site.journals().join("1.log")).unwrap();
         saver.save(&fs).unwrap();

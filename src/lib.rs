@@ -1,4 +1,4 @@
-//! packfs mounts archives as writable folders. `docs/architecture.md` explains the layers.
+//! packfs mounts archives as writable directories. `docs/architecture.md` explains the layers.
 //!
 //! This is a library only so that the fuzz targets can link it. It offers the program and no more.
 
@@ -13,10 +13,11 @@ mod fuse;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod graph;
+#[cfg(any(test, fuzzing))]
+mod harness;
 mod journal;
 mod method;
-#[cfg(any(test, fuzzing))]
-mod rig;
 mod save;
+mod source;
 
 pub use cli::main;

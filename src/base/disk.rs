@@ -1,6 +1,6 @@
 //! Every change that the journal and a save make on disk.
 //!
-//! Folders are held open, so a mount that covers their path cannot hide them from the daemon.
+//! Directories are held open, so a mount that covers their path cannot hide them from the daemon.
 //! Each change is announced as a [`Step`] first, which lets tests fail it or lose it.
 
 use std::ffi::{OsStr, OsString};
@@ -65,7 +65,7 @@ pub struct Dir {
 
 impl Dir {
     pub fn open(path: &Path, observer: &Observer) -> Result<Self> {
-        // `O_PATH` needs no right to list the folder.
+        // `O_PATH` needs no right to list the directory.
         let flags = libc::O_DIRECTORY | libc::O_PATH;
         let handle = File::options().read(true).custom_flags(flags).open(path).about(shown(path))?;
         Ok(Self { handle, path: path.into(), observer: observer.clone() })
@@ -143,7 +143,7 @@ impl Dir {
     pub fn sync(&self) -> Result<()> {
         self.observer.before(Step::SyncDir { dir: &self.path })?;
         match self.reopen().and_then(|dir| Ok(dir.sync_all()?)) {
-            // Some filesystems cannot sync a folder, and one that may not be listed cannot be opened.
+            // Some filesystems cannot sync a directory, and one that may not be listed cannot be opened.
             Err(error) if matches!(error.cause, Cause::Os(libc::EINVAL | libc::EACCES)) => {
                 // Not `sync`, which would wait for this very mount.
                 Ok(unistd::syncfs(self.reopen().or_else(|_| self.create_unnamed())?)?)
@@ -152,7 +152,7 @@ impl Dir {
         }
     }
 
-    /// The bytes of the folder's filesystem that this user may still fill.
+    /// The bytes of the directory's filesystem that this user may still fill.
     pub fn available_space(&self) -> Result<u64> {
         let stats = nix::sys::statvfs::fstatvfs(self)?;
         Ok(stats.blocks_available().saturating_mul(stats.fragment_size()))

@@ -8,22 +8,22 @@ use super::text::{full_size, grouped, rounded_size};
 /// Decoded bytes of a 7z header, a zip central directory or an xz index.
 pub const HEADER_SIZE: u64 = 2 << 30;
 
-/// Bytes that a tar's entries take in its catalog, and that the paths of implied folders add up to.
+/// Bytes that a tar's entries take in its catalog, and that the paths of implied directories add up to.
 pub const LISTING_SIZE: usize = 1 << 30;
 
 /// Bytes of one tar entry's pax or GNU extension records.
 pub const TAR_EXTENSION_SIZE: u64 = 16 << 20;
 
-/// Entries of an archive, and files and folders of a mount.
+/// Entries of an archive, and files and directories of a mount.
 pub const ENTRIES: usize = 20_000_000;
 
 /// Bytes of an entry's path.
 pub const PATH_LENGTH: usize = 65_535;
 
-/// Folders above an entry.
+/// Directories above an entry.
 pub const PATH_DEPTH: usize = 4096;
 
-/// Bytes of one name in a folder.
+/// Bytes of one name in a directory.
 pub const NAME_LENGTH: usize = 255;
 
 /// Bytes of a symbolic link's target: `PATH_MAX` less the terminator.

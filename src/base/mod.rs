@@ -8,6 +8,5 @@ pub mod memory;
 pub mod parallel;
 pub mod progress;
 pub mod secret;
-pub mod source;
 pub mod text;
 pub mod time;

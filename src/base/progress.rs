@@ -13,7 +13,7 @@ pub struct Progress {
 }
 
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
-pub struct Reading {
+pub struct ProgressReport {
     pub step: String,
     pub done: u64,
     pub total: u64,
@@ -39,11 +39,11 @@ impl Progress {
     }
 
     /// `None` while nothing is under way.
-    pub fn reading(&self) -> Option<Reading> {
+    pub fn reading(&self) -> Option<ProgressReport> {
         let step = *self.step.lock();
         let total = self.total.load(Relaxed);
         let done = self.done.load(Relaxed).min(total);
-        (!step.is_empty()).then(|| Reading { step: step.into(), done, total })
+        (!step.is_empty()).then(|| ProgressReport { step: step.into(), done, total })
     }
 }
 

@@ -42,9 +42,9 @@ pub fn random<const N: usize>() -> Result<[u8; N]> {
 
 /// AES-256 in counter mode, addressed by position. With no key it changes nothing.
 #[derive(Clone, Default)]
-pub struct Veil(Option<Key>);
+pub struct CtrCipher(Option<Key>);
 
-impl Veil {
+impl CtrCipher {
     pub fn new(key: Key) -> Self {
         Self(Some(key))
     }

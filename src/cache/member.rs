@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::Decoded;
 use crate::base::error::Result;
-use crate::base::source::{Source, Storage};
+use crate::source::{Source, Storage};
 
 /// A range of an outer archive's addresses.
 struct DecodedRange {

@@ -77,7 +77,7 @@ struct Shared {
 }
 
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
-pub struct Figures {
+pub struct Stats {
     pub limit: u64,
     pub used: u64,
     pub spill_limit: u64,
@@ -119,8 +119,8 @@ impl Cache {
         Decoded::new(self.0.clone(), self.0.archives.fetch_add(1, Relaxed), blocks)
     }
 
-    pub fn figures(&self) -> Figures {
+    pub fn stats(&self) -> Stats {
         let (decoded_bytes, parked_decoders) = (self.0.decoded_bytes.load(Relaxed), self.0.parking.count());
-        Figures { decoded_bytes, parked_decoders, ..self.0.store.figures() }
+        Stats { decoded_bytes, parked_decoders, ..self.0.store.stats() }
     }
 }

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use super::CHUNK;
 use super::store::Key;
-use crate::base::secret::{Veil, random};
+use crate::base::secret::{CtrCipher, random};
 use crate::codec::cipher::Keyring;
 
 /// A small file is read back by this much, not by the chunk.
@@ -26,7 +26,7 @@ pub struct Spill {
     /// Whether to encrypt even with no password.
     is_secret: AtomicBool,
     /// Made from a random key once there is a password. `None` inside if that failed.
-    veil: OnceLock<Option<Veil>>,
+    cipher: OnceLock<Option<CtrCipher>>,
     slots: Mutex<Slots>,
 }
 
@@ -62,7 +62,7 @@ impl Spill {
             file,
             keys,
             is_secret: AtomicBool::new(false),
-            veil: OnceLock::new(),
+            cipher: OnceLock::new(),
             slots: Mutex::new(slots),
         }
     }
@@ -77,7 +77,7 @@ impl Spill {
     }
 
     /// The limit, and how much of it is in use.
-    pub fn figures(&self) -> (u64, u64) {
+    pub fn stats(&self) -> (u64, u64) {
         let slots = self.slots.lock();
         (slots.limit * CHUNK, slots.taken.len() as u64 * CHUNK)
     }
@@ -86,8 +86,8 @@ impl Spill {
         self.slots.lock().taken.contains(&key)
     }
 
-    fn veil(&self) -> Option<&Veil> {
-        self.veil.get_or_init(|| random().ok().map(|key| Veil::new(key.into()))).as_ref()
+    fn cipher(&self) -> Option<&CtrCipher> {
+        self.cipher.get_or_init(|| random().ok().map(|key| CtrCipher::new(key.into()))).as_ref()
     }
 
     pub fn put(&self, key: Key, chunk: &[u8]) {
@@ -95,8 +95,8 @@ impl Spill {
         let nonce = (self.keys.is_in_use() || self.is_secret.load(Relaxed)).then_some(write);
         let mut bytes = Cow::Borrowed(chunk);
         if let Some(nonce) = nonce {
-            let Some(veil) = self.veil() else { return };
-            veil.apply(nonce, 0, bytes.to_mut());
+            let Some(cipher) = self.cipher() else { return };
+            cipher.apply(nonce, 0, bytes.to_mut());
         }
         let crcs = std::array::from_fn(|page| chunk.chunks(PAGE).nth(page).map_or(0, crc32fast::hash));
         let slot = Slot { index, len: chunk.len(), crcs, nonce };
@@ -125,7 +125,7 @@ impl Spill {
         let mut bytes = vec![0; part.end.next_multiple_of(PAGE).min(slot.len) - start];
         let read = self.file.read_exact_at(&mut bytes, slot.index * CHUNK + start as u64);
         if let Some(nonce) = slot.nonce {
-            self.veil()?.apply(nonce, start as u64, &mut bytes);
+            self.cipher()?.apply(nonce, start as u64, &mut bytes);
         }
         if read.is_ok()
             && bytes

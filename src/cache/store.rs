@@ -8,7 +8,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::spill::Spill;
-use super::{CHUNK, Figures};
+use super::{CHUNK, Stats};
 use crate::base::memory::check_available;
 use crate::base::text::full_size;
 
@@ -186,9 +186,9 @@ impl Store {
         self.spill.iter().for_each(|spill| spill.forget(archive));
     }
 
-    pub fn figures(&self) -> Figures {
-        let (spill_limit, spilled) = self.spill.as_ref().map_or((0, 0), Spill::figures);
+    pub fn stats(&self) -> Stats {
+        let (spill_limit, spilled) = self.spill.as_ref().map_or((0, 0), Spill::stats);
         let Memory { limit, used, hits, misses, .. } = *self.memory.lock();
-        Figures { limit, used, spill_limit, spilled, hits, misses, ..Figures::default() }
+        Stats { limit, used, spill_limit, spilled, hits, misses, ..Stats::default() }
     }
 }

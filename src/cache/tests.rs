@@ -3,10 +3,10 @@ use fastrand::Rng;
 use super::open_block::Need;
 use super::*;
 use crate::base::parallel::Cores;
-use crate::base::source::Source;
 use crate::codec::lzma::{Lzma, MatchFinder};
 use crate::codec::{Coder, Encoding};
 use crate::graph::Graph;
+use crate::source::Source;
 
 /// One block of files that have checks.
 struct Sample {
@@ -116,6 +116,6 @@ fn read_ahead_that_was_overtaken_does_not_start_over() {
     for passed in &evicted[..4] {
         assert!(decoded.0.decode(passed, Need::Before(&reader)).unwrap().is_empty());
     }
-    assert_eq!(cache.figures().decoded_bytes, 9 * CHUNK);
+    assert_eq!(cache.stats().decoded_bytes, 9 * CHUNK);
     assert_eq!(decoded.0.decode(&evicted[4], Need::Before(&reader)).unwrap().len() as u64, CHUNK);
 }

@@ -77,7 +77,7 @@ pub fn unmount_at(
         {
             Ok(())
         }
-        // It was mounted with `fsname=` or another state folder, so success cannot be claimed.
+        // It was mounted with `fsname=` or another state directory, so success cannot be claimed.
         (false, true) => {
             let error = Error::new(
                 Cause::Unsaved,
@@ -148,13 +148,13 @@ pub fn save(target: &Path) -> Result<()> {
 /// `packfs --rescue`. Returns a line for each journal.
 pub fn rescue(
     archive: &Path,
-    folder: Option<&Path>,
+    directory: Option<&Path>,
     state: Option<&Path>,
     password: password::Source,
 ) -> Result<String> {
     let path = archive.to_owned();
     let keys = Keyring::new(move |is_new| password.ask(&path, is_new));
-    let said = daemon::rescue_journals(archive, folder, state, &keys)
+    let said = daemon::rescue_journals(archive, directory, state, &keys)
         .map_err(|error| password::explain(error, &keys))?;
     Ok(said.iter().map(|line| format!("{}: {line}\n", shown(archive))).collect())
 }

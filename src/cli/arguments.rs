@@ -77,10 +77,25 @@ struct Arguments {
 
 pub enum Action {
     Mount(Request),
-    Unmount { target: PathBuf, discard: bool, state: Option<PathBuf> },
-    Save { point: PathBuf },
-    Status { point: Option<PathBuf>, json: bool, state: Option<PathBuf> },
-    Rescue { archive: PathBuf, folder: Option<PathBuf>, state: Option<PathBuf>, password: password::Source },
+    Unmount {
+        target: PathBuf,
+        discard: bool,
+        state: Option<PathBuf>,
+    },
+    Save {
+        point: PathBuf,
+    },
+    Status {
+        point: Option<PathBuf>,
+        json: bool,
+        state: Option<PathBuf>,
+    },
+    Rescue {
+        archive: PathBuf,
+        directory: Option<PathBuf>,
+        state: Option<PathBuf>,
+        password: password::Source,
+    },
     Print(Vec<u8>),
 }
 
@@ -114,7 +129,7 @@ pub fn parse(arguments: &[OsString]) -> Result<(Action, u8)> {
         Action::Status { point: first, json, state: options::only_state(&options)? }
     } else if arguments.rescue {
         let (state, password) = options::state_and_password(&options)?;
-        Action::Rescue { archive: needed("the archive")?, folder: second, state, password }
+        Action::Rescue { archive: needed("the archive")?, directory: second, state, password }
     } else {
         let archive = needed("the archive to mount")?;
         Action::Mount(Request {

@@ -5,9 +5,9 @@ use std::process::{Command, Stdio};
 
 use crate::base::error::{Cause, Error};
 
-pub fn open_folder(folder: &Path) {
+pub fn open_directory(directory: &Path) {
     let mut command = Command::new("xdg-open");
-    command.arg(folder).stdin(Stdio::null());
+    command.arg(directory).stdin(Stdio::null());
     // It may last as long as the window does.
     let _ = std::thread::Builder::new().spawn(move || {
         if let Err(error) = command.status() {

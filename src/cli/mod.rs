@@ -42,8 +42,8 @@ fn run(arguments: &[OsString]) -> Result<u8> {
         Action::Mount(request) => return mount::mount(&request, exit_code),
         Action::Unmount { target, discard, state } => actions::unmount(&target, discard, state.as_deref())?,
         Action::Save { point } => actions::save(&point)?,
-        Action::Rescue { archive, folder, state, password } => {
-            print(actions::rescue(&archive, folder.as_deref(), state.as_deref(), password)?.as_bytes())?
+        Action::Rescue { archive, directory, state, password } => {
+            print(actions::rescue(&archive, directory.as_deref(), state.as_deref(), password)?.as_bytes())?
         }
         Action::Status { point, json, state } => {
             print(status::report(point.as_deref(), json, state.as_deref())?.as_bytes())?

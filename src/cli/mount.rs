@@ -47,14 +47,14 @@ fn serve(request: &Request, background: Option<Background>) -> Result<()> {
     }
     let config = options::parse(request)?;
     if let Some(mount) = request.desktop.then(|| daemon::mount_of(&request.archive)).flatten() {
-        desktop::open_folder(&mount.point);
+        desktop::open_directory(&mount.point);
         return Ok(());
     }
     let progress = Arc::new(Progress::default());
     let running = progress::watching(&progress, || daemon::start(&config, &progress));
     let running = running.map_err(|error| password::explain(error, &config.keys))?;
     drop(config);
-    // Its working folder may be on a filesystem that somebody wants to unmount.
+    // Its working directory may be on a filesystem that somebody wants to unmount.
     let _ = std::env::set_current_dir("/");
     if request.point.is_none() {
         // A script needs the very bytes; a terminal must not be steered by them.
@@ -68,7 +68,7 @@ fn serve(request: &Request, background: Option<Background>) -> Result<()> {
     }
     background.into_iter().for_each(Background::detach);
     if request.desktop {
-        desktop::open_folder(running.point());
+        desktop::open_directory(running.point());
     }
     let ending = running.wait();
     progress::watching(&progress, || ending.finish())
@@ -82,7 +82,7 @@ fn become_user(user: &User) -> Result<()> {
     unistd::initgroups(&CString::new(user.name.as_str()).unwrap_or_default(), user.gid)?;
     unistd::setgid(user.gid)?;
     unistd::setuid(user.uid)?;
-    // A change of user has closed the process's own folder in /proc to it.
+    // A change of user has closed the process's own directory in /proc to it.
     nix::sys::prctl::set_dumpable(true)?;
     // SAFETY: no other thread has been started.
     unsafe {

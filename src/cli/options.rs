@@ -14,7 +14,7 @@ use crate::base::limits;
 use crate::base::text::{Escaped, closest, parse_number, parse_size};
 use crate::codec::cipher::Keyring;
 use crate::daemon::Config;
-use crate::format::Type;
+use crate::format::ArchiveType;
 use crate::format::charset::Charset;
 use crate::fs::Ownership;
 use crate::fuse::{Access, FLAGS, MountOptions};
@@ -113,10 +113,10 @@ fn split(lists: &[OsString]) -> Vec<Vec<u8>> {
 /// For the actions that do not mount, where the only thing to choose is where journals are.
 pub fn only_state(lists: &[OsString]) -> Result<Option<PathBuf>> {
     let state = |option: &Vec<u8>| match option.strip_prefix(b"state=") {
-        Some(folder) => path(folder),
+        Some(directory) => path(directory),
         None => Err(Error::usage("only state= goes with this action").about(Escaped(option))),
     };
-    split(lists).iter().map(state).try_fold(None, |_, folder| folder.map(Some))
+    split(lists).iter().map(state).try_fold(None, |_, directory| directory.map(Some))
 }
 
 /// For `--rescue`, which also needs the password of an encrypted journal.
@@ -124,7 +124,7 @@ pub fn state_and_password(lists: &[OsString]) -> Result<(Option<PathBuf>, Source
     let (mut state, mut password) = (None, Source::Input);
     for option in split(lists) {
         match name_and_value(&option) {
-            (b"state", Some(folder)) => state = Some(path(folder)?),
+            (b"state", Some(directory)) => state = Some(path(directory)?),
             (b"passfile", Some(file)) => password = Source::file(path(file)?).about(Escaped(&option))?,
             (b"askpass", Some(program)) => password = Source::Program(OsStr::from_bytes(program).into()),
             _ => {
@@ -257,7 +257,9 @@ fn take_own(name: &str, value: &[u8], config: &mut Config, password: &mut Source
     match name {
         "ro" | "rw" => config.read_only = name == "ro",
         "create" => config.create = true,
-        "format" => config.format = Some(Type::named(value).ok_or_else(|| takes(&Type::choices()))?),
+        "format" => {
+            config.format = Some(ArchiveType::named(value).ok_or_else(|| takes(&ArchiveType::choices()))?)
+        }
         "recompress" => config.recompress = true,
         "encrypt" => config.encrypt = true,
         "passfile" => *password = Source::file(path(value)?)?,
@@ -300,7 +302,7 @@ fn take_own(name: &str, value: &[u8], config: &mut Config, password: &mut Source
     Ok(())
 }
 
-/// Absolute, as a daemon leaves its working folder.
+/// Absolute, as a daemon leaves its working directory.
 fn path(value: &[u8]) -> Result<PathBuf> {
     std::path::absolute(OsStr::from_bytes(value)).map_err(|error| Error::usage(error.to_string()))
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 
-use crate::base::progress::{Progress, Reading};
+use crate::base::progress::{Progress, ProgressReport};
 
 const DELAY: Duration = Duration::from_millis(300);
 const INTERVAL: Duration = Duration::from_millis(100);
@@ -29,7 +29,7 @@ pub struct Bar {
 }
 
 impl Bar {
-    pub fn show(&mut self, reading: Reading) {
+    pub fn show(&mut self, reading: ProgressReport) {
         if self.since.get_or_insert_with(Instant::now).elapsed() < DELAY || !std::io::stderr().is_terminal() {
             return;
         }

@@ -48,7 +48,7 @@ pub fn report(target: Option<&Path>, json: bool, state: Option<&Path>) -> Result
     let archive =
         target.filter(|_| answers.is_empty()).and_then(|target| daemon::resolve_loosely(target).ok());
     let mut journals: Vec<Leftover> =
-        daemon::state_folders(state).iter().flat_map(|folder| leftovers(folder)).collect();
+        daemon::state_directories(state).iter().flat_map(|directory| leftovers(directory)).collect();
     journals.retain(|journal| match &journal.contents {
         Ok((path, edits)) => {
             let is_asked_for =

@@ -12,7 +12,7 @@ use super::ppmd::{self, Ppmd};
 use super::{Encoding, Input, Output, Restart, Restarts, bcj2, brotli, legacy, lz4, xz, zstd};
 use crate::base::error::{Error, Result};
 use crate::base::memory::check_available;
-use crate::base::source::Packed;
+use crate::source::Packed;
 
 /// Covers the buffers and tables of a filter, a cipher, or a decoder with a window of up to 64 KiB.
 const SMALL_DECODER: u64 = 256 << 10;

@@ -11,7 +11,7 @@ use crate::base::bytes::Put;
 use crate::base::error::{Error, Result};
 use crate::base::limits::DECODER_MEMORY;
 use crate::base::parallel::Cores;
-use crate::base::source::Source;
+use crate::source::Source;
 
 /// Words from a small vocabulary.
 pub fn text(rng: &mut Rng, len: usize) -> Vec<u8> {

@@ -11,7 +11,7 @@ use super::mounts::{self, MountEntry};
 use super::process::Process;
 use super::protocol::{self, Channel, Description, Request, Response, Socket, Status};
 use crate::base::error::{Cause, Error, Result};
-use crate::base::progress::Reading;
+use crate::base::progress::ProgressReport;
 use crate::base::text::shown;
 use crate::fuse::Unmount;
 
@@ -116,7 +116,7 @@ impl Client {
     }
 
     /// Saves. `mount` is where the daemon's files show, if they do here.
-    pub fn save(mut self, mount: Option<&MountEntry>, show: &mut dyn FnMut(Reading)) -> Result<()> {
+    pub fn save(mut self, mount: Option<&MountEntry>, show: &mut dyn FnMut(ProgressReport)) -> Result<()> {
         if let Some(mount) = mount {
             // What programs have written through `mmap` is still only in the kernel.
             let _ = File::open(&mount.point).map(nix::unistd::syncfs);
@@ -132,7 +132,7 @@ impl Client {
         mount: Option<&MountEntry>,
         discard: bool,
         how: Unmount,
-        show: &mut dyn FnMut(Reading),
+        show: &mut dyn FnMut(ProgressReport),
     ) -> Result<()> {
         let prepared = self.request(&Request::PrepareUnmount { discard, end: how != Unmount::Detach }, show);
         prepared.map_err(|error| match mount {
@@ -149,7 +149,7 @@ impl Client {
     }
 
     /// Sends a request, and shows its progress until it is done.
-    fn request(&mut self, request: &Request, show: &mut dyn FnMut(Reading)) -> Result<()> {
+    fn request(&mut self, request: &Request, show: &mut dyn FnMut(ProgressReport)) -> Result<()> {
         self.channel.send(request).map_err(|_| self.died())?;
         let (mut deadline, mut reached, mut is_exiting) = (Instant::now() + STALL_TIMEOUT, None, false);
         loop {

@@ -36,20 +36,22 @@ pub fn instances_of(archive: &Path, patience: Patience) -> Result<Vec<Instance>>
     let (path, mounts) = (open::resolve_loosely(archive)?, packfs_mounts());
     let named: Vec<_> = mounts.iter().rev().filter(|mount| mount.archive == path).cloned().collect();
     // In another mount namespace, the same path may be another file.
-    let folder = path.parent().and_then(|folder| folder.metadata().ok()).map(|stat| (stat.dev(), stat.ino()));
+    let directory =
+        path.parent().and_then(|directory| directory.metadata().ok()).map(|stat| (stat.dev(), stat.ino()));
     let is_its_daemon = |socket: protocol::Socket| {
-        // A daemon whose folder has been renamed has its socket under the old path.
+        // A daemon whose directory has been renamed has its socket under the old path.
         if !socket.is_for(&path) {
             let client = Client::greet(&socket, None, Patience::Brief).ok().flatten();
             return Ok(client.filter(|client| {
-                Some(client.daemon.folder) == folder && client.daemon.archive.file_name() == path.file_name()
+                Some(client.daemon.directory) == directory
+                    && client.daemon.archive.file_name() == path.file_name()
             }));
         }
         match Client::greet(&socket, None, patience) {
             Err(_) if named.iter().any(|mount| socket.may_serve(mount)) => Ok(None),
-            client => {
-                Ok::<_, Error>(client?.filter(|client| folder.is_none_or(|id| id == client.daemon.folder)))
-            }
+            client => Ok::<_, Error>(
+                client?.filter(|client| directory.is_none_or(|id| id == client.daemon.directory)),
+            ),
         }
     };
     let mut others = Vec::new();
@@ -80,7 +82,7 @@ pub fn mounted_inside(outer: &Client) -> Option<PathBuf> {
     let greet = |socket: protocol::Socket| Client::greet(&socket, None, Patience::Brief).ok().flatten();
     let daemons = side_by_side(protocol::sockets(), greet).into_iter().flatten().map(|client| client.daemon);
     let mut inner =
-        daemons.filter(|daemon| !daemon.read_only && device_name(daemon.folder.0) == outer.daemon.device);
+        daemons.filter(|daemon| !daemon.read_only && device_name(daemon.directory.0) == outer.daemon.device);
     inner.next().filter(|_| outer.daemon.is_connected).map(|daemon| daemon.archive)
 }
 

@@ -2,23 +2,23 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{lock, open, places, rescue};
+use super::{directories, lock, open, rescue};
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::text::shown;
 use crate::codec::cipher::Keyring;
-use crate::journal::{self, Home};
+use crate::journal::{self, JournalDir};
 
 /// Deletes the journals that wait for an archive, and returns how many there were.
 ///
-/// `None` if no mount of it has left anything in these state folders.
+/// `None` if no mount of it has left anything in these state directories.
 pub fn discard_journals(archive: &Path, state: Option<&Path>) -> Result<Option<usize>> {
-    let homes = claim_homes(archive, state).about(shown(archive))?;
-    let count = homes.iter().map(Home::discard).sum::<Result<usize>>().about(shown(archive))?;
-    Ok((!homes.is_empty()).then_some(count))
+    let journal_dirs = claim_journal_dirs(archive, state).about(shown(archive))?;
+    let count = journal_dirs.iter().map(JournalDir::discard).sum::<Result<usize>>().about(shown(archive))?;
+    Ok((!journal_dirs.is_empty()).then_some(count))
 }
 
-/// Copies the edited files of each of an archive's journals into a new folder in `parent`, by default
+/// Copies the edited files of each of an archive's journals into a new directory in `parent`, by default
 /// the archive's. The journals stay. Returns what to tell the user of each.
 pub fn rescue_journals(
     archive: &Path,
@@ -27,30 +27,36 @@ pub fn rescue_journals(
     keys: &Keyring,
 ) -> Result<Vec<String>> {
     let rescue = || {
-        let homes = claim_homes(archive, state)?;
-        let logs: Vec<_> = homes.iter().flat_map(|home| journal::logs_in(home.dir().path())).collect();
+        let journal_dirs = claim_journal_dirs(archive, state)?;
+        let logs: Vec<_> =
+            journal_dirs.iter().flat_map(|journal_dir| journal::logs_in(journal_dir.dir().path())).collect();
         if logs.is_empty() {
             return Err(Error::usage("it has no journal").advise("packfs --status lists them"));
         }
         let path = open::resolve_loosely(archive)?;
         let parent = Dir::open(parent.or(path.parent()).unwrap_or(&path), &Observer::default())?;
         let name = path.file_name().unwrap_or_default();
-        logs.iter().map(|log| rescue::into_new_folder(log, &parent, name, keys, &|_| false)).collect()
+        logs.iter().map(|log| rescue::into_new_directory(log, &parent, name, keys, &|_| false)).collect()
     };
     rescue().about(shown(archive))
 }
 
-/// Locks each folder that has journals of `archive`, which need not exist any more.
-fn claim_homes(archive: &Path, state: Option<&Path>) -> Result<Vec<Home>> {
+/// Locks each directory that has journals of `archive`, which need not exist any more.
+fn claim_journal_dirs(archive: &Path, state: Option<&Path>) -> Result<Vec<JournalDir>> {
     let path = open::resolve_loosely(archive)?;
-    if let (Some(folder), Some(name), true) = (path.parent(), path.file_name(), path.exists()) {
+    if let (Some(directory), Some(name), true) = (path.parent(), path.file_name(), path.exists()) {
         // A daemon that is still saving has not left its journal yet.
-        lock::open_to_read(&Dir::open(folder, &Observer::default())?, name)?;
+        lock::open_to_read(&Dir::open(directory, &Observer::default())?, name)?;
     }
-    let claim =
-        |folder: &PathBuf| Home::claim(folder, &path, &Observer::default())?.ok_or_else(still_mounted);
-    let folders = places::state_folders(state);
-    folders.iter().filter(|folder| Home::path_for(folder, &path).exists()).map(claim).collect()
+    let claim = |directory: &PathBuf| {
+        JournalDir::claim(directory, &path, &Observer::default())?.ok_or_else(still_mounted)
+    };
+    let directories = directories::state_directories(state);
+    directories
+        .iter()
+        .filter(|directory| JournalDir::path_for(directory, &path).exists())
+        .map(claim)
+        .collect()
 }
 
 pub fn still_mounted() -> Error {

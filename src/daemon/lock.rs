@@ -1,7 +1,7 @@
 //! One writer for each archive, and waiting for one that is on its way out.
 //!
 //! The writer holds `flock` on the archive itself, so the rule holds across users and state
-//! folders. While it is closing it also holds a byte-range lock, which tells newcomers to wait.
+//! directories. While it is closing it also holds a byte-range lock, which tells newcomers to wait.
 
 use std::ffi::OsStr;
 use std::fs::{File, TryLockError};
@@ -16,7 +16,7 @@ use super::protocol;
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{Cause, Error, Result};
 use crate::base::text::shown;
-use crate::journal::Home;
+use crate::journal::JournalDir;
 
 /// How long a daemon may take to notice that it has been unmounted.
 const GRACE: Duration = Duration::from_secs(5);
@@ -56,11 +56,11 @@ pub fn open_to_read(dir: &Dir, name: &OsStr) -> Result<File> {
     .or_else(|error| if error.cause == Cause::Busy { dir.open_to_read(name) } else { Err(error) })
 }
 
-/// Opens the archive with the writer's lock on it, and claims its journal's folder.
-pub fn open_to_write(dir: &Dir, name: &OsStr, state: &Path) -> Result<(File, Home)> {
+/// Opens the archive with the writer's lock on it, and claims its journal's directory.
+pub fn open_to_write(dir: &Dir, name: &OsStr, state: &Path) -> Result<(File, JournalDir)> {
     wait(dir, name, |file| match file.try_lock() {
         Err(TryLockError::WouldBlock) => Ok(None),
-        _ => Home::claim(state, &dir.path().join(name), &Observer::default()).map_err(|error| {
+        _ => JournalDir::claim(state, &dir.path().join(name), &Observer::default()).map_err(|error| {
             error.about("cannot keep a journal").advise("choose a folder with state=, or mount with ro")
         }),
     })

@@ -2,22 +2,22 @@
 
 mod auto_unmount;
 mod client;
+mod directories;
 mod ending;
 mod find;
 mod leftovers;
 mod lock;
+mod mount_point;
 mod mounts;
 mod obstacle;
 mod open;
-mod places;
-mod point;
 mod process;
 mod protocol;
 mod rescue;
 mod saving;
 mod server;
 mod signals;
-mod suit;
+mod validate;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -32,11 +32,11 @@ use parking_lot::{Mutex, RwLock};
 
 pub use auto_unmount::{WATCHER, watch};
 pub use client::{Client, Patience, dead, is_unanswered};
+pub use directories::state_directories;
 pub use find::{Instance, detached_daemons, instances_of, mount_of, mounted_inside, side_by_side};
 pub use leftovers::{discard_journals, rescue_journals, still_mounted};
 pub use mounts::{MountEntry, mount_at, packfs_mounts, unmount};
 pub use open::resolve_loosely;
-pub use places::state_folders;
 pub use protocol::Status;
 pub use signals::allow_waiting_for_children;
 
@@ -45,13 +45,13 @@ use crate::base::progress::Progress;
 use crate::base::text::shown;
 use crate::cache::Cache;
 use crate::codec::cipher::Keyring;
-use crate::format::Type;
+use crate::format::ArchiveType;
 use crate::fs::{Filesystem, Ownership};
 use crate::fuse::{Connection, MountOptions, Mounted, Unmount};
 use crate::method::Method;
 use crate::save::{Canceller, Outcome, Saver};
 use ending::Ending;
-use point::MountPoint;
+use mount_point::MountPoint;
 use protocol::{Description, LastSave};
 use rescue::Rescuer;
 
@@ -64,7 +64,7 @@ pub struct Config {
     pub point: Option<PathBuf>,
     pub read_only: bool,
     pub create: bool,
-    pub format: Option<Type>,
+    pub format: Option<ArchiveType>,
     /// The `m...` options, as typed.
     pub method: Vec<String>,
     pub recompress: bool,
@@ -103,9 +103,9 @@ enum Event {
 
 /// What the daemon's threads share.
 struct Daemon {
-    /// The archive's path, and the device and inode number of its folder.
+    /// The archive's path, and the device and inode number of its directory.
     archive: PathBuf,
-    folder: (u64, u64),
+    directory: (u64, u64),
     /// Whether the files are those of an encrypted archive, at any depth.
     is_confidential: bool,
     mount: MountEntry,
@@ -145,7 +145,7 @@ struct Daemon {
 pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
     share_one_heap();
     let given = config.point.as_deref().map(MountPoint::given).transpose()?;
-    let open::Opened { path, folder, is_confidential, fs, cache, saver, rescuer, method } =
+    let open::Opened { path, directory, is_confidential, fs, cache, saver, rescuer, method } =
         open::open(config, progress)?;
     let fs = Arc::new(fs);
     let (sender, events) = mpsc::channel();
@@ -173,7 +173,7 @@ pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
         mount().inspect_err(|_: &Error| drop(fs.close(false)))?;
     let daemon = Arc::new(Daemon {
         archive: path,
-        folder,
+        directory,
         is_confidential,
         mount,
         connection,
@@ -245,7 +245,7 @@ impl Daemon {
     fn describe(&self) -> Description {
         Description {
             archive: self.archive.clone(),
-            folder: self.folder,
+            directory: self.directory,
             is_connected: self.connection.is_alive(),
             is_mounted: !self.own_mounts().is_empty(),
             is_confidential: self.is_confidential,
@@ -267,7 +267,7 @@ impl Daemon {
             method: self.method.graph_for_new(None).map(|graph| graph.to_string()).unwrap_or_default(),
             saving: self.progress.reading(),
             last_save: self.last_save.lock().clone(),
-            cache: self.cache.figures(),
+            cache: self.cache.stats(),
         }
     }
 }

@@ -58,7 +58,7 @@ impl MountEntry {
         mountinfo().split(|byte| *byte == b'\n').any(is_child)
     }
 
-    /// Fails unless its path leads to it, and not to a mount that covers it or a folder above it.
+    /// Fails unless its path leads to it, and not to a mount that covers it or a directory above it.
     pub fn check_uppermost(&self) -> Result<()> {
         // `O_PATH` sends no request to the daemon. See `proc_pid_fdinfo(5)`.
         let handle =
@@ -158,7 +158,7 @@ pub fn mount_at(path: &Path) -> Option<MountEntry> {
 /// Root's `umount /absolute/path` runs a helper only for mounts in libmount's table.
 pub fn register_helper(mount: &MountEntry) {
     let installed =
-        ["/sbin", "/usr/sbin"].iter().any(|folder| Path::new(folder).join("umount.packfs").exists());
+        ["/sbin", "/usr/sbin"].iter().any(|directory| Path::new(directory).join("umount.packfs").exists());
     if installed && nix::unistd::geteuid().is_root() {
         let mut command = Command::new("mount");
         command

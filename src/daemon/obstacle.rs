@@ -20,8 +20,8 @@ use crate::base::text::{hex, rounded_size};
 /// Why a save could not rename a new file over `name`. See the errors of `rename(2)`.
 pub fn obstacle(dir: &Dir, name: &OsStr) -> Option<String> {
     let can_write = |name: &OsStr| faccessat(dir, name, AccessFlags::W_OK, AtFlags::AT_EACCESS);
-    let (file, folder) = (dir.stat(name).ok()??, dir.stat(".").ok()??);
-    let is_sticky = folder.st_mode & libc::S_ISVTX != 0 && folder.st_uid != geteuid().as_raw();
+    let (file, directory) = (dir.stat(name).ok()??, dir.stat(".").ok()??);
+    let is_sticky = directory.st_mode & libc::S_ISVTX != 0 && directory.st_uid != geteuid().as_raw();
     // Only its owner, or whoever may act as that, can open a file without updating its access time.
     let flags = OFlag::O_RDONLY | OFlag::O_NOATIME | OFlag::O_NONBLOCK | OFlag::O_CLOEXEC;
     let is_theirs = || openat(dir, name, flags, Mode::empty()).err() == Some(Errno::EPERM);
@@ -63,7 +63,7 @@ fn file_size_limit() -> Option<u64> {
     (result == 0 && limit.rlim_cur != libc::RLIM_INFINITY).then_some(limit.rlim_cur)
 }
 
-/// A nameless file, which leaves no trace in the folder. Not every filesystem has them.
+/// A nameless file, which leaves no trace in the directory. Not every filesystem has them.
 fn nameless_file(dir: &Dir) -> nix::Result<File> {
     openat(dir, ".", OFlag::O_RDWR | OFlag::O_TMPFILE | OFlag::O_CLOEXEC, Mode::S_IRUSR).map(File::from)
 }
@@ -112,8 +112,8 @@ fn owners_after_save(dir: &Dir, uid: u32, gid: u32) -> Result<(u32, u32)> {
     if geteuid().is_root() || filesystem_of(dir) == Filesystem::Packfs {
         return Ok((uid, gid));
     }
-    let set_group = dir.stat(".")?.filter(|folder| folder.st_mode & libc::S_ISGID != 0);
-    let usual_gid = set_group.map_or(getegid().as_raw(), |folder| folder.st_gid);
+    let set_group = dir.stat(".")?.filter(|directory| directory.st_mode & libc::S_ISGID != 0);
+    let usual_gid = set_group.map_or(getegid().as_raw(), |directory| directory.st_gid);
     let is_member = getgroups()?.into_iter().chain([getegid()]).any(|group| group == Gid::from_raw(gid));
     Ok((geteuid().as_raw(), if is_member { gid } else { usual_gid }))
 }

@@ -1,6 +1,6 @@
 //! The control socket: lines of JSON, between a daemon and its owner or root.
 //!
-//! Sockets are abstract, so no environment has to agree on a folder. Their names end at random,
+//! Sockets are abstract, so no environment has to agree on a directory. Their names end at random,
 //! so nobody can take one first, and both ends check who the other is. A name is
 //! `packfs/ARCHIVE/DEVICE/RANDOM`, with a hash of the archive's path and the mount's device number.
 //!
@@ -24,10 +24,10 @@ use sha2::{Digest, Sha256};
 
 use super::mounts::MountEntry;
 use crate::base::error::{Error, Result};
-use crate::base::progress::Reading;
+use crate::base::progress::ProgressReport;
 use crate::base::secret::random;
 use crate::base::text::hex;
-use crate::cache::Figures;
+use crate::cache::Stats;
 use crate::format::Step;
 
 const LONGEST_LINE: u64 = 16 << 20;
@@ -56,7 +56,7 @@ pub enum Request {
 pub enum Response {
     Description(Description),
     Welcome,
-    Progress(Reading),
+    Progress(ProgressReport),
     /// A warning for the user.
     Notice(String),
     Status(Box<Status>),
@@ -70,8 +70,8 @@ pub enum Response {
 pub struct Description {
     #[serde(with = "path_bytes")]
     pub archive: PathBuf,
-    /// The device and inode number of the archive's folder.
-    pub folder: (u64, u64),
+    /// The device and inode number of the archive's directory.
+    pub directory: (u64, u64),
     /// Where it was mounted at first.
     #[serde(with = "path_bytes")]
     pub point: PathBuf,
@@ -90,7 +90,7 @@ impl Description {
     pub fn of(mount: &MountEntry) -> Self {
         Self {
             archive: mount.archive.clone(),
-            folder: (0, 0),
+            directory: (0, 0),
             point: mount.point.clone(),
             device: mount.device.clone(),
             read_only: mount.read_only,
@@ -128,9 +128,9 @@ pub struct Status {
     pub method: String,
     /// What a save would do now. Empty during a save.
     pub plan: Vec<Step>,
-    pub saving: Option<Reading>,
+    pub saving: Option<ProgressReport>,
     pub last_save: Option<LastSave>,
-    pub cache: Figures,
+    pub cache: Stats,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -1,4 +1,4 @@
-//! Copies edited files out of a journal that no archive fits, into a new folder.
+//! Copies edited files out of a journal that no archive fits, into a new directory.
 
 use std::ffi::{OsStr, OsString};
 use std::os::fd::{AsFd, AsRawFd};
@@ -22,8 +22,8 @@ use crate::journal::{self, Rescued};
 /// Rescues the files of a running mount whose archive has been overwritten.
 pub struct Rescuer {
     archive: PathBuf,
-    /// The folders of the archive and of its journals.
-    folder: Arc<Dir>,
+    /// The directories of the archive and of its journals.
+    directory: Arc<Dir>,
     journals: Arc<Dir>,
     /// Such files go to a disk in the clear only if the user asks for it.
     is_confidential: bool,
@@ -32,8 +32,8 @@ pub struct Rescuer {
 }
 
 impl Rescuer {
-    pub fn new(archive: &Path, folder: Arc<Dir>, journals: Arc<Dir>, is_confidential: bool) -> Self {
-        Self { archive: archive.into(), folder, journals, is_confidential, last: None }
+    pub fn new(archive: &Path, directory: Arc<Dir>, journals: Arc<Dir>, is_confidential: bool) -> Self {
+        Self { archive: archive.into(), directory, journals, is_confidential, last: None }
     }
 
     /// Copies the files out, unless they have not changed since last time. Returns what to tell the user.
@@ -62,9 +62,9 @@ impl Rescuer {
         let log = logs.into_iter().max_by_key(|log| log.metadata().and_then(|log| log.modified()).ok());
         let log = log.ok_or_else(|| Error::os(libc::ENOENT))?;
         let is_whole = |path: &[u8]| fs.is_wholly_in_journal(path).is_some();
-        into_new_folder(
+        into_new_directory(
             &log,
-            &self.folder,
+            &self.directory,
             self.archive.file_name().unwrap_or_default(),
             &Keyring::default(),
             &is_whole,
@@ -78,7 +78,7 @@ fn by_descriptor(dir: &Dir) -> PathBuf {
 }
 
 /// Rescues the files of `log` into `NAME.rescued-TIME` in `parent`, and returns what to tell the user.
-pub fn into_new_folder(
+pub fn into_new_directory(
     log: &Path,
     parent: &Dir,
     archive_name: &OsStr,
@@ -89,14 +89,14 @@ pub fn into_new_folder(
     if files.is_empty() {
         return Ok("the edits have written no file".into());
     }
-    let name = make_folder(parent, split_suffix(archive_name.as_bytes()).0).about(shown(parent.path()))?;
-    let folder = parent.path().join(&name);
+    let name = make_directory(parent, split_suffix(archive_name.as_bytes()).0).about(shown(parent.path()))?;
+    let directory = parent.path().join(&name);
     let Rescued { whole, partial, failures } =
-        files.write_to(&by_descriptor(parent).join(&name), is_whole).about(shown(&folder))?;
+        files.write_to(&by_descriptor(parent).join(&name), is_whole).about(shown(&directory))?;
     let mut said = format!(
         "{} in {}",
         if whole + partial == 1 { "the edited file is" } else { "the edited files are" },
-        shown(&folder)
+        shown(&directory)
     );
     if partial > 0 {
         said += &format!(" ({} only in part, named *.partial)", counted(partial, "file"));
@@ -110,7 +110,7 @@ pub fn into_new_folder(
     }
 }
 
-fn make_folder(parent: &Dir, stem: &[u8]) -> Result<OsString> {
+fn make_directory(parent: &Dir, stem: &[u8]) -> Result<OsString> {
     let time = jiff::ZonedDateTime::now().strftime("%Y%m%d-%H%M%S").to_string();
     for attempt in 1..1000 {
         let suffix =

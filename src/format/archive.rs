@@ -3,17 +3,17 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::{Entry, Job, Plan, Type};
+use super::{ArchiveType, Entry, Job, Plan};
 use crate::base::disk::Dir;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Progress;
-use crate::base::source::Source;
 use crate::cache::{Cache, Decoded};
-use crate::method::{Options, Precedent};
+use crate::method::{InheritedMethod, Options};
+use crate::source::Source;
 
 /// An open archive.
 pub struct Archive {
-    pub kind: Type,
+    pub kind: ArchiveType,
     /// Its packed bytes.
     pub source: Source,
     /// The bytes that its entries' data points into.
@@ -33,7 +33,7 @@ pub struct Opened {
 
 /// What opening an archive needs besides its bytes.
 #[derive(Clone)]
-pub struct Opening {
+pub struct OpenOptions {
     /// The archive's file name, from which nameless entries get theirs.
     pub file_name: Vec<u8>,
     /// The archive's absolute path, by which an index knows whether its archive is gone.
@@ -55,7 +55,7 @@ pub struct Opening {
     /// Where the results of scanning compressed streams are kept for the next mount.
     pub indexes: Option<Arc<Dir>>,
     /// Set when a save reads back what it wrote, which has to be read as the same kind of archive.
-    pub known_type: Option<Type>,
+    pub known_type: Option<ArchiveType>,
 }
 
 /// Lists one archive. The data is read through [`Archive::decoded`].
@@ -66,7 +66,7 @@ pub trait Reader: Send + Sync {
     fn entries(&self, visit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<()>;
 
     /// The method that most of the data is packed with, which new data follows.
-    fn prevalent(&self) -> Option<Precedent> {
+    fn dominant_method(&self) -> Option<InheritedMethod> {
         None
     }
 
@@ -90,7 +90,7 @@ pub trait Reader: Send + Sync {
         None
     }
 
-    /// Whether more archives follow this one's end marker, which [`Opening::ignore_zeros`] would show.
+    /// Whether more archives follow this one's end marker, which [`OpenOptions::ignore_zeros`] would show.
     fn hides_joined_archives(&self) -> bool {
         false
     }
@@ -124,7 +124,7 @@ impl Opened {
 }
 
 impl Archive {
-    pub(super) fn new(kind: Type, source: Source, opened: Opened) -> Self {
+    pub(super) fn new(kind: ArchiveType, source: Source, opened: Opened) -> Self {
         Self { kind, source, decoded: opened.decoded, reader: opened.reader, writer: opened.writer }
     }
 
@@ -145,7 +145,7 @@ impl Archive {
 }
 
 #[cfg(test)]
-impl Opening {
+impl OpenOptions {
     /// No password, no index, and a small cache.
     pub fn for_test(file_name: &str) -> Self {
         Self {

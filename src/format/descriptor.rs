@@ -4,10 +4,10 @@ use std::fmt;
 use std::ops::Range;
 
 use super::stream::{Lister, Stream};
-use super::{Item, Opened, Opening};
+use super::{Item, OpenOptions, Opened};
 use crate::base::error::Result;
-use crate::base::source::Source;
 use crate::method::Container;
+use crate::source::Source;
 
 /// An archive format: one row of [`super::table::FORMATS`].
 pub struct Format {
@@ -28,7 +28,7 @@ pub struct Format {
 pub enum Access {
     /// A directory lists them, and the format reads it from wherever it is.
     Random {
-        open: fn(&Source, &Opening) -> Result<Opened>,
+        open: fn(&Source, &OpenOptions) -> Result<Opened>,
         /// For a format that may stand behind other data, such as a self-extractor's program.
         locator: Option<Locator>,
     },
@@ -118,11 +118,11 @@ impl Fidelity {
 
 impl Format {
     /// Opens a file that is in this format, with no compressor around it.
-    pub(super) fn open(&self, source: &Source, opening: &Opening) -> Result<Opened> {
+    pub(super) fn open(&self, source: &Source, open_options: &OpenOptions) -> Result<Opened> {
         match self.access {
-            Access::Random { open, .. } => open(source, opening),
-            Access::Sequential(lister) => Stream::open_plain(source, lister, opening),
-            Access::WholeStream(open) => open(Stream::plain(source, opening), source),
+            Access::Random { open, .. } => open(source, open_options),
+            Access::Sequential(lister) => Stream::open_plain(source, lister, open_options),
+            Access::WholeStream(open) => open(Stream::plain(source, open_options), source),
         }
     }
 

@@ -23,7 +23,7 @@ pub struct Entry {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Kind {
     File,
-    Folder,
+    Directory,
     /// Its data is its target.
     Symlink,
     /// Another name for the latest entry before it that has this path.

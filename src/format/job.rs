@@ -42,8 +42,10 @@ pub struct Item {
     pub origin: Option<EntryId>,
     /// Everything, if there is no origin.
     pub changes: Changes,
+    /// Whether a later item of the same path hides it, as in a tar to which a file was added twice.
+    pub is_hidden: bool,
     pub size: u64,
-    /// Where its bytes are now, in order. Folders, hard links and special files have none.
+    /// Where its bytes are now, in order. Directories, hard links and special files have none.
     pub pieces: Vec<Piece>,
 }
 
@@ -82,7 +84,7 @@ pub trait Contents: Sync {
 
 pub struct Job<'a> {
     pub old: &'a Archive,
-    /// Entries that stay are in their old order; new ones follow, each folder before its files.
+    /// Entries that stay are in their old order; new ones follow, each directory before its files.
     pub items: &'a [Item],
     pub contents: &'a dyn Contents,
     pub method: &'a Method,
@@ -92,8 +94,8 @@ pub struct Job<'a> {
     pub encrypt: bool,
     /// What one block's decoders may take, also when they are a splice's.
     pub memory_limit: u64,
-    /// The folder for [`Scratch`] files.
-    pub folder: &'a Arc<Dir>,
+    /// The directory for [`Scratch`] files.
+    pub directory: &'a Arc<Dir>,
     /// The writer advances it, by the `bytes` of its steps in all.
     pub progress: &'a Progress,
 }
@@ -105,7 +107,7 @@ impl Job<'_> {
     }
 
     pub fn scratch(&self) -> Scratch {
-        Scratch::new(self.folder.clone())
+        Scratch::new(self.directory.clone())
     }
 }
 

@@ -28,12 +28,12 @@ pub mod volumes;
 pub mod zip;
 
 use archive::Opened;
-pub use archive::{Archive, Opening, Reader, Writer};
+pub use archive::{Archive, OpenOptions, Reader, Writer};
 pub use descriptor::Fidelity;
 pub use entry::{Data, Entry, EntryId, Kind, Metadata, Span, Xattrs};
 pub use identify::{leading_zeros, open};
 pub use job::{Action, Changes, Contents, Item, Job, Piece, Plan, Step};
-pub use naming::{Type, split_suffix};
+pub use naming::{ArchiveType, split_suffix};
 pub use output::{Output, Segment};
 pub use scratch::Scratch;
 pub use stream::index;

@@ -14,12 +14,12 @@ const ABBREVIATIONS: &[(&str, &str)] =
 
 /// A kind of archive: a format, and the compressor around it if there is one.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Type {
+pub struct ArchiveType {
     pub format: &'static Format,
     pub compressor: Option<&'static Compressor>,
 }
 
-impl Type {
+impl ArchiveType {
     pub fn plain(format: &'static Format) -> Self {
         Self { format, compressor: None }
     }
@@ -85,7 +85,7 @@ impl Type {
     }
 }
 
-impl fmt::Display for Type {
+impl fmt::Display for ArchiveType {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.compressor {
             None => out.write_str(self.format.name),
@@ -106,6 +106,6 @@ pub fn known_formats() -> String {
 /// Splits `a.tar.gz` into `a` and `.tar.gz`, and `b.epub` into `b` and `.epub`.
 pub fn split_suffix(file_name: &[u8]) -> (&[u8], &[u8]) {
     let dots = || (1..file_name.len()).filter(|&at| file_name[at] == b'.' && file_name.len() - at <= 16);
-    let known = dots().find(|&dot| Type::named(&file_name[dot + 1..]).is_some());
+    let known = dots().find(|&dot| ArchiveType::named(&file_name[dot + 1..]).is_some());
     file_name.split_at(known.or(dots().next_back()).unwrap_or(file_name.len()))
 }

@@ -8,7 +8,7 @@ use crc32fast::Hasher;
 use crate::base::disk::DiskFile;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Progress;
-use crate::base::source::{Integrity, Source};
+use crate::source::{Integrity, Source};
 
 const BUFFER: usize = 1 << 20;
 /// Copies go in pieces of this size, so that progress shows.

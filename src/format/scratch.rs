@@ -12,7 +12,7 @@ use crate::base::error::Result;
 const IN_MEMORY: usize = 1 << 20;
 
 pub struct Scratch {
-    folder: Arc<Dir>,
+    directory: Arc<Dir>,
     file: Option<File>,
     in_file: u64,
     /// What follows the bytes in the file.
@@ -20,8 +20,8 @@ pub struct Scratch {
 }
 
 impl Scratch {
-    pub fn new(folder: Arc<Dir>) -> Self {
-        Self { folder, file: None, in_file: 0, tail: Vec::new() }
+    pub fn new(directory: Arc<Dir>) -> Self {
+        Self { directory, file: None, in_file: 0, tail: Vec::new() }
     }
 
     pub fn len(&self) -> u64 {
@@ -48,7 +48,7 @@ impl Write for Scratch {
         if self.tail.len() >= IN_MEMORY {
             let file = match &self.file {
                 Some(file) => file,
-                None => self.file.insert(self.folder.create_unnamed()?),
+                None => self.file.insert(self.directory.create_unnamed()?),
             };
             file.write_all_at(&self.tail, self.in_file)?;
             self.in_file += self.tail.len() as u64;

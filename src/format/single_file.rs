@@ -1,11 +1,11 @@
-//! A compressed file that is no archive, shown as a folder that holds it.
+//! A compressed file that is no archive, shown as a directory that holds it.
 
 use super::stream::{self, Layout, Stream};
 use super::{Data, Entry, Job, Kind, Metadata, Opened, Plan, Reader, Writer};
 use crate::base::error::Result;
-use crate::base::source::Source;
 use crate::base::time::Timestamp;
-use crate::method::{Options, Precedent};
+use crate::method::{InheritedMethod, Options};
+use crate::source::Source;
 
 struct SingleFile {
     stream: Stream,
@@ -33,8 +33,8 @@ impl Reader for SingleFile {
         visit(Entry { path: Vec::new(), kind: Kind::File, metadata, data: Data::Stored(0..size) })
     }
 
-    fn prevalent(&self) -> Option<Precedent> {
-        self.stream.prevalent()
+    fn dominant_method(&self) -> Option<InheritedMethod> {
+        self.stream.dominant_method()
     }
 }
 

@@ -14,7 +14,7 @@ use super::{Filesystem, Ino, rules};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::time::Timestamp;
 use crate::codec::cipher::Keyring;
-use crate::journal::{Attributes, Base, Edit, Home, Journal, Record, Survey};
+use crate::journal::{Attributes, Base, Edit, Journal, JournalDir, Record, RecoveryScan};
 
 /// Fewer dead bytes than this are not worth a sync, unless there is one anyway.
 const WORTH_A_SYNC: u64 = 8 << 20;
@@ -27,8 +27,8 @@ const FORGET_DELAY: Duration = Duration::from_millis(250);
 
 /// What a writable mount starts from.
 pub struct Journaling<'a> {
-    pub home: Home,
-    pub survey: Survey,
+    pub journal_dir: JournalDir,
+    pub recovery: RecoveryScan,
     pub base: Base,
     /// If it holds a password, a new journal is encrypted.
     pub keys: &'a Keyring,
@@ -51,14 +51,14 @@ pub(super) struct Editor {
 
 impl Editor {
     pub fn new(journaling: Journaling<'_>, tree: &mut Tree) -> Result<Self> {
-        let Journaling { home, survey, base, keys } = journaling;
-        survey.remove_obsolete(&home)?;
-        let Some(waiting) = survey.waiting else {
-            return Journal::start(home, survey.free_number, base, keys.known_password().as_ref())
+        let Journaling { journal_dir, recovery, base, keys } = journaling;
+        recovery.remove_obsolete(&journal_dir)?;
+        let Some(waiting) = recovery.waiting else {
+            return Journal::start(journal_dir, recovery.free_number, base, keys.known_password().as_ref())
                 .map(Self::with);
         };
         let mut transient_edits = 0;
-        let (journal, mismatches) = waiting.replay(home, keys, |Record { time, edit }| {
+        let (journal, mismatches) = waiting.replay(journal_dir, keys, |Record { time, edit }| {
             let misfit = || Error::new(Cause::Conflict, "an edit does not fit the archive");
             let edit = edit.referring(|path| tree.resolve(path)).ok_or_else(misfit)?;
             rules::check(tree, &edit).map_err(|_| misfit())?;
@@ -74,7 +74,7 @@ impl Editor {
             if parts.map(|range| range.end.min(write.end) - range.start.max(write.start)).sum::<u64>()
                 == write.end - write.start
             {
-                journal.data().condemn(write);
+                journal.data().mark_corrupt(write);
             }
         }
         let mut editor = Self { transient_edits, ..Self::with(journal) };
@@ -128,8 +128,8 @@ impl Editor {
 /// The node that `edit` takes a name from.
 fn unlinked_by(tree: &Tree, edit: &Edit<Ino>) -> Option<Ino> {
     match edit {
-        Edit::Remove { folder, name } => tree.child(*folder, name),
-        Edit::Rename { new_folder, new_name, exchange: false, .. } => tree.child(*new_folder, new_name),
+        Edit::Remove { directory, name } => tree.child(*directory, name),
+        Edit::Rename { new_directory, new_name, exchange: false, .. } => tree.child(*new_directory, new_name),
         _ => None,
     }
 }
@@ -299,7 +299,7 @@ impl Filesystem {
         editor.closed = true;
         let closed =
             if discard { editor.journal.clear() } else { Ok(()) }.and_then(|()| editor.journal.close());
-        editor.journal.home().release();
+        editor.journal.journal_dir().release();
         closed.about("the journal")
     }
 }

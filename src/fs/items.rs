@@ -69,7 +69,7 @@ pub struct Listing {
     pub items: Vec<Item>,
     /// One for each item.
     pub backings: Vec<Backing>,
-    /// Whether the archive would differ by more than the times of folders that were passed through.
+    /// Whether the archive would differ by more than the times of directories that were passed through.
     pub differs: bool,
     /// The items that keep a stored name which another entry has too, each with a mark for that name.
     pub ambiguous: Vec<(usize, EntryId)>,
@@ -84,7 +84,7 @@ struct Draft {
     is_shadowed: bool,
 }
 
-/// `names` is the root and then every other name, each folder before what it holds.
+/// `names` is the root and then every other name, each directory before what it holds.
 pub fn list(names: Vec<Named>, old: &View, ownership: &Ownership) -> Listing {
     let mut slots: HashMap<Vec<u8>, (EntryId, Ino)> = HashMap::new();
     slots.extend(old.tree[ROOT].entry.map(|entry| (Vec::new(), (entry, ROOT))));
@@ -113,7 +113,7 @@ pub fn list(names: Vec<Named>, old: &View, ownership: &Ownership) -> Listing {
     let mut listing =
         Listing { differs: drafts.len() != slots.len() + old.shadowed.len(), ..Listing::default() };
     for Draft { named, origin, changes, is_shadowed, .. } in drafts {
-        let follows_from_names = named.kind == Kind::Folder
+        let follows_from_names = named.kind == Kind::Directory
             && changes == Changes::MODIFIED
             && !named.flags.contains(Flags::TIME_SET);
         listing.differs |= !changes.is_empty() && !follows_from_names;
@@ -127,6 +127,7 @@ pub fn list(names: Vec<Named>, old: &View, ownership: &Ownership) -> Listing {
             metadata,
             origin,
             changes,
+            is_hidden: is_shadowed,
             size: content.size(),
             pieces: content.pieces(),
         });
@@ -167,15 +168,15 @@ fn add_shadowed(drafts: &mut Vec<Draft>, old: &View) {
     }
     let untouched = drafts.iter().filter(|draft| !draft.changes.intersects(Changes::NAME | Changes::DATA));
     let winners: HashMap<&[u8], &Draft> = untouched.map(|draft| (&draft.named.path[..], draft)).collect();
-    let kept = old.shadowed.iter().filter_map(|&Displaced { entry, ino, folder, ref name }| {
-        let above = old.tree.path(folder)?;
+    let kept = old.shadowed.iter().filter_map(|&Displaced { entry, ino, directory, ref name }| {
+        let above = old.tree.path(directory)?;
         let path = if above.is_empty() { name.clone() } else { [&above[..], name].join(&b'/') };
         let (Draft { named: winner, origin, .. }, node) = (*winners.get(&path[..])?, &old.tree[ino]);
         // A file that was added twice: its second entry is a hard link to this one, which has its data.
         let is_first_of_two = node.entry == Some(entry)
             && winner.entry == Some(entry)
             && origin.is_some_and(|origin| old.link_targets.get(&origin) == Some(&entry));
-        let (named, changes) = match node.folder() {
+        let (named, changes) = match node.directory() {
             Some(_) => (winner.clone(), Changes::empty()),
             None if is_first_of_two => (winner.clone(), winner.changes),
             None if node.links == 0 && !old.link_targets.contains_key(&entry) => {
@@ -194,7 +195,8 @@ fn join_hard_links(drafts: &mut [Draft], old: &View) {
     let mut holders: HashMap<Ino, Vec<u8>> = HashMap::new();
     // The entries that are still there under their names, with the node of each.
     let mut in_place: HashMap<EntryId, Ino> = HashMap::new();
-    for draft in drafts.iter_mut().filter(|draft| draft.named.kind != Kind::Folder && draft.named.ino != 0) {
+    for draft in drafts.iter_mut().filter(|draft| draft.named.kind != Kind::Directory && draft.named.ino != 0)
+    {
         let old_target = draft.origin.and_then(|origin| old.link_targets.get(&origin));
         match holders.get(&draft.named.ino) {
             Some(holder) => {

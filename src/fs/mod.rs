@@ -4,8 +4,8 @@
 //! sequence, and the state, which is never held while decoding or syncing.
 
 mod content;
+mod directory;
 mod editor;
-mod folder;
 mod items;
 mod node;
 mod ops;
@@ -31,13 +31,13 @@ pub use read::Read;
 pub use snapshot::{Saved, Snapshot};
 pub use sparse::Allocation;
 pub use stat::{Ownership, Stat};
-pub use view::{Naming, View};
+pub use view::{EntryDefaults, View};
 
 use crate::base::disk::Dir;
 use crate::base::error::Result;
 use crate::base::text::some_of;
 use crate::format::Archive;
-use crate::journal::Data;
+use crate::journal::DataFile;
 use crate::method::Options;
 use editor::Editor;
 use tree::Tree;
@@ -50,7 +50,7 @@ pub struct Filesystem {
     /// `None` on a read-only mount.
     editor: Option<Mutex<Editor>>,
     state: RwLock<State>,
-    journal_data: Option<Arc<Data>>,
+    journal_data: Option<Arc<DataFile>>,
     streaks: read::Streaks,
     settings: Settings,
 }
@@ -64,17 +64,17 @@ struct State {
 
 pub struct Settings {
     pub ownership: Ownership,
-    pub naming: Naming,
+    pub defaults: EntryDefaults,
     /// They decide which names a zip can store.
     pub method: Options,
-    /// The folders whose disks must have room for an edit.
+    /// The directories whose disks must have room for an edit.
     pub disks: Vec<Arc<Dir>>,
 }
 
 impl Filesystem {
     /// Replays the edits that `journaling` has waiting. With none at all, the mount is read-only.
     pub fn new(archive: Archive, settings: Settings, journaling: Option<Journaling<'_>>) -> Result<Self> {
-        let View { mut tree, dangling, .. } = View::load(&archive, &settings.naming)?;
+        let View { mut tree, dangling, .. } = View::load(&archive, &settings.defaults)?;
         if !dangling.is_empty() {
             let names = some_of(dangling.iter().map(Vec::as_slice));
             log::warn!(
@@ -99,7 +99,7 @@ impl Filesystem {
         self.editor.is_some()
     }
 
-    pub fn naming(&self) -> &Naming {
-        &self.settings.naming
+    pub fn defaults(&self) -> &EntryDefaults {
+        &self.settings.defaults
     }
 }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Ino;
 use super::content::Content;
-use super::folder::Folder;
+use super::directory::Directory;
 use crate::base::time::Timestamp;
 use crate::format::{Changes, EntryId, Kind};
 
@@ -14,7 +14,7 @@ pub const NOBODY: u32 = u32::MAX;
 #[derive(Debug)]
 pub enum Body {
     Data(Content),
-    Folder(Box<Folder>),
+    Directory(Box<Directory>),
     /// A special file, with its `st_rdev`.
     Special(u64),
 }
@@ -24,18 +24,18 @@ pub enum Body {
 #[repr(C, packed(4))]
 pub struct Place {
     pub cookie: u64,
-    pub folder: Ino,
+    pub directory: Ino,
 }
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct Flags: u8 {
-        /// A folder that exists only because of the paths below it.
+        /// A directory that exists only because of the paths below it.
         const IMPLIED = 1;
         /// The user has set it, so it shows even without `owners`.
         const OWN_UID = 1 << 1;
         const OWN_GID = 1 << 2;
-        /// A folder's time was set by the user, and did not just follow from its names changing.
+        /// A directory's time was set by the user, and did not just follow from its names changing.
         const TIME_SET = 1 << 3;
     }
 }
@@ -96,7 +96,7 @@ impl Node {
         let device = if let Body::Special(device) = self.body { device } else { 0 };
         let (major, minor) = (libc::major(device), libc::minor(device));
         match self.file_type() {
-            libc::S_IFDIR => Kind::Folder,
+            libc::S_IFDIR => Kind::Directory,
             libc::S_IFLNK => Kind::Symlink,
             libc::S_IFIFO => Kind::Fifo,
             libc::S_IFSOCK => Kind::Socket,
@@ -110,8 +110,8 @@ impl Node {
         if let Body::Data(content) = &self.body { Some(content) } else { None }
     }
 
-    pub fn folder(&self) -> Option<&Folder> {
-        if let Body::Folder(folder) = &self.body { Some(folder) } else { None }
+    pub fn directory(&self) -> Option<&Directory> {
+        if let Body::Directory(directory) = &self.body { Some(directory) } else { None }
     }
 
     /// Whether it has a name, or the kernel still knows it.

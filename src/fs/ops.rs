@@ -27,18 +27,18 @@ pub enum Replace {
 #[derive(Clone, Copy)]
 struct Reach {
     length: usize,
-    /// Its names: the folders above, and its own.
+    /// Its names: the directories above, and its own.
     depth: usize,
 }
 
 impl Reach {
-    fn of(tree: &Tree, folder: Ino, name: &[u8]) -> Self {
-        let above = tree.path(folder).unwrap_or_default();
+    fn of(tree: &Tree, directory: Ino, name: &[u8]) -> Self {
+        let above = tree.path(directory).unwrap_or_default();
         let top = Self { length: 0, depth: 0 };
         if above.is_empty() { top } else { top.then(&above) }.then(name)
     }
 
-    /// The length allows for a slash behind every name, as formats store one behind a folder's.
+    /// The length allows for a slash behind every name, as formats store one behind a directory's.
     fn then(self, path: &[u8]) -> Self {
         let names = path.split(|byte| *byte == b'/').count();
         Self { length: self.length + path.len() + 1, depth: self.depth + names }
@@ -70,9 +70,9 @@ impl Filesystem {
         if self.holds_unix_extras() { Ok(()) } else { Err(Error::os(errno)) }
     }
 
-    fn check_new_name(&self, state: &State, folder: Ino, name: &[u8]) -> Result<()> {
-        rules::occupant(&state.tree, folder, name)?;
-        Reach::of(&state.tree, folder, name).check()?;
+    fn check_new_name(&self, state: &State, directory: Ino, name: &[u8]) -> Result<()> {
+        rules::occupant(&state.tree, directory, name)?;
+        Reach::of(&state.tree, directory, name).check()?;
         if !state.archive.writer()?.can_store_name(name, &self.settings.method) {
             return Err(Error::os(libc::EILSEQ));
         }
@@ -80,34 +80,36 @@ impl Filesystem {
     }
 
     /// Makes a file of any type; the owner in `node` is replaced. The result counts as a lookup.
-    pub fn create(&self, folder: Ino, name: &[u8], mut node: NewNode, caller: Caller) -> Result<Stat> {
+    pub fn create(&self, directory: Ino, name: &[u8], mut node: NewNode, caller: Caller) -> Result<Stat> {
         let mut editor = self.editor()?;
         let file_type = node.mode & libc::S_IFMT;
         if !matches!(file_type, libc::S_IFREG | libc::S_IFDIR | libc::S_IFLNK) {
             self.require_unix_extras(libc::EPERM)?;
         }
         // With no trash to move them to, file managers offer to delete files for good.
-        if folder == ROOT && file_type == libc::S_IFDIR && name == format!(".Trash-{}", caller.uid).as_bytes()
+        if directory == ROOT
+            && file_type == libc::S_IFDIR
+            && name == format!(".Trash-{}", caller.uid).as_bytes()
         {
             return Err(Error::os(libc::EPERM));
         }
-        self.check_new_name(&self.state.read(), folder, name)?;
+        self.check_new_name(&self.state.read(), directory, name)?;
         (node.uid, node.gid) = self.settings.ownership.owner_of_new(caller);
-        let parent = self.stat(folder)?;
+        let parent = self.stat(directory)?;
         if parent.mode & libc::S_ISGID != 0 {
             node.gid = parent.gid;
             node.mode |= if file_type == libc::S_IFDIR { libc::S_ISGID } else { 0 };
         }
-        let ino = self.commit(&mut editor, Edit::Create { folder, name: name.into(), node })?;
+        let ino = self.commit(&mut editor, Edit::Create { directory, name: name.into(), node })?;
         self.hand_out(ino)
     }
 
     /// The result counts as a lookup.
-    pub fn link(&self, file: Ino, folder: Ino, name: &[u8]) -> Result<Stat> {
+    pub fn link(&self, file: Ino, directory: Ino, name: &[u8]) -> Result<Stat> {
         let mut editor = self.editor()?;
         self.require_unix_extras(libc::EPERM)?;
-        self.check_new_name(&self.state.read(), folder, name)?;
-        self.commit(&mut editor, Edit::Link { file, folder, name: name.into() })?;
+        self.check_new_name(&self.state.read(), directory, name)?;
+        self.commit(&mut editor, Edit::Link { file, directory, name: name.into() })?;
         self.hand_out(file)
     }
 
@@ -116,15 +118,15 @@ impl Filesystem {
         self.stat(ino)
     }
 
-    /// `unlink`, or `rmdir` if `is_folder`.
-    pub fn remove(&self, folder: Ino, name: &[u8], is_folder: bool) -> Result<()> {
+    /// `unlink`, or `rmdir` if `is_directory`.
+    pub fn remove(&self, directory: Ino, name: &[u8], is_directory: bool) -> Result<()> {
         let mut editor = self.editor()?;
         let state = self.state.read();
-        if state.tree[rules::existing(&state.tree, folder, name)?].folder().is_some() != is_folder {
-            return Err(Error::os(if is_folder { libc::ENOTDIR } else { libc::EISDIR }));
+        if state.tree[rules::existing(&state.tree, directory, name)?].directory().is_some() != is_directory {
+            return Err(Error::os(if is_directory { libc::ENOTDIR } else { libc::EISDIR }));
         }
         drop(state);
-        self.commit(&mut editor, Edit::Remove { folder, name: name.into() }).map(drop)
+        self.commit(&mut editor, Edit::Remove { directory, name: name.into() }).map(drop)
     }
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), replace: Replace) -> Result<()> {
@@ -145,9 +147,9 @@ impl Filesystem {
         drop(state);
         let exchange = replace == Replace::Always;
         let edit = Edit::Rename {
-            folder: from.0,
+            directory: from.0,
             name: from.1.into(),
-            new_folder: to.0,
+            new_directory: to.0,
             new_name: to.1.into(),
             exchange,
         };

@@ -13,7 +13,7 @@ use crate::base::limits;
 use crate::base::text::Escaped;
 use crate::cache::{CHUNK, Decoded};
 use crate::format::Archive;
-use crate::journal::Data;
+use crate::journal::DataFile;
 
 /// A read this near to the end of an earlier one goes on from it: programs skip files, and the
 /// kernel's read-ahead arrives out of order. Much more, and shuffled reads would pass for runs.
@@ -42,7 +42,7 @@ enum Part {
 pub(super) fn read_extent(
     extent: Extent,
     archive: &Decoded,
-    journal: Option<&Data>,
+    journal: Option<&DataFile>,
     out: &mut Vec<u8>,
 ) -> Result<()> {
     match (extent.origin, journal) {

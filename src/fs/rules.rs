@@ -23,7 +23,7 @@ fn require(condition: bool, errno: i32) -> Result<()> {
 
 pub fn check(tree: &Tree, edit: &Edit<Ino>) -> Result<()> {
     match edit {
-        Edit::Create { folder, name, node } => {
+        Edit::Create { directory, name, node } => {
             let types = [
                 libc::S_IFREG,
                 libc::S_IFDIR,
@@ -36,26 +36,26 @@ pub fn check(tree: &Tree, edit: &Edit<Ino>) -> Result<()> {
             require(types.contains(&(node.mode & libc::S_IFMT)), libc::EINVAL)?;
             require(node.target.len() <= limits::LINK_LENGTH, libc::ENAMETOOLONG)?;
             require(tree.entry_count() < limits::ENTRIES, libc::ENOSPC)?;
-            require(occupant(tree, *folder, name)?.is_none(), libc::EEXIST)
+            require(occupant(tree, *directory, name)?.is_none(), libc::EEXIST)
         }
-        Edit::Link { file, folder, name } => {
+        Edit::Link { file, directory, name } => {
             let node = tree.get(*file)?;
-            require(node.folder().is_none(), libc::EPERM)?;
+            require(node.directory().is_none(), libc::EPERM)?;
             require(node.links > 0, libc::ENOENT)?;
             require(node.links < MOST_LINKS, libc::EMLINK)?;
-            require(occupant(tree, *folder, name)?.is_none(), libc::EEXIST)
+            require(occupant(tree, *directory, name)?.is_none(), libc::EEXIST)
         }
-        Edit::Remove { folder, name } => is_removable(tree, existing(tree, *folder, name)?),
-        Edit::Rename { folder, name, new_folder, new_name, exchange } => {
-            let moved = existing(tree, *folder, name)?;
-            let replaced = occupant(tree, *new_folder, new_name)?;
-            let is_above = |ino: Ino, folder: Ino| tree.lineage(folder).any(|above| above == ino);
-            require(!is_above(moved, *new_folder), libc::EINVAL)?;
+        Edit::Remove { directory, name } => is_removable(tree, existing(tree, *directory, name)?),
+        Edit::Rename { directory, name, new_directory, new_name, exchange } => {
+            let moved = existing(tree, *directory, name)?;
+            let replaced = occupant(tree, *new_directory, new_name)?;
+            let is_above = |ino: Ino, directory: Ino| tree.lineage(directory).any(|above| above == ino);
+            require(!is_above(moved, *new_directory), libc::EINVAL)?;
             match replaced {
                 None => require(!exchange, libc::ENOENT),
                 Some(same) if same == moved => Ok(()),
-                Some(other) if *exchange => require(!is_above(other, *folder), libc::EINVAL),
-                Some(other) => match (tree[moved].folder(), tree[other].folder()) {
+                Some(other) if *exchange => require(!is_above(other, *directory), libc::EINVAL),
+                Some(other) => match (tree[moved].directory(), tree[other].directory()) {
                     (Some(_), None) => Err(Error::os(libc::ENOTDIR)),
                     (None, Some(_)) => Err(Error::os(libc::EISDIR)),
                     _ => is_removable(tree, other),
@@ -83,23 +83,23 @@ pub fn check(tree: &Tree, edit: &Edit<Ino>) -> Result<()> {
     }
 }
 
-pub fn occupant(tree: &Tree, folder: Ino, name: &[u8]) -> Result<Option<Ino>> {
-    let listing = tree.folder(folder)?;
+pub fn occupant(tree: &Tree, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
+    let listing = tree.directory(directory)?;
     require(name.len() <= limits::NAME_LENGTH, libc::ENAMETOOLONG)?;
     require(
         !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0),
         libc::EINVAL,
     )?;
-    require(tree[folder].links > 0, libc::ENOENT)?;
+    require(tree[directory].links > 0, libc::ENOENT)?;
     Ok(listing.get(name).map(|slot| slot.ino))
 }
 
-pub fn existing(tree: &Tree, folder: Ino, name: &[u8]) -> Result<Ino> {
-    occupant(tree, folder, name)?.ok_or_else(|| Error::os(libc::ENOENT))
+pub fn existing(tree: &Tree, directory: Ino, name: &[u8]) -> Result<Ino> {
+    occupant(tree, directory, name)?.ok_or_else(|| Error::os(libc::ENOENT))
 }
 
 fn is_removable(tree: &Tree, ino: Ino) -> Result<()> {
-    require(tree[ino].folder().is_none_or(|folder| folder.len() == 0), libc::ENOTEMPTY)
+    require(tree[ino].directory().is_none_or(|directory| directory.len() == 0), libc::ENOTEMPTY)
 }
 
 fn can_reach(tree: &Tree, file: Ino, size: u64) -> Result<()> {
@@ -113,26 +113,26 @@ fn can_reach(tree: &Tree, file: Ino, size: u64) -> Result<()> {
 /// `edit` has passed [`check`]. Returns the node that it made or was about.
 pub fn apply(tree: &mut Tree, edit: Edit<Ino>, time: Timestamp) -> Ino {
     match edit {
-        Edit::Create { folder, name, node } => {
+        Edit::Create { directory, name, node } => {
             let ino = tree.add(new_node(node, time));
-            apply(tree, Edit::Link { file: ino, folder, name }, time)
+            apply(tree, Edit::Link { file: ino, directory, name }, time)
         }
-        Edit::Link { file, folder, name } => {
-            tree.link(folder, &name, file, None);
+        Edit::Link { file, directory, name } => {
+            tree.link(directory, &name, file, None);
             tree[file].changed = time;
-            tree[folder].touch(Changes::empty(), time);
+            tree[directory].touch(Changes::empty(), time);
             file
         }
-        Edit::Remove { folder, name } => {
-            if let Some(slot) = tree.unlink(folder, &name) {
+        Edit::Remove { directory, name } => {
+            if let Some(slot) = tree.unlink(directory, &name) {
                 lose_name(tree, slot.ino, time);
             }
-            tree[folder].touch(Changes::empty(), time);
-            folder
+            tree[directory].touch(Changes::empty(), time);
+            directory
         }
-        Edit::Rename { folder, name, new_folder, new_name, exchange } => {
-            rename(tree, (folder, &name), (new_folder, &new_name), exchange, time);
-            new_folder
+        Edit::Rename { directory, name, new_directory, new_name, exchange } => {
+            rename(tree, (directory, &name), (new_directory, &new_name), exchange, time);
+            new_directory
         }
         Edit::Write { file, offset, position, len, .. } => {
             tree.change_content(file, |content| content.write(offset, len, Origin::Journal(position)));
@@ -168,7 +168,7 @@ fn new_node(new: NewNode, time: Timestamp) -> Node {
     let body = match new.mode & libc::S_IFMT {
         libc::S_IFREG => Body::Data(Content::EMPTY),
         libc::S_IFLNK => Body::Data(Content::Inline(new.target.into())),
-        libc::S_IFDIR => Body::Folder(Box::default()),
+        libc::S_IFDIR => Body::Directory(Box::default()),
         _ => Body::Special(new.device),
     };
     Node {

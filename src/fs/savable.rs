@@ -138,10 +138,10 @@ fn data_change(tree: &Tree, edit: &Edit<Ino>) -> Option<(Ino, Range<u64>)> {
             let size = attributes.size?;
             (tree[*file].content()?.size() != size).then_some((*file, size..u64::MAX))
         }
-        Edit::Remove { folder, name } => loses_name(tree.child(*folder, name)?),
-        Edit::Rename { folder, name, new_folder, new_name, exchange: false } => {
-            let replaced = tree.child(*new_folder, new_name)?;
-            if tree.child(*folder, name) == Some(replaced) { None } else { loses_name(replaced) }
+        Edit::Remove { directory, name } => loses_name(tree.child(*directory, name)?),
+        Edit::Rename { directory, name, new_directory, new_name, exchange: false } => {
+            let replaced = tree.child(*new_directory, new_name)?;
+            if tree.child(*directory, name) == Some(replaced) { None } else { loses_name(replaced) }
         }
         _ => None,
     }

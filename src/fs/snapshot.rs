@@ -53,7 +53,7 @@ impl Filesystem {
     /// There may be one snapshot at a time.
     pub fn snapshot(&self) -> Result<Snapshot<'_>> {
         let archive = self.archive();
-        let old = View::load(&archive, &self.settings.naming)?;
+        let old = View::load(&archive, &self.settings.defaults)?;
 
         let mut editor = self.editor_for_saving()?;
         // Giving space back costs a sync of the journal, so it is left undone where there is plenty.

@@ -67,7 +67,7 @@ impl Ownership {
         };
         let (size, filled, device) = match &node.body {
             Body::Data(content) => (content.size(), content.filled(), 0),
-            Body::Folder(_) => (0, 0, 0),
+            Body::Directory(_) => (0, 0, 0),
             Body::Special(device) => (0, 0, *device),
         };
         Stat {
@@ -105,9 +105,9 @@ impl Filesystem {
     }
 
     /// The node stays, even with no name, until it is forgotten as often as it was looked up.
-    pub fn lookup(&self, folder: Ino, name: &[u8]) -> Result<Stat> {
+    pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Stat> {
         let tree = &self.state.read().tree;
-        let ino = rules::existing(tree, folder, name)?;
+        let ino = rules::existing(tree, directory, name)?;
         tree[ino].lookups.fetch_add(1, Relaxed);
         Ok(self.settings.ownership.stat(ino, &tree[ino]))
     }
@@ -116,8 +116,8 @@ impl Filesystem {
     /// lookup, so that its number cannot pass to another file.
     pub fn look_up_next_file(&self, ino: Ino) -> Option<Ino> {
         let tree = &self.state.read().tree;
-        let Place { folder, cookie } = tree.get(ino).ok().filter(|node| node.links > 0)?.place;
-        let next = tree[folder].folder()?.from(cookie + 1).next()?.ino;
+        let Place { directory, cookie } = tree.get(ino).ok().filter(|node| node.links > 0)?.place;
+        let next = tree[directory].directory()?.from(cookie + 1).next()?.ino;
         let is_known = tree[next].file_type() == libc::S_IFREG && tree[next].lookups.load(Relaxed) > 0;
         is_known.then(|| tree[next].lookups.fetch_add(1, Relaxed)).map(|_| next)
     }
@@ -127,16 +127,16 @@ impl Filesystem {
     /// With `look_up`, each name that is taken counts as a lookup, except `.` and `..`.
     pub fn list(
         &self,
-        folder: Ino,
+        directory: Ino,
         cookie: u64,
         look_up: bool,
         mut take: impl FnMut(&[u8], u64, Stat) -> bool,
     ) -> Result<()> {
         let tree = &self.state.read().tree;
-        let listing = tree.folder(folder)?;
+        let listing = tree.directory(directory)?;
         let stat = |ino: Ino| self.settings.ownership.stat(ino, &tree[ino]);
-        let parent = if tree[folder].links > 0 { tree[folder].place.folder } else { folder };
-        for (name, own, ino) in [(&b"."[..], 1, folder), (b"..", DOTS, parent)] {
+        let parent = if tree[directory].links > 0 { tree[directory].place.directory } else { directory };
+        for (name, own, ino) in [(&b"."[..], 1, directory), (b"..", DOTS, parent)] {
             if own > cookie && !take(name, own, stat(ino)) {
                 return Ok(());
             }
@@ -153,7 +153,7 @@ impl Filesystem {
     /// `access(2)` for a mount that only its owner can enter, where the kernel checks nothing.
     ///
     /// Everything can be read, so that no stored mode puts an entry out of reach. To change a file's
-    /// bytes or a folder's names takes its owner's write bit.
+    /// bytes or a directory's names takes its owner's write bit.
     pub fn check_access(&self, ino: Ino, mask: i32, is_root: bool) -> Result<()> {
         let mode = self.stat(ino)?.mode;
         let is_file = mode & libc::S_IFMT == libc::S_IFREG;
@@ -169,16 +169,16 @@ impl Filesystem {
     pub fn check_rename_access(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), exchange: bool) -> Result<()> {
         let mut changed = vec![from.0, to.0];
         if from.0 != to.0 {
-            // A folder that moves to another gets a new `..`.
+            // A directory that moves to another gets a new `..`.
             let tree = &self.state.read().tree;
-            for (folder, name) in [Some(from), exchange.then_some(to)].into_iter().flatten() {
-                let moved = rules::existing(tree, folder, name)?;
-                if tree[moved].folder().is_some() {
+            for (directory, name) in [Some(from), exchange.then_some(to)].into_iter().flatten() {
+                let moved = rules::existing(tree, directory, name)?;
+                if tree[moved].directory().is_some() {
                     changed.push(moved);
                 }
             }
         }
-        changed.into_iter().try_for_each(|folder| self.check_access(folder, libc::W_OK, false))
+        changed.into_iter().try_for_each(|directory| self.check_access(directory, libc::W_OK, false))
     }
 
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use std::ops::{Index, IndexMut, Range};
 
 use super::content::{Content, Origin};
-use super::folder::{Folder, Slot};
+use super::directory::{Directory, Slot};
 use super::node::{Body, Flags, Node, Place};
 use super::{Ino, ROOT};
 use crate::base::error::{Error, Result};
@@ -54,13 +54,16 @@ impl Tree {
     pub fn new(time: Timestamp) -> Self {
         let mut tree = Self::default();
         tree.add(gone());
-        tree.add(Node { links: 2, ..Self::implied_folder(time) });
-        tree[ROOT].place.folder = ROOT;
+        tree.add(Node { links: 2, ..Self::implied_directory(time) });
+        tree[ROOT].place.directory = ROOT;
         tree
     }
 
-    pub fn implied_folder(time: Timestamp) -> Node {
-        Node { flags: Flags::IMPLIED, ..Node::new(Body::Folder(Box::default()), libc::S_IFDIR | 0o755, time) }
+    pub fn implied_directory(time: Timestamp) -> Node {
+        Node {
+            flags: Flags::IMPLIED,
+            ..Node::new(Body::Directory(Box::default()), libc::S_IFDIR | 0o755, time)
+        }
     }
 
     /// One past the highest number.
@@ -84,35 +87,36 @@ impl Tree {
             .ok_or_else(|| Error::os(libc::ESTALE))
     }
 
-    pub fn folder(&self, ino: Ino) -> Result<&Folder> {
-        self.get(ino)?.folder().ok_or_else(|| Error::os(libc::ENOTDIR))
+    pub fn directory(&self, ino: Ino) -> Result<&Directory> {
+        self.get(ino)?.directory().ok_or_else(|| Error::os(libc::ENOTDIR))
     }
 
-    fn folder_mut(&mut self, ino: Ino) -> &mut Folder {
+    fn directory_mut(&mut self, ino: Ino) -> &mut Directory {
         match &mut self[ino].body {
-            Body::Folder(folder) => folder,
+            Body::Directory(directory) => directory,
             _ => unreachable!("inode {ino} was checked to be a folder"),
         }
     }
 
-    pub fn child(&self, folder: Ino, name: &[u8]) -> Option<Ino> {
-        Some(self[folder].folder()?.get(name)?.ino)
+    pub fn child(&self, directory: Ino, name: &[u8]) -> Option<Ino> {
+        Some(self[directory].directory()?.get(name)?.ino)
     }
 
     pub fn resolve(&self, path: &[u8]) -> Option<Ino> {
         let mut names = path.split(|byte| *byte == b'/').filter(|name| !name.is_empty());
-        names.try_fold(ROOT, |folder, name| self.child(folder, name))
+        names.try_fold(ROOT, |directory, name| self.child(directory, name))
     }
 
-    /// `ino` and the folders above it, without the root.
+    /// `ino` and the directories above it, without the root.
     pub fn lineage(&self, ino: Ino) -> impl Iterator<Item = Ino> {
-        std::iter::successors(Some(ino), |&ino| Some(self[ino].place.folder)).take_while(|&ino| ino != ROOT)
+        std::iter::successors(Some(ino), |&ino| Some(self[ino].place.directory))
+            .take_while(|&ino| ino != ROOT)
     }
 
     /// The first name of a node that has one.
     pub fn name(&self, ino: Ino) -> Option<&[u8]> {
-        let Place { folder, cookie } = self[ino].place;
-        Some(&self[folder].folder()?.from(cookie).next()?.name)
+        let Place { directory, cookie } = self[ino].place;
+        Some(&self[directory].directory()?.from(cookie).next()?.name)
     }
 
     /// `None` if it has no name left.
@@ -123,14 +127,14 @@ impl Tree {
         Some(names.join(&b'/'))
     }
 
-    /// Visits every name with its path: in listing order, each folder before what it holds.
+    /// Visits every name with its path: in listing order, each directory before what it holds.
     pub fn walk(&self, visit: impl FnMut(&[u8], &Slot)) {
         self.walk_below(ROOT, visit);
     }
 
     /// The same for what is in `top`, with paths that start there.
     pub fn walk_below(&self, top: Ino, mut visit: impl FnMut(&[u8], &Slot)) {
-        let listing = |ino: Ino| self[ino].folder().map(|folder| folder.from(0));
+        let listing = |ino: Ino| self[ino].directory().map(|directory| directory.from(0));
         let mut path = Vec::new();
         let mut open: Vec<_> = listing(top).map(|slots| (slots, 0)).into_iter().collect();
         while let Some((slots, prefix)) = open.last_mut() {
@@ -170,47 +174,47 @@ impl Tree {
         self.in_journal = self.in_journal - before.1 + after.1;
     }
 
-    /// Gives `ino` a name that `folder` lacks.
-    pub fn link(&mut self, folder: Ino, name: &[u8], ino: Ino, entry: Option<EntryId>) {
-        let cookie = self.folder_mut(folder).add(name, ino, entry);
-        self.gain_place(ino, Place { folder, cookie });
+    /// Gives `ino` a name that `directory` lacks.
+    pub fn link(&mut self, directory: Ino, name: &[u8], ino: Ino, entry: Option<EntryId>) {
+        let cookie = self.directory_mut(directory).add(name, ino, entry);
+        self.gain_place(ino, Place { directory, cookie });
     }
 
     /// Takes a name away. The node stays, even if that was its last.
-    pub fn unlink(&mut self, folder: Ino, name: &[u8]) -> Option<Slot> {
-        let slot = self.folder_mut(folder).remove(name)?;
-        self.lose_place(slot.ino, Place { folder, cookie: slot.cookie });
+    pub fn unlink(&mut self, directory: Ino, name: &[u8]) -> Option<Slot> {
+        let slot = self.directory_mut(directory).remove(name)?;
+        self.lose_place(slot.ino, Place { directory, cookie: slot.cookie });
         Some(slot)
     }
 
     /// Makes an existing name stand for `ino`, and returns what it stood for.
     pub fn repoint(
         &mut self,
-        folder: Ino,
+        directory: Ino,
         name: &[u8],
         ino: Ino,
         entry: Option<EntryId>,
     ) -> Option<(Ino, Option<EntryId>)> {
-        let slot = self.folder_mut(folder).get_mut(name)?;
+        let slot = self.directory_mut(directory).get_mut(name)?;
         let old = (std::mem::replace(&mut slot.ino, ino), std::mem::replace(&mut slot.entry, entry));
-        let place = Place { folder, cookie: slot.cookie };
+        let place = Place { directory, cookie: slot.cookie };
         self.lose_place(old.0, place);
         self.gain_place(ino, place);
         Some(old)
     }
 
-    pub fn rename_within(&mut self, folder: Ino, name: &[u8], new_name: &[u8]) {
-        self.folder_mut(folder).rename(name, new_name);
+    pub fn rename_within(&mut self, directory: Ino, name: &[u8], new_name: &[u8]) {
+        self.directory_mut(directory).rename(name, new_name);
     }
 
-    /// A folder that is moved has two places for a moment, and counts as having the newer one.
+    /// A directory that is moved has two places for a moment, and counts as having the newer one.
     fn gain_place(&mut self, ino: Ino, place: Place) {
-        if let Some(folder) = self[ino].folder() {
-            let subfolders =
-                || folder.from(0).filter(|slot| self[slot.ino].folder().is_some()).count() as u32;
-            let links = if self[ino].links == 0 { 2 + subfolders() } else { self[ino].links };
+        if let Some(directory) = self[ino].directory() {
+            let subdirectories =
+                || directory.from(0).filter(|slot| self[slot.ino].directory().is_some()).count() as u32;
+            let links = if self[ino].links == 0 { 2 + subdirectories() } else { self[ino].links };
             (self[ino].links, self[ino].place) = (links, place);
-            self[place.folder].links += 1;
+            self[place.directory].links += 1;
             return;
         }
         self[ino].links += 1;
@@ -221,8 +225,8 @@ impl Tree {
     }
 
     fn lose_place(&mut self, ino: Ino, place: Place) {
-        if self[ino].folder().is_some() {
-            self[place.folder].links -= 1;
+        if self[ino].directory().is_some() {
+            self[place.directory].links -= 1;
             if self[ino].place == place {
                 self[ino].links = 0;
             }
@@ -259,10 +263,10 @@ impl Tree {
         self.free.extend(self.held_back.take().into_iter().flatten());
     }
 
-    /// Orders a folder's names by `keys`, one for each.
-    pub fn sort(&mut self, folder: Ino, keys: &[u64]) {
-        for (ino, old, cookie) in self.folder_mut(folder).sort(keys) {
-            let (old, new) = (Place { folder, cookie: old }, Place { folder, cookie });
+    /// Orders a directory's names by `keys`, one for each.
+    pub fn sort(&mut self, directory: Ino, keys: &[u64]) {
+        for (ino, old, cookie) in self.directory_mut(directory).sort(keys) {
+            let (old, new) = (Place { directory, cookie: old }, Place { directory, cookie });
             if self[ino].place == old {
                 self[ino].place = new;
             } else if let Some(place) =

@@ -23,7 +23,7 @@ const MEMORY_CHECK_INTERVAL: usize = 4 << 20;
 const NODE_BYTES: usize = 512;
 /// What the tables that double as they grow may take at once, for each entry in them.
 const GROWTH_BYTES: usize = 64;
-/// What sorting a folder or naming the clashing takes, for each name.
+/// What sorting a directory or naming the clashing takes, for each name.
 const WORKING_BYTES: usize = 192;
 
 pub struct View {
@@ -39,23 +39,23 @@ pub struct View {
     pub(super) link_targets: HashMap<EntryId, EntryId>,
 }
 
-/// An entry that did not get, or did not keep, `name` in `folder`.
+/// An entry that did not get, or did not keep, `name` in `directory`.
 pub struct Displaced {
     pub entry: EntryId,
     pub ino: Ino,
-    pub folder: Ino,
+    pub directory: Ino,
     pub name: Vec<u8>,
 }
 
 struct Builder<'a> {
     view: View,
-    naming: &'a Naming,
+    defaults: &'a EntryDefaults,
     last_wins: bool,
     clashing: Vec<Displaced>,
-    /// The stored folder part of the last path, as most entries share it with the one before.
-    last_folder: (Vec<u8>, Ino),
+    /// The stored directory part of the last path, as most entries share it with the one before.
+    last_directory: (Vec<u8>, Ino),
     count: EntryId,
-    /// A short path can imply thousands of folders, and a save holds the path of each.
+    /// A short path can imply thousands of directories, and a save holds the path of each.
     implied_bytes: usize,
     /// About how much the tree has grown since the last check of the free memory.
     unchecked_bytes: usize,
@@ -63,12 +63,12 @@ struct Builder<'a> {
 
 /// What stands in for the things that an entry does not say.
 #[derive(Clone)]
-pub struct Naming {
+pub struct EntryDefaults {
     pub nameless: Vec<u8>,
     pub time: Timestamp,
 }
 
-impl Naming {
+impl EntryDefaults {
     pub fn new(archive_name: &[u8], time: Timestamp) -> Self {
         let stem = split_extension(archive_name).0;
         Self {
@@ -79,9 +79,9 @@ impl Naming {
 }
 
 impl View {
-    pub fn load(archive: &Archive, naming: &Naming) -> Result<Self> {
+    pub fn load(archive: &Archive, defaults: &EntryDefaults) -> Result<Self> {
         let view = Self {
-            tree: Tree::new(naming.time),
+            tree: Tree::new(defaults.time),
             shadowed: Vec::new(),
             renamed: HashMap::new(),
             dangling: Vec::new(),
@@ -90,17 +90,17 @@ impl View {
         let last_wins = archive.kind.capabilities().last_name_wins;
         let mut builder = Builder {
             view,
-            naming,
+            defaults,
             last_wins,
             clashing: Vec::new(),
-            last_folder: (Vec::new(), ROOT),
+            last_directory: (Vec::new(), ROOT),
             count: 0,
             implied_bytes: 0,
             unchecked_bytes: 0,
         };
         archive.reader.entries(&mut |entry| {
             builder.add(entry)?;
-            // Implied folders count too.
+            // Implied directories count too.
             limits::check_entries(builder.view.tree.entry_count() as u64)
         })?;
         builder.name_the_clashing()?;
@@ -114,7 +114,7 @@ impl View {
         count
     }
 
-    /// The entry that gives the file or folder at `path` its metadata.
+    /// The entry that gives the file or directory at `path` its metadata.
     pub fn entry_at(&self, path: &[u8]) -> Option<EntryId> {
         self.tree[self.tree.resolve(path)?].entry
     }
@@ -137,28 +137,28 @@ impl Builder<'_> {
         limits::check_entries(self.count.into())?;
         let path = std::mem::take(&mut entry.path);
         let nodes = self.view.tree.count();
-        let (folder, name) = self.place_of(&path)?;
+        let (directory, name) = self.place_of(&path)?;
         let implied = self.view.tree.count() - nodes;
         self.check_memory((1 + implied) * NODE_BYTES + path.len() + heap_size(&entry))?;
-        if entry.kind == Kind::Folder {
-            self.add_folder(folder, name.map(Cow::into_owned), entry, id);
+        if entry.kind == Kind::Directory {
+            self.add_directory(directory, name.map(Cow::into_owned), entry, id);
             return Ok(());
         }
-        let name = name.unwrap_or_else(|| self.naming.nameless.clone().into());
+        let name = name.unwrap_or_else(|| self.defaults.nameless.clone().into());
         let target = self.link_target(&entry, id);
         if target.is_none() && matches!(entry.kind, Kind::HardLink(_)) {
             self.view.dangling.push(path.clone());
         }
         let ino = target.unwrap_or_else(|| self.add_node(entry, id));
         let tree = &mut self.view.tree;
-        match tree.child(folder, &name) {
-            None => tree.link(folder, &name, ino, Some(id)),
-            Some(holder) if self.last_wins && tree[holder].folder().is_none() => {
-                if let Some((ino, Some(entry))) = tree.repoint(folder, &name, ino, Some(id)) {
-                    self.view.shadowed.push(Displaced { entry, ino, folder, name: name.into() });
+        match tree.child(directory, &name) {
+            None => tree.link(directory, &name, ino, Some(id)),
+            Some(holder) if self.last_wins && tree[holder].directory().is_none() => {
+                if let Some((ino, Some(entry))) = tree.repoint(directory, &name, ino, Some(id)) {
+                    self.view.shadowed.push(Displaced { entry, ino, directory, name: name.into() });
                 }
             }
-            Some(_) => self.clashing.push(Displaced { entry: id, ino, folder, name: name.into() }),
+            Some(_) => self.clashing.push(Displaced { entry: id, ino, directory, name: name.into() }),
         }
         Ok(())
     }
@@ -175,13 +175,13 @@ impl Builder<'_> {
         check_available(format_args!("more than {} entries", grouped(entries as u64)), needed as u64)
     }
 
-    /// The folder that a stored path leads into, made if need be, and the name in it.
+    /// The directory that a stored path leads into, made if need be, and the name in it.
     fn place_of<'p>(&mut self, path: &'p [u8]) -> Result<(Ino, Option<Cow<'p, [u8]>>)> {
         let split = path.iter().rposition(|byte| *byte == b'/').map_or(0, |slash| slash + 1);
         let (above, last) = path.split_at(split);
         let is_plain = !matches!(last, b"" | b"." | b"..") && path.len() <= limits::PATH_LENGTH;
-        if is_plain && above == self.last_folder.0 {
-            return Ok((self.last_folder.1, Some(safe_name(last))));
+        if is_plain && above == self.last_directory.0 {
+            return Ok((self.last_directory.1, Some(safe_name(last))));
         }
         let mut names = safe_names(path);
         let name = names.pop();
@@ -200,10 +200,10 @@ impl Builder<'_> {
                 subject()
             )));
         }
-        let (mut folder, mut length, first_new) = (ROOT, 0, self.view.tree.end());
+        let (mut directory, mut length, first_new) = (ROOT, 0, self.view.tree.end());
         for name in &names {
-            (folder, length) = (self.folder_in(folder, name, false), length + name.len() + 1);
-            self.implied_bytes += if folder >= first_new { length } else { 0 };
+            (directory, length) = (self.directory_in(directory, name, false), length + name.len() + 1);
+            self.implied_bytes += if directory >= first_new { length } else { 0 };
         }
         limits::check_size(
             "the list of the paths of its folders",
@@ -211,35 +211,35 @@ impl Builder<'_> {
             limits::LISTING_SIZE as u64,
         )?;
         if is_plain {
-            self.last_folder = (above.into(), folder);
+            self.last_directory = (above.into(), directory);
         }
-        Ok((folder, name))
+        Ok((directory, name))
     }
 
-    /// A folder always gets its name, since the paths of others depend on it.
-    fn folder_in(&mut self, folder: Ino, name: &[u8], is_entry: bool) -> Ino {
+    /// A directory always gets its name, since the paths of others depend on it.
+    fn directory_in(&mut self, directory: Ino, name: &[u8], is_entry: bool) -> Ino {
         let tree = &mut self.view.tree;
-        if let Some(ino) = tree.child(folder, name).filter(|ino| tree[*ino].folder().is_some()) {
+        if let Some(ino) = tree.child(directory, name).filter(|ino| tree[*ino].directory().is_some()) {
             return ino;
         }
-        if let Some(slot) = tree.unlink(folder, name) {
+        if let Some(slot) = tree.unlink(directory, name) {
             let displaced =
-                slot.entry.map(|entry| Displaced { entry, ino: slot.ino, folder, name: name.into() });
+                slot.entry.map(|entry| Displaced { entry, ino: slot.ino, directory, name: name.into() });
             if self.last_wins && is_entry { &mut self.view.shadowed } else { &mut self.clashing }
                 .extend(displaced);
         }
-        let ino = tree.add(Tree::implied_folder(self.naming.time));
-        tree.link(folder, name, ino, None);
+        let ino = tree.add(Tree::implied_directory(self.defaults.time));
+        tree.link(directory, name, ino, None);
         ino
     }
 
-    fn add_folder(&mut self, folder: Ino, name: Option<Vec<u8>>, entry: Entry, id: EntryId) {
-        let ino = name.as_ref().map_or(ROOT, |name| self.folder_in(folder, name, true));
+    fn add_directory(&mut self, directory: Ino, name: Option<Vec<u8>>, entry: Entry, id: EntryId) {
+        let ino = name.as_ref().map_or(ROOT, |name| self.directory_in(directory, name, true));
         if let Some(earlier) = self.view.tree[ino].entry {
             self.view.shadowed.push(Displaced {
                 entry: earlier,
                 ino,
-                folder,
+                directory,
                 name: name.unwrap_or_default(),
             });
         }
@@ -252,8 +252,9 @@ impl Builder<'_> {
         let tree = &self.view.tree;
         let mut names = safe_names(target);
         let name = names.pop()?;
-        let folder = names.iter().try_fold(ROOT, |folder, name| tree.child(folder, name))?;
-        let slot = tree[folder].folder()?.get(&name).filter(|slot| tree[slot.ino].folder().is_none())?;
+        let directory = names.iter().try_fold(ROOT, |directory, name| tree.child(directory, name))?;
+        let slot =
+            tree[directory].directory()?.get(&name).filter(|slot| tree[slot.ino].directory().is_none())?;
         self.view.link_targets.insert(id, slot.entry?);
         Some(slot.ino)
     }
@@ -270,9 +271,9 @@ impl Builder<'_> {
             Kind::BlockDevice { major, minor } => {
                 (Body::Special(libc::makedev(major, minor)), libc::S_IFBLK, 0o644)
             }
-            Kind::File | Kind::HardLink(_) | Kind::Folder => (data, libc::S_IFREG, 0o644),
+            Kind::File | Kind::HardLink(_) | Kind::Directory => (data, libc::S_IFREG, 0o644),
         };
-        let ino = self.view.tree.add(Node::new(body, file_type, self.naming.time));
+        let ino = self.view.tree.add(Node::new(body, file_type, self.defaults.time));
         self.describe(ino, entry, id, file_type, usual);
         ino
     }
@@ -282,7 +283,7 @@ impl Builder<'_> {
         node.entry = Some(id);
         node.mode = (file_type | metadata.mode.unwrap_or(usual_mode) & 0o7777) as u16;
         (node.uid, node.gid) = (metadata.uid.unwrap_or(NOBODY), metadata.gid.unwrap_or(NOBODY));
-        node.modified = metadata.modified.unwrap_or(self.naming.time);
+        node.modified = metadata.modified.unwrap_or(self.defaults.time);
         (node.accessed, node.changed) = (metadata.accessed.unwrap_or(node.modified), node.modified);
         if !metadata.xattrs.is_empty() {
             self.view.tree.xattrs.insert(ino, metadata.xattrs);
@@ -295,16 +296,16 @@ impl Builder<'_> {
         check_available("the entries that share a name", needed as u64)?;
         let mut tried: HashMap<(Ino, Vec<u8>), (EntryId, u32)> = HashMap::new();
         self.clashing.sort_by_key(|clash| clash.entry);
-        for Displaced { entry, ino, folder, name } in self.clashing.drain(..) {
-            let (first, number) = tried.entry((folder, name.clone())).or_insert((entry, 0));
+        for Displaced { entry, ino, directory, name } in self.clashing.drain(..) {
+            let (first, number) = tried.entry((directory, name.clone())).or_insert((entry, 0));
             let unique = loop {
                 *number += 1;
                 let candidate = with_suffix(&name, format!(" ({number})").as_bytes());
-                if self.view.tree.child(folder, &candidate).is_none() {
+                if self.view.tree.child(directory, &candidate).is_none() {
                     break candidate;
                 }
             };
-            self.view.tree.link(folder, &unique, ino, Some(entry));
+            self.view.tree.link(directory, &unique, ino, Some(entry));
             self.view.renamed.insert(entry, *first);
         }
         Ok(())
@@ -363,21 +364,21 @@ fn with_suffix(name: &[u8], suffix: &[u8]) -> Vec<u8> {
     [&stem[..keep], suffix, extension].concat()
 }
 
-/// Lists each folder where its data begins, so that `cp -r` reads the archive from front to back.
+/// Lists each directory where its data begins, so that `cp -r` reads the archive from front to back.
 ///
-/// A 7z has all its folder entries first, which would put every folder before the files beside it.
+/// A 7z has all its directory entries first, which would put every directory before the files beside it.
 fn list_in_reading_order(tree: &mut Tree) -> Result<()> {
     let mut starts: HashMap<Ino, u64> = HashMap::new();
-    // A folder is made before those in it, so going backwards meets the innermost first.
+    // A directory is made before those in it, so going backwards meets the innermost first.
     for ino in (ROOT..tree.end()).rev() {
-        let Some(folder) = tree[ino].folder() else { continue };
-        check_available("sorting a folder", (folder.len() * WORKING_BYTES) as u64)?;
+        let Some(directory) = tree[ino].directory() else { continue };
+        check_available("sorting a folder", (directory.len() * WORKING_BYTES) as u64)?;
         let start = |ino: Ino| match tree[ino].content() {
             Some(&Content::Whole { address, len: 1.. }) => Some(address),
             Some(_) => None,
             None => starts.get(&ino).copied(),
         };
-        let own: Vec<Option<u64>> = folder.from(0).map(|slot| start(slot.ino)).collect();
+        let own: Vec<Option<u64>> = directory.from(0).map(|slot| start(slot.ino)).collect();
         // A name with no data stays behind the one before it.
         let keys = own.iter().scan(0, |last, start| {
             *last = start.unwrap_or(*last);

@@ -80,8 +80,8 @@ impl Requests {
 
     /// How long the kernel may keep a node's attributes.
     ///
-    /// It checks a folder's mode before it opens it or looks into it. If that mode has always expired,
-    /// every such step takes a request in the caller's name, whichever folder the caller starts from.
+    /// It checks a directory's mode before it opens it or looks into it. If that mode has always expired,
+    /// every such step takes a request in the caller's name, whichever directory the caller starts from.
     fn ttl(&self) -> impl Fn(&Stat) -> Duration + Send + use<> {
         let filters_users = self.filters_users;
         move |stat| if filters_users && file_type(stat) == FileType::Directory { Duration::ZERO } else { TTL }
@@ -103,9 +103,9 @@ impl Requests {
         self.fs.create(ino(parent), name.as_bytes(), node, Caller { uid: owner.uid, gid: owner.gid })
     }
 
-    fn remove(&self, request: &Request, parent: INodeNo, name: &OsStr, is_folder: bool) -> Result<()> {
+    fn remove(&self, request: &Request, parent: INodeNo, name: &OsStr, is_directory: bool) -> Result<()> {
         self.check_access(request, parent, libc::W_OK)?;
-        self.fs.remove(ino(parent), name.as_bytes(), is_folder)
+        self.fs.remove(ino(parent), name.as_bytes(), is_directory)
     }
 
     fn check_access(&self, request: &Request, file: INodeNo, mask: i32) -> Result<()> {
@@ -385,7 +385,7 @@ impl fuser::Filesystem for Requests {
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        // After `ENOSYS` the kernel opens folders by itself, and caches their listings.
+        // After `ENOSYS` the kernel opens directories by itself, and caches their listings.
         if self.needs_opendir {
             reply.opened(HANDLE, FopenFlags::empty())
         } else {
@@ -393,18 +393,25 @@ impl fuser::Filesystem for Requests {
         }
     }
 
-    fn readdir(&self, _: &Request, folder: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectory) {
+    fn readdir(
+        &self,
+        _: &Request,
+        directory: INodeNo,
+        _: FileHandle,
+        cookie: u64,
+        mut reply: ReplyDirectory,
+    ) {
         let add = |name: &[u8], cookie, stat: Stat| {
             !reply.add(INodeNo(stat.ino.into()), cookie, file_type(&stat), OsStr::from_bytes(name))
         };
-        let listed = catch_panic(|| self.fs.list(ino(folder), cookie, false, add));
+        let listed = catch_panic(|| self.fs.list(ino(directory), cookie, false, add));
         answer(reply, || listed, |reply, ()| reply.ok());
     }
 
     fn readdirplus(
         &self,
         request: &Request,
-        folder: INodeNo,
+        directory: INodeNo,
         _: FileHandle,
         cookie: u64,
         mut reply: ReplyDirectoryPlus,
@@ -419,7 +426,7 @@ impl fuser::Filesystem for Requests {
                 GENERATION,
             )
         };
-        let listed = catch_panic(|| self.fs.list(ino(folder), cookie, true, add));
+        let listed = catch_panic(|| self.fs.list(ino(directory), cookie, true, add));
         answer(reply, || listed, |reply, ()| reply.ok());
         self.linger(request);
     }

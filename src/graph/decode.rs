@@ -14,9 +14,9 @@ use super::{Destination, Graph};
 use crate::base::bytes::at_most;
 use crate::base::error::{Error, Result};
 use crate::base::limits;
-use crate::base::source::{Packed, Source};
 use crate::codec::cipher::Keyring;
 use crate::codec::{Budget, Coder, Input, Restart, Restarts};
+use crate::source::{Packed, Source};
 
 /// More than any padding that a coder may leave unread.
 const MOST_LEFT_OVER: u64 = 1 << 20;

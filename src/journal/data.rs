@@ -10,25 +10,25 @@ use parking_lot::{Mutex, RwLock};
 use crate::base::bytes::at_most;
 use crate::base::disk::DiskFile;
 use crate::base::error::{About, Error, Result};
-use crate::base::secret::Veil;
+use crate::base::secret::CtrCipher;
 
 /// Records draw their nonces at random, and never this one.
 const NONCE: u64 = 0;
 /// Only whole pages can be given back.
 const PAGE: u64 = 4096;
 
-pub struct Data {
+pub struct DataFile {
     file: DiskFile,
-    veil: Veil,
+    cipher: CtrCipher,
     /// Writes that replay found not to match their checksums.
     damaged: RwLock<Vec<Range<u64>>>,
     /// What was written since the last sync, in runs, each with its checksum.
     unsynced: Mutex<Vec<(Range<u64>, Hasher)>>,
 }
 
-impl Data {
-    pub(super) fn new(file: DiskFile, veil: Veil) -> Self {
-        Self { file, veil, damaged: RwLock::default(), unsynced: Mutex::default() }
+impl DataFile {
+    pub(super) fn new(file: DiskFile, cipher: CtrCipher) -> Self {
+        Self { file, cipher, damaged: RwLock::default(), unsynced: Mutex::default() }
     }
 
     pub(super) fn file(&self) -> &DiskFile {
@@ -37,8 +37,8 @@ impl Data {
 
     pub(super) fn write(&self, bytes: &[u8], position: u64) -> Result<()> {
         let mut bytes = Cow::Borrowed(bytes);
-        if self.veil.is_on() {
-            self.veil.apply(NONCE, position, bytes.to_mut());
+        if self.cipher.is_on() {
+            self.cipher.apply(NONCE, position, bytes.to_mut());
         }
         self.file.write_at(&bytes, position)?;
         let mut runs = self.unsynced.lock();
@@ -80,7 +80,7 @@ impl Data {
         let start = out.len();
         out.resize(start + (range.end - range.start) as usize, 0);
         self.file.file().read_exact_at(&mut out[start..], range.start).about("the journal")?;
-        self.veil.apply(NONCE, range.start, &mut out[start..]);
+        self.cipher.apply(NONCE, range.start, &mut out[start..]);
         Ok(())
     }
 
@@ -94,7 +94,7 @@ impl Data {
         Ok(crc32fast::hash(&bytes) == crc)
     }
 
-    pub fn condemn(&self, range: Range<u64>) {
+    pub fn mark_corrupt(&self, range: Range<u64>) {
         self.damaged.write().push(range);
     }
 

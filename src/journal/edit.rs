@@ -12,27 +12,27 @@ pub struct Record {
     pub edit: Edit<Vec<u8>>,
 }
 
-/// One change to the tree. `F` is how a file or folder is referred to.
+/// One change to the tree. `F` is how a file or directory is referred to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Edit<F> {
     Create {
-        folder: F,
+        directory: F,
         name: Vec<u8>,
         node: NewNode,
     },
     Link {
         file: F,
-        folder: F,
+        directory: F,
         name: Vec<u8>,
     },
     Remove {
-        folder: F,
+        directory: F,
         name: Vec<u8>,
     },
     Rename {
-        folder: F,
+        directory: F,
         name: Vec<u8>,
-        new_folder: F,
+        new_directory: F,
         new_name: Vec<u8>,
         exchange: bool,
     },
@@ -94,17 +94,19 @@ impl<F> Edit<F> {
     /// The same edit with its files referred to in another way, if `refer` knows them all.
     pub fn referring<G>(&self, refer: impl Fn(&F) -> Option<G>) -> Option<Edit<G>> {
         Some(match self {
-            Self::Create { folder, name, node } => {
-                Edit::Create { folder: refer(folder)?, name: name.clone(), node: node.clone() }
+            Self::Create { directory, name, node } => {
+                Edit::Create { directory: refer(directory)?, name: name.clone(), node: node.clone() }
             }
-            Self::Link { file, folder, name } => {
-                Edit::Link { file: refer(file)?, folder: refer(folder)?, name: name.clone() }
+            Self::Link { file, directory, name } => {
+                Edit::Link { file: refer(file)?, directory: refer(directory)?, name: name.clone() }
             }
-            Self::Remove { folder, name } => Edit::Remove { folder: refer(folder)?, name: name.clone() },
-            Self::Rename { folder, name, new_folder, new_name, exchange } => Edit::Rename {
-                folder: refer(folder)?,
+            Self::Remove { directory, name } => {
+                Edit::Remove { directory: refer(directory)?, name: name.clone() }
+            }
+            Self::Rename { directory, name, new_directory, new_name, exchange } => Edit::Rename {
+                directory: refer(directory)?,
                 name: name.clone(),
-                new_folder: refer(new_folder)?,
+                new_directory: refer(new_directory)?,
                 new_name: new_name.clone(),
                 exchange: *exchange,
             },
@@ -151,13 +153,13 @@ impl Field for Record {
     fn encode(&self, out: &mut Vec<u8>) {
         self.time.encode(out);
         match &self.edit {
-            Edit::Create { folder, name, node } => {
-                put!(out, CREATE, folder, name, node.mode, node.uid, node.gid, node.device, node.target)
+            Edit::Create { directory, name, node } => {
+                put!(out, CREATE, directory, name, node.mode, node.uid, node.gid, node.device, node.target)
             }
-            Edit::Link { file, folder, name } => put!(out, LINK, file, folder, name),
-            Edit::Remove { folder, name } => put!(out, REMOVE, folder, name),
-            Edit::Rename { folder, name, new_folder, new_name, exchange } => {
-                put!(out, RENAME, folder, name, new_folder, new_name, exchange)
+            Edit::Link { file, directory, name } => put!(out, LINK, file, directory, name),
+            Edit::Remove { directory, name } => put!(out, REMOVE, directory, name),
+            Edit::Rename { directory, name, new_directory, new_name, exchange } => {
+                put!(out, RENAME, directory, name, new_directory, new_name, exchange)
             }
             Edit::Write { file, offset, position, len, crc } => {
                 put!(out, WRITE, file, offset, position, len, crc)
@@ -174,7 +176,7 @@ impl Field for Record {
         let time = take(from)?;
         let edit = match from.u8()? {
             CREATE => Edit::Create {
-                folder: take(from)?,
+                directory: take(from)?,
                 name: take(from)?,
                 node: NewNode {
                     mode: take(from)?,
@@ -184,12 +186,12 @@ impl Field for Record {
                     target: take(from)?,
                 },
             },
-            LINK => Edit::Link { file: take(from)?, folder: take(from)?, name: take(from)? },
-            REMOVE => Edit::Remove { folder: take(from)?, name: take(from)? },
+            LINK => Edit::Link { file: take(from)?, directory: take(from)?, name: take(from)? },
+            REMOVE => Edit::Remove { directory: take(from)?, name: take(from)? },
             RENAME => Edit::Rename {
-                folder: take(from)?,
+                directory: take(from)?,
                 name: take(from)?,
-                new_folder: take(from)?,
+                new_directory: take(from)?,
                 new_name: take(from)?,
                 exchange: take(from)?,
             },

@@ -10,7 +10,7 @@ use super::edit::{Field, Record};
 use super::{Identity, unusable};
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::{Error, Result};
-use crate::base::secret::{Key, Password, Veil, random, wrong_password};
+use crate::base::secret::{CtrCipher, Key, Password, random, wrong_password};
 use crate::format::Archive;
 
 const MAGIC: &[u8; 8] = b"packfs\0J";
@@ -51,12 +51,12 @@ impl Base {
 pub struct Header {
     pub archive: PathBuf,
     pub base: Base,
-    pub seal: Option<Seal>,
+    pub key_params: Option<KeyParams>,
 }
 
 /// How an encrypted journal's key comes from the archive's password.
 #[derive(Clone)]
-pub struct Seal {
+pub struct KeyParams {
     salt: [u8; 16],
     /// Key stream, which tells whether a password is the right one.
     proof: [u8; 16],
@@ -78,7 +78,7 @@ impl Header {
         let mut body = Vec::new();
         body.put_counted(self.archive.as_os_str().as_bytes());
         self.base.encode(&mut body);
-        self.seal.encode(&mut body);
+        self.key_params.encode(&mut body);
         let mut header = Vec::new();
         header.put(MAGIC).put_u32(FIRST_VERSION).put_u32(body.len() as u32).put(&body);
         let crc = crc32fast::hash(&header);
@@ -123,7 +123,8 @@ impl Header {
                 return Err(Error::damaged("checksum"));
             }
             let archive = OsString::from_vec(Field::decode(&mut body)?).into();
-            let header = Self { archive, base: Field::decode(&mut body)?, seal: Field::decode(&mut body)? };
+            let header =
+                Self { archive, base: Field::decode(&mut body)?, key_params: Field::decode(&mut body)? };
             Ok((header, checked.len() as u64 + 4))
         };
         parse().map_err(damaged)
@@ -154,7 +155,7 @@ impl Field for Base {
     }
 }
 
-impl Field for Seal {
+impl Field for KeyParams {
     fn encode(&self, out: &mut Vec<u8>) {
         out.put(&self.salt).put(&self.proof);
     }
@@ -164,22 +165,22 @@ impl Field for Seal {
     }
 }
 
-impl Seal {
-    pub fn new(password: &Password) -> Result<(Self, Veil)> {
+impl KeyParams {
+    pub fn new(password: &Password) -> Result<(Self, CtrCipher)> {
         Ok(Self::derive(random()?, password))
     }
 
-    pub fn open(&self, password: &Password) -> Result<Veil> {
-        let (seal, veil) = Self::derive(self.salt, password);
-        if seal.proof == self.proof { Ok(veil) } else { Err(wrong_password()) }
+    pub fn open(&self, password: &Password) -> Result<CtrCipher> {
+        let (key_params, cipher) = Self::derive(self.salt, password);
+        if key_params.proof == self.proof { Ok(cipher) } else { Err(wrong_password()) }
     }
 
-    fn derive(salt: [u8; 16], password: &Password) -> (Self, Veil) {
+    fn derive(salt: [u8; 16], password: &Password) -> (Self, CtrCipher) {
         let mut key = Key::default();
         pbkdf2::pbkdf2_hmac::<Sha256>(password.bytes(), &salt, KEY_ROUNDS, &mut *key);
-        let (veil, mut proof) = (Veil::new(key), [0; 16]);
-        veil.apply(1, 0, &mut proof);
-        (Self { salt, proof }, veil)
+        let (cipher, mut proof) = (CtrCipher::new(key), [0; 16]);
+        cipher.apply(1, 0, &mut proof);
+        (Self { salt, proof }, cipher)
     }
 }
 
@@ -241,24 +242,24 @@ impl Frame {
 }
 
 /// Encodes records and, in an encrypted journal, encrypts them and appends their nonce.
-pub fn conceal(records: &[Record], veil: &Veil) -> Result<Vec<u8>> {
+pub fn conceal(records: &[Record], cipher: &CtrCipher) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     records.iter().for_each(|record| record.encode(&mut bytes));
-    if veil.is_on() && !bytes.is_empty() {
+    if cipher.is_on() && !bytes.is_empty() {
         // The small nonces belong to the data file and the seal.
         let nonce = u64::from_le_bytes(random()?) | 1 << 63;
-        veil.apply(nonce, 0, &mut bytes);
+        cipher.apply(nonce, 0, &mut bytes);
         bytes.put_u64(nonce);
     }
     Ok(bytes)
 }
 
-pub fn reveal(mut bytes: Vec<u8>, veil: &Veil) -> Result<Vec<Record>> {
-    if veil.is_on()
+pub fn reveal(mut bytes: Vec<u8>, cipher: &CtrCipher) -> Result<Vec<Record>> {
+    if cipher.is_on()
         && let Some(&nonce) = bytes.last_chunk()
     {
         bytes.truncate(bytes.len() - 8);
-        veil.apply(u64::from_le_bytes(nonce), 0, &mut bytes);
+        cipher.apply(u64::from_le_bytes(nonce), 0, &mut bytes);
     }
     let mut rest = Bytes(&bytes);
     std::iter::from_fn(|| (!rest.is_empty()).then(|| Record::decode(&mut rest))).collect()

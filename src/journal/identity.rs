@@ -3,8 +3,8 @@
 use sha2::{Digest, Sha256};
 
 use crate::base::error::Result;
-use crate::base::source::Source;
 use crate::base::time::Timestamp;
+use crate::source::Source;
 
 /// How much of each end of an archive is hashed. Headers and indexes are there.
 const END: u64 = 1 << 20;

@@ -7,40 +7,40 @@
 mod data;
 mod edit;
 mod frame;
-mod home;
 mod identity;
+mod journal_dir;
+mod recovery;
 mod rescue;
 mod rewrite;
-mod survey;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-pub use data::Data;
+pub use data::DataFile;
 pub use edit::{Attributes, Edit, NewNode, Record};
 pub use frame::Base;
-pub use home::{Home, Leftover, leftovers, logs_in};
 pub use identity::Identity;
+pub use journal_dir::{JournalDir, Leftover, leftovers, logs_in};
+pub use recovery::RecoveryScan;
 pub use rescue::{EditedFiles, Rescued};
-pub use survey::Survey;
 
 use crate::base::disk::DiskFile;
 use crate::base::error::{About, Cause, Error, Result};
-use crate::base::secret::{Password, Veil};
+use crate::base::secret::{CtrCipher, Password};
 use crate::base::text::shown;
-use frame::{FIRST_VERSION, Frame, Header, Seal};
+use frame::{FIRST_VERSION, Frame, Header, KeyParams};
 
 /// Room that is kept for the log, so that a full disk still allows a removal, a sync and a save.
 const RESERVE: u64 = 64 << 10;
 
 pub struct Journal {
-    home: Home,
-    /// It tells this journal's files from those of others that wait in the same folder.
+    journal_dir: JournalDir,
+    /// It tells this journal's files from those of others that wait in the same directory.
     number: u32,
     base: Base,
-    seal: Option<Seal>,
-    veil: Veil,
-    data: Arc<Data>,
+    key_params: Option<KeyParams>,
+    cipher: CtrCipher,
+    data: Arc<DataFile>,
     /// Where the next bytes go. It never goes back while a byte before it is in use.
     data_end: u64,
     /// There is none until the first edit.
@@ -67,17 +67,25 @@ pub struct Mark {
 
 impl Journal {
     /// Starts with no edits. With a password, no name or byte is stored in the clear.
-    pub fn start(home: Home, number: u32, base: Base, password: Option<&Password>) -> Result<Self> {
-        let (seal, veil) = password.map(Seal::new).transpose()?.unzip();
-        let veil = veil.unwrap_or_default();
-        let file = home.dir().create(home::data_name(number)).about(shown(home.dir().path()))?;
-        let data = Arc::new(Data::new(file, veil.clone()));
+    pub fn start(
+        journal_dir: JournalDir,
+        number: u32,
+        base: Base,
+        password: Option<&Password>,
+    ) -> Result<Self> {
+        let (key_params, cipher) = password.map(KeyParams::new).transpose()?.unzip();
+        let cipher = cipher.unwrap_or_default();
+        let file = journal_dir
+            .dir()
+            .create(journal_dir::data_name(number))
+            .about(shown(journal_dir.dir().path()))?;
+        let data = Arc::new(DataFile::new(file, cipher.clone()));
         Ok(Self {
-            home,
+            journal_dir,
             number,
             base,
-            seal,
-            veil,
+            key_params,
+            cipher,
             data,
             data_end: 0,
             log: None,
@@ -86,12 +94,12 @@ impl Journal {
         })
     }
 
-    pub fn data(&self) -> &Arc<Data> {
+    pub fn data(&self) -> &Arc<DataFile> {
         &self.data
     }
 
-    pub fn home(&self) -> &Home {
-        &self.home
+    pub fn journal_dir(&self) -> &JournalDir {
+        &self.journal_dir
     }
 
     /// How many edits the archive lacks.
@@ -120,7 +128,7 @@ impl Journal {
         if record.edit.version() > FIRST_VERSION {
             self.upgrade(record.edit.version())?;
         }
-        self.append_frame(&Frame::Edit(frame::conceal(std::slice::from_ref(record), &self.veil)?))?;
+        self.append_frame(&Frame::Edit(frame::conceal(std::slice::from_ref(record), &self.cipher)?))?;
         self.edits += 1;
         Ok(())
     }
@@ -144,18 +152,22 @@ impl Journal {
     /// A log gets its name only once its header is on disk, so a bad header is never a torn one.
     fn create_log(&self) -> Result<Log> {
         let header = self.header().encode();
-        let dir = self.home.dir();
-        let file = dir.create(home::DRAFT)?;
+        let dir = self.journal_dir.dir();
+        let file = dir.create(journal_dir::DRAFT)?;
         file.write_at(&header, 0)?;
         file.sync()?;
-        dir.rename(home::DRAFT, home::log_name(self.number))?;
-        self.home.sync()?;
+        dir.rename(journal_dir::DRAFT, journal_dir::log_name(self.number))?;
+        self.journal_dir.sync()?;
         let end = header.len() as u64;
         Ok(Log { file, end, synced: end, reserved: 0 })
     }
 
     fn header(&self) -> Header {
-        Header { archive: self.home.archive().into(), base: self.base.clone(), seal: self.seal.clone() }
+        Header {
+            archive: self.journal_dir.archive().into(),
+            base: self.base.clone(),
+            key_params: self.key_params.clone(),
+        }
     }
 
     /// Once this returns, every edit so far survives a power cut.
@@ -196,13 +208,13 @@ impl Journal {
         }
         self.sync_log()?;
         if self.log.is_none() {
-            self.home.dir().sync()?;
+            self.journal_dir.dir().sync()?;
         }
         if live.is_empty() && self.log.is_none() {
             self.data.clear()?;
             // A position that is used twice would give two plaintexts one key stream.
             // Replay goes on from the end of the file, so that has to stay where it is too.
-            if self.veil.is_on() {
+            if self.cipher.is_on() {
                 let kept = self.data.file().resize(self.data_end).and_then(|()| self.data.sync());
                 return self.remember_failure(kept);
             }
@@ -231,7 +243,7 @@ impl Journal {
             self.remember_failure(synced)?;
         }
         let frame =
-            Frame::Saving { base: base.clone(), resume, carried: frame::conceal(carried, &self.veil)? };
+            Frame::Saving { base: base.clone(), resume, carried: frame::conceal(carried, &self.cipher)? };
         let noted = self.append_frame(&frame).and_then(|()| self.sync_log());
         // With every edit in the new archive, a broken journal must not stand in the way of it.
         if needs_log { noted } else { Ok(()) }
@@ -252,7 +264,7 @@ impl Journal {
             self.restart(mark, carried).or_else(|_| self.append_frame(&Frame::Saved))
         };
         if let Err(error) = done {
-            log::warn!("{}: {error}", shown(self.home.dir().path()));
+            log::warn!("{}: {error}", shown(self.journal_dir.dir().path()));
         }
     }
 
@@ -274,7 +286,7 @@ impl Journal {
     /// Drops every edit.
     pub fn clear(&mut self) -> Result<()> {
         (self.log, self.sync_failure, self.edits) = (None, None, 0);
-        let (dir, name) = (self.home.dir(), home::log_name(self.number));
+        let (dir, name) = (self.journal_dir.dir(), journal_dir::log_name(self.number));
         if dir.stat(&name)?.is_none() {
             return Ok(());
         }
@@ -289,7 +301,7 @@ impl Journal {
             return self.sync();
         }
         self.clear()?;
-        self.home.remove(self.number)
+        self.journal_dir.remove(self.number)
     }
 }
 

@@ -14,8 +14,8 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use super::frame::{self, Frame};
-use super::survey::{Frames, Reading};
-use super::{Data, Edit, Record};
+use super::recovery::{Frames, LogScan};
+use super::{DataFile, Edit, Record};
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{Error, Result};
 use crate::base::limits::NAME_LENGTH;
@@ -26,11 +26,11 @@ use crate::codec::cipher::Keyring;
 const PARTIAL: &[u8] = b".partial";
 const PIECE: u64 = 1 << 20;
 
-/// The files that a journal's edits leave, ready to be written to a folder.
+/// The files that a journal's edits leave, ready to be written to a directory.
 pub struct EditedFiles {
     /// The root is the first.
     nodes: Vec<Node>,
-    data: Data,
+    data: DataFile,
 }
 
 /// How many files were rescued.
@@ -42,7 +42,7 @@ pub struct Rescued {
     pub failures: Vec<Error>,
 }
 
-/// A file, folder or link.
+/// A file, directory or link.
 #[derive(Default)]
 struct Node {
     children: BTreeMap<Vec<u8>, usize>,
@@ -62,23 +62,24 @@ struct Node {
 impl EditedFiles {
     /// Reads the log as far as it is sound.
     pub fn read(log: &Path, keys: &Keyring) -> Result<Self> {
-        let (reading, _) = Reading::up_to_damage(log)?;
-        let seal = reading.header.seal.as_ref();
-        let veil = seal.map(|seal| seal.open(&keys.password()?)).transpose()?.unwrap_or_default();
-        let folder = Dir::open(log.parent().unwrap_or(log), &Observer::default())?;
-        let data = folder.open_to_write(log.with_extension("data").file_name().unwrap_or_default())?;
-        let mut files = Self { nodes: vec![Node::default()], data: Data::new(data, veil.clone()) };
+        let (scan, _) = LogScan::up_to_damage(log)?;
+        let key_params = scan.header.key_params.as_ref();
+        let cipher =
+            key_params.map(|key_params| key_params.open(&keys.password()?)).transpose()?.unwrap_or_default();
+        let directory = Dir::open(log.parent().unwrap_or(log), &Observer::default())?;
+        let data = directory.open_to_write(log.with_extension("data").file_name().unwrap_or_default())?;
+        let mut files = Self { nodes: vec![Node::default()], data: DataFile::new(data, cipher.clone()) };
 
         // The oldest start has every edit that some version of the archive may lack.
-        let start = &reading.starts[0];
-        for record in frame::reveal(start.carried.clone(), &veil)? {
+        let start = &scan.starts[0];
+        for record in frame::reveal(start.carried.clone(), &cipher)? {
             files.apply(record);
         }
         let mut frames = Frames::new(File::open(log)?, start.resume)?;
         while let Some((offset, frame)) = frames.next()? {
             let Frame::Edit(concealed) = frame else { continue };
-            for record in frame::reveal(concealed, &veil)? {
-                if offset >= reading.synced && files.is_torn(&record)? {
+            for record in frame::reveal(concealed, &cipher)? {
+                if offset >= scan.synced && files.is_torn(&record)? {
                     return Ok(files);
                 }
                 files.apply(record);
@@ -100,24 +101,24 @@ impl EditedFiles {
     /// The node at `path`, which is taken to be one of the archive's if it is not known yet.
     fn resolve(&mut self, path: &[u8]) -> usize {
         let names = path.split(|byte| *byte == b'/').filter(|name| !name.is_empty());
-        names.fold(0, |folder, name| match self.nodes[folder].children.get(name) {
+        names.fold(0, |directory, name| match self.nodes[directory].children.get(name) {
             Some(node) => *node,
-            None => self.add(folder, name.into(), Node::default()),
+            None => self.add(directory, name.into(), Node::default()),
         })
     }
 
-    fn add(&mut self, folder: usize, name: Vec<u8>, node: Node) -> usize {
+    fn add(&mut self, directory: usize, name: Vec<u8>, node: Node) -> usize {
         let index = self.nodes.len();
         self.nodes.push(node);
-        self.nodes[folder].children.insert(name, index);
+        self.nodes[directory].children.insert(name, index);
         index
     }
 
-    /// Takes a name out of its folder, and returns the folder and the node.
-    fn detach(&mut self, folder: &[u8], name: &[u8]) -> (usize, usize) {
-        let (node, folder) = (self.resolve(&[folder, name].join(&b'/')), self.resolve(folder));
-        self.nodes[folder].children.remove(name);
-        (folder, node)
+    /// Takes a name out of its directory, and returns the directory and the node.
+    fn detach(&mut self, directory: &[u8], name: &[u8]) -> (usize, usize) {
+        let (node, directory) = (self.resolve(&[directory, name].join(&b'/')), self.resolve(directory));
+        self.nodes[directory].children.remove(name);
+        (directory, node)
     }
 
     fn node(&mut self, path: &[u8]) -> &mut Node {
@@ -127,8 +128,8 @@ impl EditedFiles {
 
     fn apply(&mut self, Record { time, edit }: Record) {
         match edit {
-            Edit::Create { folder, name, node } => {
-                let folder = self.resolve(&folder);
+            Edit::Create { directory, name, node } => {
+                let directory = self.resolve(&directory);
                 let node = Node {
                     file_type: Some(node.mode & libc::S_IFMT),
                     permissions: Some(node.mode),
@@ -137,16 +138,16 @@ impl EditedFiles {
                     old_end: Some(0),
                     ..Node::default()
                 };
-                self.add(folder, name, node);
+                self.add(directory, name, node);
             }
-            Edit::Link { file, folder, name } => {
+            Edit::Link { file, directory, name } => {
                 let file = self.resolve(&file);
-                self.node(&folder).children.insert(name, file);
+                self.node(&directory).children.insert(name, file);
             }
-            Edit::Remove { folder, name } => drop(self.detach(&folder, &name)),
-            Edit::Rename { folder, name, new_folder, new_name, exchange } => {
-                let (from, moved) = self.detach(&folder, &name);
-                let (to, replaced) = self.detach(&new_folder, &new_name);
+            Edit::Remove { directory, name } => drop(self.detach(&directory, &name)),
+            Edit::Rename { directory, name, new_directory, new_name, exchange } => {
+                let (from, moved) = self.detach(&directory, &name);
+                let (to, replaced) = self.detach(&new_directory, &new_name);
                 if exchange {
                     self.nodes[from].children.insert(name, replaced);
                 }
@@ -172,16 +173,16 @@ impl EditedFiles {
         }
     }
 
-    /// The nodes that are worth writing, with their paths, each folder before what it holds.
+    /// The nodes that are worth writing, with their paths, each directory before what it holds.
     fn edited(&self) -> Vec<(Vec<u8>, &Node)> {
         let (mut found, mut pending) = (Vec::new(), vec![(Vec::new(), 0)]);
         let mut is_entered = vec![false; self.nodes.len()];
-        while let Some((above, folder)) = pending.pop() {
-            // A damaged journal must not lead round in a circle, or out of the new folder.
-            if std::mem::replace(&mut is_entered[folder], true) {
+        while let Some((above, directory)) = pending.pop() {
+            // A damaged journal must not lead round in a circle, or out of the new directory.
+            if std::mem::replace(&mut is_entered[directory], true) {
                 continue;
             }
-            for (name, &index) in &self.nodes[folder].children {
+            for (name, &index) in &self.nodes[directory].children {
                 if matches!(&name[..], b"" | b"." | b"..") || name.contains(&b'/') {
                     continue;
                 }
@@ -203,7 +204,7 @@ impl EditedFiles {
         self.edited().is_empty()
     }
 
-    /// Writes the files into the empty folder `root`, and syncs them. One that is not whole gets the
+    /// Writes the files into the empty directory `root`, and syncs them. One that is not whole gets the
     /// suffix `.partial`, and holes for the archive's bytes, unless `is_whole` knows better of its path.
     pub fn write_to(&self, root: &Path, is_whole: &dyn Fn(&[u8]) -> bool) -> Result<Rescued> {
         let mut rescued = Rescued::default();

@@ -11,8 +11,8 @@
 use std::os::unix::fs::FileExt;
 
 use super::frame::{self, FIRST_VERSION, Frame, Header};
-use super::survey::Frames;
-use super::{Journal, Log, Mark, RESERVE, Record, home};
+use super::recovery::Frames;
+use super::{Journal, Log, Mark, RESERVE, Record, journal_dir};
 use crate::base::disk::DiskFile;
 use crate::base::error::{Error, Result};
 
@@ -31,14 +31,14 @@ impl Journal {
         if let Some(log) = &self.log {
             let start = mark.log.map_or_else(|| log.header_len(), Ok)?;
             for concealed in log.edits_from(start)? {
-                records.extend(frame::reveal(concealed, &self.veil)?);
+                records.extend(frame::reveal(concealed, &self.cipher)?);
             }
         }
         let mut bytes = self.header().encode();
         let version = records.iter().map(|record| record.edit.version()).max().unwrap_or(FIRST_VERSION);
         Header::set_version(&mut bytes, version);
         for record in &records {
-            let frame = Frame::Edit(frame::conceal(std::slice::from_ref(record), &self.veil)?);
+            let frame = Frame::Edit(frame::conceal(std::slice::from_ref(record), &self.cipher)?);
             bytes.extend(frame.encode(bytes.len() as u64)?);
         }
         bytes.extend(Frame::Synced.encode(bytes.len() as u64)?);
@@ -84,21 +84,21 @@ impl Journal {
         synced: u64,
         write: impl FnOnce(&DiskFile) -> Result<()>,
     ) -> Result<()> {
-        let dir = self.home.dir();
-        let drafted = dir.create(home::DRAFT).and_then(|draft| {
+        let dir = self.journal_dir.dir();
+        let drafted = dir.create(journal_dir::DRAFT).and_then(|draft| {
             write(&draft)?;
             draft.sync()?;
-            dir.rename(home::DRAFT, home::log_name(self.number))?;
+            dir.rename(journal_dir::DRAFT, journal_dir::log_name(self.number))?;
             Ok(draft)
         });
-        let file = drafted.inspect_err(|_| drop(dir.remove(home::DRAFT)))?;
+        let file = drafted.inspect_err(|_| drop(dir.remove(journal_dir::DRAFT)))?;
         // The old log's space is free only once it is closed.
         let log = self.log.insert(Log { file, end, synced, reserved: 0 });
         if log.file.reserve(end, RESERVE).is_ok() {
             log.reserved = end + RESERVE;
         }
         // If the old log came back after a power cut, it would lack the edits that follow.
-        let synced = self.home.sync();
+        let synced = self.journal_dir.sync();
         self.remember_failure(synced)
     }
 }

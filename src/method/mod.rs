@@ -1,6 +1,6 @@
 //! From `m...` options to coder graphs and a solid-block policy.
 //!
-//! What the options leave unsaid follows a [`Precedent`], the block that the data was in or the
+//! What the options leave unsaid follows a [`InheritedMethod`], the block that the data was in or the
 //! archive's most common kind, and then the defaults. Ciphers are the formats' business.
 
 mod executable;
@@ -33,7 +33,7 @@ use table::{Name, SOLID_LIMITS, by_level};
 
 /// An existing block, as an example of how to write.
 #[derive(Clone, Debug)]
-pub struct Precedent {
+pub struct InheritedMethod {
     pub graph: Graph,
     /// Its decoded size.
     pub size: u64,
@@ -44,7 +44,7 @@ pub struct Precedent {
 pub struct Method {
     pub options: Options,
     container: Container,
-    prevalent: Option<Precedent>,
+    dominant_method: Option<InheritedMethod>,
 }
 
 /// Coders before they become a graph. A leading filter is apart, as `mf` may change it.
@@ -54,24 +54,28 @@ struct Draft {
 }
 
 impl Method {
-    /// `prevalent` is what new data follows; `None` leaves it to the defaults.
-    pub fn new(options: &[String], container: Container, prevalent: Option<Precedent>) -> Result<Self> {
-        let method = Self { options: Options::parse(options, container)?, container, prevalent };
+    /// `dominant_method` is what new data follows; `None` leaves it to the defaults.
+    pub fn new(
+        options: &[String],
+        container: Container,
+        dominant_method: Option<InheritedMethod>,
+    ) -> Result<Self> {
+        let method = Self { options: Options::parse(options, container)?, container, dominant_method };
         let usage = |error: Error| error.with_cause(Cause::Usage);
-        method.resolve(method.prevalent.as_ref(), None).map_err(usage)?;
-        method.resolve(method.prevalent.as_ref(), Some(Some(Branch::X86))).map_err(usage)?;
+        method.resolve(method.dominant_method.as_ref(), None).map_err(usage)?;
+        method.resolve(method.dominant_method.as_ref(), Some(Some(Branch::X86))).map_err(usage)?;
         Ok(method)
     }
 
-    /// The graph for data that was in the block `precedent`, or takes the place of such data.
-    pub fn graph_following(&self, precedent: &Precedent) -> Result<Graph> {
+    /// The graph for data that was in the block `inherited_method`, or takes the place of such data.
+    pub fn graph_following(&self, inherited_method: &InheritedMethod) -> Result<Graph> {
         // The parameters were checked against the prevalent coder, and this one may lack them.
-        self.resolve(Some(precedent), None).or_else(|_| self.graph_for_new(None))
+        self.resolve(Some(inherited_method), None).or_else(|_| self.graph_for_new(None))
     }
 
     /// The graph for new data, which is an executable of the given kind or none.
     pub fn graph_for_new(&self, executable: Option<Branch>) -> Result<Graph> {
-        self.resolve(self.prevalent.as_ref(), Some(executable))
+        self.resolve(self.dominant_method.as_ref(), Some(executable))
     }
 
     /// Whether [`Self::graph_for_new`] cares what kind of executable it is given.
@@ -83,7 +87,7 @@ impl Method {
     }
 
     /// Why `block` is not what the options ask for, as far as its header can tell.
-    pub fn objection(&self, block: &Precedent) -> Option<String> {
+    pub fn objection(&self, block: &InheritedMethod) -> Option<String> {
         let wanted = self.graph_following(block).ok()?;
         let plain = |graph: &Graph| -> Vec<Coder> {
             graph
@@ -139,9 +143,13 @@ impl Method {
         self.cores(memory).for_jobs(jobs.map(|(size, _)| size))
     }
 
-    /// `new` is `None` for data that stays as `precedent` filtered it.
-    fn resolve(&self, precedent: Option<&Precedent>, new: Option<Option<Branch>>) -> Result<Graph> {
-        let inherited = precedent.map(|precedent| self.inherit(precedent));
+    /// `new` is `None` for data that stays as `inherited_method` filtered it.
+    fn resolve(
+        &self,
+        inherited_method: Option<&InheritedMethod>,
+        new: Option<Option<Branch>>,
+    ) -> Result<Graph> {
+        let inherited = inherited_method.map(|inherited_method| self.inherit(inherited_method));
         let mut chain = self.chain(inherited.as_ref())?;
         let main = chain.iter().position(|spec| !spec.name.is_filter() && spec.name != Name::Copy);
         for option in &self.options.loose {
@@ -153,12 +161,13 @@ impl Method {
         self.build(Draft { filter, chain })
     }
 
-    fn inherit(&self, precedent: &Precedent) -> Draft {
-        let graph = &precedent.graph;
+    fn inherit(&self, inherited_method: &InheritedMethod) -> Draft {
+        let graph = &inherited_method.graph;
         let coders =
             graph.main_chain().map(|coder| &graph.coders()[coder]).filter(|coder| !coder.is_cipher());
         let default = || Spec::new(self.container.default_coder());
-        let inherit = |coder| Spec::inheriting(coder, precedent.size, self.container).unwrap_or_else(default);
+        let inherit =
+            |coder| Spec::inheriting(coder, inherited_method.size, self.container).unwrap_or_else(default);
         let mut chain: Vec<Spec> = coders.map(inherit).filter(|spec| spec.name != Name::Copy).collect();
         // Several filters are somebody's design, and stay together unless the options have another.
         let is_design = chain.iter().skip(1).any(|spec| spec.name.is_filter())

@@ -30,7 +30,7 @@ pub fn copy(old: &File, new: &File) -> Result<Vec<String>> {
     }
     let names: Vec<OsString> = old.list_xattr().into_iter().flatten().collect();
     if !names.iter().any(|name| name == ACCESS_LIST) {
-        // One may have come from the folder.
+        // One may have come from the directory.
         let _ = new.remove_xattr(ACCESS_LIST);
     }
     for name in names {

@@ -13,8 +13,8 @@ use std::sync::{Arc, Weak};
 
 use crate::base::disk::Dir;
 use crate::base::error::Result;
-use crate::base::source::{Guard, Inspector, Integrity, Source, Stamp, Tail};
-use crate::format::{self, Archive, Opening, Reader};
+use crate::format::{self, Archive, OpenOptions, Reader};
+use crate::source::{Guard, Inspector, Integrity, Source, Stamp, Tail};
 
 /// How much of each end of a range stands for the whole.
 const SAMPLE: u64 = 1 << 20;
@@ -26,9 +26,9 @@ const MAX_TAIL: u64 = 256 << 20;
 
 /// Makes reads of `archive` fail once another program has overwritten it.
 ///
-/// With `temporary`, a folder for nameless files, its tail is copied there, so that the archive can
+/// With `temporary`, a directory for nameless files, its tail is copied there, so that the archive can
 /// still be saved after another program has appended to it.
-pub fn guard(archive: &Archive, opening: &Opening, temporary: Option<&Dir>) -> Result<()> {
+pub fn guard(archive: &Archive, open_options: &OpenOptions, temporary: Option<&Dir>) -> Result<()> {
     let source = &archive.source;
     let Some(file) = source.only_file() else { return Ok(()) };
     let stamp = Stamp::of(file)?;
@@ -46,11 +46,14 @@ pub fn guard(archive: &Archive, opening: &Opening, temporary: Option<&Dir>) -> R
         sample_size,
         watch: if needs_watch { WriteWatch::new(file) } else { None },
         unchecked: lacks_checksums.then(|| {
-            (Arc::downgrade(&archive.reader), Opening { known_type: Some(archive.kind), ..opening.clone() })
+            (
+                Arc::downgrade(&archive.reader),
+                OpenOptions { known_type: Some(archive.kind), ..open_options.clone() },
+            )
         }),
     };
-    let tail = temporary.and_then(|folder| {
-        copy_tail(source, append_offset, folder)
+    let tail = temporary.and_then(|directory| {
+        copy_tail(source, append_offset, directory)
             .inspect_err(|error| log::info!("no copy of the archive's end is kept: {error}"))
             .ok()?
     });
@@ -58,11 +61,11 @@ pub fn guard(archive: &Archive, opening: &Opening, temporary: Option<&Dir>) -> R
     Ok(())
 }
 
-fn copy_tail(source: &Source, start: u64, folder: &Dir) -> Result<Option<Tail>> {
+fn copy_tail(source: &Source, start: u64, directory: &Dir) -> Result<Option<Tail>> {
     if !(1..=MAX_TAIL).contains(&(source.len() - start)) {
         return Ok(None);
     }
-    let mut copy = folder.create_unnamed()?;
+    let mut copy = directory.create_unnamed()?;
     for offset in (start..source.len()).step_by(PIECE as usize) {
         std::io::Write::write_all(&mut copy, &source.bytes_up_to(offset, PIECE)?)?;
     }
@@ -92,7 +95,7 @@ struct FileInspector {
     sample_size: u64,
     watch: Option<WriteWatch>,
     /// For an archive with no checksums: its entries, and the means to list it again.
-    unchecked: Option<(Weak<dyn Reader>, Opening)>,
+    unchecked: Option<(Weak<dyn Reader>, OpenOptions)>,
 }
 
 impl Inspector for FileInspector {
@@ -116,9 +119,9 @@ impl Inspector for FileInspector {
         if !is_middle_in_doubt && !is_appended {
             return Ok(Integrity::Unchanged);
         }
-        if let Some((old, opening)) = &self.unchecked
+        if let Some((old, open_options)) = &self.unchecked
             && is_middle_in_doubt
-            && !(is_appended && starts_with_entries(now, old, opening)?)
+            && !(is_appended && starts_with_entries(now, old, open_options)?)
         {
             return Ok(Integrity::Overwritten);
         }
@@ -131,7 +134,7 @@ impl Inspector for FileInspector {
 }
 
 /// Whether the archive in `source` begins with all the entries of `old`, each in its old place.
-fn starts_with_entries(source: Source, old: &Weak<dyn Reader>, opening: &Opening) -> Result<bool> {
+fn starts_with_entries(source: Source, old: &Weak<dyn Reader>, open_options: &OpenOptions) -> Result<bool> {
     let Some(old) = old.upgrade() else { return Ok(false) };
     let list = |format: &dyn Reader| -> Result<Vec<_>> {
         let mut entries = Vec::new();
@@ -141,8 +144,8 @@ fn starts_with_entries(source: Source, old: &Weak<dyn Reader>, opening: &Opening
         })?;
         Ok(entries)
     };
-    let opening = Opening { charset: old.charset(), ..opening.clone() };
-    match format::open(source, &opening) {
+    let open_options = OpenOptions { charset: old.charset(), ..open_options.clone() };
+    match format::open(source, &open_options) {
         Ok(new) => Ok(list(&*new.reader)?.starts_with(&list(&*old)?)),
         Err(_) => Ok(false),
     }

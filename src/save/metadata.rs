@@ -21,7 +21,7 @@ fn mismatches(fidelity: &Fidelity, item: &Item, stored: &Metadata) -> Changes {
         (wanted.as_nanos() - stored.as_nanos()).abs() < fidelity.time_step.into()
     };
     let wanted = &item.metadata;
-    let usual_mode = if item.kind == Kind::Folder { 0o755 } else { 0o644 };
+    let usual_mode = if item.kind == Kind::Directory { 0o755 } else { 0o644 };
     let has_mode = item.kind == Kind::Symlink || wanted.mode == Some(stored.mode.unwrap_or(usual_mode));
     let has_owner = [(wanted.uid, stored.uid), (wanted.gid, stored.gid)]
         .iter()
@@ -128,16 +128,16 @@ fn refuse_any(item: &Item, wrong: Changes) -> Result<()> {
 mod tests {
     use super::*;
     use crate::graph::Decoding;
-    use crate::rig::Site;
+    use crate::harness::TestArchive;
 
     /// A tar of one file, as an item that its own entry matches, and the check's verdict on `change`.
     fn verdict(change: impl Fn(&mut Item)) -> Result<(), String> {
-        let site = Site::new("a.tar");
+        let site = TestArchive::new("a.tar");
         let script = "touch -d @1000 f; chmod 640 f; tar --owner=:7 --group=:8 -cf a.tar f";
         assert!(
             std::process::Command::new("sh")
                 .args(["-ec", script])
-                .current_dir(site.folder())
+                .current_dir(site.directory())
                 .status()
                 .unwrap()
                 .success()
@@ -156,6 +156,7 @@ mod tests {
             metadata,
             origin: Some(0),
             changes: Changes::all(),
+            is_hidden: false,
             size: 0,
             pieces: Vec::new(),
         };

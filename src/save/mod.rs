@@ -21,19 +21,19 @@ pub use target::Target;
 
 use crate::base::disk::{Dir, DiskFile};
 use crate::base::error::{Cause, Error, Result, catch_panic};
-use crate::base::source::{Source, overwritten};
 use crate::base::text::{Escaped, counted, rounded_size, shown, some_of};
-use crate::format::{self, Job, Opening, Output, Step};
+use crate::format::{self, Job, OpenOptions, Output, Step};
 use crate::fs::{Filesystem, Saved, Snapshot, View};
 use crate::journal::{Base, Identity};
 use crate::method::Method;
+use crate::source::{Source, overwritten};
 use target::Standing;
 
 pub struct Saver {
     pub target: Target,
     /// For reading back what is written.
-    pub opening: Opening,
-    /// The folder of indexes, even with `noindex`: a save must not leave the old archive's there.
+    pub open_options: OpenOptions,
+    /// The directory of indexes, even with `noindex`: a save must not leave the old archive's there.
     pub indexes: Option<Arc<Dir>>,
     pub method: Method,
     /// Cleared by the first save that succeeds.
@@ -64,7 +64,7 @@ impl Saver {
         if result.as_ref().is_err_and(|error| error.cause == Cause::Busy) {
             result = catch_panic(|| self.try_save(fs));
         }
-        self.opening.progress.end();
+        self.open_options.progress.end();
         if result.is_err() {
             self.target.remove_draft();
             self.finish_index(None);
@@ -105,9 +105,9 @@ impl Saver {
             method: &self.method,
             recompress: self.recompress,
             encrypt: self.encrypt,
-            memory_limit: self.opening.cache.decoding().memory_limit,
-            folder: &self.target.dir,
-            progress: &self.opening.progress,
+            memory_limit: self.open_options.cache.decoding().memory_limit,
+            directory: &self.target.dir,
+            progress: &self.open_options.progress,
         }
     }
 
@@ -141,7 +141,7 @@ impl Saver {
             let notices = attributes::copy(self.target.file(), draft.file())?;
             // Over a network a file gets its final time only now, and that is part of its identity.
             draft.sync()?;
-            let (distrust, progress) = (standing == Standing::Touched, &self.opening.progress);
+            let (distrust, progress) = (standing == Standing::Touched, &self.open_options.progress);
             let (error, attempt) = match self.read_back(&snapshot, &draft, fs) {
                 Ok(saved) => match verify::verify(&snapshot, &saved, &segments, distrust, progress) {
                     Ok(()) => break (saved, notices),
@@ -168,8 +168,8 @@ impl Saver {
 
     /// `saved` is the new archive, if it has replaced the old one.
     fn finish_index(&self, saved: Option<&Source>) {
-        if let Some(folder) = &self.indexes {
-            format::index::finish_save(folder, &self.opening.path, saved);
+        if let Some(directory) = &self.indexes {
+            format::index::finish_save(directory, &self.open_options.path, saved);
         }
     }
 
@@ -186,17 +186,17 @@ impl Saver {
 
     fn read_back(&self, snapshot: &Snapshot<'_>, draft: &DiskFile, fs: &Filesystem) -> Result<Saved> {
         let old = &snapshot.archive;
-        let charset = old.reader.charset().or_else(|| self.opening.charset.clone());
-        let opening = Opening { charset, known_type: Some(old.kind), ..self.opening.clone() };
+        let charset = old.reader.charset().or_else(|| self.open_options.charset.clone());
+        let open_options = OpenOptions { charset, known_type: Some(old.kind), ..self.open_options.clone() };
         // A descriptor that is open for writing would keep a self-extracting archive from running.
         let source = Source::of_file(self.target.open_draft()?)?;
         let identity = Identity::of(&source, draft.file().metadata()?.modified()?.into())?;
-        let archive = format::open(source, &opening)?;
+        let archive = format::open(source, &open_options)?;
         if let Some(reason) = archive.read_only_reason() {
             return Err(Error::damaged(reason));
         }
-        guard(&archive, &self.opening, self.temporary.as_deref())?;
-        let view = View::load(&archive, fs.naming())?;
+        guard(&archive, &self.open_options, self.temporary.as_deref())?;
+        let view = View::load(&archive, fs.defaults())?;
         let base = Base::of(identity, &archive);
         Ok(Saved { archive, view, base })
     }

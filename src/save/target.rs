@@ -1,4 +1,4 @@
-//! The archive as a file in a folder: whether it is still ours, and putting a new one in its place.
+//! The archive as a file in a directory: whether it is still ours, and putting a new one in its place.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -14,11 +14,11 @@ use super::Canceller;
 use crate::base::disk::{Dir, DiskFile};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::limits::NAME_LENGTH;
-use crate::base::source::{Integrity, Source, overwritten};
 use crate::base::text::{counted, hex, shown};
 use crate::base::time::Timestamp;
 use crate::format::split_suffix;
 use crate::journal::Identity;
+use crate::source::{Integrity, Source, overwritten};
 
 /// In seconds: twice the step in which FAT stores times.
 const MIN_TIME_APART: u64 = 4;
@@ -50,10 +50,17 @@ pub enum Standing {
 impl Target {
     /// `file` is the archive, with the writer's lock on it.
     ///
-    /// Once the archive has been replaced, a mount with another state folder can have the same
-    /// path. No two have the same `home` for their journals, so that names the draft.
-    pub fn new(dir: Arc<Dir>, name: &OsStr, file: File, identity: Identity, home: &Path) -> Result<Self> {
-        let draft_name = format!(".packfs-{}.tmp", hex(&Sha256::digest(home.as_os_str().as_bytes())[..8]));
+    /// Once the archive has been replaced, a mount with another state directory can have the same
+    /// path. No two have the same `journal_dir` for their journals, so that names the draft.
+    pub fn new(
+        dir: Arc<Dir>,
+        name: &OsStr,
+        file: File,
+        identity: Identity,
+        journal_dir: &Path,
+    ) -> Result<Self> {
+        let draft_name =
+            format!(".packfs-{}.tmp", hex(&Sha256::digest(journal_dir.as_os_str().as_bytes())[..8]));
         let lock = Arc::new(Mutex::new(file.try_clone()?));
         let canceller = Canceller::new(dir.clone(), draft_name.clone());
         let target = Self {

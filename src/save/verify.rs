@@ -9,11 +9,11 @@ use std::ops::Range;
 use crate::base::bytes::{at_most, fill};
 use crate::base::error::{About, Error, Result};
 use crate::base::progress::Progress;
-use crate::base::source::Source;
 use crate::base::text::Escaped;
 use crate::cache::{CHUNK, Decoded};
 use crate::format::{Contents, Segment};
 use crate::fs::{Content, Origin, Saved, Snapshot};
+use crate::source::Source;
 
 const BUFFER: usize = 256 << 10;
 

@@ -13,8 +13,8 @@ use crate::base::bytes::{Bytes, at_most};
 use crate::base::error::{Error, Result};
 use crate::base::memory::try_reserve;
 use crate::base::parallel::{Cores, Pipeline};
-use crate::base::source::Packed;
 use crate::codec::{Encoding, Input, Output, Restart, Restarts, Sink, sink};
+use crate::source::Packed;
 
 pub(super) const END: u8 = 0;
 

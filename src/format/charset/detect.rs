@@ -55,7 +55,7 @@ impl Detector {
         }
         let local = user.map(Charset::of_language).unwrap_or_default();
         let widespread = self.best_formed()?;
-        // A folder's name comes once for each file in it, and is no better evidence for that.
+        // A directory's name comes once for each file in it, and is no better evidence for that.
         let (mut names, mut seen, mut len) = (Vec::new(), HashSet::new(), 0);
         for name in self.sample.split(|byte| *byte == b'\n') {
             if len < LETTER_SAMPLE && seen.insert(name) {

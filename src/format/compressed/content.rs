@@ -5,7 +5,7 @@ use crate::cache::Decoded;
 use crate::format::descriptor::Format;
 use crate::format::stream::Compressor;
 use crate::format::table::{self, FORMATS};
-use crate::format::{LeadingZeros, Opening};
+use crate::format::{LeadingZeros, OpenOptions};
 
 /// How much the probes are given, at the least. Leading zeros do not count, as far as they may be an empty tar.
 const HEAD_SIZE: usize = 1024;
@@ -20,7 +20,7 @@ pub enum Content {
 
 impl Content {
     /// Damage counts as the end of the stream here, and shows again when the data is read.
-    pub fn of(decoded: &Decoded, opening: &Opening) -> Result<Self> {
+    pub fn of(decoded: &Decoded, open_options: &OpenOptions) -> Result<Self> {
         let (mut head, mut zeros) = (Vec::<u8>::new(), 0);
         // The first blocks of an xz may be tiny.
         while head.len() < zeros.min(LeadingZeros::HEAD_SIZE as usize) + HEAD_SIZE {
@@ -31,7 +31,8 @@ impl Content {
             }
             zeros += head[zeros..].iter().take_while(|byte| **byte == 0).count();
         }
-        let claims = |format: &&Format| format.lister().is_some_and(|lister| lister.claims(&head, opening));
+        let claims =
+            |format: &&Format| format.lister().is_some_and(|lister| lister.claims(&head, open_options));
         Ok(match Self::probe(&head) {
             Self::Other => FORMATS.iter().copied().find(claims).map_or(Self::Other, Self::Archive),
             content => content,
@@ -39,14 +40,18 @@ impl Content {
     }
 
     /// Whether another mount's options could make something else of the stream.
-    pub fn depends_on_options(decoded: &Decoded, opening: &Opening) -> Result<bool> {
+    pub fn depends_on_options(decoded: &Decoded, open_options: &OpenOptions) -> Result<bool> {
         let with = |ignore_zeros| {
-            let opening =
-                Opening { ignore_zeros, expects_tar: false, has_waiting_edits: false, ..opening.clone() };
-            Self::of(decoded, &opening)
+            let open_options = OpenOptions {
+                ignore_zeros,
+                expects_tar: false,
+                has_waiting_edits: false,
+                ..open_options.clone()
+            };
+            Self::of(decoded, &open_options)
         };
         let plain = with(false)?;
-        Ok(plain != with(true)? || plain != Self::of(decoded, opening)?)
+        Ok(plain != with(true)? || plain != Self::of(decoded, open_options)?)
     }
 
     /// Goes by signatures alone.

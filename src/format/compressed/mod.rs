@@ -11,10 +11,10 @@ use super::identify::anchored_zip;
 use super::stream::index::{Index, IndexFile};
 use super::stream::{Catalog, Compressor, Stream};
 use super::table::{FORMATS, SINGLE_FILE};
-use super::{Archive, Opened, Opening, Type};
+use super::{Archive, ArchiveType, OpenOptions, Opened};
 use crate::base::error::{Error, Result};
-use crate::base::source::Source;
 use crate::base::text::{Escaped, counted};
+use crate::source::Source;
 use content::Content;
 use nested::Layers;
 use trailer::Trailer;
@@ -28,27 +28,27 @@ struct Listed {
 }
 
 /// Opens a file that `compressor` has made.
-pub fn open(source: Source, compressor: &'static Compressor, opening: &Opening) -> Result<Archive> {
+pub fn open(source: Source, compressor: &'static Compressor, open_options: &OpenOptions) -> Result<Archive> {
     // An index shows what a scan would find with nothing imposed on it.
     let index_file =
-        if opening.is_single_file { None } else { IndexFile::of(&source, opening).map(Arc::new) };
+        if open_options.is_single_file { None } else { IndexFile::of(&source, open_options).map(Arc::new) };
     let index = index_file.as_ref().and_then(|file| file.load(parse_content));
     let size = index.as_ref().map(|(index, _)| index.size);
-    let mut stream = Stream::compressed(&source, compressor, size, index_file.clone(), opening)?;
+    let mut stream = Stream::compressed(&source, compressor, size, index_file.clone(), open_options)?;
     let mut listed = match index {
         Some((index, (format, catalog))) => {
             Index::apply(index, &mut stream)?;
             Listed { stream, format, catalog }
         }
-        None => list(stream, &source, index_file.as_deref(), opening)?,
+        None => list(stream, &source, index_file.as_deref(), open_options)?,
     };
     let stream = &mut listed.stream;
-    if stream.defect.is_none() && stream.obstacle.is_none() && opening.known_type.is_none() {
-        stream.obstacle = heed_trailer(stream, &source, opening)?;
+    if stream.defect.is_none() && stream.obstacle.is_none() && open_options.known_type.is_none() {
+        stream.obstacle = heed_trailer(stream, &source, open_options)?;
     }
     // Of several layers, this is the innermost.
-    let kind = Type { format: listed.format, compressor: listed.stream.compressor };
-    let opened = listed.open(&source, opening)?;
+    let kind = ArchiveType { format: listed.format, compressor: listed.stream.compressor };
+    let opened = listed.open(&source, open_options)?;
     Ok(Archive::new(kind, source, opened))
 }
 
@@ -57,31 +57,31 @@ fn list(
     mut stream: Stream,
     source: &Source,
     index_file: Option<&IndexFile>,
-    opening: &Opening,
+    open_options: &OpenOptions,
 ) -> Result<Listed> {
-    let content = Content::of(&stream.decoded, opening)?;
+    let content = Content::of(&stream.decoded, open_options)?;
     let layers = match (content, stream.compressor) {
-        (Content::Compressed, Some(outermost)) => Layers::find(source, outermost, opening),
+        (Content::Compressed, Some(outermost)) => Layers::find(source, outermost, open_options),
         _ => None,
     };
-    if let (Some(layers), None, false) = (&layers, opening.known_type, opening.is_single_file) {
-        match list_nested(layers, source, opening) {
+    if let (Some(layers), None, false) = (&layers, open_options.known_type, open_options.is_single_file) {
+        match list_nested(layers, source, open_options) {
             Ok(nested) => return Ok(nested),
             Err(error) => {
-                let (name, inner) = (Escaped(&opening.file_name), layers.format.name);
+                let (name, inner) = (Escaped(&open_options.file_name), layers.format.name);
                 log::warn!("{name}: it holds a compressed {inner}, which shows as one file: {error}");
             }
         }
     }
     let found = if let Content::Archive(format) = content { format } else { &SINGLE_FILE };
-    let format = match opening.known_type {
+    let format = match open_options.known_type {
         Some(known) => known.format,
-        None if opening.is_single_file => &SINGLE_FILE,
+        None if open_options.is_single_file => &SINGLE_FILE,
         None => found,
     };
     let is_indexable =
-        format == found && layers.is_none() && !Content::depends_on_options(&stream.decoded, opening)?;
-    let Some(scanned) = stream.scan(source, format.lister(), opening)? else {
+        format == found && layers.is_none() && !Content::depends_on_options(&stream.decoded, open_options)?;
+    let Some(scanned) = stream.scan(source, format.lister(), open_options)? else {
         return Ok(Listed { stream, format, catalog: None });
     };
     if let Some(index_file) = index_file.filter(|_| is_indexable && stream.defect.is_none()) {
@@ -91,10 +91,10 @@ fn list(
 }
 
 /// Lists the archive within several layers of compression.
-fn list_nested(layers: &Layers, source: &Source, opening: &Opening) -> Result<Listed> {
-    let (format, (inner, compressor)) = (layers.format, layers.peel(source, opening)?);
-    let mut stream = Stream::compressed(&inner, compressor, None, None, opening)?;
-    let catalog = stream.scan(&inner, format.lister(), opening)?.and_then(|scanned| scanned.catalog);
+fn list_nested(layers: &Layers, source: &Source, open_options: &OpenOptions) -> Result<Listed> {
+    let (format, (inner, compressor)) = (layers.format, layers.peel(source, open_options)?);
+    let mut stream = Stream::compressed(&inner, compressor, None, None, open_options)?;
+    let catalog = stream.scan(&inner, format.lister(), open_options)?.and_then(|scanned| scanned.catalog);
     stream.obstacle =
         Some(format!("it is a {} that was compressed {} times over", format.name, layers.count()));
     Ok(Listed { stream, format, catalog })
@@ -108,18 +108,18 @@ fn parse_content(name: &[u8], catalog: Vec<u8>) -> Result<(&'static Format, Opti
 }
 
 /// Warns of data behind the stream, or returns it as a reason not to save if that would break it.
-fn heed_trailer(stream: &Stream, source: &Source, opening: &Opening) -> Result<Option<String>> {
+fn heed_trailer(stream: &Stream, source: &Source, open_options: &OpenOptions) -> Result<Option<String>> {
     let range = stream.trailer()?;
     let len = counted(range.end - range.start, "byte");
     let anchored = anchored_zip(source, &range)?;
     match Trailer::examine(source, range, stream.size)? {
-        Some(Trailer { fragile: Some(what) }) if !opening.has_waiting_edits => {
+        Some(Trailer { fragile: Some(what) }) if !open_options.has_waiting_edits => {
             return Ok(Some(format!(
                 "{what} ({len}) follows the compressed data, and a save could break it"
             )));
         }
         Some(_) => {
-            let name = Escaped(&opening.file_name);
+            let name = Escaped(&open_options.file_name);
             log::warn!("{name}: it ends with {len} of other data, which is kept but not shown");
         }
         None => {}
@@ -128,14 +128,14 @@ fn heed_trailer(stream: &Stream, source: &Source, opening: &Opening) -> Result<O
 }
 
 impl Listed {
-    fn open(self, source: &Source, opening: &Opening) -> Result<Opened> {
+    fn open(self, source: &Source, open_options: &OpenOptions) -> Result<Opened> {
         let Self { stream, format, catalog } = self;
         match (&format.access, catalog) {
-            (_, Some(catalog)) => catalog.open(stream, opening),
+            (_, Some(catalog)) => catalog.open(stream, open_options),
             (Access::WholeStream(open), None) => open(stream, source),
             // The format reads the decoded bytes as it would a file. Its writer could not compress them again.
             (_, None) => {
-                let opened = format.open(&stream.decoded.as_source(0..stream.size), opening)?;
+                let opened = format.open(&stream.decoded.as_source(0..stream.size), open_options)?;
                 let reason =
                     stream.read_only_reason().unwrap_or_else(|| "it lies inside a compressor".into());
                 Ok(Opened { writer: opened.writer.and(Err(reason)), ..opened })
@@ -160,9 +160,9 @@ mod tests {
         for name in ["a.zip.xz", "a.zip.gz"] {
             let source = Source::of_bytes(&std::fs::read(temp.path().join(name)).unwrap());
             let compressor = Compressor::probe(&source.bytes(0, 16).unwrap()).unwrap();
-            let known_type = Some(Type { format: &ZIP, compressor: Some(compressor) });
+            let known_type = Some(ArchiveType { format: &ZIP, compressor: Some(compressor) });
             let archive =
-                open(source, compressor, &Opening { known_type, ..Opening::for_test(name) }).unwrap();
+                open(source, compressor, &OpenOptions { known_type, ..OpenOptions::for_test(name) }).unwrap();
 
             let mut files = Vec::new();
             let mut read = |entry: crate::format::Entry| {

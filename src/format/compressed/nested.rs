@@ -10,13 +10,13 @@ use super::Content;
 use crate::base::bytes::fill;
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Error, Result};
-use crate::base::source::Source;
 use crate::base::text::{rounded_size, shown};
 use crate::cache::CHUNK;
 use crate::codec::Input;
-use crate::format::Opening;
+use crate::format::OpenOptions;
 use crate::format::descriptor::Format;
 use crate::format::stream::Compressor;
+use crate::source::Source;
 
 /// The most layers of compression around one archive. A stream can be made to decode to itself.
 const MAX_LAYERS: usize = 4;
@@ -29,11 +29,11 @@ pub struct Layers {
 
 impl Layers {
     /// `None` unless there is an archive within [`MAX_LAYERS`]. It decodes only the start of each layer.
-    pub fn find(source: &Source, outermost: &'static Compressor, opening: &Opening) -> Option<Self> {
+    pub fn find(source: &Source, outermost: &'static Compressor, open_options: &OpenOptions) -> Option<Self> {
         let mut compressors = vec![outermost];
         while compressors.len() <= MAX_LAYERS {
             let mut head = [0; 1024];
-            let len = fill(&mut decoder(source, &compressors, opening).ok()?, &mut head).ok()?;
+            let len = fill(&mut decoder(source, &compressors, open_options).ok()?, &mut head).ok()?;
             if let Content::Archive(format) = Content::probe(&head[..len]) {
                 return Some(Self { compressors, format });
             }
@@ -48,16 +48,16 @@ impl Layers {
 
     /// Decodes all layers but the innermost, and returns that with its kind.
     ///
-    /// It fails rather than take over half of the temporary folder's free space.
-    pub fn peel(&self, source: &Source, opening: &Opening) -> Result<(Source, &'static Compressor)> {
+    /// It fails rather than take over half of the temporary directory's free space.
+    pub fn peel(&self, source: &Source, open_options: &OpenOptions) -> Result<(Source, &'static Compressor)> {
         let (innermost, outer) = self.compressors.split_last().ok_or_else(|| Error::os(libc::EINVAL))?;
-        let path = temporary_folder();
-        let folder = Dir::open(&path, &Observer::default())?;
-        let mut file = folder.create_unnamed().about(shown(&path))?;
-        let room = folder.available_space()? / 2;
+        let path = temporary_directory();
+        let directory = Dir::open(&path, &Observer::default())?;
+        let mut file = directory.create_unnamed().about(shown(&path))?;
+        let room = directory.available_space()? / 2;
         let (mut input, mut buffer, mut size) =
-            (decoder(source, outer, opening)?, vec![0; CHUNK as usize], 0);
-        opening.progress.begin("unpacking", source.len());
+            (decoder(source, outer, open_options)?, vec![0; CHUNK as usize], 0);
+        open_options.progress.begin("unpacking", source.len());
         while let count @ 1.. = input.read(&mut buffer)? {
             size += count as u64;
             if size > room {
@@ -66,21 +66,21 @@ impl Layers {
                 return Err(Error::unsupported(message).advise("choose another folder with TMPDIR"));
             }
             file.write_all(&buffer[..count]).about(shown(&path))?;
-            opening.progress.reach(source.furthest_streamed());
+            open_options.progress.reach(source.furthest_streamed());
         }
         Ok((Source::of_file(file)?, *innermost))
     }
 }
 
 /// `/tmp` is often memory.
-fn temporary_folder() -> PathBuf {
+fn temporary_directory() -> PathBuf {
     let chosen = std::env::var_os("TMPDIR").map(PathBuf::from).filter(|path| path.is_absolute());
     chosen.unwrap_or_else(|| "/var/tmp".into())
 }
 
 /// Reads `source` through `layers`, whose decoders share the memory limit.
-fn decoder(source: &Source, layers: &[&Compressor], opening: &Opening) -> Result<Input> {
-    let decoding = opening.cache.decoding();
+fn decoder(source: &Source, layers: &[&Compressor], open_options: &OpenOptions) -> Result<Input> {
+    let decoding = open_options.cache.decoding();
     let memory_limit = decoding.memory_limit / layers.len() as u64;
     let mut input: Input = Box::new(source.stream(0..source.len()));
     for layer in layers {

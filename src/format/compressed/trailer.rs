@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::Content;
 use crate::base::error::Result;
-use crate::base::source::Source;
+use crate::source::Source;
 
 /// More than this is a payload, whose inner offsets there is no telling.
 const MAX_NOTE_SIZE: u64 = 64 << 10;

@@ -6,8 +6,8 @@ use std::fmt;
 use std::ops::Range;
 
 use crate::base::error::Result;
-use crate::base::source::Source;
 use crate::format::tar;
+use crate::source::Source;
 
 /// How much of a file's start is read. It takes in the furthest signature, that of btrfs.
 const HEAD_SIZE: u64 = 68 << 10;

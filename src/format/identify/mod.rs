@@ -22,10 +22,10 @@ use super::descriptor::{Format, Location, Locator};
 use super::naming::known_formats;
 use super::stream::Compressor;
 use super::table::{self, FORMATS, TAR, ZIP};
-use super::{Archive, LeadingZeros, Opening, Type, compressed, split_suffix, tar, zip};
+use super::{Archive, ArchiveType, LeadingZeros, OpenOptions, compressed, split_suffix, tar, zip};
 use crate::base::error::{Error, Result};
-use crate::base::source::Source;
 use crate::base::text::Escaped;
+use crate::source::Source;
 use magic::{Claim, Class, Probe};
 use stub::Stub;
 
@@ -33,19 +33,19 @@ use stub::Stub;
 const MAX_ZIP_END_SIZE: u64 = 22 + 0xffff;
 
 /// Tells the format by content, and opens the archive.
-pub fn open(source: Source, opening: &Opening) -> Result<Archive> {
+pub fn open(source: Source, open_options: &OpenOptions) -> Result<Archive> {
     if source.len() == 0 {
         return Err(Error::unsupported("the file is empty"));
     }
     let probe = Probe::read(&source)?;
     let (archive, doubt) = match Start::of(probe.head()) {
-        Some(Start::Archive(format)) => open_at_start(source, format, &probe, opening)?,
+        Some(Start::Archive(format)) => open_at_start(source, format, &probe, open_options)?,
         // Compressed data spells no signature by chance, so one that is there tells what the file is.
         Some(Start::Compressed(compressor)) => match probe.claim_outside(&(0..0)) {
             Some(claim) if claim.class == Class::Container => return Err(refusal(claim)),
-            _ => (compressed::open(source, compressor, opening)?, None),
+            _ => (compressed::open(source, compressor, open_options)?, None),
         },
-        None => open_unmarked(source, &probe, opening)?,
+        None => open_unmarked(source, &probe, open_options)?,
     };
     Ok(match doubt {
         Some(reason) if archive.read_only_reason().is_none() => archive.read_only(reason),
@@ -53,9 +53,9 @@ pub fn open(source: Source, opening: &Opening) -> Result<Archive> {
     })
 }
 
-fn open_as(format: &'static Format, source: Source, opening: &Opening) -> Result<Archive> {
-    let opened = format.open(&source, opening)?;
-    Ok(Archive::new(Type::plain(format), source, opened))
+fn open_as(format: &'static Format, source: Source, open_options: &OpenOptions) -> Result<Archive> {
+    let opened = format.open(&source, open_options)?;
+    Ok(Archive::new(ArchiveType::plain(format), source, opened))
 }
 
 /// What a file begins like.
@@ -100,37 +100,42 @@ fn open_at_start(
     source: Source,
     format: &'static Format,
     probe: &Probe,
-    opening: &Opening,
+    open_options: &OpenOptions,
 ) -> Result<(Archive, Option<String>)> {
     if let Some(Locator::EndRecord(search)) = format.locator()
         && let Some(location) = search(&source)?
     {
-        return open_found(source, Found { format, location }, probe, opening);
+        return open_found(source, Found { format, location }, probe, open_options);
     }
-    let archive = open_as(format, source, opening)?;
+    let archive = open_as(format, source, open_options)?;
     let doubt = second_format(&archive.source, probe, archive.reader.end().unwrap_or(archive.source.len()))?;
     Ok((archive, doubt))
 }
 
 /// Opens a file that begins like no archive, and gives the reason not to write to it if there is one.
-fn open_unmarked(source: Source, probe: &Probe, opening: &Opening) -> Result<(Archive, Option<String>)> {
+fn open_unmarked(
+    source: Source,
+    probe: &Probe,
+    open_options: &OpenOptions,
+) -> Result<(Archive, Option<String>)> {
     let zeros = unclaimed_zeros(&source, probe)?;
     // A save knows that it has written a tar, whatever the name.
-    let is_tar = zeros
-        .is_some_and(|zeros| zeros.is_tar(opening, false) || opening.known_type == Some(Type::plain(&TAR)));
+    let is_tar = zeros.is_some_and(|zeros| {
+        zeros.is_tar(open_options, false) || open_options.known_type == Some(ArchiveType::plain(&TAR))
+    });
     let found = match zeros {
-        Some(LeadingZeros::Only(_)) if !is_tar => return Err(blank_refusal(opening)),
+        Some(LeadingZeros::Only(_)) if !is_tar => return Err(blank_refusal(open_options)),
         Some(LeadingZeros::BeforeTar) if !is_tar => {
             return Err(Error::unsupported("it begins with zeros, and a tar follows them"));
         }
         Some(LeadingZeros::Only(_) | LeadingZeros::BeforeTar) => None,
-        Some(LeadingZeros::BeforeOtherData) if opening.expects_tar => None,
+        Some(LeadingZeros::BeforeOtherData) if open_options.expects_tar => None,
         _ => Found::search(&source)?,
     };
     match found {
-        Some(found) => open_found(source, found, probe, opening),
-        None if is_tar => open_at_start(source, &TAR, probe, opening),
-        None => Ok((open_last_resort(source, probe, opening)?, None)),
+        Some(found) => open_found(source, found, probe, open_options),
+        None if is_tar => open_at_start(source, &TAR, probe, open_options),
+        None => Ok((open_last_resort(source, probe, open_options)?, None)),
     }
 }
 
@@ -139,7 +144,7 @@ fn open_found(
     source: Source,
     found: Found,
     probe: &Probe,
-    opening: &Opening,
+    open_options: &OpenOptions,
 ) -> Result<(Archive, Option<String>)> {
     let (extent, is_in_place) = (found.location.range(), found.location.counts_prefix);
     let stub = Stub::of(&source, probe.head(), extent.start)?;
@@ -152,14 +157,14 @@ fn open_found(
             return Err(refusal(claim));
         }
         (Some(claim), _) => Some(format!("it is also {claim}")),
-        (None, Some(stub)) => stub.doubt(&source, found.location, opening)?,
+        (None, Some(stub)) => stub.doubt(&source, found.location, open_options)?,
         (None, None) if extent.start == 0 && is_in_place => None,
-        (None, None) if is_in_place || opening.has_waiting_edits => {
-            stub::footer_doubt(&source, &extent, opening)?
+        (None, None) if is_in_place || open_options.has_waiting_edits => {
+            stub::footer_doubt(&source, &extent, open_options)?
         }
         (None, None) => Some("the data before the archive is no stub that packfs knows".into()),
     };
-    Ok((open_as(found.format, source, opening)?, doubt))
+    Ok((open_as(found.format, source, open_options)?, doubt))
 }
 
 /// The container that starts before `end`, behind `stub` or behind unknown data.
@@ -212,8 +217,8 @@ fn is_zeros(bytes: &[u8]) -> bool {
 }
 
 /// The error for a file of zeros whose name does not make it a tar.
-fn blank_refusal(opening: &Opening) -> Error {
-    match split_suffix(&opening.file_name).1 {
+fn blank_refusal(open_options: &OpenOptions) -> Error {
+    match split_suffix(&open_options.file_name).1 {
         b"" => Error::unsupported("it holds only zeros"),
         suffix => {
             Error::unsupported(format!("it holds only zeros, so it is taken for no {} file", Escaped(suffix)))
@@ -232,7 +237,7 @@ fn not_an_archive(preamble: &str) -> Error {
 
 /// Opens a self-extracting zip that has lost its directory. For any other file in which no archive
 /// was found, the error says as much of it as can be told.
-fn open_last_resort(source: Source, probe: &Probe, opening: &Opening) -> Result<Archive> {
+fn open_last_resort(source: Source, probe: &Probe, open_options: &OpenOptions) -> Result<Archive> {
     let head = probe.head();
     let stub = Stub::of(&source, head, source.len())?;
     let claim = match probe.claim_outside(&(0..0)) {
@@ -242,13 +247,13 @@ fn open_last_resort(source: Source, probe: &Probe, opening: &Opening) -> Result<
     if let (None, Some(stub)) = (claim, &stub)
         && zip::first_local_header(&source)?.is_some_and(|start| start >= stub.end())
     {
-        return open_as(&ZIP, source, opening);
+        return open_as(&ZIP, source, open_options);
     }
     Err(match (claim, stub) {
         (Some(claim), _) => refusal(claim),
         (None, Some(stub)) => not_an_archive(&format!("it is {}, ", stub.name())),
         // Brotli has no magic.
-        _ if opening.file_name.ends_with(b".br") => not_an_archive("by its name it is a Brotli file, "),
+        _ if open_options.file_name.ends_with(b".br") => not_an_archive("by its name it is a Brotli file, "),
         _ if is_zeros(head) && source.len() == head.len() as u64 => {
             not_an_archive("it holds only zeros, and is ")
         }
@@ -270,8 +275,8 @@ mod tests {
         assert!(Command::new("sh").args(["-ec", script]).current_dir(&temp).status().unwrap().success());
         let zip = std::fs::read(temp.path().join("a.zip")).unwrap();
         let is_writable = |prefix: &[u8], has_waiting_edits| {
-            let opening = Opening { has_waiting_edits, ..Opening::for_test("a.jar") };
-            open(Source::of_bytes(&[prefix, &zip].concat()), &opening).unwrap().writer().is_ok()
+            let open_options = OpenOptions { has_waiting_edits, ..OpenOptions::for_test("a.jar") };
+            open(Source::of_bytes(&[prefix, &zip].concat()), &open_options).unwrap().writer().is_ok()
         };
         assert!(!is_writable(b"\x01\x02 unknown", false));
         assert!(is_writable(b"\x01\x02 unknown", true));

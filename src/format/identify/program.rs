@@ -4,7 +4,7 @@
 //! an overlay, which no loader looks at.
 
 use crate::base::error::Result;
-use crate::base::source::Source;
+use crate::source::Source;
 
 /// The most that is read of a table of sections or of load commands.
 const MAX_TABLE_SIZE: u64 = 4 << 20;

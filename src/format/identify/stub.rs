@@ -11,9 +11,9 @@ use super::magic::{self, Claim};
 use super::program::Program;
 use super::{is_zeros, script};
 use crate::base::error::Result;
-use crate::base::source::Source;
-use crate::format::Opening;
+use crate::format::OpenOptions;
 use crate::format::descriptor::Location;
+use crate::source::Source;
 
 /// How much is examined of a script, and of the data before and behind an archive.
 const MAX_EXAMINED: u64 = 1 << 20;
@@ -84,7 +84,12 @@ impl Stub {
     }
 
     /// Why a save could break the file, whose archive lies at `location`.
-    pub fn doubt(&self, source: &Source, location: Location, opening: &Opening) -> Result<Option<String>> {
+    pub fn doubt(
+        &self,
+        source: &Source,
+        location: Location,
+        open_options: &OpenOptions,
+    ) -> Result<Option<String>> {
         let archive = location.range();
         let gap_len = archive.start.saturating_sub(self.end());
         let gap = source.bytes_up_to(self.end(), gap_len.min(MAX_EXAMINED))?;
@@ -96,7 +101,7 @@ impl Stub {
         // A script may have a stray control character, but no zero byte.
         let is_behind_data = has_data(&gap) && gap.contains(&0) && !location.counts_prefix;
         // When a save reads it back, the length is new, and equals a number in the stub only by chance.
-        let is_old = opening.known_type.is_none();
+        let is_old = open_options.known_type.is_none();
         let lengths = Lengths::of(&archive, source.len());
         let reason = match self {
             Self::Program(program) if program.is_signed => "it is a signed program",
@@ -112,21 +117,25 @@ impl Stub {
             Self::Script(text) if script::verifies_checksum(text) => {
                 "the script before the archive verifies a checksum"
             }
-            Self::Script(_) if is_behind_data && !opening.has_waiting_edits => {
+            Self::Script(_) if is_behind_data && !open_options.has_waiting_edits => {
                 "unknown data lies between the script and the archive"
             }
             _ if is_old && self.end() > 0 && lengths.are_in_record(&header) => {
                 "the data before the archive records its length"
             }
-            _ => return footer_doubt(source, &archive, opening),
+            _ => return footer_doubt(source, &archive, open_options),
         };
         Ok(Some(reason.into()))
     }
 }
 
 /// Why a save could break the file, if what follows `archive` tells its prefix where to find it.
-pub fn footer_doubt(source: &Source, archive: &Range<u64>, opening: &Opening) -> Result<Option<String>> {
-    if opening.known_type.is_some() {
+pub fn footer_doubt(
+    source: &Source,
+    archive: &Range<u64>,
+    open_options: &OpenOptions,
+) -> Result<Option<String>> {
+    if open_options.known_type.is_some() {
         return Ok(None);
     }
     let lengths = Lengths::of(archive, source.len());

@@ -12,12 +12,13 @@ pub fn entry(file: &File<'_>, data: Data) -> Result<Entry> {
     check_available("a name in the 7z header", 3 * file.name.len() as u64)?;
     let mode = file.unix_mode();
     let kind = match mode.map(|mode| mode & libc::S_IFMT) {
-        _ if file.is_folder => Kind::Folder,
+        _ if file.is_directory => Kind::Directory,
         Some(libc::S_IFLNK) if data.size() > 0 => Kind::Symlink,
         _ => Kind::File,
     };
     // On a folder this bit protects nothing: Windows marks customized folders with it.
-    let read_only = !file.is_folder && file.attributes.is_some_and(|attributes| attributes & READ_ONLY != 0);
+    let read_only =
+        !file.is_directory && file.attributes.is_some_and(|attributes| attributes & READ_ONLY != 0);
     let time = |ticks: Option<u64>| ticks.filter(|ticks| *ticks != 0).map(Timestamp::from_filetime);
     let metadata = Metadata {
         mode: mode.map(|mode| mode & 0o7777).or(read_only.then_some(0o444)),

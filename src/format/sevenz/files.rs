@@ -26,7 +26,7 @@ pub struct File<'a> {
     /// UTF-16, little-endian, with no terminator.
     pub name: Cow<'a, [u8]>,
     pub has_stream: bool,
-    pub is_folder: bool,
+    pub is_directory: bool,
     /// Marks a file that an update is to delete.
     pub is_anti: bool,
     pub created: Option<u64>,
@@ -108,7 +108,7 @@ impl<'a> Files<'a> {
             visit(File {
                 name: names.as_mut().map(next_name).transpose()?.unwrap_or_default().into(),
                 has_stream,
-                is_folder: !has_stream && !empty_file.get(empties),
+                is_directory: !has_stream && !empty_file.get(empties),
                 is_anti: !has_stream && anti.get(empties),
                 created: next(0)?,
                 accessed: next(1)?,
@@ -168,7 +168,7 @@ pub fn write(out: &mut Vec<u8>, files: &[File<'_>], others: &[(u64, &[u8])]) {
     let empties = || files.iter().filter(|file| !file.has_stream);
     let flags: [(u64, Vec<bool>); 3] = [
         (id::EMPTY_STREAM, files.iter().map(|file| !file.has_stream).collect()),
-        (id::EMPTY_FILE, empties().map(|file| !file.is_folder).collect()),
+        (id::EMPTY_FILE, empties().map(|file| !file.is_directory).collect()),
         (id::ANTI, empties().map(|file| file.is_anti).collect()),
     ];
     for (id, flags) in flags.iter().filter(|(_, flags)| flags.contains(&true)) {

@@ -11,9 +11,9 @@ use crate::base::error::{About, Error, Result};
 use crate::base::limits::{HEADER_SIZE, check_decoder_memory, check_size};
 use crate::base::memory::{check_available, try_reserve, try_zeroed};
 use crate::base::secret::wrong_password;
-use crate::base::source::Source;
 use crate::cache::Blocks;
 use crate::graph::Decoding;
+use crate::source::Source;
 
 pub const MAGIC: &[u8; 6] = b"7z\xbc\xaf\x27\x1c";
 pub const SIGNATURE_SIZE: u64 = 32;

@@ -22,19 +22,19 @@ use parking_lot::Mutex;
 pub use header::{MAGIC, Signature};
 
 use super::descriptor::Location;
-use super::{Data, Entry, Fidelity, Item, Job, Opened, Opening, Plan, Reader, Writer};
+use super::{Data, Entry, Fidelity, Item, Job, OpenOptions, Opened, Plan, Reader, Writer};
 use crate::base::bytes::{Bytes, Checksum, fill};
 use crate::base::error::{Cause, Result};
 use crate::base::limits::check_decoder_memory;
 use crate::base::secret::wrong_password;
-use crate::base::source::Source;
 use crate::cache::Blocks;
 use crate::codec::bzip2::Bzip2;
 use crate::codec::cipher::SevenZipAes;
 use crate::codec::lzma::lzma2::ChunkHeader;
 use crate::codec::{Coder, Input};
 use crate::graph::{Block, Decoding, Graph, Port};
-use crate::method::{Options, Precedent};
+use crate::method::{InheritedMethod, Options};
+use crate::source::Source;
 use header::{MINOR_VERSION, RawHeader};
 use streams::Located;
 use wire::malformed;
@@ -75,25 +75,25 @@ pub fn fidelity(_: &Item) -> Option<Fidelity> {
 }
 
 /// Opens the 7z that starts `source`, or else the first one behind a stub.
-pub fn open(source: &Source, opening: &Opening) -> Result<Opened> {
+pub fn open(source: &Source, open_options: &OpenOptions) -> Result<Opened> {
     let behind_stub =
         if probe(&source.bytes_up_to(0, MAGIC.len() as u64)?) { None } else { Signature::search(source)? };
     let signature = behind_stub.map_or_else(|| Signature::at_start(source), Ok)?;
-    let archive = match SevenZ::open(source, &signature, opening, false) {
-        Err(error) if error.cause == Cause::Password && has_ambiguous_password(opening) => {
-            SevenZ::open(source, &signature, opening, true)
+    let archive = match SevenZ::open(source, &signature, open_options, false) {
+        Err(error) if error.cause == Cause::Password && has_ambiguous_password(open_options) => {
+            SevenZ::open(source, &signature, open_options, true)
         }
         opened => opened,
     }?;
-    let decoded = opening.cache.attach(archive.blocks.clone());
+    let decoded = open_options.cache.attach(archive.blocks.clone());
     let defect =
         archive.password_is_unproven.then(|| "no encrypted file can be decoded to check the password".into());
     Ok(Opened::writable(archive, decoded, defect))
 }
 
 /// Whether the password gives two keys, so that only trying tells which the archive has.
-fn has_ambiguous_password(opening: &Opening) -> bool {
-    let password = opening.cache.decoding().keys.known_password();
+fn has_ambiguous_password(open_options: &OpenOptions) -> bool {
+    let password = open_options.cache.decoding().keys.known_password();
     password.is_some_and(|password| SevenZipAes::is_ambiguous(&password))
 }
 
@@ -101,10 +101,10 @@ impl SevenZ {
     fn open(
         source: &Source,
         signature: &Signature,
-        opening: &Opening,
+        open_options: &OpenOptions,
         literal_escapes: bool,
     ) -> Result<Self> {
-        let decoding = opening.cache.decoding().clone();
+        let decoding = open_options.cache.decoding().clone();
         let header = RawHeader::read(source, signature, &decoding, literal_escapes)?;
         let blocks = Arc::new(Located {
             streams: header.parse()?.streams,
@@ -120,10 +120,10 @@ impl SevenZ {
             header: Mutex::new(Some(header)),
             password_is_unproven: false,
         };
-        if opening.known_type.is_none() {
+        if open_options.known_type.is_none() {
             archive.password_is_unproven = !archive.check_password()?;
             archive.warn_of_limits();
-        } else if has_ambiguous_password(opening) {
+        } else if has_ambiguous_password(open_options) {
             archive.check_password()?;
         }
         Ok(archive)
@@ -198,7 +198,7 @@ impl SevenZ {
     }
 
     /// A block's coders, with the parameters that are in its stream rather than in the header.
-    fn precedent(&self, block: usize) -> Option<Precedent> {
+    fn inherited_method(&self, block: usize) -> Option<InheritedMethod> {
         let block = self.blocks.block(block).ok()?;
         let with_stream_parameters = |(index, coder): (usize, &Coder)| {
             let mut head = [0; 6];
@@ -219,7 +219,7 @@ impl SevenZ {
             refined.unwrap_or_else(|| coder.clone())
         };
         let coders = block.graph.coders().iter().enumerate().map(with_stream_parameters).collect();
-        Some(Precedent {
+        Some(InheritedMethod {
             graph: Graph::new(coders, block.graph.bindings().to_vec()).ok()?,
             size: block.size()?,
         })
@@ -244,14 +244,14 @@ impl Reader for SevenZ {
     }
 
     /// The largest block of the compressor that has the most data.
-    fn prevalent(&self) -> Option<Precedent> {
+    fn dominant_method(&self) -> Option<InheritedMethod> {
         let mut kinds: HashMap<_, (u64, (u64, usize))> = HashMap::new();
         for (index, folder) in self.blocks.streams.folders.iter().enumerate() {
             let Some(graph) = folder.coders.decodable() else { continue };
             let (total, largest) = kinds.entry(graph.compressor().map(std::mem::discriminant)).or_default();
             (*total, *largest) = (*total + folder.whole.len(), (folder.whole.len(), index).max(*largest));
         }
-        self.precedent(kinds.into_values().max()?.1.1)
+        self.inherited_method(kinds.into_values().max()?.1.1)
     }
 
     fn is_encrypted(&self) -> bool {

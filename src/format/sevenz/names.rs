@@ -54,14 +54,14 @@ impl Surrogates {
 }
 
 /// The name to store for `path`. `own` is from the row's old name, and `folders` from all rows.
-pub fn encode(path: &[u8], is_folder: bool, own: &Surrogates, folders: &Surrogates) -> Vec<u8> {
+pub fn encode(path: &[u8], is_directory: bool, own: &Surrogates, folders: &Surrogates) -> Vec<u8> {
     let path = String::from_utf8_lossy(path);
     let mut components = path.split('/').peekable();
     let mut name = Vec::new();
     while let Some(component) = components.next() {
         let is_last = components.peek().is_none();
         let mut stored = own.0.get(component);
-        if is_folder || !is_last {
+        if is_directory || !is_last {
             stored = stored.or(folders.0.get(component));
         }
         match stored {

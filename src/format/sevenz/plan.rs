@@ -14,7 +14,7 @@ use crate::codec::Coder;
 use crate::codec::filter::Branch;
 use crate::format::{Action, Item, Job, Kind, Output, Piece, Plan, Reader, Step};
 use crate::graph::Graph;
-use crate::method::{HEAD_SIZE, Precedent, Solid, executable_kind, extension};
+use crate::method::{HEAD_SIZE, InheritedMethod, Solid, executable_kind, extension};
 
 pub struct SevenZPlan<'a> {
     pub archive: &'a SevenZ,
@@ -138,10 +138,11 @@ impl<'a> SevenZPlan<'a> {
             self.add(members, Making::Copy { block }, String::new());
             return Ok(Vec::new());
         }
-        let precedent = self.archive.precedent(block);
-        let graph = precedent
-            .as_ref()
-            .map_or_else(|| method.graph_for_new(None), |precedent| method.graph_following(precedent))?;
+        let inherited_method = self.archive.inherited_method(block);
+        let graph = inherited_method.as_ref().map_or_else(
+            || method.graph_for_new(None),
+            |inherited_method| method.graph_following(inherited_method),
+        )?;
         // With silent options a block stays one, whatever rules made it.
         let has_rules = method.options.solid.is_some() || method.options.level.is_some();
         let solid = if has_rules || !self.archive.is_solid() { solid } else { Solid::default() };
@@ -159,7 +160,9 @@ impl<'a> SevenZPlan<'a> {
                 return Ok(members);
             }
             self.add_grouped(members, solid, "recompress is set");
-        } else if let Some(reason) = self.obstacle_to_splicing(block, precedent.as_ref(), &members, solid) {
+        } else if let Some(reason) =
+            self.obstacle_to_splicing(block, inherited_method.as_ref(), &members, solid)
+        {
             self.add_grouped(
                 members.into_iter().map(|member| (member, graph.clone())).collect(),
                 solid,
@@ -178,19 +181,20 @@ impl<'a> SevenZPlan<'a> {
     fn obstacle_to_splicing(
         &self,
         block: usize,
-        precedent: Option<&Precedent>,
+        inherited_method: Option<&InheritedMethod>,
         members: &[Member],
         solid: Solid,
     ) -> Option<String> {
-        let Some(precedent) = precedent else { return Some("its coders are damaged".into()) };
+        let Some(inherited_method) = inherited_method else { return Some("its coders are damaged".into()) };
         let streams = &self.archive.blocks.streams;
         let old_bytes = |piece: &Piece| if let Piece::Old(_) = piece { piece.len() } else { 0 };
         let surviving: u64 =
             members.iter().flat_map(|member| &self.item(*member).pieces).map(old_bytes).sum();
-        let mut coders = precedent.graph.walk().into_iter().map(|coder| &precedent.graph.coders()[coder]);
+        let mut coders =
+            inherited_method.graph.walk().into_iter().map(|coder| &inherited_method.graph.coders()[coder]);
         let is_lzma =
             matches!(coders.next(), Some(Coder::Lzma(_) | Coder::Lzma2(_))) && coders.all(Coder::is_cipher);
-        if let Some(objection) = self.job.method.objection(precedent) {
+        if let Some(objection) = self.job.method.objection(inherited_method) {
             Some(objection)
         } else if !is_lzma {
             Some("only LZMA and LZMA2 with no filter can be spliced".into())
@@ -198,7 +202,7 @@ impl<'a> SevenZPlan<'a> {
             Some("the options ask for smaller blocks".into())
         } else if streams.files[streams.folders[block].files()].iter().any(|file| file.crc.is_none()) {
             Some("its files have no checksums to check a splice against".into())
-        } else if surviving < precedent.size.max(self.size_of(members)) / 2 {
+        } else if surviving < inherited_method.size.max(self.size_of(members)) / 2 {
             Some(format!("too little survives ({})", rounded_size(surviving)))
         } else {
             None

@@ -45,7 +45,7 @@ impl RowWriter {
     pub fn new(options: &Options, old: &Files<'_>, old_rows: &[File<'_>]) -> Self {
         let mut folder_names = Surrogates::default();
         for row in old_rows {
-            folder_names.note(&row.name, row.is_from_windows(), row.is_folder);
+            folder_names.note(&row.name, row.is_from_windows(), row.is_directory);
         }
         let is_new = old_rows.is_empty();
         Self {
@@ -61,8 +61,11 @@ impl RowWriter {
     }
 
     pub fn row<'a>(&self, item: &Item, origin: Option<&File<'a>>, has_stream: bool) -> File<'a> {
-        let mut file =
-            File { has_stream, is_folder: item.kind == Kind::Folder, ..origin.cloned().unwrap_or_default() };
+        let mut file = File {
+            has_stream,
+            is_directory: item.kind == Kind::Directory,
+            ..origin.cloned().unwrap_or_default()
+        };
         let was_from_windows = file.is_from_windows();
         if item.changes.contains(Changes::DATA) {
             file.is_anti = false;
@@ -73,7 +76,7 @@ impl RowWriter {
         if item.changes.contains(Changes::NAME) {
             let mut own = Surrogates::default();
             own.note(&file.name, was_from_windows, true);
-            file.name = names::encode(&item.path, file.is_folder, &own, &self.folder_names).into();
+            file.name = names::encode(&item.path, file.is_directory, &own, &self.folder_names).into();
         } else if was_from_windows && !file.is_from_windows() {
             file.name = names::with_slashes(&file.name).into();
         }
@@ -95,7 +98,7 @@ impl RowWriter {
         if item.changes.contains(Changes::MODIFIED) {
             // A file's time changes without its data only if it is set. That is an edit of its own,
             // which even an archive without times must keep.
-            let was_set = !has_new_data && !file.is_folder;
+            let was_set = !has_new_data && !file.is_directory;
             let column = TimeColumn { default: self.modified.default || was_set, ..self.modified };
             file.modified = column.updated(times.modified);
         }
@@ -103,7 +106,7 @@ impl RowWriter {
 
     fn update_attributes(&self, file: &mut File<'_>, item: &Item) {
         let (file_type, flag, usual_mode) = match item.kind {
-            Kind::Folder => (libc::S_IFDIR, DIRECTORY, Some(0o755)),
+            Kind::Directory => (libc::S_IFDIR, DIRECTORY, Some(0o755)),
             Kind::Symlink => (libc::S_IFLNK, ARCHIVE, None),
             _ => (libc::S_IFREG, ARCHIVE, Some(0o644)),
         };
@@ -130,7 +133,7 @@ impl RowWriter {
         let mut windows = file.attributes.unwrap_or(flag) & (UNIX - 1);
         let was_writable = match old_mode {
             Some(old_mode) => old_mode & 0o222 != 0,
-            None => file.is_folder || windows & READ_ONLY == 0,
+            None => file.is_directory || windows & READ_ONLY == 0,
         };
         match (was_writable, mode & 0o222 != 0) {
             (true, false) => windows |= READ_ONLY,

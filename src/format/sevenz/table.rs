@@ -10,7 +10,7 @@ use super::files::{self, ARCHIVE, DIRECTORY, File, Files};
 use super::row::RowWriter;
 use super::wire::id;
 use crate::base::error::Result;
-use crate::format::order::hoist_folders;
+use crate::format::order::hoist_directories;
 use crate::format::{Changes, Item, Job};
 
 /// The parts of the table, in order. An extractor deletes for an anti item, so files go before folders.
@@ -72,7 +72,7 @@ fn order(rows: &[File<'_>], places: &[Option<usize>], items: &[Item]) -> Vec<usi
     // For the name of each empty file: whether a row with data has had it so far.
     let mut is_taken: HashMap<&[u8], bool> = rows
         .iter()
-        .filter(|row| !row.has_stream && !row.is_folder)
+        .filter(|row| !row.has_stream && !row.is_directory)
         .map(|row| (&row.name[..], false))
         .collect();
     let mut sections = Vec::with_capacity(rows.len());
@@ -82,8 +82,8 @@ fn order(rows: &[File<'_>], places: &[Option<usize>], items: &[Item]) -> Vec<usi
                 is_taken.entry(&row.name).and_modify(|is_taken| *is_taken = true);
                 Section::Data(place)
             }
-            None if row.is_folder && row.is_anti => Section::AntiFolders,
-            None if row.is_folder => Section::Folders,
+            None if row.is_directory && row.is_anti => Section::AntiFolders,
+            None if row.is_directory => Section::Folders,
             None if is_taken[&row.name[..]] => Section::Namesakes,
             None if row.is_anti => Section::AntiFiles,
             None => Section::EmptyFiles,
@@ -92,13 +92,13 @@ fn order(rows: &[File<'_>], places: &[Option<usize>], items: &[Item]) -> Vec<usi
     let mut order: Vec<usize> = (0..rows.len()).collect();
     order.sort_by_key(|&index| sections[index]);
     let folders = order.partition_point(|&index| sections[index] == Section::Folders);
-    hoist_folders(&mut order[..folders], items, |_, _| true);
+    hoist_directories(&mut order[..folders], items, |_, _| true);
     order
 }
 
 /// An anti folder that has been given something to hold becomes a real one.
 fn revive_anti_folders(rows: &mut [File<'_>], items: &[Item]) {
-    let is_anti_folder = |index: &usize| rows[*index].is_anti && rows[*index].is_folder;
+    let is_anti_folder = |index: &usize| rows[*index].is_anti && rows[*index].is_directory;
     let anti_folders: HashMap<&[u8], usize> =
         (0..rows.len()).filter(is_anti_folder).map(|index| (&items[index].path[..], index)).collect();
     if anti_folders.is_empty() {
@@ -120,7 +120,7 @@ fn revive_anti_folders(rows: &mut [File<'_>], items: &[Item]) {
 fn complete_attributes(rows: &mut [File<'_>]) {
     if rows.iter().any(|row| row.attributes.is_some()) {
         for row in rows {
-            row.attributes.get_or_insert(if row.is_folder { DIRECTORY } else { ARCHIVE });
+            row.attributes.get_or_insert(if row.is_directory { DIRECTORY } else { ARCHIVE });
         }
     }
 }

@@ -6,9 +6,9 @@ use std::io::{Read, Write};
 
 use crate::base::error::{Error, Result};
 use crate::base::parallel::Cores;
-use crate::base::source::Source;
 use crate::codec::deflate::{Deflate, gzip};
 use crate::codec::{Encoding, sink};
+use crate::source::Source;
 
 /// A member's header up to BSIZE, which is the member's length less one.
 const HEADER: [u8; 16] = *b"\x1f\x8b\x08\x04\0\0\0\0\0\xff\x06\0BC\x02\0";

@@ -5,7 +5,7 @@
 
 use super::{Scanner, Stream};
 use crate::base::error::{Error, Result};
-use crate::format::{Opened, Opening};
+use crate::format::{OpenOptions, Opened};
 
 /// Makes the catalogs of one format.
 pub trait Lister: Sync {
@@ -16,7 +16,7 @@ pub trait Lister: Sync {
     fn parse(&self, encoded: Vec<u8>) -> Result<Box<dyn Catalog>>;
 
     /// Whether a compressed stream that starts with `head` is in this format though its probe fails.
-    fn claims(&self, _head: &[u8], _opening: &Opening) -> bool {
+    fn claims(&self, _head: &[u8], _opening: &OpenOptions) -> bool {
         false
     }
 }
@@ -30,5 +30,5 @@ pub trait Catalog {
     fn encode(&self, out: &mut Vec<u8>);
 
     /// Makes the archive's reader and writer.
-    fn open(self: Box<Self>, stream: Stream, opening: &Opening) -> Result<Opened>;
+    fn open(self: Box<Self>, stream: Stream, open_options: &OpenOptions) -> Result<Opened>;
 }

@@ -5,7 +5,7 @@ use crate::base::bytes::Bytes;
 use crate::base::error::{Error, Result};
 use crate::base::limits::{self, LISTING_SIZE};
 use crate::base::memory::try_reserve;
-use crate::format::{Data, Entry, Opened, Opening, Reader};
+use crate::format::{Data, Entry, OpenOptions, Opened, Reader};
 
 /// Makes a format of a function that reads headers from the scanner and pushes their entries.
 ///
@@ -78,7 +78,7 @@ impl Catalog for EntryList {
         out.extend_from_slice(&self.records);
     }
 
-    fn open(self: Box<Self>, stream: Stream, _: &Opening) -> Result<Opened> {
+    fn open(self: Box<Self>, stream: Stream, _: &OpenOptions) -> Result<Opened> {
         Ok(Opened::read_only(*self, stream.decoded.clone(), stream.read_only_reason()))
     }
 }

@@ -29,11 +29,11 @@ pub use layout::{Layout, Part};
 pub use scan::Scanner;
 pub use whole::gzip_header;
 
-use super::{Job, Opened, Opening, Plan};
+use super::{Job, OpenOptions, Opened, Plan};
 use crate::base::error::{Cause, Error, Result};
-use crate::base::source::Source;
 use crate::cache::{Blocks, Check, Decoded};
-use crate::method::Precedent;
+use crate::method::InheritedMethod;
+use crate::source::Source;
 use index::IndexFile;
 use scan::Checked;
 use whole::Whole;
@@ -70,18 +70,18 @@ pub struct Scanned {
 
 impl Stream {
     /// A file with no compressor around it.
-    pub fn plain(source: &Source, opening: &Opening) -> Self {
+    pub fn plain(source: &Source, open_options: &OpenOptions) -> Self {
         let whole = Whole::new(source.clone(), None, Some(source.len()));
-        Self { size: source.len(), ..Self::new(Wrapper::Whole(Arc::new(whole)), None, None, opening) }
+        Self { size: source.len(), ..Self::new(Wrapper::Whole(Arc::new(whole)), None, None, open_options) }
     }
 
     /// Lists and opens a sequential archive with no compressor around it. Only its headers are read.
-    pub fn open_plain(source: &Source, lister: &dyn Lister, opening: &Opening) -> Result<Opened> {
-        let mut stream = Self::plain(source, opening);
+    pub fn open_plain(source: &Source, lister: &dyn Lister, open_options: &OpenOptions) -> Result<Opened> {
+        let mut stream = Self::plain(source, open_options);
         let (mut catalog, defect) = lister.scan(&mut Scanner::plain(source))?;
         stream.defect = defect;
         catalog.keep_sound(&mut stream)?;
-        catalog.open(stream, opening)
+        catalog.open(stream, open_options)
     }
 
     /// Finds the blocks of a compressed file, and decodes none. [`Self::scan`] or an index tells the rest.
@@ -92,7 +92,7 @@ impl Stream {
         compressor: &'static Compressor,
         size: Option<u64>,
         index: Option<Arc<IndexFile>>,
-        opening: &Opening,
+        open_options: &OpenOptions,
     ) -> Result<Self> {
         let whole = || Wrapper::Whole(Arc::new(Whole::new(source.clone(), Some(compressor), size)));
         let (wrapper, defect) = match compressor.has_blocks().then(|| Xz::read(source)) {
@@ -106,21 +106,21 @@ impl Stream {
             },
             None => (whole(), None),
         };
-        Ok(Self { defect, ..Self::new(wrapper, Some(compressor), index, opening) })
+        Ok(Self { defect, ..Self::new(wrapper, Some(compressor), index, open_options) })
     }
 
     fn new(
         wrapper: Wrapper,
         compressor: Option<&'static Compressor>,
         index: Option<Arc<IndexFile>>,
-        opening: &Opening,
+        open_options: &OpenOptions,
     ) -> Self {
         let blocks: Arc<dyn Blocks> = match &wrapper {
             Wrapper::Xz(xz) => xz.clone(),
             Wrapper::Whole(whole) => whole.clone(),
         };
         let blocks = Arc::new(Checked::new(blocks, index));
-        let decoded = opening.cache.attach(blocks.clone());
+        let decoded = open_options.cache.attach(blocks.clone());
         Self { wrapper, blocks, compressor, decoded, size: 0, defect: None, obstacle: None }
     }
 
@@ -131,14 +131,14 @@ impl Stream {
         &mut self,
         source: &Source,
         lister: Option<&dyn Lister>,
-        opening: &Opening,
+        open_options: &OpenOptions,
     ) -> Result<Option<Scanned>> {
         if let (Wrapper::Xz(xz), None) = (&self.wrapper, lister) {
             self.size = xz.size();
             return Ok(None);
         }
-        let mut scanner = Scanner::decoding(&self.decoded, source, &opening.progress);
-        opening.progress.begin("scanning", source.len());
+        let mut scanner = Scanner::decoding(&self.decoded, source, &open_options.progress);
+        open_options.progress.begin("scanning", source.len());
         let (mut catalog, content_defect) =
             lister.map(|lister| lister.scan(&mut scanner)).transpose()?.unzip();
         let checks = scanner.finish()?;
@@ -174,10 +174,10 @@ impl Stream {
     }
 
     /// The method that it is packed with.
-    pub fn prevalent(&self) -> Option<Precedent> {
+    pub fn dominant_method(&self) -> Option<InheritedMethod> {
         match &self.wrapper {
-            Wrapper::Xz(xz) => xz.prevalent(),
-            Wrapper::Whole(whole) => whole.precedent(self.size),
+            Wrapper::Xz(xz) => xz.dominant_method(),
+            Wrapper::Whole(whole) => whole.inherited_method(self.size),
         }
     }
 

@@ -15,7 +15,7 @@ pub fn encode(entry: &Entry, out: &mut Vec<u8>) {
         Kind::Symlink => out.put_u8(b'2'),
         Kind::CharDevice { major, minor } => out.put_u8(b'3').put_u32(*major).put_u32(*minor),
         Kind::BlockDevice { major, minor } => out.put_u8(b'4').put_u32(*major).put_u32(*minor),
-        Kind::Folder => out.put_u8(b'5'),
+        Kind::Directory => out.put_u8(b'5'),
         Kind::Fifo => out.put_u8(b'6'),
         Kind::Socket => out.put_u8(b's'),
     };
@@ -51,7 +51,7 @@ pub fn decode(bytes: &mut Bytes<'_>) -> Result<Entry> {
         b'2' => Kind::Symlink,
         b'3' => Kind::CharDevice { major: bytes.u32()?, minor: bytes.u32()? },
         b'4' => Kind::BlockDevice { major: bytes.u32()?, minor: bytes.u32()? },
-        b'5' => Kind::Folder,
+        b'5' => Kind::Directory,
         b'6' => Kind::Fifo,
         b's' => Kind::Socket,
         _ => Kind::File,

@@ -7,9 +7,9 @@ use super::index::IndexFile;
 use crate::base::bytes::at_most;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Progress;
-use crate::base::source::Source;
 use crate::cache::{Blocks, Check, Decoded, OPEN_END};
 use crate::graph::Block;
+use crate::source::Source;
 
 /// Reads a stream from front to back.
 pub struct Scanner<'a> {

@@ -7,7 +7,6 @@ use super::layout::{Layout, Part, read_parts};
 use super::{Compressor, bgzf, zstd};
 use crate::base::error::{Error, Result};
 use crate::base::progress::Metered;
-use crate::base::source::Source;
 use crate::cache::{Blocks, Check, Decoded, OPEN_END};
 use crate::codec::bzip2::Bzip2;
 use crate::codec::cipher::Keyring;
@@ -15,7 +14,8 @@ use crate::codec::deflate::gzip;
 use crate::codec::{self, Coder, Encoding, sink};
 use crate::format::{Action, Job, Output, Plan, Step};
 use crate::graph::{Block, Graph};
-use crate::method::Precedent;
+use crate::method::InheritedMethod;
+use crate::source::Source;
 
 pub struct Whole {
     source: Source,
@@ -63,14 +63,14 @@ impl Whole {
         Ok(decoded.restarts(0)?.trailer().map_or(end, |start| start.min(end))..end)
     }
 
-    pub fn precedent(&self, size: u64) -> Option<Precedent> {
+    pub fn inherited_method(&self, size: u64) -> Option<InheritedMethod> {
         let coder = match (self.coder(), &self.source.bytes_up_to(3, 1).ok()?[..]) {
             (Coder::Bzip2(bzip2), [digit @ b'1'..=b'9']) => {
                 Coder::Bzip2(Bzip2 { block: digit - b'0', ..bzip2 })
             }
             (coder, _) => coder,
         };
-        Some(Precedent { graph: Graph::single(coder), size })
+        Some(InheritedMethod { graph: Graph::single(coder), size })
     }
 }
 

@@ -9,10 +9,10 @@ use std::ops::Range;
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::{Error, Result};
 use crate::base::memory::try_reserve;
-use crate::base::source::Source;
 use crate::codec::zstd::{FrameOptions, frame_encoder};
 use crate::codec::{Encoding, sink};
 use crate::format::Output;
+use crate::source::Source;
 
 const FRAME_MAGIC: u32 = 0xfd2f_b528;
 /// 3.1.2. The low four bits are free.

@@ -151,7 +151,7 @@ impl Header {
             }
         }
         let fits = self.set_text(NAME, path);
-        // Some readers take a file for a folder if the cut leaves a slash at the end.
+        // Some readers take a file for a directory if the cut leaves a slash at the end.
         if !fits && self.0[NAME.end - 1] == b'/' {
             self.0[NAME.end - 1] = 0;
         }

@@ -139,10 +139,10 @@ impl Headers {
             b'2' => Kind::Symlink,
             b'3' => Kind::CharDevice { major, minor },
             b'4' => Kind::BlockDevice { major, minor },
-            b'5' | b'D' => Kind::Folder,
+            b'5' | b'D' => Kind::Directory,
             b'6' => Kind::Fifo,
-            // v7 has no type for folders. POSIX has every unknown type read as a file.
-            _ if path.ends_with(b"/") => Kind::Folder,
+            // v7 has no type for directories. POSIX has every unknown type read as a file.
+            _ if path.ends_with(b"/") => Kind::Directory,
             _ => Kind::File,
         };
         let stored = pax.number("size").or_else(|| header.number(header::SIZE)?.try_into().ok());

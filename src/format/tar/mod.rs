@@ -18,9 +18,9 @@ mod zeros;
 
 use super::charset::{Charset, Detector};
 use super::stream::{self, Lister, Scanner, Stream};
-use super::{Data, Entry, Fidelity, Item, Job, Kind, Opened, Opening, Plan, Reader, Writer};
+use super::{Data, Entry, Fidelity, Item, Job, Kind, OpenOptions, Opened, Plan, Reader, Writer};
 use crate::base::error::{Error, Result};
-use crate::method::{Options, Precedent};
+use crate::method::{InheritedMethod, Options};
 use catalog::Catalog;
 use dialect::Features;
 use header::{BLOCK, Header};
@@ -64,12 +64,12 @@ impl Lister for TarLister {
     }
 
     /// A tar with no members is only zeros, and it may be the first of several that are joined.
-    fn claims(&self, head: &[u8], opening: &Opening) -> bool {
+    fn claims(&self, head: &[u8], open_options: &OpenOptions) -> bool {
         // Even a stream that is too short for an end marker can take members.
         let is_short = head.len() as u64 <= RECORD && head.iter().all(|byte| *byte == 0);
         let zeros =
             if is_short { Some(LeadingZeros::Only(head.len() as u64)) } else { LeadingZeros::of(head) };
-        zeros.is_some_and(|zeros| zeros.is_tar(opening, true))
+        zeros.is_some_and(|zeros| zeros.is_tar(open_options, true))
     }
 }
 
@@ -82,8 +82,8 @@ impl stream::Catalog for Catalog {
         Self::encode(self, out);
     }
 
-    fn open(self: Box<Self>, stream: Stream, opening: &Opening) -> Result<Opened> {
-        let tar = Tar::new(stream, *self, opening)?;
+    fn open(self: Box<Self>, stream: Stream, open_options: &OpenOptions) -> Result<Opened> {
+        let tar = Tar::new(stream, *self, open_options)?;
         let (decoded, defect) = (tar.stream.decoded.clone(), tar.read_only_reason());
         Ok(Opened::writable(tar, decoded, defect))
     }
@@ -103,11 +103,11 @@ pub struct Tar {
 }
 
 impl Tar {
-    fn new(stream: Stream, mut catalog: Catalog, opening: &Opening) -> Result<Self> {
-        let doubt = doubt(&stream, &catalog, opening);
+    fn new(stream: Stream, mut catalog: Catalog, open_options: &OpenOptions) -> Result<Self> {
+        let doubt = doubt(&stream, &catalog, open_options);
         let needs_member =
-            !zeros::is_named_as_empty_tar(&opening.file_name, RECORD, stream.compressor.is_some());
-        let hides_joined = catalog.joined.is_some() && !opening.ignore_zeros;
+            !zeros::is_named_as_empty_tar(&open_options.file_name, RECORD, stream.compressor.is_some());
+        let hides_joined = catalog.joined.is_some() && !open_options.ignore_zeros;
         if hides_joined {
             catalog.forget_joined()?;
         }
@@ -121,7 +121,7 @@ impl Tar {
             legacy.for_each(|member| detector.feed(&member.entry.path));
             detector.guess()
         };
-        let charset = opening
+        let charset = open_options
             .charset
             .as_deref()
             .map(Charset::named)
@@ -167,10 +167,10 @@ impl Tar {
 }
 
 /// Why a sound tar may be only a part of something, which a save would break.
-fn doubt(stream: &Stream, catalog: &Catalog, opening: &Opening) -> Option<&'static str> {
+fn doubt(stream: &Stream, catalog: &Catalog, open_options: &OpenOptions) -> Option<&'static str> {
     let fills_records = stream.size.is_multiple_of(RECORD) || stream.size.is_multiple_of(LARGE_RECORD);
     let may_be_volume = stream.compressor.is_none() && catalog.end == stream.size && fills_records;
-    let is_wanted_writable = opening.has_waiting_edits;
+    let is_wanted_writable = open_options.has_waiting_edits;
     if may_be_volume && !is_wanted_writable {
         // An end marker would hide the later volumes.
         Some("it has no end marker and stops with a whole record, so it may be one volume of several")
@@ -189,8 +189,8 @@ impl Reader for Tar {
         self.catalog.members().try_for_each(|member| visit(self.decode(member?)))
     }
 
-    fn prevalent(&self) -> Option<Precedent> {
-        self.stream.prevalent()
+    fn dominant_method(&self) -> Option<InheritedMethod> {
+        self.stream.dominant_method()
     }
 
     fn charset(&self) -> Option<String> {

@@ -3,9 +3,9 @@
 //! Items come in their old order, with new ones at the end. That is the cheapest order to write, so
 //! it changes only where an edit has broken one of these rules:
 //!
-//! 1. The contents of a read-only folder follow it with nothing in between. GNU tar gives a folder its
+//! 1. The contents of a read-only directory follow it with nothing in between. GNU tar gives a directory its
 //!    mode at the first member outside it, and can make nothing in it from then on.
-//! 2. A folder comes before its contents; dpkg makes no folder unasked. It is the folder that moves,
+//! 2. A directory comes before its contents; dpkg makes no directory unasked. It is the directory that moves,
 //!    as it has no data.
 //! 3. A hard link comes after its target. If it would not, the two swap roles.
 //!
@@ -28,9 +28,9 @@ pub struct Placed<'a> {
 pub fn arrange(items: &[Item]) -> Vec<Placed<'_>> {
     let (mut order, mut is_hoisted) = (Vec::from_iter(0..items.len()), vec![false; items.len()]);
     if items.iter().any(|item| item.changes.intersects(Changes::NAME | Changes::MODE)) {
-        let folders = Folders::new(items);
-        let is_gathered = folders.gather_read_only(&mut order);
-        order = folders.hoist(&order, &is_gathered, &mut is_hoisted);
+        let directories = Directories::new(items);
+        let is_gathered = directories.gather_read_only(&mut order);
+        order = directories.hoist(&order, &is_gathered, &mut is_hoisted);
     }
     let place =
         |index: &usize| Placed { item: Cow::Borrowed(&items[*index]), index: *index, is_in_old_order: false };
@@ -47,19 +47,19 @@ fn is_moved(item: &Item) -> bool {
     item.changes.contains(Changes::NAME)
 }
 
-/// The folders that have an item. Each is known by the index of the last item with its path.
-struct Folders<'a> {
+/// The directories that have an item. Each is known by the index of the last item with its path.
+struct Directories<'a> {
     items: &'a [Item],
-    /// For each folder's path, the items that have it: hidden ones, and then the folder.
+    /// For each directory's path, the items that have it: hidden ones, and then the directory.
     by_path: HashMap<&'a [u8], Vec<usize>>,
-    /// For each item, the nearest folder above it.
+    /// For each item, the nearest directory above it.
     parents: Vec<Option<usize>>,
 }
 
-impl<'a> Folders<'a> {
+impl<'a> Directories<'a> {
     fn new(items: &'a [Item]) -> Self {
-        let folders = items.iter().filter(|item| item.kind == Kind::Folder);
-        let mut by_path: HashMap<_, _> = folders.map(|item| (&item.path[..], Vec::new())).collect();
+        let directories = items.iter().filter(|item| item.kind == Kind::Directory);
+        let mut by_path: HashMap<_, _> = directories.map(|item| (&item.path[..], Vec::new())).collect();
         for (index, item) in items.iter().enumerate() {
             if let Some(namesakes) = by_path.get_mut(&item.path[..]) {
                 namesakes.push(index);
@@ -78,43 +78,43 @@ impl<'a> Folders<'a> {
         Self { items, parents: items.iter().map(parent).collect(), by_path }
     }
 
-    /// The folders above an item, innermost first.
+    /// The directories above an item, innermost first.
     fn above(&self, index: usize) -> impl Iterator<Item = usize> {
-        std::iter::successors(self.parents[index], |folder| self.parents[*folder])
+        std::iter::successors(self.parents[index], |directory| self.parents[*directory])
     }
 
-    /// The items with the path of this one, if that is a folder's.
+    /// The items with the path of this one, if that is a directory's.
     fn namesakes(&self, index: usize) -> &[usize] {
         self.by_path.get(&self.items[index].path[..]).map_or(&[], Vec::as_slice)
     }
 
-    /// Applies rule 1 to the folders that edits bear on, and returns for each item whether it is one.
+    /// Applies rule 1 to the directories that edits bear on, and returns for each item whether it is one.
     fn gather_read_only(&self, order: &mut [usize]) -> Vec<bool> {
         let items = self.items;
         // The root holds everything, so nothing can come in between.
-        let is_read_only = |folder: &usize| {
-            !items[*folder].path.is_empty()
-                && items[*folder].metadata.mode.is_some_and(|mode| mode & 0o300 != 0o300)
+        let is_read_only = |directory: &usize| {
+            !items[*directory].path.is_empty()
+                && items[*directory].metadata.mode.is_some_and(|mode| mode & 0o300 != 0o300)
         };
         let (mut is_gathered, mut last_moved) = (vec![false; items.len()], None);
         for (index, item) in items.iter().enumerate() {
             if is_moved(item) {
                 last_moved = Some(index);
             }
-            for folder in self.above(index).filter(is_read_only) {
-                let is_interrupted = last_moved.is_some_and(|moved| moved > folder);
-                let is_edited = items[folder].changes.intersects(Changes::NAME | Changes::MODE);
-                is_gathered[folder] |= is_moved(item) || is_interrupted || is_edited;
+            for directory in self.above(index).filter(is_read_only) {
+                let is_interrupted = last_moved.is_some_and(|moved| moved > directory);
+                let is_edited = items[directory].changes.intersects(Changes::NAME | Changes::MODE);
+                is_gathered[directory] |= is_moved(item) || is_interrupted || is_edited;
             }
         }
         if is_gathered.contains(&true) {
-            // An item sorts by the places of the gathered folders above it, and then by its own.
+            // An item sorts by the places of the gathered directories above it, and then by its own.
             order.sort_by_cached_key(|&index| {
                 let mut key = match self.namesakes(index).last() {
-                    Some(&folder) if is_gathered[folder] => vec![None, Some(folder)],
+                    Some(&directory) if is_gathered[directory] => vec![None, Some(directory)],
                     _ => vec![Some(index)],
                 };
-                key.extend(self.above(index).filter(|folder| is_gathered[*folder]).map(Some));
+                key.extend(self.above(index).filter(|directory| is_gathered[*directory]).map(Some));
                 key.reverse();
                 key
             });
@@ -122,7 +122,7 @@ impl<'a> Folders<'a> {
         is_gathered
     }
 
-    /// Applies rule 2, wherever the folder or the item in it has moved.
+    /// Applies rule 2, wherever the directory or the item in it has moved.
     fn hoist(&self, order: &[usize], is_gathered: &[bool], is_hoisted: &mut [bool]) -> Vec<usize> {
         let has_moved = |index: usize| is_moved(&self.items[index]) || is_gathered[index];
         let (mut hoisted, mut is_placed) = (Vec::with_capacity(order.len()), vec![false; order.len()]);
@@ -130,9 +130,9 @@ impl<'a> Folders<'a> {
             if is_placed[index] {
                 continue;
             }
-            let missing: Vec<_> = self.above(index).filter(|folder| !is_placed[*folder]).collect();
-            if has_moved(index) || missing.iter().any(|folder| has_moved(*folder)) {
-                for &namesake in missing.iter().rev().flat_map(|folder| self.namesakes(*folder)) {
+            let missing: Vec<_> = self.above(index).filter(|directory| !is_placed[*directory]).collect();
+            if has_moved(index) || missing.iter().any(|directory| has_moved(*directory)) {
+                for &namesake in missing.iter().rev().flat_map(|directory| self.namesakes(*directory)) {
                     if !is_placed[namesake] {
                         is_placed[namesake] = true;
                         is_hoisted[namesake] = true;

@@ -79,7 +79,7 @@ impl<'a> Rewrite<'a> {
 
     fn set_type(&mut self, is_same_kind: bool) {
         let Headers { header, pax, .. } = &mut self.headers;
-        // With type 0, Python tells a folder by a final slash in the name field, even where that is cut short.
+        // With type 0, Python tells a directory by a final slash in the name field, even where that is cut short.
         let may_be_cut =
             self.changes.contains(Changes::NAME) && self.item.path.len() + ".//".len() > header::NAME.len();
         let (typeflag, device) = match self.item.kind {
@@ -90,7 +90,7 @@ impl<'a> Rewrite<'a> {
             Kind::Symlink => (b'2', None),
             Kind::CharDevice { major, minor } => (b'3', Some([major, minor])),
             Kind::BlockDevice { major, minor } => (b'4', Some([major, minor])),
-            Kind::Folder => (b'5', None),
+            Kind::Directory => (b'5', None),
             Kind::Fifo => (b'6', None),
         };
         let is_still_true = match header.typeflag() {
@@ -316,9 +316,9 @@ fn is_digest(keyword: &[u8]) -> bool {
 }
 
 /// The name under which a program that knows no pax would extract a header or a sparse file.
-fn stand_in(folder: &str, path: &[u8]) -> Vec<u8> {
+fn stand_in(directory: &str, path: &[u8]) -> Vec<u8> {
     let name = header::last_name(path);
-    [folder.as_bytes(), &name[..name.len().min(80)]].join(&b'/')
+    [directory.as_bytes(), &name[..name.len().min(80)]].join(&b'/')
 }
 
 /// A header that describes the next one, with its body.

@@ -26,8 +26,8 @@ struct Writer<'a> {
     prefix: &'static [u8],
     /// By the items' paths, for hard links to refer to.
     names: HashMap<&'a [u8], StoredName>,
-    /// The outermost folders whose names are stored in the legacy code page.
-    legacy_folders: HashSet<&'a [u8]>,
+    /// The outermost directories whose names are stored in the legacy code page.
+    legacy_directories: HashSet<&'a [u8]>,
     /// How many hard links name each stored path, and each item's path. Empty unless records count links.
     old_links: HashMap<&'a [u8], usize>,
     new_links: HashMap<&'a [u8], usize>,
@@ -45,7 +45,7 @@ pub fn lay_out(tar: &Tar, job: &Job<'_>) -> Result<Layout> {
         layout: Layout::default(),
         prefix: if is_dotted { b"./" } else { b"" },
         names: HashMap::new(),
-        legacy_folders: legacy.filter_map(|member| first_foreign_folder(&member.entry.path)).collect(),
+        legacy_directories: legacy.filter_map(|member| first_foreign_directory(&member.entry.path)).collect(),
         old_links: HashMap::new(),
         new_links: HashMap::new(),
     };
@@ -97,20 +97,20 @@ fn count_links<'a>(kinds: impl Iterator<Item = &'a Kind>) -> HashMap<&'a [u8], u
     counts
 }
 
-/// The path of the first folder on the way whose name is not ASCII.
-fn first_foreign_folder(path: &[u8]) -> Option<&[u8]> {
+/// The path of the first directory on the way whose name is not ASCII.
+fn first_foreign_directory(path: &[u8]) -> Option<&[u8]> {
     let foreign = path.iter().position(|byte| !byte.is_ascii())?;
     Some(&path[..foreign + path[foreign..].iter().position(|byte| *byte == b'/')?])
 }
 
 impl Writer<'_> {
-    /// A new name below a legacy one has to be legacy too, or `tar` would make two folders of one.
+    /// A new name below a legacy one has to be legacy too, or `tar` would make two directories of one.
     /// A file that only moved keeps the bytes of its own name, as the code page may be a wrong guess.
     fn as_legacy(&self, name: &[u8], origin: Option<&Member>) -> Option<Vec<u8>> {
         let encoded =
             self.tar.charset.as_ref()?.encode(name).filter(|bytes| str::from_utf8(bytes).is_err())?;
-        let is_legacy = match first_foreign_folder(&encoded) {
-            Some(folder) => self.legacy_folders.contains(folder),
+        let is_legacy = match first_foreign_directory(&encoded) {
+            Some(directory) => self.legacy_directories.contains(directory),
             None => origin.is_some_and(|origin| last_name(&origin.entry.path) == last_name(&encoded)),
         };
         is_legacy.then_some(encoded)
@@ -120,7 +120,7 @@ impl Writer<'_> {
         match origin.filter(|_| !item.changes.contains(Changes::NAME)) {
             Some(origin) => (origin.entry.path.clone(), origin.is_binary),
             None => {
-                let slash: &[u8] = if item.kind == Kind::Folder { b"/" } else { b"" };
+                let slash: &[u8] = if item.kind == Kind::Directory { b"/" } else { b"" };
                 let (name, is_binary) =
                     ([self.prefix, &item.path, slash].concat(), str::from_utf8(&item.path).is_err());
                 (self.as_legacy(&name, origin).filter(|_| !is_binary).unwrap_or(name), is_binary)

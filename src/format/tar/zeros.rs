@@ -3,12 +3,12 @@
 
 use super::header::BLOCK;
 use super::{RECORD, starts_with_end, starts_with_header};
-use crate::format::{Opening, Type, split_suffix};
+use crate::format::{ArchiveType, OpenOptions, split_suffix};
 
 /// The longest run of zeros that is taken for an empty tar: one record of `tar -b 2048`.
 const MAX_EMPTY_SIZE: u64 = 1 << 20;
 
-/// Suffixes, besides those of [`Type`], under which a file of zeros was not meant to be a tar.
+/// Suffixes, besides those of [`ArchiveType`], under which a file of zeros was not meant to be a tar.
 const OTHER_SUFFIXES: &[&str] = &[
     "apk", "cab", "cbr", "cbz", "cpio", "deb", "dmg", "docx", "epub", "exe", "img", "iso", "odp", "ods",
     "odt", "pdf", "pptx", "rar", "raw", "rpm", "war", "whl", "xlsx",
@@ -44,23 +44,25 @@ impl LeadingZeros {
     }
 
     /// Whether the name, the options or a waiting journal say that the file is a tar.
-    pub fn is_tar(self, opening: &Opening, is_compressed: bool) -> bool {
+    pub fn is_tar(self, open_options: &OpenOptions, is_compressed: bool) -> bool {
         match self {
-            _ if opening.expects_tar => true,
+            _ if open_options.expects_tar => true,
             Self::Only(len) => {
-                (opening.has_waiting_edits && !opening.is_single_file)
-                    || is_named_as_empty_tar(&opening.file_name, len, is_compressed)
+                (open_options.has_waiting_edits && !open_options.is_single_file)
+                    || is_named_as_empty_tar(&open_options.file_name, len, is_compressed)
             }
-            Self::BeforeTar => opening.ignore_zeros || (opening.has_waiting_edits && !opening.is_single_file),
+            Self::BeforeTar => {
+                open_options.ignore_zeros || (open_options.has_waiting_edits && !open_options.is_single_file)
+            }
             // Compressed, it shows as a single file, which is of more use.
-            Self::BeforeOtherData => opening.ignore_zeros && !is_compressed,
+            Self::BeforeOtherData => open_options.ignore_zeros && !is_compressed,
         }
     }
 }
 
 /// Whether `len` zeros under this name open as a tar with no option.
 pub(super) fn is_named_as_empty_tar(file_name: &[u8], len: u64, is_compressed: bool) -> bool {
-    match Type::of_file_name(file_name) {
+    match ArchiveType::of_file_name(file_name) {
         Some(kind) => {
             let is_usual = len <= RECORD || len.is_multiple_of(RECORD) || len.is_power_of_two();
             is_usual && kind.format.name == "tar" && (is_compressed || kind.compressor.is_none())

@@ -6,13 +6,13 @@
 use std::io;
 
 use crate::base::error::{Error, Result};
-use crate::base::source::Source;
 use crate::codec::Coder;
 use crate::format::identify::{Found, Start};
 use crate::format::stream::Compressor;
 use crate::format::table::{SEVENZ, TAR, ZIP};
 use crate::format::{sevenz, tar, zip};
 use crate::graph::{Block, Decoding, Graph};
+use crate::source::Source;
 
 /// The size of a tar's headers, and the unit of its data.
 const BLOCK: u64 = 512;

@@ -11,11 +11,11 @@ use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
-use super::{Archive, Opening, Type, zip};
+use super::{Archive, ArchiveType, OpenOptions, zip};
 use crate::base::disk::Dir;
 use crate::base::error::{About, Cause, Error, Result};
-use crate::base::source::Source;
 use crate::base::text::{Escaped, parse_number};
+use crate::source::Source;
 use content::{Candidate, Container, Naming};
 use series::{Pattern, Series};
 
@@ -31,9 +31,9 @@ pub struct Volumes {
 
 impl Volumes {
     /// Opens the archive, read-only if it is split. If it is cut short, the next volume is named.
-    pub fn open_archive(&self, opening: &Opening) -> Result<Archive> {
+    pub fn open_archive(&self, open_options: &OpenOptions) -> Result<Archive> {
         let lack = self.next_missing.as_deref().map(is_missing);
-        let archive = super::open(self.source.clone(), opening).map_err(|error| match &lack {
+        let archive = super::open(self.source.clone(), open_options).map_err(|error| match &lack {
             Some(lack) if error.is_damage() => error.advise(lack),
             _ => error,
         })?;
@@ -113,7 +113,7 @@ fn parts(dir: &Dir, name: &[u8], named: &Source, series: Series) -> Result<Optio
         && naming == Naming::Evident
         && pattern.is_numbered_volume()
         && (content::container_of(&candidate.second)?.is_none()
-            || (is_compressed && Type::of_file_name(&file_name).is_some()));
+            || (is_compressed && ArchiveType::of_file_name(&file_name).is_some()));
     let is_split = is_declared
         || (candidate.admits(&candidate.second, 1)?
             && (volume == 0 || candidate.admits(named, volume)?)

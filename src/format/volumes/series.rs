@@ -2,13 +2,13 @@
 //!
 //! split(1) counts in letters, in decimal or in hexadecimal, and 7-Zip in decimal from `001`. Nothing
 //! in a name says where its counter is, so every place is tried against the files that exist. That
-//! takes look-ups only, since the folder may be huge or may not be listed.
+//! takes look-ups only, since the directory may be huge or may not be listed.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
 use crate::base::disk::Dir;
-use crate::format::Type;
+use crate::format::ArchiveType;
 
 const LETTERS: &[u8] = b"abcdefghijklmnopqrstuvwxyz";
 const DECIMAL: &[u8] = b"0123456789";
@@ -73,7 +73,8 @@ impl Pattern {
     /// The reading of a name that is a part's on its face: `xab`, `a.tar.gz.part-ab`, `a.002`.
     pub fn evident(name: &[u8]) -> Option<Self> {
         Self::ending_at(name, name.len()).find(|pattern| {
-            let follows_type = pattern.is_delimited() && Type::of_file_name(&pattern.whole_name()).is_some();
+            let follows_type =
+                pattern.is_delimited() && ArchiveType::of_file_name(&pattern.whole_name()).is_some();
             pattern.counter.len() >= 2
                 && pattern.counter[0] == pattern.digits[0]
                 && (follows_type
@@ -111,7 +112,7 @@ impl Pattern {
         };
         if stem.is_empty() {
             self.name(&self.counter).into_vec()
-        } else if Type::of_file_name(stem).is_some() {
+        } else if ArchiveType::of_file_name(stem).is_some() {
             stem.into()
         } else {
             [stem, &self.suffix].concat()

@@ -12,7 +12,7 @@ const UNIX_HOSTS: [u8; 4] = [UNIX, 16, 19, 30];
 const DOS_HOSTS: [u8; 5] = [0, 6, 10, 11, 14];
 
 const DOS_READ_ONLY: u32 = 0x01;
-const DOS_FOLDER: u32 = 0x10;
+const DOS_DIRECTORY: u32 = 0x10;
 /// 7-Zip's mark for a Unix mode in the attributes of any host.
 const HAS_UNIX_MODE: u32 = 0x8000;
 
@@ -39,13 +39,13 @@ pub fn kind(header: &CentralHeader, path: &[u8]) -> Kind {
     let file_type = unix_mode(header).map_or(0, |mode| mode & libc::S_IFMT);
     let by_name = path.ends_with(b"/");
     let by_attributes = match file_type {
-        0 => header.external_attributes & DOS_FOLDER != 0,
+        0 => header.external_attributes & DOS_DIRECTORY != 0,
         _ => file_type == libc::S_IFDIR,
     };
-    // A folder would hide data, so for an entry with data one sign of being a folder is too few.
+    // A directory would hide data, so for an entry with data one sign of being a directory is too few.
     let is_empty = placement.size == 0 || placement.packed == 0;
     if (by_name && by_attributes) || (is_empty && (by_name || by_attributes)) {
-        Kind::Folder
+        Kind::Directory
     } else if file_type == libc::S_IFLNK {
         Kind::Symlink
     } else {
@@ -54,25 +54,25 @@ pub fn kind(header: &CentralHeader, path: &[u8]) -> Kind {
 }
 
 pub fn mode(header: &CentralHeader, kind: &Kind) -> Option<u32> {
-    // On a folder, Windows uses the attribute to mark a customised view.
+    // On a directory, Windows uses the attribute to mark a customised view.
     let is_read_only = header.external_attributes & DOS_READ_ONLY != 0 && *kind == Kind::File;
     unix_mode(header).map(|mode| mode & 0o7777).or(is_read_only.then_some(0o444))
 }
 
 /// Makes it an entry from Unix, and keeps the DOS attributes that a mode says nothing of.
 pub fn set_mode(header: &mut CentralHeader, kind: &Kind, mode: Option<u32>) {
-    let (file_type, folder, usual) = match kind {
-        Kind::Folder => (libc::S_IFDIR, DOS_FOLDER, 0o755),
+    let (file_type, directory, usual) = match kind {
+        Kind::Directory => (libc::S_IFDIR, DOS_DIRECTORY, 0o755),
         Kind::Symlink => (libc::S_IFLNK, 0, 0o777),
         _ => (libc::S_IFREG, 0, 0o644),
     };
     let mode = mode.unwrap_or(usual);
-    let mut dos = header.external_attributes & 0xffff & !DOS_FOLDER;
-    // On a folder the attribute is no permission.
-    if *kind != Kind::Folder {
+    let mut dos = header.external_attributes & 0xffff & !DOS_DIRECTORY;
+    // On a directory the attribute is no permission.
+    if *kind != Kind::Directory {
         dos = dos & !DOS_READ_ONLY | if mode & 0o200 == 0 { DOS_READ_ONLY } else { 0 };
     }
-    header.external_attributes = (file_type | mode) << 16 | dos | folder;
+    header.external_attributes = (file_type | mode) << 16 | dos | directory;
     if !UNIX_HOSTS.contains(&header.host) {
         header.host = UNIX;
     }

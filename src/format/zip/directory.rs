@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::end::End;
 use super::header::CentralHeader;
 use crate::base::error::{Error, Result};
-use crate::base::source::Source;
+use crate::source::Source;
 
 /// A digital signature (APPNOTE 4.3.13) may follow the last header.
 const SIGNATURE_RECORD: [u8; 4] = *b"PK\x05\x05";
@@ -16,7 +16,7 @@ const WINDOW: u64 = 256 << 10;
 const SMALL_WINDOW: u64 = 1 << 10;
 
 /// Offsets count from the start of the directory.
-pub struct Directory<'a> {
+pub struct CentralDirectory<'a> {
     source: &'a Source,
     range: Range<u64>,
     window: Cow<'a, [u8]>,
@@ -24,7 +24,7 @@ pub struct Directory<'a> {
     next: u64,
 }
 
-impl<'a> Directory<'a> {
+impl<'a> CentralDirectory<'a> {
     pub fn new(source: &'a Source, range: &Range<u64>) -> Self {
         Self { source, range: range.clone(), window: Cow::default(), window_offset: 0, next: 0 }
     }

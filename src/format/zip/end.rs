@@ -5,13 +5,13 @@
 
 use std::ops::Range;
 
-use super::directory::Directory;
+use super::directory::CentralDirectory;
 use super::header::{CentralHeader, IN_ZIP64, LocalHeader, Placement, ZIP64_VERSION, narrowed};
 use super::walk::{Walk, first_local_header};
 use super::wrap::WRAP;
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::Result;
-use crate::base::source::Source;
+use crate::source::Source;
 
 const SIGNATURE: [u8; 4] = *b"PK\x05\x06";
 const ZIP64_SIGNATURE: [u8; 4] = *b"PK\x06\x06";
@@ -207,7 +207,9 @@ impl End {
         if !self.may_wrap || self.shift < WRAP as i64 {
             return Ok(self);
         }
-        let Ok(Some(first)) = Directory::new(source, &self.directory).next_header() else { return Ok(self) };
+        let Ok(Some(first)) = CentralDirectory::new(source, &self.directory).next_header() else {
+            return Ok(self);
+        };
         let local = LocalHeader::read_if_there(source, self.position_of(&first.placement(), source))?;
         if local.is_some_and(|LocalHeader(local)| local.name == first.common.name) {
             return Ok(self);

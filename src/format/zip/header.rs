@@ -5,8 +5,8 @@
 use super::extra::{self, Extra};
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::{Error, Result};
-use crate::base::source::Source;
 use crate::base::text::Escaped;
+use crate::source::Source;
 
 /// In a 32-bit field: the value is in a Zip64 record.
 pub const IN_ZIP64: u32 = u32::MAX;

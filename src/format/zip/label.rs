@@ -77,7 +77,7 @@ impl Headers {
         let old_path = zip.names.path(central);
         let changes_kind = attributes::kind(central, &old_path) != item.kind;
         let is_renamed = item.changes.contains(Changes::NAME) || changes_kind;
-        // In a name from DOS a backslash separates folders, and UnZip garbles UTF-8 despite the flag.
+        // In a name from DOS a backslash separates directories, and UnZip garbles UTF-8 despite the flag.
         let is_plain = item.path.is_ascii() && !item.path.contains(&b'\\');
         let was_from_dos = attributes::is_from_dos(central);
         let needs_unix = is_renamed && !is_plain && was_from_dos;
@@ -87,8 +87,8 @@ impl Headers {
             attributes::update_mode(&mut self.local.0.extra, central.external_attributes);
         }
         let path = match item.kind {
-            Kind::Folder if is_renamed && item.path.is_empty() => b"./".to_vec(),
-            Kind::Folder if is_renamed => [&item.path[..], b"/"].concat(),
+            Kind::Directory if is_renamed && item.path.is_empty() => b"./".to_vec(),
+            Kind::Directory if is_renamed => [&item.path[..], b"/"].concat(),
             _ if is_renamed => item.path.clone(),
             // The entry is no longer one from DOS, so its backslashes have to become slashes.
             _ if zip.names.path(central) != old_path => old_path,

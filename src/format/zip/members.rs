@@ -10,10 +10,10 @@ use super::header::{
 };
 use crate::base::bytes::{Bytes, Checksum, checked_sum};
 use crate::base::error::{Cause, Error, Result};
-use crate::base::source::Source;
 use crate::base::{limits, memory};
 use crate::cache::{Blocks, Check};
 use crate::graph::{Block, Decoding, Graph};
+use crate::source::Source;
 
 pub struct Member {
     /// Its positions in the source, from its local header up to whatever is next.

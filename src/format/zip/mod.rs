@@ -12,6 +12,7 @@ mod encode;
 mod end;
 mod extra;
 mod header;
+mod inherited_method;
 mod label;
 mod members;
 mod names;
@@ -19,7 +20,6 @@ mod open;
 mod overlap;
 mod password;
 mod plan;
-mod precedent;
 mod salvage;
 mod signatures;
 #[cfg(test)]
@@ -42,11 +42,11 @@ use super::charset::Charset;
 use super::descriptor::Location;
 use super::{Data, Entry, Fidelity, Item, Job, Kind, Metadata, Plan, Reader, Writer};
 use crate::base::error::Result;
-use crate::base::source::Source;
 use crate::cache::Blocks;
-use crate::method::{Options, Precedent};
+use crate::method::{InheritedMethod, Options};
+use crate::source::Source;
 use coding::Cipher;
-use directory::Directory;
+use directory::CentralDirectory;
 use end::End;
 use header::CentralHeader;
 use members::Members;
@@ -89,7 +89,7 @@ pub fn fidelity(item: &Item) -> Option<Fidelity> {
 pub fn locate(source: &Source) -> Result<Option<Location>> {
     let Some(end) = End::find(source)? else { return Ok(None) };
     let mut start = end.directory.start;
-    let mut directory = Directory::new(source, &end.directory);
+    let mut directory = CentralDirectory::new(source, &end.directory);
     while start > 0 {
         match directory.next_header() {
             Ok(Some(header)) => start = start.min(end.position_of(&header.placement(), source)),
@@ -102,8 +102,8 @@ pub fn locate(source: &Source) -> Result<Option<Location>> {
 }
 
 impl Zip {
-    fn directory(&self) -> Directory<'_> {
-        Directory::of(&self.members.source, &self.end, self.rebuilt.as_deref())
+    fn directory(&self) -> CentralDirectory<'_> {
+        CentralDirectory::of(&self.members.source, &self.end, self.rebuilt.as_deref())
     }
 
     fn entry(&self, header: &CentralHeader, addresses: Range<u64>) -> Entry {
@@ -114,7 +114,7 @@ impl Zip {
         let (uid, gid) = attributes::owners(&header.common.extra).unzip();
         let mode = attributes::mode(header, &kind);
         let metadata = Metadata { mode, uid, gid, modified, accessed, created, xattrs: Vec::new() };
-        let data = if kind == Kind::Folder { Data::EMPTY } else { Data::Stored(addresses) };
+        let data = if kind == Kind::Directory { Data::EMPTY } else { Data::Stored(addresses) };
         Entry { path, kind, metadata, data }
     }
 }
@@ -127,8 +127,8 @@ impl Reader for Zip {
         })
     }
 
-    fn prevalent(&self) -> Option<Precedent> {
-        precedent::prevalent(&self.members)
+    fn dominant_method(&self) -> Option<InheritedMethod> {
+        inherited_method::dominant_method(&self.members)
     }
 
     fn is_encrypted(&self) -> bool {

@@ -1,6 +1,6 @@
 //! From a header's name to a path, and back (APPNOTE 4.4.17, 4.6.9, appendix D).
 //!
-//! A legacy name is decoded part by part, so a folder has the same name in every path below it.
+//! A legacy name is decoded part by part, so a directory has the same name in every path below it.
 //! Given the code page, a name decodes the same whatever else the archive holds.
 
 use std::borrow::Cow;
@@ -73,7 +73,7 @@ impl StoredName {
 pub struct Names(pub Option<Charset>);
 
 impl Names {
-    /// A folder's path may still end with `/`.
+    /// A directory's path may still end with `/`.
     pub fn path(&self, header: &CentralHeader) -> Vec<u8> {
         let mut path = self.decoded(&header.common);
         // Only now, since in Shift JIS and GBK the same byte is the second half of some characters.

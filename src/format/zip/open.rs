@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use jiff::tz::TimeZone;
 
-use super::directory::Directory;
+use super::directory::CentralDirectory;
 use super::end::End;
 use super::members::Members;
 use super::names::{self, Names};
@@ -12,9 +12,9 @@ use super::salvage::salvage;
 use super::{Zip, overlap, password, wrap};
 use crate::base::error::{Error, Result};
 use crate::base::limits;
-use crate::base::source::Source;
 use crate::format::charset::{Charset, Detector};
-use crate::format::{Opened, Opening};
+use crate::format::{OpenOptions, Opened};
+use crate::source::Source;
 
 /// What one pass over a central directory finds.
 struct Listing {
@@ -26,18 +26,19 @@ struct Listing {
     has_wrapped_offsets: bool,
 }
 
-pub fn open(source: &Source, opening: &Opening) -> Result<Opened> {
-    let (listing, damage) = list_or_salvage(source, opening)?;
+pub fn open(source: &Source, open_options: &OpenOptions) -> Result<Opened> {
+    let (listing, damage) = list_or_salvage(source, open_options)?;
     let Listing { mut members, end, rebuilt, detector, has_wrapped_offsets } = listing;
-    let mut directory = Directory::of(source, &end, rebuilt.as_deref());
+    let mut directory = CentralDirectory::of(source, &end, rebuilt.as_deref());
     let slip = overlap::delimit(&mut members, &mut directory)?;
     let mut has_wrapped = has_wrapped_offsets;
     has_wrapped |= wrap::restore_packed_sizes(&mut members)?;
 
-    let charset = opening.charset.as_deref().map(Charset::named).transpose()?.or_else(|| detector.guess());
+    let charset =
+        open_options.charset.as_deref().map(Charset::named).transpose()?.or_else(|| detector.guess());
     password::verify(&members, charset.as_ref())?;
     if !end.is_zip64() {
-        has_wrapped |= wrap::restore_sizes(&mut members, &mut directory, &opening.progress)?;
+        has_wrapped |= wrap::restore_sizes(&mut members, &mut directory, &open_options.progress)?;
     }
     let is_locked = members.list.iter().any(|member| member.coding.has_unknown_cipher());
     let flaw = slip
@@ -51,37 +52,37 @@ pub fn open(source: &Source, opening: &Opening) -> Result<Opened> {
         end,
         rebuilt,
     };
-    let decoded = opening.cache.attach(zip.members.clone());
+    let decoded = open_options.cache.attach(zip.members.clone());
     Ok(Opened::writable(zip, decoded, damage.or(flaw.map(String::from))))
 }
 
 /// Falls back on the local headers if the directory is lost, and then also returns what is wrong.
-fn list_or_salvage(source: &Source, opening: &Opening) -> Result<(Listing, Option<String>)> {
+fn list_or_salvage(source: &Source, open_options: &OpenOptions) -> Result<(Listing, Option<String>)> {
     let listed = match End::find(source)? {
-        Some(end) => list(source, end, None, opening),
+        Some(end) => list(source, end, None, open_options),
         None => Err(Error::truncated("the zip has no central directory; it is cut short or damaged")),
     };
     // What a save has written must be whole, and of a split archive a volume is missing.
-    let may_salvage = opening.known_type.is_none() && source.volume_start(1).is_none();
+    let may_salvage = open_options.known_type.is_none() && source.volume_start(1).is_none();
     match listed {
         Err(error) if error.is_damage() && may_salvage => {
-            let salvage = salvage(source, &opening.progress)?.ok_or(error)?;
-            let listing = list(source, End::missing(salvage.end), Some(salvage.directory), opening)?;
+            let salvage = salvage(source, &open_options.progress)?.ok_or(error)?;
+            let listing = list(source, End::missing(salvage.end), Some(salvage.directory), open_options)?;
             Ok((listing, Some(salvage.reason)))
         }
         listed => Ok((listed?, None)),
     }
 }
 
-fn list(source: &Source, end: End, rebuilt: Option<Vec<u8>>, opening: &Opening) -> Result<Listing> {
+fn list(source: &Source, end: End, rebuilt: Option<Vec<u8>>, open_options: &OpenOptions) -> Result<Listing> {
     limits::check_size(
         "the central directory",
         end.directory.end - end.directory.start,
         limits::HEADER_SIZE,
     )?;
-    let decoding = opening.cache.decoding().clone();
+    let decoding = open_options.cache.decoding().clone();
     let mut members = Members { list: Vec::new(), source: source.clone(), decoding };
-    let mut directory = Directory::of(source, &end, rebuilt.as_deref());
+    let mut directory = CentralDirectory::of(source, &end, rebuilt.as_deref());
     let (mut detector, mut has_wrapped_offsets, mut start) = (Detector::default(), end.has_wrapped, 0);
     while let (record, Some(header)) = (directory.next_offset(), directory.next_header()?) {
         let stated = end.position_of(&header.placement(), source);

@@ -6,7 +6,7 @@
 
 use std::collections::HashMap;
 
-use super::directory::Directory;
+use super::directory::CentralDirectory;
 use super::header::LocalHeader;
 use super::members::{Member, Members};
 use crate::base::error::{Error, Result};
@@ -18,7 +18,7 @@ const MAX_DECODED: usize = 8;
 /// Ends each span where the next one starts, and drops repeated records.
 ///
 /// Until then every span ends at the directory. Returns what is wrong, if that rules out a save.
-pub fn delimit(members: &mut Members, directory: &mut Directory<'_>) -> Result<Option<&'static str>> {
+pub fn delimit(members: &mut Members, directory: &mut CentralDirectory<'_>) -> Result<Option<&'static str>> {
     let mut order = file_order(&members.list)?;
     if drop_repeats(members, &order, directory)? {
         order = file_order(&members.list)?;
@@ -62,7 +62,7 @@ fn file_order(list: &[Member]) -> Result<Vec<u32>> {
 }
 
 /// Keeps the first of the records that give the same data the same name. Returns whether any went.
-fn drop_repeats(members: &mut Members, order: &[u32], directory: &mut Directory<'_>) -> Result<bool> {
+fn drop_repeats(members: &mut Members, order: &[u32], directory: &mut CentralDirectory<'_>) -> Result<bool> {
     let member = |index: &u32| &members.list[*index as usize];
     let mut repeats = Vec::new();
     for sharers in order.chunk_by(|a, b| member(a).span.start == member(b).span.start) {
@@ -88,7 +88,7 @@ fn drop_repeats(members: &mut Members, order: &[u32], directory: &mut Directory<
 }
 
 /// Those of `order` that have a local header of their own. The others get an empty span.
-fn owners(members: &mut Members, order: &[u32], directory: &mut Directory<'_>) -> Result<Vec<u32>> {
+fn owners(members: &mut Members, order: &[u32], directory: &mut CentralDirectory<'_>) -> Result<Vec<u32>> {
     let (list, mut owners) = (&members.list, Vec::new());
     for sharers in order.chunk_by(|a, b| list[*a as usize].span.start == list[*b as usize].span.start) {
         let start = list[sharers[0] as usize].span.start;

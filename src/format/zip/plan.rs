@@ -1,23 +1,23 @@
 //! Decides for each item whether its member is copied or encoded, and where it goes.
 //!
 //! Members keep their order in the file and in the directory, which need not be the same. Only
-//! what EPUB, OpenDocument and JAR want at the front is put there, and a folder goes in front of
+//! what EPUB, OpenDocument and JAR want at the front is put there, and a directory goes in front of
 //! what an edit has put into it.
 
 use std::collections::BTreeMap;
 
 use super::coding::Cipher;
-use super::{Zip, precedent, write};
+use super::{Zip, inherited_method, write};
 use crate::base::error::{Cause, Error, Result};
 use crate::base::text::Escaped;
 use crate::codec::Coder;
-use crate::format::order::hoist_folders;
+use crate::format::order::hoist_directories;
 use crate::format::{Action, Changes, Item, Job, Kind, Output, Plan, Step};
 use crate::graph::Graph;
 
 /// Must be the first member, stored, in the clear and with no extra field, to be at a fixed offset.
 const MIMETYPE: &[u8] = b"mimetype";
-/// All three kinds of package have this folder.
+/// All three kinds of package have this directory.
 const META_INF: &[u8] = b"META-INF/";
 /// Java looks for it only at the front when it reads a JAR as a stream.
 const MANIFEST: &[u8] = b"META-INF/MANIFEST.MF";
@@ -88,8 +88,8 @@ impl<'a> ZipPlan<'a> {
         let items = self.job.items;
         let mut order = Vec::from_iter(0..items.len());
         order.sort_by_key(|&index| (self.tasks[index].role, position(&items[index])));
-        hoist_folders(&mut order, items, |folder, item| {
-            (folder.changes | item.changes).contains(Changes::NAME)
+        hoist_directories(&mut order, items, |directory, item| {
+            (directory.changes | item.changes).contains(Changes::NAME)
         });
         order.into_iter().map(|index| &self.tasks[index]).collect()
     }
@@ -120,7 +120,7 @@ impl Planner<'_> {
     }
 
     fn work(&self, item: &Item, role: Role) -> Result<Work> {
-        if !matches!(item.kind, Kind::File | Kind::Folder | Kind::Symlink) {
+        if !matches!(item.kind, Kind::File | Kind::Directory | Kind::Symlink) {
             return Err(Error::unsupported("a zip cannot hold this kind of file").about(Escaped(&item.path)));
         }
         let members = &self.zip.members;
@@ -129,22 +129,24 @@ impl Planner<'_> {
         let becomes_mimetype = role == Role::Mimetype && item.changes.contains(Changes::NAME);
         let reason = match untouched {
             Some(_) if becomes_mimetype => "a mimetype is stored",
-            Some(member) if self.job.recompress && item.kind != Kind::Folder && self.can_decode(member) => {
+            Some(member)
+                if self.job.recompress && item.kind != Kind::Directory && self.can_decode(member) =>
+            {
                 "recompress"
             }
             Some(member) => return Ok(Work::Copy(member)),
             None if origin.is_some() => "changed data",
             None => "new data",
         };
-        let precedent = origin.and_then(|origin| precedent::of_member(members, origin));
-        let graph = match &precedent {
+        let inherited_method = origin.and_then(|origin| inherited_method::of_member(members, origin));
+        let graph = match &inherited_method {
             _ if item.kind != Kind::File || item.size == 0 || role == Role::Mimetype => {
                 Graph::single(Coder::Copy)
             }
-            Some(precedent) => self.job.method.graph_following(precedent)?,
+            Some(inherited_method) => self.job.method.graph_following(inherited_method)?,
             None => self.for_new.clone(),
         };
-        let keeps_its_method = precedent.is_some() && untouched.is_none();
+        let keeps_its_method = inherited_method.is_some() && untouched.is_none();
         Ok(Work::Encode(Box::new(Recipe {
             coder: graph.compressor().cloned().unwrap_or(Coder::Copy),
             cipher: self.cipher(item, role),
@@ -165,7 +167,7 @@ impl Planner<'_> {
     /// New bytes in an encrypted archive are always encrypted, even in place of plain ones.
     fn cipher(&self, item: &Item, role: Role) -> Option<Cipher> {
         let own = item.origin.and_then(|origin| self.zip.members.list[origin as usize].coding.cipher);
-        if item.kind == Kind::Folder || (role == Role::Mimetype && own.is_none()) {
+        if item.kind == Kind::Directory || (role == Role::Mimetype && own.is_none()) {
             return None;
         }
         let inherited =
@@ -185,7 +187,7 @@ impl Plan for ZipPlan<'_> {
                     let span = &self.zip.members.list[*member].span;
                     (copy.blocks, copy.bytes) = (copy.blocks + 1, copy.bytes + (span.end - span.start));
                 }
-                Work::Encode(_) if self.job.items[task.item].kind == Kind::Folder => {}
+                Work::Encode(_) if self.job.items[task.item].kind == Kind::Directory => {}
                 Work::Encode(recipe) => {
                     let cipher =
                         recipe.cipher.map(|cipher| format!(" {}", cipher.coder(0))).unwrap_or_default();

@@ -1,15 +1,15 @@
 //! Makes a central directory in memory for a zip that is cut short or has lost its own.
 
 use super::attributes;
-use super::directory::Directory;
+use super::directory::CentralDirectory;
 use super::extra;
 use super::header::{CentralHeader, LocalHeader};
 use super::walk::{Walk, first_local_header};
 use crate::base::error::Result;
 use crate::base::progress::Progress;
-use crate::base::source::Source;
 use crate::base::text::Escaped;
 use crate::base::{limits, memory};
+use crate::source::Source;
 
 const DIRECTORY: &str = "the central directory";
 
@@ -48,7 +48,7 @@ pub fn salvage(source: &Source, progress: &Progress) -> Result<Option<Salvage>> 
         headers.push(header);
     }
     if walk.is_at_directory()? {
-        adopt_attributes(&mut headers, Directory::new(source, &(walk.position..source.len())), first)?;
+        adopt_attributes(&mut headers, CentralDirectory::new(source, &(walk.position..source.len())), first)?;
     }
     let mut directory = Vec::new();
     for header in headers {
@@ -73,7 +73,11 @@ fn central_header(LocalHeader(common): LocalHeader) -> CentralHeader {
 }
 
 /// Takes modes and kinds from what is left of the directory. `first` is the first member's position.
-fn adopt_attributes(headers: &mut [CentralHeader], mut remains: Directory<'_>, first: u64) -> Result<()> {
+fn adopt_attributes(
+    headers: &mut [CentralHeader],
+    mut remains: CentralDirectory<'_>,
+    first: u64,
+) -> Result<()> {
     loop {
         let stored = match remains.next_header() {
             Ok(Some(stored)) => stored,

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::base::bytes::Bytes;
 use crate::base::error::Result;
-use crate::base::source::Source;
+use crate::source::Source;
 
 /// An APK Signing Block is its size, its contents, its size again and this.
 const APK_MAGIC: &[u8] = b"APK Sig Block 42";

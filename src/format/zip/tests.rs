@@ -6,7 +6,7 @@ use super::*;
 use crate::base::secret::Password;
 use crate::cache::Cache;
 use crate::codec::cipher::Keyring;
-use crate::format::Opening;
+use crate::format::OpenOptions;
 use crate::graph::Decoding;
 
 fn contents() -> [Vec<u8>; 2] {
@@ -27,9 +27,10 @@ fn made_by(script: &str) -> Vec<u8> {
 fn read(bytes: &[u8], password: &str) -> Result<Vec<Result<Vec<u8>>>> {
     let password = Password::new(password.into());
     let decoding = Decoding { keys: Keyring::new(|_| Ok(password)), ..Decoding::default() };
-    let opening = Opening { cache: Cache::new(1 << 20, None, decoding), ..Opening::for_test("x.zip") };
-    let archive = open(&Source::of_bytes(bytes), &opening)?;
-    archive.reader.prevalent();
+    let open_options =
+        OpenOptions { cache: Cache::new(1 << 20, None, decoding), ..OpenOptions::for_test("x.zip") };
+    let archive = open(&Source::of_bytes(bytes), &open_options)?;
+    archive.reader.dominant_method();
     let mut files = Vec::new();
     archive.reader.entries(&mut |entry| {
         let (Data::Stored(range), mut bytes) = (entry.data, Vec::new()) else { unreachable!() };

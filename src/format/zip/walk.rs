@@ -11,7 +11,7 @@ use super::extra;
 use super::header::{CentralHeader, DESCRIPTOR_SIGNATURE, Flags, LocalHeader, MAX_DESCRIPTOR};
 use crate::base::bytes::Bytes;
 use crate::base::error::Result;
-use crate::base::source::Source;
+use crate::source::Source;
 
 /// How far into a file the first member is looked for.
 const MAX_STUB: u64 = 8 << 20;

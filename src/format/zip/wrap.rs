@@ -8,13 +8,13 @@
 use std::io::{self, Read};
 use std::ops::Range;
 
-use super::directory::Directory;
+use super::directory::CentralDirectory;
 use super::header::{CentralHeader, IN_ZIP64, LocalHeader, MAX_DESCRIPTOR};
 use super::members::Members;
 use crate::base::error::{Cause, Result};
 use crate::base::progress::Progress;
-use crate::base::source::Source;
 use crate::codec::Input;
+use crate::source::Source;
 
 /// What a 32-bit field loses each time that it wraps around.
 pub const WRAP: u64 = 1 << 32;
@@ -83,7 +83,7 @@ pub fn restore_packed_sizes(members: &mut Members) -> Result<bool> {
 /// Restores the sizes of deflated members. Returns whether any had wrapped.
 pub fn restore_sizes(
     members: &mut Members,
-    directory: &mut Directory<'_>,
+    directory: &mut CentralDirectory<'_>,
     progress: &Progress,
 ) -> Result<bool> {
     let (mut suspects, mut doubtful, mut sizes) = (Vec::new(), Vec::new(), Vec::new());

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use super::alignment::{self, Alignment};
 use super::coding::{self, Coding};
-use super::directory::Directory;
+use super::directory::CentralDirectory;
 use super::encode::{Encoded, Encoder};
 use super::header::{CentralHeader, LocalHeader};
 use super::label::Headers;
@@ -70,7 +70,7 @@ struct Writer<'a, 'o> {
     zip: &'a Zip,
     job: &'a Job<'a>,
     output: &'a mut Output<'o>,
-    directory: Directory<'a>,
+    directory: CentralDirectory<'a>,
     /// The positions of what lies between the last member and the directory, and is to stay there.
     gap: Range<u64>,
     alignment: Option<Alignment>,

@@ -29,11 +29,11 @@ impl Snapshot<'_> {
         let time = Timestamp::now();
         for stray in &self.strays {
             let split = stray.path.iter().rposition(|byte| *byte == b'/');
-            let (folder, name) = split
+            let (directory, name) = split
                 .map_or((&[][..], &stray.path[..]), |slash| (&stray.path[..slash], &stray.path[slash + 1..]));
-            let (file, folder, name) = (stray.path.clone(), folder.to_vec(), name.to_vec());
+            let (file, directory, name) = (stray.path.clone(), directory.to_vec(), name.to_vec());
             if let Some(first) = paths.insert(stray.ino, file.clone()) {
-                records.push(Record { time, edit: Edit::Link { file: first, folder, name } });
+                records.push(Record { time, edit: Edit::Link { file: first, directory, name } });
                 transient_edits += u64::from(stray.is_transient);
                 continue;
             }
@@ -43,7 +43,7 @@ impl Snapshot<'_> {
             let (uid, gid) =
                 (stray.metadata.uid.unwrap_or(shown.uid), stray.metadata.gid.unwrap_or(shown.gid));
             let mut edits = vec![Edit::Create {
-                folder,
+                directory,
                 name,
                 node: NewNode { mode: stray.mode, uid, gid, device: 0, target },
             }];

@@ -25,7 +25,7 @@ enum Event {
     Change(u64, Change),
     Sync(u64),
     /// Takes one name away and gives one to an inode.
-    Naming(PathBuf, Option<OsString>, Option<(OsString, u64)>),
+    EntryDefaults(PathBuf, Option<OsString>, Option<(OsString, u64)>),
     SyncDir(PathBuf),
 }
 
@@ -58,14 +58,14 @@ impl Disk {
         self.events.push(match *step {
             Step::Create { dir, name, file } => {
                 self.files.push(file.try_clone().unwrap());
-                Event::Naming(dir.into(), None, Some((name.into(), inode(file))))
+                Event::EntryDefaults(dir.into(), None, Some((name.into(), inode(file))))
             }
-            Step::Rename { dir, from, to } => Event::Naming(
+            Step::Rename { dir, from, to } => Event::EntryDefaults(
                 dir.into(),
                 Some(from.into()),
                 Some((to.into(), dir.join(from).metadata().unwrap().ino())),
             ),
-            Step::Remove { dir, name } => Event::Naming(dir.into(), Some(name.into()), None),
+            Step::Remove { dir, name } => Event::EntryDefaults(dir.into(), Some(name.into()), None),
             Step::SyncDir { dir } => Event::SyncDir(dir.into()),
             Step::Write { file, offset, data } => {
                 Event::Change(inode(file), Change::Write(offset as usize, data.into()))
@@ -85,7 +85,7 @@ impl Disk {
         for (index, event) in events.iter().enumerate() {
             let is_synced = events[index..].iter().any(|later| match (event, later) {
                 (Event::Change(file, _), Event::Sync(synced)) => file == synced,
-                (Event::Naming(dir, ..), Event::SyncDir(synced)) => dir == synced,
+                (Event::EntryDefaults(dir, ..), Event::SyncDir(synced)) => dir == synced,
                 _ => false,
             });
             if !is_synced && random.u8(..4) >= luck {
@@ -97,7 +97,7 @@ impl Disk {
                     change,
                     (!is_synced && luck < 4).then_some(&mut *random),
                 ),
-                Event::Naming(dir, old, new) => {
+                Event::EntryDefaults(dir, old, new) => {
                     old.into_iter().for_each(|name| _ = names.remove(&dir.join(name)));
                     names.extend(new.map(|(name, file)| (dir.join(name), file)));
                 }

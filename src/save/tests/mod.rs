@@ -11,11 +11,11 @@ use parking_lot::Mutex;
 
 use crate::base::disk::{Observer, Step};
 use crate::base::error::{Error, Result};
-use crate::format::Type;
+use crate::format::ArchiveType;
 use crate::fs::{Allocation, Filesystem, ROOT, Replace};
 use crate::graph::Decoding;
+use crate::harness::{State, TestArchive, create, find, state};
 use crate::journal::Attributes;
-use crate::rig::{Site, State, create, find, state};
 use disk::Disk;
 
 const ARCHIVES: [&str; 3] = ["a.7z", "a.zip", "a.xz"];
@@ -100,8 +100,8 @@ struct History {
 
 fn edit(fs: &Filesystem, act: Act) -> Result<()> {
     let place = |path: &'static str| {
-        let (folder, name) = path.rsplit_once('/').unwrap_or(("", path));
-        find(fs, folder).map(|folder| (folder, name.as_bytes()))
+        let (directory, name) = path.rsplit_once('/').unwrap_or(("", path));
+        find(fs, directory).map(|directory| (directory, name.as_bytes()))
     };
     match act {
         Act::Create(path, mode) => create(fs, path, mode),
@@ -134,8 +134,9 @@ fn perform(fs: &Filesystem, act: Act, history: &Mutex<History>) {
 }
 
 fn first_archive(name: &'static str) -> Vec<u8> {
-    let site = Site::new(name);
-    std::fs::write(site.archive(), Type::of_file_name(name.as_bytes()).unwrap().empty().unwrap()).unwrap();
+    let site = TestArchive::new(name);
+    std::fs::write(site.archive(), ArchiveType::of_file_name(name.as_bytes()).unwrap().empty().unwrap())
+        .unwrap();
     let (fs, mut saver) = site.open(Some(&Observer::default()), Decoding::default()).unwrap();
     let _ = create(&fs, "a", FILE);
     edit(&fs, Act::Write("a", 0, 20_000)).unwrap();
@@ -144,7 +145,7 @@ fn first_archive(name: &'static str) -> Vec<u8> {
 }
 
 /// Runs the script, with the disk's step number `failing` refused.
-fn run(site: &Site, archive: &[u8], failing: Option<usize>) -> History {
+fn run(site: &TestArchive, archive: &[u8], failing: Option<usize>) -> History {
     std::fs::write(site.archive(), archive).unwrap();
     let history = Arc::new(Mutex::new(History { failing, ..History::default() }));
     history.lock().disk.adopt(&site.archive());
@@ -185,7 +186,7 @@ fn run(site: &Site, archive: &[u8], failing: Option<usize>) -> History {
         let now = state(&fs);
         let mut history = history.lock();
         assert_eq!(now, history.states.last().unwrap().1, "a save changes nothing that shows");
-        assert!(std::fs::read_dir(site.folder()).unwrap().count() == 2, "no temporary file is left");
+        assert!(std::fs::read_dir(site.directory()).unwrap().count() == 2, "no temporary file is left");
         match result {
             Ok(outcome) if outcome.leftover.is_none() => {
                 let promise = (history.disk.len(), saved);
@@ -199,7 +200,7 @@ fn run(site: &Site, archive: &[u8], failing: Option<usize>) -> History {
 }
 
 /// The archive alone must be one that was saved whole. Returns what a mount shows with the journal.
-fn recover(site: &Site, history: &History, context: &str) -> State {
+fn recover(site: &TestArchive, history: &History, context: &str) -> State {
     let open =
         |observer: Option<&Observer>| state(&site.open(observer, Decoding::default()).expect(context).0);
     let alone = open(None);
@@ -211,11 +212,12 @@ fn recover(site: &Site, history: &History, context: &str) -> State {
     recovered
 }
 
-fn check_power_cut(site: &Site, history: &History, step: usize, luck: u8, random: &mut Rng) {
-    let after = Site::new(site.name);
+fn check_power_cut(site: &TestArchive, history: &History, step: usize, luck: u8, random: &mut Rng) {
+    let after = TestArchive::new(site.name);
     for (path, bytes) in history.disk.after_power_cut(step, luck, random) {
-        let folder = if path.starts_with(site.journals()) { after.journals() } else { after.folder().into() };
-        std::fs::write(folder.join(path.file_name().unwrap()), bytes).unwrap();
+        let directory =
+            if path.starts_with(site.journals()) { after.journals() } else { after.directory().into() };
+        std::fs::write(directory.join(path.file_name().unwrap()), bytes).unwrap();
     }
     let context = format!("{}, failing {:?}, cut at {step} with luck {luck}", site.name, history.failing);
     let oldest =
@@ -230,7 +232,7 @@ fn check_power_cut(site: &Site, history: &History, step: usize, luck: u8, random
 fn a_power_cut_at_any_step_keeps_what_was_synced() {
     let mut random = Rng::with_seed(1);
     for name in ARCHIVES {
-        let site = Site::new(name);
+        let site = TestArchive::new(name);
         let history = run(&site, &first_archive(name), None);
         assert!(history.promises.len() >= 7 && history.steps > 60);
         for (step, luck) in
@@ -246,8 +248,8 @@ fn a_failure_of_any_step_loses_nothing_that_was_acknowledged() {
     let mut random = Rng::with_seed(2);
     for name in ARCHIVES {
         let archive = first_archive(name);
-        for failing in 1..=run(&Site::new(name), &archive, None).steps {
-            let site = Site::new(name);
+        for failing in 1..=run(&TestArchive::new(name), &archive, None).steps {
+            let site = TestArchive::new(name);
             let history = run(&site, &archive, Some(failing));
             let context = format!("{name}, failing {failing}, then killed");
             assert_eq!(recover(&site, &history, &context), history.states.last().unwrap().1, "{context}");
@@ -261,14 +263,14 @@ fn a_failure_of_any_step_loses_nothing_that_was_acknowledged() {
 #[test]
 fn a_new_archive_that_reads_back_wrong_replaces_nothing() {
     for name in ARCHIVES {
-        let (site, archive) = (Site::new(name), first_archive(name));
+        let (site, archive) = (TestArchive::new(name), first_archive(name));
         std::fs::write(site.archive(), &archive).unwrap();
         let draft = Mutex::new(None);
-        let folder = site.folder().to_path_buf();
+        let directory = site.directory().to_path_buf();
         // The disk cannot alter a write, so a byte that was never written is put behind the end.
         let observer = Observer(Some(Arc::new(move |step| {
             match step {
-                Step::Create { dir, file, .. } if dir == folder && draft.lock().replace(()).is_none() => {
+                Step::Create { dir, file, .. } if dir == directory && draft.lock().replace(()).is_none() => {
                     file.set_len(1 << 20)?
                 }
                 _ => {}
@@ -286,7 +288,7 @@ fn a_new_archive_that_reads_back_wrong_replaces_nothing() {
 
 #[test]
 fn a_draft_that_was_swapped_after_its_check_replaces_nothing() {
-    let (site, archive) = (Site::new("a.zip"), first_archive("a.zip"));
+    let (site, archive) = (TestArchive::new("a.zip"), first_archive("a.zip"));
     std::fs::write(site.archive(), &archive).unwrap();
     let draft = Mutex::new(None);
     // The first write to the journal after the draft is made notes the coming rename.
@@ -312,7 +314,7 @@ fn a_draft_that_was_swapped_after_its_check_replaces_nothing() {
 
 #[test]
 fn bytes_that_a_failed_sync_has_lost_are_not_saved() {
-    let (site, archive) = (Site::new("a.zip"), first_archive("a.zip"));
+    let (site, archive) = (TestArchive::new("a.zip"), first_archive("a.zip"));
     std::fs::write(site.archive(), &archive).unwrap();
     let observer = Observer(Some(Arc::new(|step| match step {
         Step::Sync { file } if file.metadata()?.len() == 777 => {

@@ -9,10 +9,10 @@ use crate::base::secret::Password;
 use crate::codec::cipher::Keyring;
 use crate::fs::Filesystem;
 use crate::graph::Decoding;
-use crate::rig::{Site, state};
+use crate::harness::{TestArchive, state};
 
-fn site(name: &'static str) -> Site {
-    let site = Site::new(name);
+fn site(name: &'static str) -> TestArchive {
+    let site = TestArchive::new(name);
     std::fs::write(site.archive(), first_archive(name)).unwrap();
     site
 }

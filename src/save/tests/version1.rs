@@ -5,7 +5,7 @@ use crate::base::secret::Password;
 use crate::codec::cipher::Keyring;
 use crate::fs::Filesystem;
 use crate::graph::Decoding;
-use crate::rig::{Site, find, state};
+use crate::harness::{TestArchive, find, state};
 
 /// An empty 7z.
 const ARCHIVE: &str = "377abcaf271c00048d9bd50f0000000000000000000000000000000000000000";
@@ -49,7 +49,7 @@ fn bytes(hex: &str) -> Vec<u8> {
 }
 
 fn replay(log: &str, data: &str, password: &'static str) -> crate::base::error::Result<Filesystem> {
-    let site = Site::new("a.7z");
+    let site = TestArchive::new("a.7z");
     std::fs::write(site.archive(), bytes(ARCHIVE)).unwrap();
     std::fs::write(site.journals().join("1.log"), bytes(log)).unwrap();
     std::fs::write(site.journals().join("1.data"), bytes(data)).unwrap();

@@ -9,10 +9,10 @@ use super::coders::Coders;
 use super::wire::{id, put_digests, put_number};
 use crate::base::bytes::{Put, checked_sum};
 use crate::base::error::Result;
-use crate::base::source::Source;
 use crate::cache::{Blocks, Check};
 use crate::codec::Coder;
 use crate::graph::{Block, Digest, Graph};
+use crate::source::Source;
 
 /// Flat lists with an index into each, as a 7z that is not solid has a block for every file.
 #[derive(Default)]

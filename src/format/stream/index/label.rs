@@ -11,8 +11,8 @@ use sha2::{Digest, Sha256};
 
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::{Error, Result};
-use crate::base::source::Source;
-use crate::format::Opening;
+use crate::format::OpenOptions;
+use crate::source::Source;
 
 /// The last byte is the version.
 const MAGIC: &[u8; 9] = b"packfs\0I\x04";
@@ -77,12 +77,12 @@ pub struct Label {
 
 impl Label {
     /// Labels the archive as it is now. A split one has no label, and so no index.
-    pub fn of(source: &Source, opening: &Opening) -> Option<Self> {
+    pub fn of(source: &Source, open_options: &OpenOptions) -> Option<Self> {
         let file = source.only_file()?;
         let (metadata, filesystem) = (file.metadata().ok()?, statfs::fstatfs(file).ok()?);
         // A clock of whole seconds misses a write that comes soon after another.
         let has_true_ctime = TRUE_CTIME.contains(&filesystem.filesystem_type()) && metadata.ctime_nsec() != 0;
-        let mut digest = Sha256::new_with_prefix([u8::from(opening.ignore_zeros)]);
+        let mut digest = Sha256::new_with_prefix([u8::from(open_options.ignore_zeros)]);
         if has_true_ctime {
             for offset in [0, source.len().saturating_sub(SAMPLE_SIZE)] {
                 digest.update(source.bytes_up_to(offset, SAMPLE_SIZE).ok()?);
@@ -93,7 +93,7 @@ impl Label {
             }
         }
         let stamp = Stamp::of(&metadata, has_true_ctime);
-        Some(Self { stamp, digest: digest.finalize().into(), path: opening.path.clone() })
+        Some(Self { stamp, digest: digest.finalize().into(), path: open_options.path.clone() })
     }
 
     /// Reads the label of an index file, and nothing behind it.

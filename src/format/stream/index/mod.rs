@@ -4,25 +4,25 @@
 //! written anew. Its file is a [`Label`], the scan's results, and a CRC of those. Should data fail
 //! to match it even so, it is removed, and the next mount tells a stale index from a damaged archive.
 
-mod folder;
+mod directory;
 mod label;
 mod mounts;
 
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-pub use folder::{finish_save, prune};
+pub use directory::{finish_save, prune};
 
 use super::{Scanned, Stream, Wrapper};
 use crate::base::bytes::{Bytes, Put, checked_sum};
 use crate::base::disk::Dir;
 use crate::base::error::{Error, Result};
 use crate::base::memory::{try_reserve, try_zeroed};
-use crate::base::source::Source;
 use crate::cache::{CHUNK, Check};
 use crate::codec::{Restart, Restarts};
-use crate::format::Opening;
-use folder::ROOM;
+use crate::format::OpenOptions;
+use crate::source::Source;
+use directory::ROOM;
 use label::Label;
 
 /// Less than this is scanned in a moment.
@@ -30,7 +30,7 @@ const LEAST_DECODED: u64 = 4 << 20;
 
 /// The place of one archive's index, whether or not there is one.
 pub struct IndexFile {
-    folder: Arc<Dir>,
+    directory: Arc<Dir>,
     /// Taken before the scan, so that a write during the scan leaves an index that does not fit.
     label: Label,
     /// Whether the archive is what a save has written and not yet renamed.
@@ -39,9 +39,13 @@ pub struct IndexFile {
 
 impl IndexFile {
     /// `None` if indexes are not in use, or the archive cannot have one.
-    pub fn of(source: &Source, opening: &Opening) -> Option<Self> {
-        let folder = opening.indexes.clone()?;
-        Some(Self { folder, label: Label::of(source, opening)?, is_draft: opening.known_type.is_some() })
+    pub fn of(source: &Source, open_options: &OpenOptions) -> Option<Self> {
+        let directory = open_options.indexes.clone()?;
+        Some(Self {
+            directory,
+            label: Label::of(source, open_options)?,
+            is_draft: open_options.known_type.is_some(),
+        })
     }
 
     /// Reads the index, if there is one that fits the archive. Any other is removed.
@@ -52,7 +56,7 @@ impl IndexFile {
         if self.is_draft {
             return None;
         }
-        let file = self.folder.open_to_read(folder::index_name(&self.label.path)).ok()?;
+        let file = self.directory.open_to_read(directory::index_name(&self.label.path)).ok()?;
         let read = || {
             if Label::read(&file)? != self.label {
                 return Err(Error::damaged("the archive has changed"));
@@ -86,22 +90,22 @@ impl IndexFile {
     /// One that is half written fails its checksum, so it needs no temporary name.
     fn write(&self, body: &[u8]) -> Result<()> {
         let (label, path) = (self.label.to_bytes(), &self.label.path);
-        folder::make_room(&self.folder, (label.len() + body.len()) as u64)?;
-        let name = if self.is_draft { folder::draft_name(path) } else { folder::index_name(path) };
-        let file = self.folder.create(name)?;
+        directory::make_room(&self.directory, (label.len() + body.len()) as u64)?;
+        let name = if self.is_draft { directory::draft_name(path) } else { directory::index_name(path) };
+        let file = self.directory.create(name)?;
         file.write_at(&label, 0)?;
         file.write_at(body, label.len() as u64)
     }
 
     pub fn remove(&self) {
-        folder::remove(&self.folder, &folder::index_name(&self.label.path));
+        directory::remove(&self.directory, &directory::index_name(&self.label.path));
     }
 }
 
 /// Puts `body` and its CRC in the place of the archive's index, for fuzzing.
 #[cfg(any(test, fuzzing))]
-pub fn plant(source: &Source, opening: &Opening, body: &[u8]) -> Result<()> {
-    let file = IndexFile::of(source, opening).ok_or_else(|| Error::os(libc::EINVAL))?;
+pub fn plant(source: &Source, open_options: &OpenOptions, body: &[u8]) -> Result<()> {
+    let file = IndexFile::of(source, open_options).ok_or_else(|| Error::os(libc::EINVAL))?;
     file.write(&[body, &crc32fast::hash(body).to_le_bytes()].concat())
 }
 

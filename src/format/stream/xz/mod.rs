@@ -15,11 +15,11 @@ use crate::base::bytes::checked_sum;
 use crate::base::error::Result;
 use crate::base::limits;
 use crate::base::memory::{try_reserve, try_zeroed};
-use crate::base::source::Source;
 use crate::cache::{Blocks, Check};
 use crate::codec::Coder;
 use crate::graph::{Block, Graph};
-use crate::method::Precedent;
+use crate::method::InheritedMethod;
+use crate::source::Source;
 use records::{CheckKind, END_SIZE, FOOTER_MAGIC, IndexRecord, malformed};
 
 /// How much other data may follow the last stream.
@@ -104,7 +104,7 @@ impl Xz {
     }
 
     /// With lc, lp and pb, which are in the block's data.
-    fn precedent(&self, block: usize) -> Option<Precedent> {
+    fn inherited_method(&self, block: usize) -> Option<InheritedMethod> {
         let block = self.block(block).ok()?;
         let packed = self.source.stream(block.packed.first()?.clone());
         let refine = |coder: &Coder| {
@@ -114,14 +114,14 @@ impl Xz {
                 coder.clone()
             }
         };
-        Some(Precedent {
+        Some(InheritedMethod {
             graph: Graph::chain(block.graph.coders().iter().map(refine).collect()).ok()?,
             size: block.size()?,
         })
     }
 
-    pub fn prevalent(&self) -> Option<Precedent> {
-        self.precedent((0..self.blocks.len()).max_by_key(|&block| self.blocks[block].record.decoded)?)
+    pub fn dominant_method(&self) -> Option<InheritedMethod> {
+        self.inherited_method((0..self.blocks.len()).max_by_key(|&block| self.blocks[block].record.decoded)?)
     }
 }
 

@@ -10,7 +10,7 @@ use crate::codec::filter::Branch;
 use crate::format::stream::{Layout, Part};
 use crate::format::{Action, Job, Output, Plan, Step};
 use crate::graph::Graph;
-use crate::method::{HEAD_SIZE, Precedent, Solid, executable_kind};
+use crate::method::{HEAD_SIZE, InheritedMethod, Solid, executable_kind};
 
 /// Blocks grow rather than number more, as the plan holds them all and `truncate` can ask for exabytes.
 const MOST_BLOCKS: u64 = 1 << 20;
@@ -63,11 +63,12 @@ impl<'a> XzPlan<'a> {
                 });
                 continue;
             }
-            let precedent = xz.precedent(block);
-            let graph = precedent
-                .as_ref()
-                .map_or_else(|| Ok(for_new.clone()), |precedent| job.method.graph_following(precedent))?;
-            match plan.obstacle_to_splicing(&group, precedent.as_ref()) {
+            let inherited_method = xz.inherited_method(block);
+            let graph = inherited_method.as_ref().map_or_else(
+                || Ok(for_new.clone()),
+                |inherited_method| job.method.graph_following(inherited_method),
+            )?;
+            match plan.obstacle_to_splicing(&group, inherited_method.as_ref()) {
                 Some(reason) => plan.add_encoded(group.layout, graph, &reason),
                 None => {
                     let reason = "it changed, and the rest is as the options ask".into();
@@ -121,17 +122,22 @@ impl<'a> XzPlan<'a> {
         groups
     }
 
-    fn obstacle_to_splicing(&self, group: &Group, precedent: Option<&Precedent>) -> Option<String> {
-        let Some(precedent) = precedent else { return Some("its header is damaged".into()) };
+    fn obstacle_to_splicing(
+        &self,
+        group: &Group,
+        inherited_method: Option<&InheritedMethod>,
+    ) -> Option<String> {
+        let Some(inherited_method) = inherited_method else { return Some("its header is damaged".into()) };
         let limit = self.job.method.options.solid.and_then(|solid| solid.most_bytes);
-        if let Some(objection) = self.job.method.objection(precedent) {
+        if let Some(objection) = self.job.method.objection(inherited_method) {
             Some(objection)
-        } else if !matches!(precedent.graph.coders(), [Coder::Lzma2(_)]) {
+        } else if !matches!(inherited_method.graph.coders(), [Coder::Lzma2(_)]) {
             Some("only LZMA2 with no filter can be spliced".into())
         } else if limit.is_some_and(|limit| group.layout.len > limit) {
             Some("the options ask for smaller blocks".into())
         } else {
-            (group.old_bytes < precedent.size.max(group.layout.len) / 2).then(|| "too little survives".into())
+            (group.old_bytes < inherited_method.size.max(group.layout.len) / 2)
+                .then(|| "too little survives".into())
         }
     }
 

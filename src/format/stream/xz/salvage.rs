@@ -6,8 +6,8 @@ use crate::base::bytes::Bytes;
 use crate::base::error::Result;
 use crate::base::limits;
 use crate::base::memory::try_reserve;
-use crate::base::source::Source;
 use crate::codec::lzma::lzma2::ChunkHeader;
+use crate::source::Source;
 
 /// What stands in the place of a block header's size where the index begins.
 const INDEX_INDICATOR: u8 = 0;

@@ -1,4 +1,4 @@
-//! The folder of indexes: their names, and when they go.
+//! The directory of indexes: their names, and when they go.
 //!
 //! An index holds an archive's names and some of its content, so it must not outlive what it
 //! describes. A path has at most one index, and one draft while a save is under way.
@@ -16,8 +16,8 @@ use super::label::Label;
 use super::mounts::Mounts;
 use crate::base::disk::Dir;
 use crate::base::error::{Error, Result};
-use crate::base::source::Source;
 use crate::base::text::hex;
+use crate::source::Source;
 
 const INDEX: &str = ".index";
 const DRAFT: &str = ".draft";
@@ -43,19 +43,19 @@ pub(super) fn draft_name(archive: &Path) -> String {
 /// Ends a save of `archive`, whose new bytes are `saved` if they have taken the old ones' place.
 ///
 /// The old index then goes, and the one that reading back has left, if any, succeeds it.
-pub fn finish_save(folder: &Dir, archive: &Path, saved: Option<&Source>) {
+pub fn finish_save(directory: &Dir, archive: &Path, saved: Option<&Source>) {
     if let Some(saved) = saved {
-        remove(folder, &index_name(archive));
-        if let Err(error) = adopt_draft(folder, archive, saved) {
+        remove(directory, &index_name(archive));
+        if let Err(error) = adopt_draft(directory, archive, saved) {
             log::debug!("the new archive has no index: {error}");
         }
     }
-    remove(folder, &draft_name(archive));
+    remove(directory, &draft_name(archive));
 }
 
 /// Gives the draft the change time that the archive has from being renamed.
-fn adopt_draft(folder: &Dir, archive: &Path, saved: &Source) -> Result<()> {
-    let draft = folder.open_to_write(draft_name(archive))?;
+fn adopt_draft(directory: &Dir, archive: &Path, saved: &Source) -> Result<()> {
+    let draft = directory.open_to_write(draft_name(archive))?;
     let mut label = Label::read(draft.file())?;
     let file = saved.only_file().ok_or_else(|| Error::os(libc::EINVAL))?;
     let mut expected = label.stamp;
@@ -65,16 +65,16 @@ fn adopt_draft(folder: &Dir, archive: &Path, saved: &Source) -> Result<()> {
         return Err(Error::damaged("it has changed since it was read back"));
     }
     draft.write_at(&label.to_bytes(), 0)?;
-    folder.rename(draft_name(archive), index_name(archive))
+    directory.rename(draft_name(archive), index_name(archive))
 }
 
 /// Removes the indexes whose archives are gone or changed, and those that cannot be read.
 ///
 /// `mounted` is the archive that is being mounted, whose filesystem is known to answer.
-pub fn prune(folder: &Dir, mounted: &Path) {
+pub fn prune(directory: &Dir, mounted: &Path) {
     let mounts = std::cell::LazyCell::new(Mounts::read);
-    for name in list(folder).unwrap_or_default() {
-        let Ok(index) = folder.open_to_read(&name) else { continue };
+    for name in list(directory).unwrap_or_default() {
+        let Ok(index) = directory.open_to_read(&name) else { continue };
         let is_obsolete = match Label::read(&index) {
             Ok(label) if mounts.is_safe(&label.path, mounted) => match label.path.symlink_metadata() {
                 Ok(archive) => label.stamp.retaken(&archive) != label.stamp,
@@ -88,37 +88,37 @@ pub fn prune(folder: &Dir, mounted: &Path) {
         };
         // A live save's draft goes too, which costs the next mount of that archive a scan.
         if is_obsolete {
-            remove(folder, &name);
+            remove(directory, &name);
         }
     }
 }
 
-pub(super) fn remove(folder: &Dir, name: &impl AsRef<OsStr>) {
-    match folder.remove(name) {
+pub(super) fn remove(directory: &Dir, name: &impl AsRef<OsStr>) {
+    match directory.remove(name) {
         Err(error) if error.errno() != libc::ENOENT => log::warn!("an old index cannot be removed: {error}"),
         _ => {}
     }
 }
 
 /// The names of the indexes and drafts.
-fn list(folder: &Dir) -> Result<Vec<OsString>> {
+fn list(directory: &Dir) -> Result<Vec<OsString>> {
     // By its descriptor, since a mount may cover its path.
-    let entries = std::fs::read_dir(format!("/proc/self/fd/{}", folder.as_fd().as_raw_fd()))?;
+    let entries = std::fs::read_dir(format!("/proc/self/fd/{}", directory.as_fd().as_raw_fd()))?;
     let is_ours =
         |name: &OsString| [INDEX, DRAFT].iter().any(|end| name.as_bytes().ends_with(end.as_bytes()));
     Ok(entries.flatten().map(|entry| entry.file_name()).filter(is_ours).collect())
 }
 
 /// Removes the least recently used indexes until `needed` more bytes fit.
-pub(super) fn make_room(folder: &Dir, needed: u64) -> Result<()> {
+pub(super) fn make_room(directory: &Dir, needed: u64) -> Result<()> {
     let mut room = ROOM.checked_sub(needed).ok_or_else(|| Error::os(libc::EFBIG))?;
     let mut indexes: Vec<_> =
-        list(folder)?.into_iter().filter_map(|name| Some((folder.stat(&name).ok()??, name))).collect();
+        list(directory)?.into_iter().filter_map(|name| Some((directory.stat(&name).ok()??, name))).collect();
     indexes.sort_by_key(|(file, _)| std::cmp::Reverse((file.st_mtime, file.st_mtime_nsec)));
     for (file, name) in indexes {
         match room.checked_sub(file.st_size as u64) {
             Some(left) => room = left,
-            None => folder.remove(name)?,
+            None => directory.remove(name)?,
         }
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! A folder's names: in listing order, with a stable cookie for each, and found in constant time.
+//! A directory's names: in listing order, with a stable cookie for each, and found in constant time.
 
 use std::hash::BuildHasher;
 
@@ -21,7 +21,7 @@ pub struct Slot {
 }
 
 #[derive(Debug, Default)]
-pub struct Folder {
+pub struct Directory {
     /// A removed name leaves a gap, until half are gaps.
     slots: Vec<Slot>,
     /// Indexes into `slots`.
@@ -30,7 +30,7 @@ pub struct Folder {
     cookies: u64,
 }
 
-impl Folder {
+impl Directory {
     pub fn len(&self) -> usize {
         self.index.len()
     }
@@ -55,7 +55,7 @@ impl Folder {
             .filter(|slot| slot.ino != GONE)
     }
 
-    /// Adds a name that the folder lacks, and returns its cookie.
+    /// Adds a name that the directory lacks, and returns its cookie.
     pub fn add(&mut self, name: &[u8], ino: Ino, entry: Option<EntryId>) -> u64 {
         self.cookies += 1;
         self.slots.push(Slot { name: name.into(), cookie: self.cookies, ino, entry });

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::frame::{self, Base, Frame, Header, Names, PREFIX};
-use super::home::{self, Home};
-use super::{Data, Edit, Identity, Journal, Log, Record, unusable};
+use super::journal_dir::{self, JournalDir};
+use super::{DataFile, Edit, Identity, Journal, Log, Record, unusable};
 use crate::base::bytes::fill;
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::text::{counted, shown};
@@ -21,7 +21,7 @@ const LONGEST_WRITE: u64 = 64 << 20;
 
 /// What the journals of one archive path amount to, for the archive that is there now.
 #[derive(Default)]
-pub struct Survey {
+pub struct RecoveryScan {
     pub waiting: Option<Waiting>,
     /// One line for each journal that cannot be applied.
     pub kept: Vec<String>,
@@ -36,7 +36,7 @@ pub struct Waiting {
     pub edits: u64,
     number: u32,
     log: PathBuf,
-    reading: Reading,
+    scan: LogScan,
     start: Start,
 }
 
@@ -51,7 +51,7 @@ pub(super) struct Start {
 }
 
 /// What a pass over a log's frames tells. It needs no password.
-pub(super) struct Reading {
+pub(super) struct LogScan {
     pub header: Header,
     /// The oldest first; the others come from saves that may or may not have finished.
     pub starts: Vec<Start>,
@@ -63,24 +63,24 @@ pub(super) struct Reading {
     pub end: u64,
 }
 
-impl Survey {
+impl RecoveryScan {
     /// `identity` is asked for only if there is a journal.
-    pub fn of(folder: &Path, identity: impl Fn() -> Result<Identity>) -> Self {
-        let numbers = home::numbers_in(folder);
-        let mut survey = Self {
+    pub fn of(directory: &Path, identity: impl Fn() -> Result<Identity>) -> Self {
+        let numbers = journal_dir::numbers_in(directory);
+        let mut recovery = Self {
             free_number: (1..).find(|number| !numbers.contains(number)).unwrap_or(0),
             ..Self::default()
         };
         for number in numbers.into_iter().rev() {
-            let log = folder.join(home::log_name(number));
-            match Reading::of(&log).and_then(|reading| reading.applied_to(&identity()?, number, &log)) {
-                Ok(None) => survey.obsolete.push(number),
-                Ok(Some(waiting)) if survey.waiting.is_none() => survey.waiting = Some(waiting),
-                Ok(Some(_)) => survey.kept.push(kept(&log, &unusable("a later journal takes precedence"))),
-                Err(error) => survey.kept.push(kept(&log, &error)),
+            let log = directory.join(journal_dir::log_name(number));
+            match LogScan::of(&log).and_then(|scan| scan.applied_to(&identity()?, number, &log)) {
+                Ok(None) => recovery.obsolete.push(number),
+                Ok(Some(waiting)) if recovery.waiting.is_none() => recovery.waiting = Some(waiting),
+                Ok(Some(_)) => recovery.kept.push(kept(&log, &unusable("a later journal takes precedence"))),
+                Err(error) => recovery.kept.push(kept(&log, &error)),
             }
         }
-        survey
+        recovery
     }
 
     /// Whether any journal is going to be replayed or removed.
@@ -88,8 +88,8 @@ impl Survey {
         self.waiting.is_some() || !self.obsolete.is_empty()
     }
 
-    pub fn remove_obsolete(&self, home: &Home) -> Result<()> {
-        self.obsolete.iter().try_for_each(|number| home.remove(*number))
+    pub fn remove_obsolete(&self, journal_dir: &JournalDir) -> Result<()> {
+        self.obsolete.iter().try_for_each(|number| journal_dir.remove(*number))
     }
 }
 
@@ -97,10 +97,10 @@ fn kept(log: &Path, reason: &Error) -> String {
     format!("the journal {} is kept but not applied: {reason}", shown(log))
 }
 
-impl Reading {
+impl LogScan {
     pub fn of(log: &Path) -> Result<Self> {
         match Self::up_to_damage(log)? {
-            (reading, false) => Ok(reading),
+            (scan, false) => Ok(scan),
             (Self { end, .. }, true) => Err(unusable(format!(
                 "it is damaged at byte {end}; cut it there to get the edits before that"
             ))),
@@ -114,20 +114,20 @@ impl Reading {
         file.by_ref().take(HEADER_ROOM).read_to_end(&mut head)?;
         let (header, end) = Header::decode(&head)?;
         let starts = vec![Start { base: header.base.clone(), resume: end, carried: Vec::new(), noted: 0 }];
-        let mut reading = Self { header, starts, edits: Vec::new(), synced: end, end };
+        let mut scan = Self { header, starts, edits: Vec::new(), synced: end, end };
         let mut frames = Frames::new(file, end)?;
         while let Some((offset, frame)) = frames.next()? {
             match frame {
-                Frame::Edit(_) => reading.edits.push(offset),
-                Frame::Synced => reading.synced = offset,
+                Frame::Edit(_) => scan.edits.push(offset),
+                Frame::Synced => scan.synced = offset,
                 Frame::Saving { base, resume, carried } => {
-                    reading.starts.push(Start { base, resume, carried, noted: offset })
+                    scan.starts.push(Start { base, resume, carried, noted: offset })
                 }
-                Frame::Saved => drop(reading.starts.drain(..reading.starts.len() - 1)),
+                Frame::Saved => drop(scan.starts.drain(..scan.starts.len() - 1)),
             }
         }
-        reading.end = frames.offset;
-        Ok((reading, frames.is_followed_by_a_sync()?))
+        scan.end = frames.offset;
+        Ok((scan, frames.is_followed_by_a_sync()?))
     }
 
     fn edits_from(&self, start: &Start) -> u64 {
@@ -147,7 +147,7 @@ impl Reading {
             return if self.most_edits() == 0 { Ok(None) } else { Err(self.mismatch(identity)) };
         };
         let edits = self.edits_from(&start);
-        Ok((edits > 0).then(|| Waiting { edits, number, log: log.into(), reading: self, start }))
+        Ok((edits > 0).then(|| Waiting { edits, number, log: log.into(), scan: self, start }))
     }
 
     fn mismatch(&self, identity: &Identity) -> Error {
@@ -177,7 +177,7 @@ impl Waiting {
     }
 
     pub fn is_encrypted(&self) -> bool {
-        self.reading.header.seal.is_some()
+        self.scan.header.key_params.is_some()
     }
 
     /// Gives each edit to `apply`, drops a torn tail, and goes on with the journal from there.
@@ -185,25 +185,32 @@ impl Waiting {
     /// Also returns the writes whose bytes do not match: swept ones, unless they are still in use.
     pub fn replay(
         self,
-        home: Home,
+        journal_dir: JournalDir,
         keys: &Keyring,
         apply: impl FnMut(Record) -> Result<()>,
     ) -> Result<(Journal, Vec<Range<u64>>)> {
         let log = self.log.clone();
-        self.try_replay(home, keys, apply).about(format_args!("the journal {}", shown(&log)))
+        self.try_replay(journal_dir, keys, apply).about(format_args!("the journal {}", shown(&log)))
     }
 
     fn try_replay(
         self,
-        home: Home,
+        journal_dir: JournalDir,
         keys: &Keyring,
         mut apply: impl FnMut(Record) -> Result<()>,
     ) -> Result<(Journal, Vec<Range<u64>>)> {
-        let Self { number, reading, start, .. } = self;
-        let seal = reading.header.seal;
-        let veil = seal.as_ref().map(|seal| seal.open(&keys.password()?)).transpose()?.unwrap_or_default();
-        let data = Arc::new(Data::new(home.dir().open_to_write(home::data_name(number))?, veil.clone()));
-        let file = home.dir().open_to_write(home::log_name(number))?;
+        let Self { number, scan, start, .. } = self;
+        let key_params = scan.header.key_params;
+        let cipher = key_params
+            .as_ref()
+            .map(|key_params| key_params.open(&keys.password()?))
+            .transpose()?
+            .unwrap_or_default();
+        let data = Arc::new(DataFile::new(
+            journal_dir.dir().open_to_write(journal_dir::data_name(number))?,
+            cipher.clone(),
+        ));
+        let file = journal_dir.dir().open_to_write(journal_dir::log_name(number))?;
 
         let (mut edits, mut mismatches, mut data_end) = (0, Vec::new(), data.file().len()?);
         let mut replay = |record: Record, is_synced: bool| -> Result<bool> {
@@ -222,21 +229,21 @@ impl Waiting {
             edits += 1;
             apply(record).map(|()| true)
         };
-        for record in frame::reveal(start.carried.clone(), &veil)? {
+        for record in frame::reveal(start.carried.clone(), &cipher)? {
             replay(record, true)?;
         }
         let mut frames = Frames::new(file.file().try_clone()?, start.resume)?;
-        let mut end = reading.end;
+        let mut end = scan.end;
         'frames: while let Some((offset, frame)) = frames.next()? {
             let Frame::Edit(concealed) = frame else { continue };
-            for record in frame::reveal(concealed, &veil)? {
+            for record in frame::reveal(concealed, &cipher)? {
                 let advise = |error: Error| match error.cause {
                     Cause::Conflict => {
                         error.advise(format_args!("cut it at byte {offset} to get the edits before that"))
                     }
                     _ => error,
                 };
-                if !replay(record, offset < reading.synced.max(start.noted)).map_err(advise)? {
+                if !replay(record, offset < scan.synced.max(start.noted)).map_err(advise)? {
                     end = offset;
                     break 'frames;
                 }
@@ -246,11 +253,11 @@ impl Waiting {
         file.resize(end)?;
         let log = Log { file, end, synced: 0, reserved: 0 };
         let mut journal = Journal {
-            home,
+            journal_dir,
             number,
             base: start.base,
-            seal,
-            veil,
+            key_params,
+            cipher,
             data,
             data_end,
             log: Some(log),

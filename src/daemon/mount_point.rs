@@ -7,15 +7,15 @@ use std::path::{Path, PathBuf};
 use nix::unistd::{UnlinkatFlags, geteuid, unlinkat};
 
 use super::client::{Client, Patience};
+use super::directories;
 use super::mounts::{self, Filesystem};
-use super::places;
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::text::shown;
 use crate::format::split_suffix;
 use crate::fuse::Unmount;
 
-/// The folder to mount on. One that packfs has made is removed when this is dropped.
+/// The directory to mount on. One that packfs has made is removed when this is dropped.
 pub struct MountPoint {
     /// Absolute.
     pub path: PathBuf,
@@ -43,26 +43,30 @@ impl MountPoint {
         Ok(Self { path, made: None })
     }
 
-    /// Makes a folder beside the archive or, where that will not do, among the user's temporary files.
+    /// Makes a directory beside the archive or, where that will not do, among the user's temporary files.
     pub fn automatic(archive: &Path) -> Result<Self> {
         let archive = std::path::absolute(archive)?;
         let stem = split_suffix(archive.file_name().unwrap_or_default().as_bytes()).0;
         let beside = Self::make(archive.parent().unwrap_or(&archive), stem);
         beside
             .or_else(|error| {
-                places::runtime_folders().find_map(|folder| Self::make(&folder, stem).ok()).ok_or(error)
+                directories::runtime_directories()
+                    .find_map(|directory| Self::make(&directory, stem).ok())
+                    .ok_or(error)
             })
             .map_err(|error| error.advise("give a mount point"))
     }
 
-    /// Makes `stem` in `folder`, or `stem (2)` if that is taken.
-    fn make(folder: &Path, stem: &[u8]) -> Result<Self> {
-        let parent = Dir::open(&folder.canonicalize().about(shown(folder))?, &Observer::default())?;
+    /// Makes `stem` in `directory`, or `stem (2)` if that is taken.
+    fn make(directory: &Path, stem: &[u8]) -> Result<Self> {
+        let parent = Dir::open(&directory.canonicalize().about(shown(directory))?, &Observer::default())?;
         // It would be saved in an outer archive; and `fusermount3` cannot enter a user's FUSE mount.
         match mounts::filesystem_of(&parent) {
             Filesystem::Other => {}
             Filesystem::OtherFuse if geteuid().is_root() => {}
-            _ => return Err(Error::usage("no mount point can be made on a FUSE mount").about(shown(folder))),
+            _ => {
+                return Err(Error::usage("no mount point can be made on a FUSE mount").about(shown(directory)));
+            }
         }
         for attempt in 1..1000 {
             let number = if attempt == 1 { String::new() } else { format!(" ({attempt})") };
@@ -75,7 +79,7 @@ impl MountPoint {
                 Err(error) => return Err(Error::from(error).about(shown(&path))),
             }
         }
-        Err(Error::os(libc::EEXIST).about(shown(folder)))
+        Err(Error::os(libc::EEXIST).about(shown(directory)))
     }
 }
 
@@ -83,7 +87,7 @@ impl Drop for MountPoint {
     fn drop(&mut self) {
         let (Some((parent, own)), Some(name)) = (&self.made, self.path.file_name()) else { return };
         let inode = |dir: &Dir, name: &OsStr| dir.stat(name).ok()?.map(|stat| (stat.st_dev, stat.st_ino));
-        // After a lazy unmount, somebody may have put a folder of their own in its place.
+        // After a lazy unmount, somebody may have put a directory of their own in its place.
         if inode(parent, name).is_some_and(|named| Some(named) == inode(own, ".".as_ref())) {
             let _ = unlinkat(parent, name, UnlinkatFlags::RemoveDir);
         }

@@ -10,7 +10,7 @@ use crate::cache::Blocks;
 use crate::codec::deflate::Deflate;
 use crate::codec::{Coder, Encoding};
 use crate::graph::Graph;
-use crate::method::Precedent;
+use crate::method::InheritedMethod;
 
 const SAMPLES: usize = 8;
 const SAMPLE_SIZE: u64 = 32 << 10;
@@ -18,13 +18,13 @@ const SAMPLE_SIZE: u64 = 32 << 10;
 const TELLING_SIZE: u64 = 128;
 
 /// `None` for a member that is empty or damaged, and so no example of anything.
-pub fn of_member(members: &Members, index: usize) -> Option<Precedent> {
+pub fn of_member(members: &Members, index: usize) -> Option<InheritedMethod> {
     let size = Some(members.size(index)).filter(|size| *size > 0)?;
-    Some(Precedent { graph: members.block(index).ok()?.graph, size })
+    Some(InheritedMethod { graph: members.block(index).ok()?.graph, size })
 }
 
 /// The largest member of the most common method that compresses, or else a needlessly stored one.
-pub fn prevalent(members: &Members) -> Option<Precedent> {
+pub fn dominant_method(members: &Members) -> Option<InheritedMethod> {
     // For each method: how many members have it, and the size and index of the largest.
     let mut methods = BTreeMap::<u16, (usize, (u64, usize))>::new();
     let mut stored = Vec::new();

@@ -15,7 +15,7 @@ pub fn method(config: &Config, archive: &Archive, is_writable: bool) -> Result<M
         return Err(Error::usage(format!("it is a {kind} archive, but format= says {asked}")));
     }
     let method = match kind.methods() {
-        Some(methods) => Method::new(&config.method, methods, archive.reader.prevalent())?,
+        Some(methods) => Method::new(&config.method, methods, archive.reader.dominant_method())?,
         None if config.method.is_empty() => Method::new(&[], Container::Tar, None)?,
         None => return Err(Error::usage(format!("{kind} is only read, so it takes no method options"))),
     };

@@ -1,4 +1,4 @@
-//! The folders that packfs keeps its own files in.
+//! The directories that packfs keeps its own files in.
 
 use std::env;
 use std::fs::{DirBuilder, File};
@@ -10,7 +10,7 @@ use nix::unistd::{User, geteuid};
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{Error, Result};
 use crate::base::text::shown;
-use crate::journal::Home;
+use crate::journal::JournalDir;
 
 const SYSTEM_STATE: &str = "/var/lib/packfs";
 const STATE_IN_HOME: &str = ".local/state/packfs";
@@ -24,32 +24,32 @@ fn home_by_account() -> Option<PathBuf> {
     Some(User::from_uid(geteuid()).ok()??.dir)
 }
 
-/// Where journals may be: the folder for new ones first.
+/// Where journals may be: the directory for new ones first.
 ///
 /// Root has two, as a mount at boot has no `HOME` and the same mount from a shell has one.
-pub fn state_folders(chosen: Option<&Path>) -> Vec<PathBuf> {
-    if let Some(folder) =
+pub fn state_directories(chosen: Option<&Path>) -> Vec<PathBuf> {
+    if let Some(directory) =
         chosen.map(PathBuf::from).or_else(|| Some(variable("XDG_STATE_HOME")?.join("packfs")))
     {
-        return vec![folder];
+        return vec![directory];
     }
     let system = geteuid().is_root().then(|| PathBuf::from(SYSTEM_STATE));
     let in_home = |home: Option<PathBuf>| home.map(|home| home.join(STATE_IN_HOME));
-    let mut folders: Vec<PathBuf> = Vec::new();
-    for folder in [in_home(variable("HOME")), system, in_home(home_by_account())].into_iter().flatten() {
-        if !folders.contains(&folder) {
-            folders.push(folder);
+    let mut directories: Vec<PathBuf> = Vec::new();
+    for directory in [in_home(variable("HOME")), system, in_home(home_by_account())].into_iter().flatten() {
+        if !directories.contains(&directory) {
+            directories.push(directory);
         }
     }
-    folders
+    directories
 }
 
-/// The state folder that has this archive's journal, or else the one for new journals.
+/// The state directory that has this archive's journal, or else the one for new journals.
 pub fn state_for(archive: &Path, chosen: Option<&Path>) -> Result<PathBuf> {
-    let folders = state_folders(chosen);
-    let in_use = folders.iter().find(|folder| Home::path_for(folder, archive).exists());
+    let directories = state_directories(chosen);
+    let in_use = directories.iter().find(|directory| JournalDir::path_for(directory, archive).exists());
     in_use
-        .or(folders.first())
+        .or(directories.first())
         .cloned()
         .ok_or_else(|| Error::usage("there is no home folder for the journal; choose one with state="))
 }
@@ -58,20 +58,20 @@ pub fn state_for(archive: &Path, chosen: Option<&Path>) -> Result<PathBuf> {
 pub fn indexes() -> Option<Dir> {
     let in_home = || variable("HOME").map(|home| home.join(".cache"));
     let system = || geteuid().is_root().then(|| "/var/cache".into());
-    let folder = variable("XDG_CACHE_HOME").or_else(in_home).or_else(system)?.join("packfs");
-    DirBuilder::new().recursive(true).mode(0o700).create(&folder).ok()?;
-    Dir::open(&folder, &Observer::default()).ok()
+    let directory = variable("XDG_CACHE_HOME").or_else(in_home).or_else(system)?.join("packfs");
+    DirBuilder::new().recursive(true).mode(0o700).create(&directory).ok()?;
+    Dir::open(&directory, &Observer::default()).ok()
 }
 
 /// Where a mount point can be made if not beside its archive, the best first.
-pub fn runtime_folders() -> impl Iterator<Item = PathBuf> {
+pub fn runtime_directories() -> impl Iterator<Item = PathBuf> {
     [variable("XDG_RUNTIME_DIR"), variable("TMPDIR"), Some("/tmp".into())].into_iter().flatten()
 }
 
-/// The folder for nameless files. `/tmp` is often memory, which would defeat them.
+/// The directory for nameless files. `/tmp` is often memory, which would defeat them.
 pub fn temporary() -> Option<Dir> {
-    let folder = variable("TMPDIR").unwrap_or_else(|| "/var/tmp".into());
-    Dir::open(&folder, &Observer::default())
+    let directory = variable("TMPDIR").unwrap_or_else(|| "/var/tmp".into());
+    Dir::open(&directory, &Observer::default())
         .inspect_err(|error| log::info!("no temporary files: {error}"))
         .ok()
 }

@@ -1,6 +1,6 @@
-//! Where journals live: one private folder for each archive path, under the state folder.
+//! Where journals live: one private directory for each archive path, under the state directory.
 //!
-//! A folder usually has one journal. It has more when some no longer match their archive.
+//! A directory usually has one journal. It has more when some no longer match their archive.
 
 use std::fs::{self, DirBuilder, File};
 use std::os::unix::ffi::OsStrExt;
@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use sha2::{Digest, Sha256};
 
-use super::survey::Reading;
+use super::recovery::LogScan;
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Error, Result};
 use crate::base::text::{hex, shown};
@@ -25,25 +25,25 @@ pub(super) fn data_name(number: u32) -> String {
     format!("{number}.data")
 }
 
-pub struct Home {
+pub struct JournalDir {
     archive: PathBuf,
     dir: Dir,
-    /// The folders above, nearest first, whose entries may not be on disk yet.
+    /// The directories above, nearest first, whose entries may not be on disk yet.
     above: Vec<Dir>,
     lock: File,
     released: AtomicBool,
 }
 
-impl Home {
+impl JournalDir {
     /// `archive` is absolute, with no link in it.
     pub fn path_for(state: &Path, archive: &Path) -> PathBuf {
         state.join(hex(&Sha256::digest(archive.as_os_str().as_bytes())[..16]))
     }
 
-    /// Makes the folder if need be, and locks it. `None` if another process has it.
+    /// Makes the directory if need be, and locks it. `None` if another process has it.
     pub fn claim(state: &Path, archive: &Path, observer: &Observer) -> Result<Option<Self>> {
         let path = Self::path_for(state, archive);
-        let missing = state.ancestors().take_while(|folder| !folder.exists()).count();
+        let missing = state.ancestors().take_while(|directory| !directory.exists()).count();
         DirBuilder::new().recursive(true).mode(0o700).create(&path).about(shown(state))?;
         let opened = Dir::open(&path, observer).and_then(|dir| Ok((dir.reopen()?, dir)));
         let (lock, dir) = match opened {
@@ -64,7 +64,7 @@ impl Home {
         let above = state
             .ancestors()
             .take(missing + 1)
-            .map(|folder| Dir::open(folder, observer))
+            .map(|directory| Dir::open(directory, observer))
             .collect::<Result<_>>()?;
         Ok(Some(Self { archive: archive.into(), dir, above, lock, released: AtomicBool::new(false) }))
     }
@@ -98,7 +98,7 @@ impl Home {
         Ok(numbers.len())
     }
 
-    /// Removes the folder if it is empty, and lets the next mount have it.
+    /// Removes the directory if it is empty, and lets the next mount have it.
     pub fn release(&self) {
         // By the second call, the name may be another mount's.
         if self.released.swap(true, Ordering::Relaxed) {
@@ -111,24 +111,24 @@ impl Home {
     }
 }
 
-impl Drop for Home {
+impl Drop for JournalDir {
     fn drop(&mut self) {
         self.release();
     }
 }
 
-/// The journals in an archive's folder, oldest first.
-pub(super) fn numbers_in(folder: &Path) -> Vec<u32> {
-    let names = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.file_name());
+/// The journals in an archive's directory, oldest first.
+pub(super) fn numbers_in(directory: &Path) -> Vec<u32> {
+    let names = fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.file_name());
     let mut numbers: Vec<u32> =
         names.filter_map(|name| name.to_str()?.strip_suffix(".log")?.parse().ok()).collect();
     numbers.sort_unstable();
     numbers
 }
 
-/// The paths of the logs in an archive's folder.
-pub fn logs_in(folder: &Path) -> Vec<PathBuf> {
-    numbers_in(folder).into_iter().map(|number| folder.join(log_name(number))).collect()
+/// The paths of the logs in an archive's directory.
+pub fn logs_in(directory: &Path) -> Vec<PathBuf> {
+    numbers_in(directory).into_iter().map(|number| directory.join(log_name(number))).collect()
 }
 
 /// A journal that no mount is using.
@@ -139,14 +139,13 @@ pub struct Leftover {
 }
 
 pub fn leftovers(state: &Path) -> Vec<Leftover> {
-    let mut folders: Vec<PathBuf> =
+    let mut directories: Vec<PathBuf> =
         fs::read_dir(state).into_iter().flatten().flatten().map(|entry| entry.path()).collect();
-    folders.sort();
-    folders.retain(|folder| {
-        folder.is_dir() && File::open(folder).is_ok_and(|folder| folder.try_lock_shared().is_ok())
+    directories.sort();
+    directories.retain(|directory| {
+        directory.is_dir() && File::open(directory).is_ok_and(|directory| directory.try_lock_shared().is_ok())
     });
-    let logs = folders.iter().flat_map(|folder| logs_in(folder));
-    let contents =
-        |log: &Path| Reading::of(log).map(|reading| (reading.header.archive.clone(), reading.most_edits()));
+    let logs = directories.iter().flat_map(|directory| logs_in(directory));
+    let contents = |log: &Path| LogScan::of(log).map(|scan| (scan.header.archive.clone(), scan.most_edits()));
     logs.map(|log| Leftover { contents: contents(&log), log }).collect()
 }
