@@ -8,47 +8,51 @@ use std::collections::HashSet;
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 
-use super::language::{FOREIGN_LETTER, LANGUAGES, Language};
-use super::{Charset, Table};
+use super::language::{FOREIGN_LETTER_COST, LANGUAGES, Language};
+use super::{Charset, Mapping};
 
-/// More bytes of names than this do not improve a guess.
-const SAMPLE: usize = 64 << 10;
+/// How many bytes of names are kept. More do not improve a guess.
+const MAX_SAMPLE_SIZE: usize = 64 << 10;
 /// The same for letter frequencies, which take longer to count.
-const LETTER_SAMPLE: usize = 8 << 10;
+const MAX_LETTER_SAMPLE_SIZE: usize = 8 << 10;
 
 /// The OEM code pages of Turkish, Greek, Hebrew, Arabic and Baltic Windows.
-const RARER: [u16; 5] = [857, 737, 862, 720, 775];
-/// Costs in bits: of being a rarer code page, of not being the locale's, and of a point of oddness.
-const RARITY: f64 = 4.0;
-const FOREIGNNESS: f64 = 5.0;
-const ODDITY: f64 = 3.0;
+const RARER_CODE_PAGES: [u16; 5] = [857, 737, 862, 720, 775];
+/// The cost of being a rarer code page. All costs are in bits, and the lowest total wins.
+const RARE_CODE_PAGE_COST: f64 = 4.0;
+/// The cost of not being a code page of the user's locale.
+const FOREIGN_CODE_PAGE_COST: f64 = 5.0;
+/// The cost of each point of [`mojibake_score`].
+const MOJIBAKE_COST: f64 = 3.0;
 /// The cost of a Chinese, Japanese or Korean character that is in everyday use, and of any other.
-const COMMON_WIDE: f64 = 9.0;
-const RARE_WIDE: f64 = 18.0;
-/// The cost of an ASCII character, which another code page may take for half of a wide one.
-const ASCII: f64 = 4.0;
+const COMMON_CJK_COST: f64 = 9.0;
+const RARE_CJK_COST: f64 = 18.0;
+/// The cost of an ASCII character, which another code page may take for half of a double-byte one.
+const ASCII_COST: f64 = 4.0;
 
 /// Guesses one code page from all of an archive's names that are not UTF-8.
 #[derive(Default)]
 pub struct Detector {
-    /// One name a line.
+    /// The path components that are not ASCII, one a line.
     sample: Vec<u8>,
 }
 
 impl Detector {
+    /// Adds a path to the evidence.
     pub fn feed(&mut self, name: &[u8]) {
-        for part in name.split(|byte| *byte == b'/').filter(|part| !part.is_ascii()) {
-            if self.sample.len() < SAMPLE {
-                self.sample.extend(part.iter().chain(b"\n"));
+        for component in name.split(|byte| *byte == b'/').filter(|component| !component.is_ascii()) {
+            if self.sample.len() < MAX_SAMPLE_SIZE {
+                self.sample.extend(component.iter().chain(b"\n"));
             }
         }
     }
 
-    /// `None` if nothing was fed.
+    /// The likeliest code page. `None` if nothing was fed.
     pub fn guess(self) -> Option<Charset> {
         self.guess_for(Language::of_user())
     }
 
+    /// Like [`Self::guess`], for a user whose locale has the given language.
     fn guess_for(self, user: Option<&Language>) -> Option<Charset> {
         if self.sample.is_empty() {
             return None;
@@ -58,17 +62,18 @@ impl Detector {
         // A directory's name comes once for each file in it, and is no better evidence for that.
         let (mut names, mut seen, mut len) = (Vec::new(), HashSet::new(), 0);
         for name in self.sample.split(|byte| *byte == b'\n') {
-            if len < LETTER_SAMPLE && seen.insert(name) {
+            if len < MAX_LETTER_SAMPLE_SIZE && seen.insert(name) {
                 names.push(name);
                 len += name.len();
             }
         }
-        let rarer = RARER.map(|number| Charset(Table::Dos(number)));
+        let rarer = RARER_CODE_PAGES.map(|number| Charset(Mapping::Dos(number)));
         let candidates = [widespread.clone()].into_iter().chain(local.clone()).chain(rarer);
         let costs = candidates.map(|charset| {
             let mut bits = cost(&charset, &names, charset != widespread);
             if !local.contains(&charset) {
-                bits += FOREIGNNESS + if charset == widespread { 0.0 } else { RARITY };
+                bits +=
+                    FOREIGN_CODE_PAGE_COST + if charset == widespread { 0.0 } else { RARE_CODE_PAGE_COST };
             }
             (charset, bits)
         });
@@ -82,16 +87,17 @@ impl Detector {
         // chardetng is made for the web, where Western DOS code pages do not occur. So its guess
         // competes with them, and of equally likely ones the first wins.
         let candidates = [
-            Charset(Table::Dos(437)),
+            Charset(Mapping::Dos(437)),
             Charset::standard(detector.guess(None, Utf8Detection::Deny)),
-            Charset(Table::Dos(850)),
-            Charset(Table::Dos(866)),
+            Charset(Mapping::Dos(850)),
+            Charset(Mapping::Dos(866)),
             Charset::standard(encoding_rs::WINDOWS_1252),
-            Charset(Table::Dos(852)),
+            Charset(Mapping::Dos(852)),
             Charset::standard(encoding_rs::KOI8_R),
         ];
         candidates.into_iter().min_by_key(|charset| {
-            let of_name = |name: &[u8]| charset.text(name).map_or(4 * name.len(), |text| oddness(&text));
+            let of_name =
+                |name: &[u8]| charset.text(name).map_or(4 * name.len(), |text| mojibake_score(&text));
             self.sample.split(|byte| *byte == b'\n').map(of_name).sum::<usize>()
         })
     }
@@ -104,26 +110,26 @@ fn cost(charset: &Charset, names: &[&[u8]], is_native: bool) -> f64 {
     let (mut bits, mut narrow) = (0.0, String::new());
     for name in names {
         let Some(text) = charset.text(name) else {
-            bits += FOREIGN_LETTER * (name.len() + 1) as f64;
+            bits += FOREIGN_LETTER_COST * (name.len() + 1) as f64;
             continue;
         };
-        bits += ODDITY * oddness(&text) as f64;
+        bits += MOJIBAKE_COST * mojibake_score(&text) as f64;
         for character in text.chars().chain([' ']) {
-            match Class::of(character) {
-                Class::Wide if is_common_wide(charset, character) => bits += COMMON_WIDE,
-                Class::Wide => bits += RARE_WIDE,
+            match CharClass::of(character) {
+                CharClass::Cjk if is_common_cjk(charset, character) => bits += COMMON_CJK_COST,
+                CharClass::Cjk => bits += RARE_CJK_COST,
                 _ => narrow.push(character),
             }
         }
     }
-    bits += ASCII * narrow.bytes().filter(u8::is_ascii).count() as f64;
+    bits += ASCII_COST * narrow.bytes().filter(u8::is_ascii).count() as f64;
     let languages =
         LANGUAGES.iter().filter(|language| !is_native || Charset::of_language(language).contains(charset));
     bits + languages.map(|language| language.cost(&narrow)).fold(f64::INFINITY, f64::min)
 }
 
 /// Whether `character` is in the first level of its code page, where the frequent ones are.
-fn is_common_wide(charset: &Charset, character: char) -> bool {
+fn is_common_cjk(charset: &Charset, character: char) -> bool {
     let bytes = charset.encode(character.encode_utf8(&mut [0; 4]).as_bytes()).unwrap_or_default();
     matches!(
         (charset.name().as_str(), &bytes[..]),
@@ -135,14 +141,15 @@ fn is_common_wide(charset: &Charset, character: char) -> bool {
     )
 }
 
+/// The classes of character whose sequence tells real words from mojibake.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Class {
+enum CharClass {
     AsciiLetter,
     AccentedLetter,
     /// Greek, Cyrillic, Hebrew, Arabic, Thai.
     OtherLetter,
     /// Chinese, Japanese and Korean, with their punctuation.
-    Wide,
+    Cjk,
     /// ASCII that is no letter.
     Separator,
     Symbol,
@@ -150,13 +157,13 @@ enum Class {
     Junk,
 }
 
-impl Class {
+impl CharClass {
     fn of(character: char) -> Self {
         match character {
             'a'..='z' | 'A'..='Z' => Self::AsciiLetter,
             '\0'..='\x7f' => Self::Separator,
             '\u{80}'..='\u{9f}' | '\u{2200}'..='\u{259f}' | '\u{e000}'..='\u{f8ff}' => Self::Junk,
-            '\u{3000}'..='\u{d7af}' | '\u{ff00}'..='\u{ffef}' => Self::Wide,
+            '\u{3000}'..='\u{d7af}' | '\u{ff00}'..='\u{ffef}' => Self::Cjk,
             'ª' | 'µ' | 'º' | 'ƒ' | 'ⁿ' | '\u{250}'..='\u{2ff}' => Self::Symbol,
             // Thai vowels and tones are marks, not letters.
             '\u{e00}'..='\u{e7f}' => Self::OtherLetter,
@@ -167,14 +174,14 @@ impl Class {
     }
 }
 
-/// Counts the signs that `text` was decoded with the wrong code page.
-pub fn oddness(text: &str) -> usize {
-    use Class::{AccentedLetter, AsciiLetter, Junk, OtherLetter, Separator, Symbol, Wide};
+/// Scores the signs that `text` was decoded with the wrong code page.
+pub fn mojibake_score(text: &str) -> usize {
+    use CharClass::{AccentedLetter, AsciiLetter, Cjk, Junk, OtherLetter, Separator, Symbol};
     let mut before = ' ';
     let odd = |character: char| {
         let previous = std::mem::replace(&mut before, character);
         let changes_case = previous.is_lowercase() && character.is_uppercase();
-        match (Class::of(previous), Class::of(character)) {
+        match (CharClass::of(previous), CharClass::of(character)) {
             (_, Junk) => 4,
             // Five Hebrew letters take another form at the end of a word, and only there.
             (_, OtherLetter) if "ךםןףץ".contains(previous) => 2,
@@ -183,7 +190,7 @@ pub fn oddness(text: &str) -> usize {
             (AsciiLetter | AccentedLetter, OtherLetter) | (OtherLetter, AsciiLetter | AccentedLetter) => 3,
             (AsciiLetter, AsciiLetter) => 0,
             _ if changes_case => 2,
-            (AccentedLetter, AccentedLetter) | (AsciiLetter, Wide) | (Wide, AsciiLetter) => 1,
+            (AccentedLetter, AccentedLetter) | (AsciiLetter, Cjk) | (Cjk, AsciiLetter) => 1,
             _ => 0,
         }
     };

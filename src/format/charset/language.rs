@@ -2,10 +2,11 @@
 
 /// A language, or several that share their code pages and most of their letters.
 pub struct Language {
-    /// As locales name it, separated by spaces.
+    /// Its codes as locales spell them, separated by spaces.
     codes: &'static str,
-    /// The code pages of DOS programs and of Windows programs.
+    /// The code page of DOS programs.
     pub oem: u16,
+    /// The code page of Windows programs.
     pub ansi: u16,
     /// Its small letters outside ASCII: the most frequent, the common, the uncommon and the rare.
     letters: [&'static str; 4],
@@ -14,16 +15,17 @@ pub struct Language {
 /// How often a letter of each of the four groups occurs, relative to the others.
 const WEIGHTS: [f64; 4] = [27.0, 9.0, 3.0, 0.5];
 /// The cost of a letter that the language lacks, and of anything else outside ASCII, in bits.
-pub const FOREIGN_LETTER: f64 = 14.0;
-const SYMBOL: f64 = 9.0;
+pub const FOREIGN_LETTER_COST: f64 = 14.0;
+const SYMBOL_COST: f64 = 9.0;
 /// The cost of a word's first capital, and of each further one.
-const CAPITAL: f64 = 2.0;
-const FURTHER_CAPITAL: f64 = 0.1;
+const CAPITAL_COST: f64 = 2.0;
+const FURTHER_CAPITAL_COST: f64 = 0.1;
 
 const fn language(codes: &'static str, oem: u16, ansi: u16, letters: [&'static str; 4]) -> Language {
     Language { codes, oem, ansi, letters }
 }
 
+/// The known languages. A locale takes the first that matches, so `zh_TW` comes before `zh`.
 #[rustfmt::skip]
 pub const LANGUAGES: &[Language] = &[
     language("de", 850, 1252, ["üä", "öß", "", "é"]),
@@ -62,7 +64,7 @@ pub const LANGUAGES: &[Language] = &[
 ];
 
 impl Language {
-    /// The one that the user's locale names.
+    /// The language of the user's locale.
     pub fn of_user() -> Option<&'static Self> {
         let variables = ["LC_ALL", "LC_CTYPE", "LANG"].into_iter();
         Self::of_locale(
@@ -70,7 +72,7 @@ impl Language {
         )
     }
 
-    /// `locale` has the form `language[_TERRITORY][.codeset][@modifier]`.
+    /// The language of `locale`, which has the form `language[_TERRITORY][.codeset][@modifier]`.
     pub fn of_locale(locale: &str) -> Option<&'static Self> {
         let names =
             |code: &str| locale.strip_prefix(code).is_some_and(|rest| !rest.starts_with(char::is_alphabetic));
@@ -92,11 +94,11 @@ impl Language {
                 };
                 bits += match groups().find(|(letters, _)| letters.contains(small)) {
                     Some((_, weight)) => (total / weight).log2(),
-                    None if character.is_alphabetic() => FOREIGN_LETTER,
-                    None => SYMBOL,
+                    None if character.is_alphabetic() => FOREIGN_LETTER_COST,
+                    None => SYMBOL_COST,
                 };
                 if character.is_uppercase() {
-                    bits += if previous.is_uppercase() { FURTHER_CAPITAL } else { CAPITAL };
+                    bits += if previous.is_uppercase() { FURTHER_CAPITAL_COST } else { CAPITAL_COST };
                 }
             }
             previous = character;

@@ -12,41 +12,45 @@ pub use detect::Detector;
 
 use crate::base::error::{Error, Result};
 use crate::base::text::{Escaped, closest};
-use detect::oddness;
+use detect::mojibake_score;
 use language::{LANGUAGES, Language};
 
 /// Windows' numbers for code pages that the Encoding Standard knows by name.
 const ALIASES: [(u16, &str); 6] =
     [(932, "shift_jis"), (936, "gbk"), (949, "euc-kr"), (950, "big5"), (20866, "koi8-r"), (65001, "utf-8")];
 
+/// The names that are offered in place of an unknown one.
 #[rustfmt::skip]
-const COMMON: [&str; 16] = [
+const COMMON_NAMES: [&str; 16] = [
     "utf-8", "cp437", "cp850", "cp852", "cp866", "windows-1250", "windows-1251", "windows-1252",
     "iso-8859-1", "iso-8859-2", "koi8-r", "shift_jis", "euc-jp", "gbk", "big5", "euc-kr",
 ];
 
 /// A code page in which ASCII, and so `/`, stands for itself.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Charset(Table);
+pub struct Charset(Mapping);
 
+/// Where a code page's mapping comes from.
 #[derive(Clone, Debug, PartialEq, Eq)]
-enum Table {
+enum Mapping {
     /// A DOS code page, by a number that `oem_cp` has.
     Dos(u16),
+    /// An encoding of the WHATWG Encoding Standard.
     Standard(&'static Encoding),
 }
 
 impl Charset {
     /// The code page of the IBM PC, which the zip specification prescribes.
-    pub const CP437: Self = Self(Table::Dos(437));
+    pub const CP437: Self = Self(Mapping::Dos(437));
 
+    /// Looks a code page up by a label or a number, such as `shift_jis`, `cp850` or `1251`.
     pub fn named(name: &str) -> Result<Self> {
         let label = name.to_ascii_lowercase();
         let digits = ["cp", "ibm", "windows"].iter().find_map(|prefix| label.strip_prefix(prefix));
         let number = digits.unwrap_or(&label).trim_start_matches('-').parse::<u16>().ok();
         let label = match number {
             Some(number) if DECODING_TABLE_CP_MAP.contains_key(&number) => {
-                return Ok(Self(Table::Dos(number)));
+                return Ok(Self(Mapping::Dos(number)));
             }
             Some(number) => match ALIASES.iter().find(|alias| alias.0 == number) {
                 Some((_, label)) => (*label).into(),
@@ -56,8 +60,9 @@ impl Charset {
         };
         let encoding = Encoding::for_label(label.as_bytes()).filter(|found| found.is_ascii_compatible());
         encoding.map(Self::standard).ok_or_else(|| {
-            let hint = closest(name, COMMON).map(|name| format!("did you mean {name}? ")).unwrap_or_default();
-            let (name, common) = (Escaped(name.as_bytes()), COMMON.join(", "));
+            let hint =
+                closest(name, COMMON_NAMES).map(|name| format!("did you mean {name}? ")).unwrap_or_default();
+            let (name, common) = (Escaped(name.as_bytes()), COMMON_NAMES.join(", "));
             Error::usage(format!("there is no charset '{name}'; {hint}common ones are {common}"))
         })
     }
@@ -84,28 +89,30 @@ impl Charset {
         likely
     }
 
+    /// Wraps `encoding`. Both crates have code page 866, which must compare equal from either.
     fn standard(encoding: &'static Encoding) -> Self {
-        Self(if encoding == encoding_rs::IBM866 { Table::Dos(866) } else { Table::Standard(encoding) })
+        Self(if encoding == encoding_rs::IBM866 { Mapping::Dos(866) } else { Mapping::Standard(encoding) })
     }
 
-    /// What [`Self::named`] reads back.
+    /// The canonical name, which [`Self::named`] reads back.
     pub fn name(&self) -> String {
         match self.0 {
-            Table::Dos(number) => format!("cp{number}"),
-            Table::Standard(encoding) => encoding.name().to_ascii_lowercase(),
+            Mapping::Dos(number) => format!("cp{number}"),
+            Mapping::Standard(encoding) => encoding.name().to_ascii_lowercase(),
         }
     }
 
+    /// Decodes `bytes`. `None` if they are not valid in this code page.
     fn text(&self, bytes: &[u8]) -> Option<String> {
         match self.0 {
-            Table::Dos(number) => DECODING_TABLE_CP_MAP.get(&number)?.decode_string_checked(bytes),
-            Table::Standard(encoding) => {
+            Mapping::Dos(number) => DECODING_TABLE_CP_MAP.get(&number)?.decode_string_checked(bytes),
+            Mapping::Standard(encoding) => {
                 encoding.decode_without_bom_handling_and_without_replacement(bytes).map(Into::into)
             }
         }
     }
 
-    /// Gives UTF-8, or `name` itself if that is not valid in this code page.
+    /// Converts `name` to UTF-8, or gives it back as it is if it is not valid in this code page.
     pub fn decode(&self, name: &[u8]) -> Vec<u8> {
         self.text(name).map_or_else(|| name.to_vec(), String::into_bytes)
     }
@@ -114,10 +121,10 @@ impl Charset {
     pub fn encode(&self, name: &[u8]) -> Option<Vec<u8>> {
         let bytes = match (str::from_utf8(name), &self.0) {
             (Err(_), _) => name.to_vec(),
-            (Ok(text), Table::Dos(number)) => {
+            (Ok(text), Mapping::Dos(number)) => {
                 oem_cp::encode_string_checked(text, ENCODING_TABLE_CP_MAP.get(number)?)?
             }
-            (Ok(text), Table::Standard(encoding)) => encoding.encode(text).0.into_owned(),
+            (Ok(text), Mapping::Standard(encoding)) => encoding.encode(text).0.into_owned(),
         };
         (self.decode(&bytes) == name).then_some(bytes)
     }
@@ -125,7 +132,7 @@ impl Charset {
     /// Whether `name` is more likely in this code page than in UTF-8. A short one can be valid in both.
     pub fn explains(&self, name: &[u8]) -> bool {
         let Ok(utf8) = str::from_utf8(name) else { return true };
-        self.text(name).is_some_and(|text| oddness(&text) == 0) && oddness(utf8) > 0
+        self.text(name).is_some_and(|text| mojibake_score(&text) == 0) && mojibake_score(utf8) > 0
     }
 }
 
@@ -135,7 +142,7 @@ mod tests {
 
     #[test]
     fn names_and_text_round_trip() {
-        for name in COMMON.into_iter().chain(["CP932", "IBM-850", "1251", "latin1"]) {
+        for name in COMMON_NAMES.into_iter().chain(["CP932", "IBM-850", "1251", "latin1"]) {
             let charset = Charset::named(name).unwrap();
             assert_eq!(Charset::named(&charset.name()).unwrap(), charset);
         }

@@ -7,19 +7,23 @@ use crate::format::stream::Compressor;
 use crate::format::table::{self, FORMATS};
 use crate::format::{LeadingZeros, OpenOptions};
 
-/// How much the probes are given, at the least. Leading zeros do not count, as far as they may be an empty tar.
+/// How many bytes the probes are given, at the least. Leading zeros do not count, as far as they may be
+/// an empty tar.
 const HEAD_SIZE: usize = 1024;
 
+/// What a compressed stream decodes to.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Content {
+pub enum InnerFormat {
     Archive(&'static Format),
     /// Another compressed stream.
     Compressed,
+    /// Anything else, which shows as a single file.
     Other,
 }
 
-impl Content {
-    /// Damage counts as the end of the stream here, and shows again when the data is read.
+impl InnerFormat {
+    /// Decodes the start of the stream, and tells what it is. Damage counts as the end of the stream
+    /// here, and shows again when the data is read.
     pub fn of(decoded: &Decoded, open_options: &OpenOptions) -> Result<Self> {
         let (mut head, mut zeros) = (Vec::<u8>::new(), 0);
         // The first blocks of an xz may be tiny.
@@ -54,7 +58,7 @@ impl Content {
         Ok(plain != with(true)? || plain != Self::of(decoded, open_options)?)
     }
 
-    /// Goes by signatures alone.
+    /// Tells what `head` starts like, by signatures alone.
     pub fn probe(head: &[u8]) -> Self {
         match table::probe(head).filter(|format| format.capabilities.compressible) {
             Some(format) => Self::Archive(format),

@@ -15,15 +15,15 @@ use super::{Archive, ArchiveType, OpenOptions, Opened};
 use crate::base::error::{Error, Result};
 use crate::base::text::{Escaped, counted};
 use crate::source::Source;
-use content::Content;
-use nested::Layers;
+use content::InnerFormat;
+use nested::CompressionLayers;
 use trailer::Trailer;
 
 /// A stream that has been scanned, or restored from its index.
-struct Listed {
+struct ListedStream {
     stream: Stream,
     format: &'static Format,
-    /// There is one if the format is sequential.
+    /// The list of members, if the format is sequential.
     catalog: Option<Box<dyn Catalog>>,
 }
 
@@ -38,13 +38,13 @@ pub fn open(source: Source, compressor: &'static Compressor, open_options: &Open
     let mut listed = match index {
         Some((index, (format, catalog))) => {
             Index::apply(index, &mut stream)?;
-            Listed { stream, format, catalog }
+            ListedStream { stream, format, catalog }
         }
         None => list(stream, &source, index_file.as_deref(), open_options)?,
     };
     let stream = &mut listed.stream;
     if stream.defect.is_none() && stream.obstacle.is_none() && open_options.known_type.is_none() {
-        stream.obstacle = heed_trailer(stream, &source, open_options)?;
+        stream.obstacle = check_trailer(stream, &source, open_options)?;
     }
     // Of several layers, this is the innermost.
     let kind = ArchiveType { format: listed.format, compressor: listed.stream.compressor };
@@ -58,13 +58,18 @@ fn list(
     source: &Source,
     index_file: Option<&IndexFile>,
     open_options: &OpenOptions,
-) -> Result<Listed> {
-    let content = Content::of(&stream.decoded, open_options)?;
+) -> Result<ListedStream> {
+    let content = InnerFormat::of(&stream.decoded, open_options)?;
     let layers = match (content, stream.compressor) {
-        (Content::Compressed, Some(outermost)) => Layers::find(source, outermost, open_options),
+        (InnerFormat::Compressed, Some(outermost)) => {
+            CompressionLayers::find(source, outermost, open_options)
+        }
         _ => None,
     };
-    if let (Some(layers), None, false) = (&layers, open_options.known_type, open_options.is_single_file) {
+    if let Some(layers) = &layers
+        && open_options.known_type.is_none()
+        && !open_options.is_single_file
+    {
         match list_nested(layers, source, open_options) {
             Ok(nested) => return Ok(nested),
             Err(error) => {
@@ -73,42 +78,53 @@ fn list(
             }
         }
     }
-    let found = if let Content::Archive(format) = content { format } else { &SINGLE_FILE };
+    let found = if let InnerFormat::Archive(format) = content { format } else { &SINGLE_FILE };
     let format = match open_options.known_type {
         Some(known) => known.format,
         None if open_options.is_single_file => &SINGLE_FILE,
         None => found,
     };
-    let is_indexable =
-        format == found && layers.is_none() && !Content::depends_on_options(&stream.decoded, open_options)?;
+    let is_indexable = format == found
+        && layers.is_none()
+        && !InnerFormat::depends_on_options(&stream.decoded, open_options)?;
     let Some(scanned) = stream.scan(source, format.lister(), open_options)? else {
-        return Ok(Listed { stream, format, catalog: None });
+        return Ok(ListedStream { stream, format, catalog: None });
     };
-    if let Some(index_file) = index_file.filter(|_| is_indexable && stream.defect.is_none()) {
+    if let Some(index_file) = index_file
+        && is_indexable
+        && stream.defect.is_none()
+    {
         index_file.keep(&stream, format.name, &scanned);
     }
-    Ok(Listed { stream, format, catalog: scanned.catalog })
+    Ok(ListedStream { stream, format, catalog: scanned.catalog })
 }
 
 /// Lists the archive within several layers of compression.
-fn list_nested(layers: &Layers, source: &Source, open_options: &OpenOptions) -> Result<Listed> {
-    let (format, (inner, compressor)) = (layers.format, layers.peel(source, open_options)?);
+fn list_nested(
+    layers: &CompressionLayers,
+    source: &Source,
+    open_options: &OpenOptions,
+) -> Result<ListedStream> {
+    let (format, (inner, compressor)) = (layers.format, layers.decode_outer(source, open_options)?);
     let mut stream = Stream::compressed(&inner, compressor, None, None, open_options)?;
     let catalog = stream.scan(&inner, format.lister(), open_options)?.and_then(|scanned| scanned.catalog);
     stream.obstacle =
         Some(format!("it is a {} that was compressed {} times over", format.name, layers.count()));
-    Ok(Listed { stream, format, catalog })
+    Ok(ListedStream { stream, format, catalog })
 }
 
 /// The format that an index names, with its catalog.
 fn parse_content(name: &[u8], catalog: Vec<u8>) -> Result<(&'static Format, Option<Box<dyn Catalog>>)> {
     let format = FORMATS.iter().copied().chain([&SINGLE_FILE]).find(|format| format.name.as_bytes() == name);
     let format = format.ok_or_else(|| Error::damaged("it is of an unknown format"))?;
-    Ok((format, format.lister().map(|lister| lister.parse(catalog)).transpose()?))
+    match format.lister() {
+        Some(lister) => Ok((format, Some(lister.parse(catalog)?))),
+        None => Ok((format, None)),
+    }
 }
 
 /// Warns of data behind the stream, or returns it as a reason not to save if that would break it.
-fn heed_trailer(stream: &Stream, source: &Source, open_options: &OpenOptions) -> Result<Option<String>> {
+fn check_trailer(stream: &Stream, source: &Source, open_options: &OpenOptions) -> Result<Option<String>> {
     let range = stream.trailer()?;
     let len = counted(range.end - range.start, "byte");
     let anchored = anchored_zip(source, &range)?;
@@ -127,13 +143,15 @@ fn heed_trailer(stream: &Stream, source: &Source, open_options: &OpenOptions) ->
     Ok(anchored)
 }
 
-impl Listed {
+impl ListedStream {
+    /// Hands the stream to its format, which makes a reader and perhaps a writer of it.
     fn open(self, source: &Source, open_options: &OpenOptions) -> Result<Opened> {
         let Self { stream, format, catalog } = self;
         match (&format.access, catalog) {
             (_, Some(catalog)) => catalog.open(stream, open_options),
             (Access::WholeStream(open), None) => open(stream, source),
-            // The format reads the decoded bytes as it would a file. Its writer could not compress them again.
+            // The format reads the decoded bytes as it would a file. Its writer could not compress them
+            // again.
             (_, None) => {
                 let opened = format.open(&stream.decoded.as_source(0..stream.size), open_options)?;
                 let reason =
@@ -153,7 +171,7 @@ mod tests {
     use crate::format::table::ZIP;
 
     #[test]
-    fn a_compressor_can_wrap_a_format_that_has_a_directory() {
+    fn a_compressor_can_wrap_a_format_that_has_a_central_directory() {
         let temp = tempfile::tempdir().unwrap();
         let script = "seq 99999 > a; zip -q a.zip a; xz -k a.zip; gzip a.zip";
         assert!(Command::new("sh").args(["-ec", script]).current_dir(&temp).status().unwrap().success());

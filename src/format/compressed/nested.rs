@@ -6,7 +6,7 @@
 use std::io::{Read, Write};
 use std::path::PathBuf;
 
-use super::Content;
+use super::InnerFormat;
 use crate::base::bytes::fill;
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Error, Result};
@@ -22,19 +22,21 @@ use crate::source::Source;
 const MAX_LAYERS: usize = 4;
 
 /// The compressors around an archive, the outermost first.
-pub struct Layers {
+pub struct CompressionLayers {
     compressors: Vec<&'static Compressor>,
+    /// The format of the archive within.
     pub format: &'static Format,
 }
 
-impl Layers {
-    /// `None` unless there is an archive within [`MAX_LAYERS`]. It decodes only the start of each layer.
+impl CompressionLayers {
+    /// Finds the layers by decoding only the start of each. `None` unless there is an archive within
+    /// [`MAX_LAYERS`].
     pub fn find(source: &Source, outermost: &'static Compressor, open_options: &OpenOptions) -> Option<Self> {
         let mut compressors = vec![outermost];
         while compressors.len() <= MAX_LAYERS {
             let mut head = [0; 1024];
             let len = fill(&mut decoder(source, &compressors, open_options).ok()?, &mut head).ok()?;
-            if let Content::Archive(format) = Content::probe(&head[..len]) {
+            if let InnerFormat::Archive(format) = InnerFormat::probe(&head[..len]) {
                 return Some(Self { compressors, format });
             }
             compressors.push(Compressor::probe(&head[..len])?);
@@ -46,10 +48,14 @@ impl Layers {
         self.compressors.len()
     }
 
-    /// Decodes all layers but the innermost, and returns that with its kind.
+    /// Decodes all layers but the innermost into a temporary file, and returns that with its compressor.
     ///
     /// It fails rather than take over half of the temporary directory's free space.
-    pub fn peel(&self, source: &Source, open_options: &OpenOptions) -> Result<(Source, &'static Compressor)> {
+    pub fn decode_outer(
+        &self,
+        source: &Source,
+        open_options: &OpenOptions,
+    ) -> Result<(Source, &'static Compressor)> {
         let (innermost, outer) = self.compressors.split_last().ok_or_else(|| Error::os(libc::EINVAL))?;
         let path = temporary_directory();
         let directory = Dir::open(&path, &Observer::default())?;
@@ -72,7 +78,7 @@ impl Layers {
     }
 }
 
-/// `/tmp` is often memory.
+/// `$TMPDIR`, or else `/var/tmp`, since `/tmp` is often in memory.
 fn temporary_directory() -> PathBuf {
     let chosen = std::env::var_os("TMPDIR").map(PathBuf::from).filter(|path| path.is_absolute());
     chosen.unwrap_or_else(|| "/var/tmp".into())

@@ -5,15 +5,16 @@
 
 use std::ops::Range;
 
-use super::Content;
+use super::InnerFormat;
 use crate::base::error::Result;
 use crate::source::Source;
 
-/// More than this is a payload, whose inner offsets there is no telling.
+/// The longest trailer that can be harmless. A longer one is a payload, which may hold offsets of its
+/// own.
 const MAX_NOTE_SIZE: u64 = 64 << 10;
 
-/// Marks that tell what a trailer is, wherever they are in it.
-const MARKS: [(&[u8], &str); 13] = [
+/// Signatures that tell what a trailer is, wherever they are in it.
+const SIGNATURES: [(&[u8], &str); 13] = [
     (b"PK\x05\x06", "a zip archive"),
     (b"7z\xbc\xaf\x27\x1c", "a 7z archive"),
     (b"Rar!\x1a\x07", "a RAR archive"),
@@ -36,15 +37,17 @@ pub struct Trailer {
 }
 
 impl Trailer {
-    /// Looks at `range` of `source`, which follows a stream that decodes to `size` bytes.
+    /// Looks at `range` of `source`, which follows a stream that decodes to `size` bytes. `None` if it is
+    /// all zeros.
     pub fn examine(source: &Source, range: Range<u64>, size: u64) -> Result<Option<Self>> {
         for offset in range.clone().step_by(MAX_NOTE_SIZE as usize) {
             let bytes = source.bytes_up_to(offset, MAX_NOTE_SIZE)?;
             let Some(first) = bytes.iter().position(|byte| *byte != 0) else { continue };
             let is_payload = range.end - range.start > MAX_NOTE_SIZE;
-            let fragile = if let Some((_, name)) = MARKS.iter().find(|(mark, _)| contains(&bytes, mark)) {
+            let fragile = if let Some((_, name)) = SIGNATURES.iter().find(|(mark, _)| contains(&bytes, mark))
+            {
                 Some(*name)
-            } else if Content::probe(&bytes[first..]) != Content::Other {
+            } else if InnerFormat::probe(&bytes[first..]) != InnerFormat::Other {
                 Some("another archive")
             } else if is_payload {
                 Some("a payload")

@@ -2,18 +2,19 @@
 
 use std::ops::Range;
 
-/// The numbers that change with an archive's length.
-pub struct Lengths([u64; 5]);
+/// The numbers that change with an archive's length, and that a stub might therefore record.
+pub struct ArchiveLengths([u64; 5]);
 
-impl Lengths {
-    /// For an archive that takes up `archive` in a file of `file_len` bytes.
+impl ArchiveLengths {
+    /// The numbers for an archive that takes up `archive` in a file of `file_len` bytes.
     pub fn of(archive: &Range<u64>, file_len: u64) -> Self {
         let Range { start, end } = *archive;
         // `tail -c +N` counts from 1.
         Self([end - start, end, end.saturating_add(1), file_len, file_len - start])
     }
 
-    /// Whether `text`, which may be long, has one as a word: in decimal, or in hexadecimal behind `0x`.
+    /// Whether `text`, which may be long, has one of the numbers as a word: in decimal, or in hexadecimal
+    /// behind `0x`.
     pub fn are_in_text(&self, text: &[u8]) -> bool {
         words(&String::from_utf8_lossy(text)).any(|word| {
             let number = match word.strip_prefix("0x") {
@@ -25,7 +26,8 @@ impl Lengths {
         })
     }
 
-    /// Whether a short header or footer has one: in binary of either byte order, or in any usual digits.
+    /// Whether a short header or footer has one of the numbers: in binary of either byte order, or in any
+    /// usual digits.
     ///
     /// In a long run of bytes, one of these forms would occur by chance.
     pub fn are_in_record(&self, record: &[u8]) -> bool {

@@ -14,26 +14,28 @@ const HEAD_SIZE: u64 = 68 << 10;
 /// The size of the footers of VHD and DMG.
 const FOOTER_SIZE: u64 = 512;
 /// How far behind a stub its payload is looked for.
-const MAX_SEARCH: u64 = 1 << 20;
+const MAX_SEARCH_SIZE: u64 = 1 << 20;
 
 /// What a match means for an archive that is found in the same file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Class {
+pub enum FormatClass {
     /// It holds files, so the archive is likely just one of them.
     Container,
     /// It holds no files, so the archive was put there on purpose and is worth showing.
     Document,
 }
 
-/// Another format's claim to a file. It displays as what the file is.
+/// Another format's signature, found in a file. It displays as what the file is, such as "a PDF
+/// document".
 #[derive(Clone, Copy)]
-pub struct Claim {
-    pub class: Class,
+pub struct ForeignFormat {
+    pub class: FormatClass,
     name: &'static str,
+    /// Whether the format starts further into the file than at its first byte.
     is_behind_stub: bool,
 }
 
-impl fmt::Display for Claim {
+impl fmt::Display for ForeignFormat {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{}{}", self.name, if self.is_behind_stub { " behind a stub" } else { "" })
     }
@@ -41,36 +43,43 @@ impl fmt::Display for Claim {
 
 /// One row of the table of signatures.
 struct Magic {
+    /// What messages call a file of this format.
     name: &'static str,
-    class: Class,
+    class: FormatClass,
     /// Whether `offset` counts from the start of the file's last sector.
     is_in_footer: bool,
     /// Whether self-extracting programs and installers carry it, at an offset that has to be searched for.
     is_payload: bool,
     offset: usize,
     bytes: &'static [u8],
-    /// Is given the bytes from where `offset` counts.
+    /// A further test of the fields around the signature. It is given the bytes from where `offset`
+    /// counts.
     check: fn(&[u8]) -> bool,
 }
 
+/// A row for a format that holds files, and has `bytes` at `offset`.
 const fn container(name: &'static str, offset: usize, bytes: &'static [u8]) -> Magic {
-    let class = Class::Container;
+    let class = FormatClass::Container;
     Magic { name, class, is_in_footer: false, is_payload: false, offset, bytes, check: |_| true }
 }
 
+/// A row for a format that holds no files, and has `bytes` at `offset`.
 const fn document(name: &'static str, offset: usize, bytes: &'static [u8]) -> Magic {
-    Magic { class: Class::Document, ..container(name, offset, bytes) }
+    Magic { class: FormatClass::Document, ..container(name, offset, bytes) }
 }
 
 impl Magic {
+    /// Adds a test that must pass as well.
     const fn when(self, check: fn(&[u8]) -> bool) -> Self {
         Self { check, ..self }
     }
 
+    /// Makes the offset count from the start of the file's last sector.
     const fn in_footer(self) -> Self {
         Self { is_in_footer: true, ..self }
     }
 
+    /// Has the signature searched for behind stubs too.
     const fn payload(self) -> Self {
         Self { is_payload: true, ..self }
     }
@@ -80,7 +89,8 @@ impl Magic {
     }
 }
 
-/// The first match wins, so an image comes before the filesystem or boot sector that it may start with.
+/// The table of signatures. The first match wins, so an image comes before the filesystem or boot sector
+/// that it may start with.
 const MAGICS: &[Magic] = &[
     // Images of virtual disks.
     container("a VHD disk image", 0, b"conectix\0\0\0").in_footer(),
@@ -194,14 +204,14 @@ const LZ4: &[u8] = b"\x04\x22\x4d\x18";
 /// The last three bytes of the magic of a skippable frame, which LZ4 and zstd share (RFC 8878, 3.1.2).
 const SKIPPABLE: &[u8] = b"\x2a\x4d\x18";
 
-/// The two ends of a file, where signatures are.
-pub struct Probe {
+/// The first and the last bytes of a file, where signatures are.
+pub struct FileEnds {
     head: Vec<u8>,
     footer: Vec<u8>,
     footer_start: u64,
 }
 
-impl Probe {
+impl FileEnds {
     pub fn read(source: &Source) -> Result<Self> {
         let footer_start = source.len().saturating_sub(FOOTER_SIZE);
         let footer = source.bytes_up_to(footer_start, FOOTER_SIZE)?;
@@ -213,19 +223,19 @@ impl Probe {
     }
 
     /// The first format whose signature is in the file, but not within the positions of `archive`.
-    pub fn claim_outside(&self, archive: &Range<u64>) -> Option<Claim> {
+    pub fn foreign_format_outside(&self, archive: &Range<u64>) -> Option<ForeignFormat> {
         let magic = MAGICS.iter().find(|magic| {
             let (start, bytes) =
                 if magic.is_in_footer { (self.footer_start, &self.footer) } else { (0, &self.head) };
             magic.matches(bytes) && !archive.contains(&(start + magic.offset as u64))
         })?;
-        Some(Claim { class: magic.class, name: magic.name, is_behind_stub: false })
+        Some(ForeignFormat { class: magic.class, name: magic.name, is_behind_stub: false })
     }
 }
 
 /// Finds the first payload that starts within `range`, and not too far into it.
-pub fn search(source: &Source, range: Range<u64>) -> Result<Option<Claim>> {
-    let len = range.end.saturating_sub(range.start).min(MAX_SEARCH);
+pub fn search(source: &Source, range: Range<u64>) -> Result<Option<ForeignFormat>> {
+    let len = range.end.saturating_sub(range.start).min(MAX_SEARCH_SIZE);
     let bytes = source.bytes_up_to(range.start, len)?;
     let payloads: Vec<&Magic> = MAGICS.iter().filter(|magic| magic.is_payload).collect();
     for (start, first) in bytes.iter().enumerate() {
@@ -234,7 +244,11 @@ pub fn search(source: &Source, range: Range<u64>) -> Result<Option<Claim>> {
                 && start >= magic.offset
                 && magic.matches(&bytes[start - magic.offset..])
             {
-                return Ok(Some(Claim { class: magic.class, name: magic.name, is_behind_stub: true }));
+                return Ok(Some(ForeignFormat {
+                    class: magic.class,
+                    name: magic.name,
+                    is_behind_stub: true,
+                }));
             }
         }
     }
@@ -242,17 +256,20 @@ pub fn search(source: &Source, range: Range<u64>) -> Result<Option<Claim>> {
 }
 
 /// The container that starts just where `range` does, and has its signature within it.
-pub fn container_at(source: &Source, range: Range<u64>) -> Result<Option<Claim>> {
+pub fn container_at(source: &Source, range: Range<u64>) -> Result<Option<ForeignFormat>> {
     let head = source.bytes_up_to(range.start, range.end.saturating_sub(range.start).min(HEAD_SIZE))?;
-    let mut containers = MAGICS.iter().filter(|magic| magic.class == Class::Container && !magic.is_in_footer);
+    let mut containers =
+        MAGICS.iter().filter(|magic| magic.class == FormatClass::Container && !magic.is_in_footer);
     let magic = containers.find(|magic| magic.matches(&head));
-    Ok(magic.map(|magic| Claim { class: magic.class, name: magic.name, is_behind_stub: true }))
+    Ok(magic.map(|magic| ForeignFormat { class: magic.class, name: magic.name, is_behind_stub: true }))
 }
 
+/// Whether `bytes` have `expected` at `offset`.
 fn has(bytes: &[u8], offset: usize, expected: &[u8]) -> bool {
     bytes.get(offset..).is_some_and(|rest| rest.starts_with(expected))
 }
 
+/// The `N` bytes at `offset`, if there are that many.
 fn field<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
     bytes.get(offset..)?.first_chunk().copied()
 }
@@ -314,6 +331,7 @@ fn is_lzma(head: &[u8]) -> bool {
     (has(head, 5, &[0xff; 8]) || has(head, 10, &[0; 3])) && has(head, 13, &[0])
 }
 
+/// Whether the first frame that is not skippable is LZ4's, rather than zstd's.
 fn is_lz4_behind_skippable_frames(mut head: &[u8]) -> bool {
     while has(head, 1, SKIPPABLE) {
         let size = field(head, 4).map_or(0, u32::from_le_bytes);

@@ -26,7 +26,7 @@ use super::{Archive, ArchiveType, LeadingZeros, OpenOptions, compressed, split_s
 use crate::base::error::{Error, Result};
 use crate::base::text::Escaped;
 use crate::source::Source;
-use magic::{Claim, Class, Probe};
+use magic::{FileEnds, ForeignFormat, FormatClass};
 use stub::Stub;
 
 /// The size of a zip's end record with the longest comment (APPNOTE 4.3.16).
@@ -37,22 +37,23 @@ pub fn open(source: Source, open_options: &OpenOptions) -> Result<Archive> {
     if source.len() == 0 {
         return Err(Error::unsupported("the file is empty"));
     }
-    let probe = Probe::read(&source)?;
-    let (archive, doubt) = match Start::of(probe.head()) {
-        Some(Start::Archive(format)) => open_at_start(source, format, &probe, open_options)?,
+    let ends = FileEnds::read(&source)?;
+    let (archive, save_hazard) = match LeadingSignature::of(ends.head()) {
+        Some(LeadingSignature::Archive(format)) => open_at_start(source, format, &ends, open_options)?,
         // Compressed data spells no signature by chance, so one that is there tells what the file is.
-        Some(Start::Compressed(compressor)) => match probe.claim_outside(&(0..0)) {
-            Some(claim) if claim.class == Class::Container => return Err(refusal(claim)),
+        Some(LeadingSignature::Compressed(compressor)) => match ends.foreign_format_outside(&(0..0)) {
+            Some(claim) if claim.class == FormatClass::Container => return Err(refusal(claim)),
             _ => (compressed::open(source, compressor, open_options)?, None),
         },
-        None => open_unmarked(source, &probe, open_options)?,
+        None => open_without_signature(source, &ends, open_options)?,
     };
-    Ok(match doubt {
+    Ok(match save_hazard {
         Some(reason) if archive.read_only_reason().is_none() => archive.read_only(reason),
         _ => archive,
     })
 }
 
+/// Opens `source` as an uncompressed archive of `format`.
 fn open_as(format: &'static Format, source: Source, open_options: &OpenOptions) -> Result<Archive> {
     let opened = format.open(&source, open_options)?;
     Ok(Archive::new(ArchiveType::plain(format), source, opened))
@@ -60,25 +61,25 @@ fn open_as(format: &'static Format, source: Source, open_options: &OpenOptions) 
 
 /// What a file begins like.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Start {
+pub(super) enum LeadingSignature {
     Archive(&'static Format),
     Compressed(&'static Compressor),
 }
 
-impl Start {
-    /// Goes by the first kilobyte. Zeros begin like nothing.
+impl LeadingSignature {
+    /// Probes `head`, of which the first kilobyte is enough. Zeros begin like nothing.
     pub(super) fn of(head: &[u8]) -> Option<Self> {
         table::probe(head).map(Self::Archive).or_else(|| Compressor::probe(head).map(Self::Compressed))
     }
 }
 
 /// An archive that a search has found somewhere in a file.
-pub(super) struct Found {
+pub(super) struct EmbeddedArchive {
     format: &'static Format,
     pub location: Location,
 }
 
-impl Found {
+impl EmbeddedArchive {
     /// Finds the outermost archive, or of two that lie side by side, the later.
     pub(super) fn search(source: &Source) -> Result<Option<Self>> {
         let mut best: Option<Self> = None;
@@ -99,26 +100,27 @@ impl Found {
 fn open_at_start(
     source: Source,
     format: &'static Format,
-    probe: &Probe,
+    ends: &FileEnds,
     open_options: &OpenOptions,
 ) -> Result<(Archive, Option<String>)> {
     if let Some(Locator::EndRecord(search)) = format.locator()
         && let Some(location) = search(&source)?
     {
-        return open_found(source, Found { format, location }, probe, open_options);
+        return open_found(source, EmbeddedArchive { format, location }, ends, open_options);
     }
     let archive = open_as(format, source, open_options)?;
-    let doubt = second_format(&archive.source, probe, archive.reader.end().unwrap_or(archive.source.len()))?;
-    Ok((archive, doubt))
+    let save_hazard =
+        polyglot_hazard(&archive.source, ends, archive.reader.end().unwrap_or(archive.source.len()))?;
+    Ok((archive, save_hazard))
 }
 
 /// Opens a file that begins like no archive, and gives the reason not to write to it if there is one.
-fn open_unmarked(
+fn open_without_signature(
     source: Source,
-    probe: &Probe,
+    ends: &FileEnds,
     open_options: &OpenOptions,
 ) -> Result<(Archive, Option<String>)> {
-    let zeros = unclaimed_zeros(&source, probe)?;
+    let zeros = unclaimed_zeros(&source, ends)?;
     // A save knows that it has written a tar, whatever the name.
     let is_tar = zeros.is_some_and(|zeros| {
         zeros.is_tar(open_options, false) || open_options.known_type == Some(ArchiveType::plain(&TAR))
@@ -130,45 +132,45 @@ fn open_unmarked(
         }
         Some(LeadingZeros::Only(_) | LeadingZeros::BeforeTar) => None,
         Some(LeadingZeros::BeforeOtherData) if open_options.expects_tar => None,
-        _ => Found::search(&source)?,
+        _ => EmbeddedArchive::search(&source)?,
     };
     match found {
-        Some(found) => open_found(source, found, probe, open_options),
-        None if is_tar => open_at_start(source, &TAR, probe, open_options),
-        None => Ok((open_last_resort(source, probe, open_options)?, None)),
+        Some(found) => open_found(source, found, ends, open_options),
+        None if is_tar => open_at_start(source, &TAR, ends, open_options),
+        None => Ok((open_last_resort(source, ends, open_options)?, None)),
     }
 }
 
 /// Opens `found`, and gives the reason not to write to it if there is one.
 fn open_found(
     source: Source,
-    found: Found,
-    probe: &Probe,
+    found: EmbeddedArchive,
+    ends: &FileEnds,
     open_options: &OpenOptions,
 ) -> Result<(Archive, Option<String>)> {
     let (extent, is_in_place) = (found.location.range(), found.location.counts_prefix);
-    let stub = Stub::of(&source, probe.head(), extent.start)?;
-    let claim = match probe.claim_outside(&extent) {
+    let stub = Stub::of(&source, ends.head(), extent.start)?;
+    let claim = match ends.foreign_format_outside(&extent) {
         None if stub.is_some() || !is_in_place => payload(&source, stub.as_ref(), extent.start)?,
         claim => claim,
     };
-    let doubt = match (claim, stub) {
-        (Some(claim), _) if claim.class == Class::Container && !is_in_place => {
+    let save_hazard = match (claim, stub) {
+        (Some(claim), _) if claim.class == FormatClass::Container && !is_in_place => {
             return Err(refusal(claim));
         }
         (Some(claim), _) => Some(format!("it is also {claim}")),
-        (None, Some(stub)) => stub.doubt(&source, found.location, open_options)?,
+        (None, Some(stub)) => stub.save_hazard(&source, found.location, open_options)?,
         (None, None) if extent.start == 0 && is_in_place => None,
         (None, None) if is_in_place || open_options.has_waiting_edits => {
-            stub::footer_doubt(&source, &extent, open_options)?
+            stub::footer_hazard(&source, &extent, open_options)?
         }
         (None, None) => Some("the data before the archive is no stub that packfs knows".into()),
     };
-    Ok((open_as(found.format, source, open_options)?, doubt))
+    Ok((open_as(found.format, source, open_options)?, save_hazard))
 }
 
 /// The container that starts before `end`, behind `stub` or behind unknown data.
-fn payload(source: &Source, stub: Option<&Stub>, end: u64) -> Result<Option<Claim>> {
+fn payload(source: &Source, stub: Option<&Stub>, end: u64) -> Result<Option<ForeignFormat>> {
     match stub {
         Some(stub) => stub.payload(source, end),
         None => magic::search(source, 0..end),
@@ -176,8 +178,8 @@ fn payload(source: &Source, stub: Option<&Stub>, end: u64) -> Result<Option<Clai
 }
 
 /// Why an archive that ends at `end` must not be saved, if the rest of the file makes it something else too.
-fn second_format(source: &Source, probe: &Probe, end: u64) -> Result<Option<String>> {
-    match probe.claim_outside(&(0..end)) {
+fn polyglot_hazard(source: &Source, ends: &FileEnds, end: u64) -> Result<Option<String>> {
+    match ends.foreign_format_outside(&(0..end)) {
         Some(claim) => Ok(Some(format!("it is also {claim}"))),
         None => anchored_zip(source, &(end..source.len())),
     }
@@ -198,17 +200,17 @@ pub(super) fn anchored_zip(source: &Source, trailer: &Range<u64>) -> Result<Opti
 
 /// What `source` holds, if it begins like a tar with no members and no other format claims it.
 pub fn leading_zeros(source: &Source) -> Result<Option<LeadingZeros>> {
-    unclaimed_zeros(source, &Probe::read(source)?)
+    unclaimed_zeros(source, &FileEnds::read(source)?)
 }
 
-fn unclaimed_zeros(source: &Source, probe: &Probe) -> Result<Option<LeadingZeros>> {
-    if !tar::starts_with_end(probe.head()) {
+fn unclaimed_zeros(source: &Source, ends: &FileEnds) -> Result<Option<LeadingZeros>> {
+    if !tar::starts_with_end_marker(ends.head()) {
         return Ok(None);
     }
     let head = source.bytes_up_to(0, LeadingZeros::HEAD_SIZE)?;
     let zeros = LeadingZeros::of(&head);
     // The members of a tar may hold any signature.
-    let is_claimed = zeros != Some(LeadingZeros::BeforeTar) && probe.claim_outside(&(0..0)).is_some();
+    let is_claimed = zeros != Some(LeadingZeros::BeforeTar) && ends.foreign_format_outside(&(0..0)).is_some();
     Ok(if is_claimed { None } else { zeros })
 }
 
@@ -226,7 +228,8 @@ fn blank_refusal(open_options: &OpenOptions) -> Error {
     }
 }
 
-fn refusal(claim: Claim) -> Error {
+/// The error for a file that is of another format.
+fn refusal(claim: ForeignFormat) -> Error {
     not_an_archive(&format!("it is {claim}, "))
 }
 
@@ -235,12 +238,12 @@ fn not_an_archive(preamble: &str) -> Error {
     Error::unsupported(format!("{preamble}not an archive that packfs knows: {}", known_formats()))
 }
 
-/// Opens a self-extracting zip that has lost its directory. For any other file in which no archive
+/// Opens a self-extracting zip that has lost its central directory. For any other file in which no archive
 /// was found, the error says as much of it as can be told.
-fn open_last_resort(source: Source, probe: &Probe, open_options: &OpenOptions) -> Result<Archive> {
-    let head = probe.head();
+fn open_last_resort(source: Source, ends: &FileEnds, open_options: &OpenOptions) -> Result<Archive> {
+    let head = ends.head();
     let stub = Stub::of(&source, head, source.len())?;
-    let claim = match probe.claim_outside(&(0..0)) {
+    let claim = match ends.foreign_format_outside(&(0..0)) {
         None => payload(&source, stub.as_ref(), source.len())?,
         claim => claim,
     };
@@ -257,7 +260,7 @@ fn open_last_resort(source: Source, probe: &Probe, open_options: &OpenOptions) -
         _ if is_zeros(head) && source.len() == head.len() as u64 => {
             not_an_archive("it holds only zeros, and is ")
         }
-        _ if tar::starts_with_end(head) => not_an_archive("it begins with zeros, and is "),
+        _ if tar::starts_with_end_marker(head) => not_an_archive("it begins with zeros, and is "),
         _ => not_an_archive(""),
     })
 }

@@ -8,23 +8,25 @@ use crate::source::Source;
 
 /// The most that is read of a table of sections or of load commands.
 const MAX_TABLE_SIZE: u64 = 4 << 20;
-/// Java's class files share the magic of a universal binary, and have a version of 45 or more in place of this count.
+/// The most architectures in a universal binary. Java's class files share its magic, and have a version
+/// of 45 or more in place of this count.
 const MAX_ARCHITECTURES: u64 = 32;
 
 /// An executable in PE, ELF or Mach-O form, or one for DOS.
 pub struct Program {
-    /// Where the last part that its headers describe ends. `None` if they are not understood.
+    /// Where the last section, segment or table that its headers describe ends. `None` if they are not
+    /// understood.
     pub end: Option<u64>,
     /// Whether it has an Authenticode signature, which covers the overlay too.
     pub is_signed: bool,
 }
 
 impl Program {
-    /// `None` unless `head`, the start of `source`, has the magic of a program.
+    /// Parses a program's headers. `None` unless `head`, the start of `source`, has the magic of one.
     pub fn read(source: &Source, head: &[u8]) -> Result<Option<Self>> {
-        let mut reader = Reader { source, program: Self { end: None, is_signed: false } };
+        let mut reader = HeaderParser { source, program: Self { end: None, is_signed: false } };
         let (little, big) =
-            (Fields { bytes: head, is_big_endian: false }, Fields { bytes: head, is_big_endian: true });
+            (RawStruct { bytes: head, is_big_endian: false }, RawStruct { bytes: head, is_big_endian: true });
         match head {
             [b'M', b'Z', ..] => reader.pe(little)?,
             [0x7f, b'E', b'L', b'F', class, order, ..] => {
@@ -43,12 +45,12 @@ impl Program {
 
 /// A record of integers in one byte order.
 #[derive(Clone, Copy)]
-struct Fields<'a> {
+struct RawStruct<'a> {
     bytes: &'a [u8],
     is_big_endian: bool,
 }
 
-impl Fields<'_> {
+impl RawStruct<'_> {
     /// The integer of `len` bytes at `offset`, or 0 if the record ends before that.
     fn number(self, offset: usize, len: usize) -> u64 {
         let bytes = self.bytes.get(offset..).and_then(|rest| rest.get(..len)).unwrap_or_default().iter();
@@ -57,28 +59,29 @@ impl Fields<'_> {
     }
 }
 
-/// Collects the parts of a program.
-struct Reader<'a> {
+/// Goes through a program's headers, and keeps the furthest end of what they describe.
+struct HeaderParser<'a> {
     source: &'a Source,
     program: Program,
 }
 
-impl Reader<'_> {
-    /// Counts a part, unless the file is too short for it to be true.
+impl HeaderParser<'_> {
+    /// Counts `len` bytes at `offset` as the program's, unless the file is too short for that to be true.
     fn add(&mut self, offset: u64, len: u64) {
         if len > 0 && offset.saturating_add(len) <= self.source.len() {
             self.program.end = self.program.end.max(Some(offset + len));
         }
     }
 
-    /// Counts a table as a part, and reads it.
+    /// Counts a table as the program's, and reads it.
     fn table(&mut self, offset: u64, len: u64) -> Result<Vec<u8>> {
         self.add(offset, len);
         self.source.bytes_up_to(offset, len.min(MAX_TABLE_SIZE))
     }
 
-    /// Follows Microsoft's "PE Format": the COFF header, the optional header and the section table.
-    fn pe(&mut self, dos: Fields<'_>) -> Result<()> {
+    /// Parses a Windows program after Microsoft's "PE Format": the COFF header, the optional header and
+    /// the section table.
+    fn pe(&mut self, dos: RawStruct<'_>) -> Result<()> {
         const COFF_END: usize = 24;
         const SECTION_SIZE: u64 = 40;
         const SYMBOL_SIZE: u64 = 18;
@@ -87,18 +90,18 @@ impl Reader<'_> {
         if !headers.starts_with(b"PE\0\0") {
             return Ok(());
         }
-        let pe = Fields { bytes: &headers, ..dos };
+        let pe = RawStruct { bytes: &headers, ..dos };
         let sections =
             self.table(start + COFF_END as u64 + pe.number(20, 2), pe.number(6, 2) * SECTION_SIZE)?;
         for bytes in sections.chunks_exact(SECTION_SIZE as usize) {
-            let section = Fields { bytes, ..dos };
+            let section = RawStruct { bytes, ..dos };
             self.add(section.number(20, 4), section.number(16, 4));
         }
         if let symbols @ 1.. = pe.number(12, 4) {
             // The string table follows the symbols, and starts with its own size.
             let strings = symbols + pe.number(16, 4) * SYMBOL_SIZE;
             let size = self.table(strings, 4)?;
-            self.add(strings, Fields { bytes: &size, ..dos }.number(0, 4));
+            self.add(strings, RawStruct { bytes: &size, ..dos }.number(0, 4));
         }
         // The certificate table is the fifth data directory.
         let directories = COFF_END + if pe.number(COFF_END, 2) == 0x20b { 112 } else { 96 };
@@ -107,18 +110,19 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// Follows elf(5). `word` is the size of an address, on which the places of most fields depend.
-    fn elf(&mut self, header: Fields<'_>, word: usize) -> Result<()> {
+    /// Parses an ELF file after elf(5). `word` is the size of an address, on which the places of most
+    /// fields depend.
+    fn elf(&mut self, header: RawStruct<'_>, word: usize) -> Result<()> {
         const SHT_NOBITS: u64 = 8;
         let (e_phoff, e_shoff) = (header.number(24 + word, word), header.number(24 + 2 * word, word));
         let [e_phentsize, e_phnum, e_shentsize, e_shnum] =
             [30, 32, 34, 36].map(|offset| header.number(offset + 3 * word, 2));
         for bytes in self.table(e_phoff, e_phnum * e_phentsize)?.chunks(e_phentsize.max(1) as usize) {
-            let segment = Fields { bytes, ..header };
+            let segment = RawStruct { bytes, ..header };
             self.add(segment.number(word, word), segment.number(4 * word, word));
         }
         for bytes in self.table(e_shoff, e_shnum * e_shentsize)?.chunks(e_shentsize.max(1) as usize) {
-            let section = Fields { bytes, ..header };
+            let section = RawStruct { bytes, ..header };
             if section.number(4, 4) != SHT_NOBITS {
                 self.add(section.number(8 + 2 * word, word), section.number(8 + 3 * word, word));
             }
@@ -126,14 +130,15 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// Follows <mach-o/loader.h>. Segments cover the whole program, its symbols and signature included.
-    fn mach_o(&mut self, header: Fields<'_>) -> Result<()> {
+    /// Parses a Mach-O file after `<mach-o/loader.h>`. Segments cover the whole program, its symbols and
+    /// signature included.
+    fn mach_o(&mut self, header: RawStruct<'_>) -> Result<()> {
         const MH_MAGIC_64: u64 = 0xfeed_facf;
         const LC_SEGMENT: u64 = 1;
         const LC_SEGMENT_64: u64 = 0x19;
         let header_size = if header.number(0, 4) == MH_MAGIC_64 { 32 } else { 28 };
         let commands = self.table(header_size, header.number(20, 4))?;
-        let mut command = Fields { bytes: &commands, ..header };
+        let mut command = RawStruct { bytes: &commands, ..header };
         while let size @ 8.. = command.number(4, 4) {
             match command.number(0, 4) {
                 LC_SEGMENT => self.add(command.number(32, 4), command.number(36, 4)),
@@ -145,8 +150,8 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// Follows <mach-o/fat.h>: one whole Mach-O for each architecture.
-    fn universal(&mut self, header: Fields<'_>) {
+    /// Parses a universal binary after `<mach-o/fat.h>`: one whole Mach-O for each architecture.
+    fn universal(&mut self, header: RawStruct<'_>) {
         for index in 0..header.number(4, 4) as usize {
             let record = 8 + 20 * index;
             self.add(header.number(record + 8, 4), header.number(record + 12, 4));

@@ -1,4 +1,4 @@
-//! Tells a script from other text, and what it knows of its payload.
+//! Tells a script from other text, and whether it verifies its payload.
 
 /// How scripts start, in lower case: for Unix, cmd.exe and PHP.
 const STARTS: &[&[u8]] = &[b"#!", b"@echo", b"@rem", b"<?php"];

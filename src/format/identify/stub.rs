@@ -1,13 +1,13 @@
-//! What may stand before a writable archive.
+//! Recognises stubs: the programs, scripts and headers that may stand before a writable archive.
 //!
-//! A save keeps the bytes before and behind the archive, and changes its length. That suits a stub
-//! which finds its archive by where it starts or by the end of the file. It breaks one that has
-//! parts behind the archive, or that knows its length or checksum.
+//! A save keeps the bytes before and behind the archive, and changes its length. That suits a stub which
+//! finds its archive by where it starts or by the end of the file. It breaks one that has data behind the
+//! archive, or that knows its length or checksum.
 
 use std::ops::Range;
 
-use super::length::Lengths;
-use super::magic::{self, Claim};
+use super::length::ArchiveLengths;
+use super::magic::{self, ForeignFormat};
 use super::program::Program;
 use super::{is_zeros, script};
 use crate::base::error::Result;
@@ -27,8 +27,9 @@ const HEADERS: &[&[u8]] = &[b"Cr24", b"JM\x01\0"];
 /// A prefix of a kind that is made to have an archive behind it.
 pub enum Stub {
     Program(Program),
-    /// Holds the lines up to the first that has binary data.
+    /// A script, with its lines up to the first that has binary data.
     Script(Vec<u8>),
+    /// One of [`HEADERS`], or a zip's spanning marker.
     Header,
 }
 
@@ -52,6 +53,7 @@ impl Stub {
         Ok(is_script.then_some(Self::Script(text)))
     }
 
+    /// What a message calls a file that has this stub and no archive.
     pub fn name(&self) -> &'static str {
         match self {
             Self::Program(_) => "a program",
@@ -70,7 +72,7 @@ impl Stub {
     }
 
     /// The container that lies between the stub and `end`, if there is one.
-    pub fn payload(&self, source: &Source, end: u64) -> Result<Option<Claim>> {
+    pub fn payload(&self, source: &Source, end: u64) -> Result<Option<ForeignFormat>> {
         // The headers of ar are text, and so pass for a part of a script.
         if let Self::Script(_) = self
             && let Some(claim) = magic::search(source, 0..end)?
@@ -84,7 +86,7 @@ impl Stub {
     }
 
     /// Why a save could break the file, whose archive lies at `location`.
-    pub fn doubt(
+    pub fn save_hazard(
         &self,
         source: &Source,
         location: Location,
@@ -102,7 +104,7 @@ impl Stub {
         let is_behind_data = has_data(&gap) && gap.contains(&0) && !location.counts_prefix;
         // When a save reads it back, the length is new, and equals a number in the stub only by chance.
         let is_old = open_options.known_type.is_none();
-        let lengths = Lengths::of(&archive, source.len());
+        let lengths = ArchiveLengths::of(&archive, source.len());
         let reason = match self {
             Self::Program(program) if program.is_signed => "it is a signed program",
             Self::Program(Program { end: Some(end), .. })
@@ -123,14 +125,14 @@ impl Stub {
             _ if is_old && self.end() > 0 && lengths.are_in_record(&header) => {
                 "the data before the archive records its length"
             }
-            _ => return footer_doubt(source, &archive, open_options),
+            _ => return footer_hazard(source, &archive, open_options),
         };
         Ok(Some(reason.into()))
     }
 }
 
 /// Why a save could break the file, if what follows `archive` tells its prefix where to find it.
-pub fn footer_doubt(
+pub fn footer_hazard(
     source: &Source,
     archive: &Range<u64>,
     open_options: &OpenOptions,
@@ -138,7 +140,7 @@ pub fn footer_doubt(
     if open_options.known_type.is_some() {
         return Ok(None);
     }
-    let lengths = Lengths::of(archive, source.len());
+    let lengths = ArchiveLengths::of(archive, source.len());
     let trailer = source.bytes_up_to(archive.end, MAX_EXAMINED)?;
     let footer =
         source.bytes_up_to(source.len().saturating_sub(MAX_RECORD_SIZE).max(archive.end), MAX_RECORD_SIZE)?;

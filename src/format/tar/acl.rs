@@ -1,9 +1,10 @@
-//! What `chmod` does to the access lists that a member carries, since extracting one sets the mode.
+//! Applies `chmod` to the access control lists (ACLs) that a member carries, since extracting an ACL sets
+//! the mode.
 //!
-//! As acl(5) has it, the mode's three classes are the owner's entry, the mask (or the group's entry
-//! if there is no mask) and the entry for others. NFSv4 lists have no such rule, so they are dropped.
+//! As acl(5) has it, the mode's three classes are the owner's entry, the mask (or the group's entry if
+//! there is no mask) and the entry for others. NFSv4 ACLs have no such rule, so they are dropped.
 
-use super::member::Headers;
+use super::member::MemberHeaders;
 use crate::format::Xattrs;
 
 /// Tags of Linux's `system.posix_acl_access`, from `linux/posix_acl.h`.
@@ -12,8 +13,8 @@ const GROUP_OBJ: u8 = 0x04;
 const MASK: u8 = 0x10;
 const OTHER: u8 = 0x20;
 
-/// Brings the lists in pax records and in Solaris's header in line with `mode`.
-pub fn chmod_headers(headers: &mut Headers, mode: u32) {
+/// Brings the ACLs in pax records and in Solaris's header in line with `mode`.
+pub fn chmod_headers(headers: &mut MemberHeaders, mode: u32) {
     headers.pax.remove("SCHILY.acl.ace");
     if let Some(text) = headers.pax.get("SCHILY.acl.access") {
         match chmod_text(text, mode) {
@@ -21,14 +22,14 @@ pub fn chmod_headers(headers: &mut Headers, mode: u32) {
             None => headers.pax.remove("SCHILY.acl.access"),
         }
     }
-    // An octal number, which starts with 01 for a POSIX list, and then the text.
+    // Solaris's body is an octal number, which starts with 01 for a POSIX list, and then the text.
     headers.solaris_acl = headers.solaris_acl.take().and_then(|body| {
         let (number, text) = body.split_at_checked(body.iter().position(|byte| *byte == 0)? + 1)?;
         number.starts_with(b"01").then_some([number, &chmod_text(text, mode)?].concat())
     });
 }
 
-/// Brings the lists among a file's extended attributes in line with `mode`.
+/// Brings the ACLs among a file's extended attributes in line with `mode`.
 pub fn chmod_xattrs(xattrs: &mut Xattrs, mode: u32) {
     xattrs.retain_mut(|(name, value)| match &name[..] {
         b"system.posix_acl_access" => chmod_binary(value, mode).is_some(),
@@ -49,7 +50,8 @@ fn bits_for(tag: u8, has_mask: bool, mode: u32) -> Option<u8> {
     Some((mode >> shift & 7) as u8)
 }
 
-/// A version of four bytes, then entries with a tag of two, permissions of two and an id of four.
+/// Applies `mode` to an ACL in Linux's binary form, or gives `None` if `value` is not one. The form is a
+/// version of four bytes, then entries with a tag of two, permissions of two and an id of four.
 fn chmod_binary(value: &mut [u8], mode: u32) -> Option<()> {
     let ([2, 0, 0, 0], entries) = value.split_first_chunk_mut()? else { return None };
     let (entries, []) = entries.as_chunks_mut::<8>() else { return None };
@@ -60,9 +62,10 @@ fn chmod_binary(value: &mut [u8], mode: u32) -> Option<()> {
     Some(())
 }
 
-/// Entries such as `user::rw-` and `user:lisa:r--:1000`, between commas or line ends.
+/// Applies `mode` to an ACL in text form: entries such as `user::rw-` and `user:lisa:r--:1000`, between
+/// commas or line ends.
 ///
-/// `None` if one that has to change is not in a known form.
+/// `None` if an entry that has to change is not in a known form.
 fn chmod_text(text: &[u8], mode: u32) -> Option<Vec<u8>> {
     let entries = || text.split_inclusive(|byte| matches!(byte, b',' | b'\n'));
     let has_mask = entries().any(|entry| matches!(parse_entry(entry), Some((MASK, _))));

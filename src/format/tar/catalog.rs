@@ -1,39 +1,41 @@
-//! A tar's members, packed tightly: a tar has no directory, so this stands in for one.
+//! The list of a tar's members, packed tightly. A tar has no table of contents, so a scan makes this one.
 //!
-//! The same bytes go into the index, so reading them trusts nothing. They do not depend on the
-//! mount's options: the members of joined tars are always there, and a mount may forget them.
+//! The same bytes go into the index, so reading them trusts nothing. They do not depend on the mount's
+//! options: the members of concatenated tars are always there, and a mount may forget them.
 
 use super::dialect::{Dialect, Features};
-use super::member::Member;
+use super::member::TarMember;
 use super::record;
 use crate::base::bytes::{Bytes, Put, checked_sum};
 use crate::base::error::{Error, Result};
 use crate::format::Data;
 use crate::format::stream::Stream;
 
+/// What a scan has learned of a tar.
 #[derive(Default)]
-pub struct Catalog {
+pub struct TarCatalog {
+    /// The members in their order, each as [`record::encode`] writes it.
     pub(super) records: Vec<u8>,
     /// Where the end of the first tar is marked, or would be.
     pub end: u64,
-    /// The first block behind `end` that is not zeros, if there is one within reach.
+    /// The address of the first block behind `end` that is not zeros, if there is one within reach.
     pub(super) trailer: Option<u64>,
-    /// That of the first tar, as no other is ever written.
+    /// The dialect of the first tar, as no other is ever written.
     pub(super) dialect: Dialect,
     /// Whether any name may be in a legacy code page.
     pub(super) has_legacy_names: bool,
-    pub(super) joined: Option<Joined>,
+    pub(super) concatenated: Option<Concatenated>,
 }
 
 /// The tars behind the first one's end marker, as `cat` leaves them.
-pub(super) struct Joined {
+pub(super) struct Concatenated {
     /// Where their last member ends.
     pub end: u64,
     /// The damage or the limit that cut their listing short. It matters only if they are shown.
     pub fault: Option<Error>,
 }
 
-impl Catalog {
+impl TarCatalog {
     /// Drops what a damaged or short stream does not have whole, and notes a cut as its defect.
     ///
     /// A file in a damaged part stays listed, so that reading it reports the loss.
@@ -42,8 +44,10 @@ impl Catalog {
         if self.end > stream.size {
             stream.defect.get_or_insert_with(cut);
         }
-        match &mut self.joined {
-            Some(joined) if joined.end > stream.size => _ = joined.fault.get_or_insert_with(cut),
+        match &mut self.concatenated {
+            Some(concatenated) if concatenated.end > stream.size => {
+                concatenated.fault.get_or_insert_with(cut);
+            }
             _ if stream.defect.is_none() => return Ok(()),
             _ => {}
         }
@@ -62,15 +66,15 @@ impl Catalog {
         }
     }
 
-    /// Leaves only the members of the first tar.
-    pub(super) fn forget_joined(&mut self) -> Result<()> {
+    /// Drops the members of concatenated tars, and leaves those of the first.
+    pub(super) fn forget_concatenated(&mut self) -> Result<()> {
         let end = self.end;
-        self.joined = None;
+        self.concatenated = None;
         self.retain(|member| member.extent.start < end)
     }
 
     /// Drops the members that fail the test. It works in place, as the records may take a gigabyte.
-    fn retain(&mut self, test: impl Fn(&Member) -> bool) -> Result<()> {
+    fn retain(&mut self, test: impl Fn(&TarMember) -> bool) -> Result<()> {
         let (mut read, mut kept) = (0, 0);
         while read < self.records.len() {
             let mut rest = Bytes(&self.records[read..]);
@@ -87,18 +91,27 @@ impl Catalog {
         Ok(())
     }
 
-    pub fn members(&self) -> impl Iterator<Item = Result<Member>> {
+    /// Decodes the members in their order. An error ends the iteration.
+    pub fn members(&self) -> impl Iterator<Item = Result<TarMember>> {
         let mut bytes = Bytes(&self.records);
         std::iter::from_fn(move || {
-            (!bytes.is_empty()).then(|| record::decode(&mut bytes).inspect_err(|_| bytes = Bytes(&[])))
+            if bytes.is_empty() {
+                return None;
+            }
+            let member = record::decode(&mut bytes);
+            if member.is_err() {
+                bytes = Bytes(&[]);
+            }
+            Some(member)
         })
     }
 
+    /// Appends the catalog in the form that an index stores.
     pub fn encode(&self, out: &mut Vec<u8>) {
         out.put_varint(self.end).put_varint(self.trailer.unwrap_or(0)).put_u8(self.has_legacy_names.into());
         self.dialect.encode(out);
-        out.put_u8(self.joined.is_some().into());
-        if let Some(Joined { end, fault }) = &self.joined {
+        out.put_u8(self.concatenated.is_some().into());
+        if let Some(Concatenated { end, fault }) = &self.concatenated {
             out.put_varint(*end);
             match fault {
                 None => out.put_u8(0),
@@ -109,12 +122,13 @@ impl Catalog {
         out.put(&self.records);
     }
 
+    /// Reads what [`Self::encode`] wrote, and reuses the buffer for the members.
     pub fn parse(mut encoded: Vec<u8>) -> Result<Self> {
         let mut bytes = Bytes(&encoded);
         let end = checked_sum(bytes.varint()?, 0)?;
         let trailer = Some(checked_sum(bytes.varint()?, 0)?).filter(|trailer| *trailer > end);
         let (has_legacy_names, dialect) = (bytes.u8()? != 0, Dialect::parse(&mut bytes)?);
-        let mut joined = None;
+        let mut concatenated = None;
         if bytes.u8()? != 0 {
             let end = bytes.varint()?;
             let fault = match bytes.u8()? {
@@ -122,10 +136,10 @@ impl Catalog {
                 1 => Some(Error::damaged(String::from_utf8_lossy(bytes.counted()?))),
                 _ => Some(Error::unsupported(String::from_utf8_lossy(bytes.counted()?))),
             };
-            joined = Some(Joined { end, fault });
+            concatenated = Some(Concatenated { end, fault });
         }
         encoded.drain(..encoded.len() - bytes.len());
         encoded.shrink_to_fit();
-        Ok(Self { records: encoded, end, trailer, dialect, has_legacy_names, joined })
+        Ok(Self { records: encoded, end, trailer, dialect, has_legacy_names, concatenated })
     }
 }

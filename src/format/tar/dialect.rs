@@ -1,16 +1,19 @@
-//! What an archive's headers show its readers to know, and so what a save may write.
+//! Which formats and extensions an archive uses. Its readers evidently know those, so a save may write
+//! them.
 
 use super::header::Magic;
-use super::member::Headers;
-use super::pax::Pax;
+use super::member::MemberHeaders;
+use super::pax::PaxRecords;
+use super::typeflag::{GNUTYPE_MULTIVOL, GNUTYPE_VOLHDR, XGLTYPE};
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::Result;
 
-/// Of equally common magics, the last is taken. So an empty archive is ustar.
+/// The formats, in the order that breaks ties: of equally common ones, the last is taken. So an empty
+/// archive is ustar.
 const MAGICS: [Magic; 3] = [Magic::V7, Magic::Gnu, Magic::Ustar];
 
 bitflags::bitflags! {
-    /// What occurs anywhere in an archive.
+    /// The extensions that occur anywhere in an archive.
     #[derive(Clone, Copy, Default)]
     pub struct Features: u8 {
         /// A pax header, global or not.
@@ -27,7 +30,7 @@ bitflags::bitflags! {
 }
 
 /// Whether these records announce the rest of a file. `GNU.volume.label` does not: any tar may have one.
-pub fn is_continued(pax: &Pax) -> bool {
+pub fn is_continued(pax: &PaxRecords) -> bool {
     ["GNU.volume.filename", "GNU.volume.offset", "GNU.volume.size"].iter().any(|key| pax.get(key).is_some())
 }
 
@@ -40,15 +43,16 @@ pub struct Dialect {
 }
 
 impl Dialect {
-    pub fn observe(&mut self, headers: &Headers) {
+    /// Counts one member's format, and notes the extensions in its headers.
+    pub fn observe(&mut self, headers: &MemberHeaders) {
         // GNU tar writes a label with no magic, whatever the format.
-        if headers.header.typeflag() != b'V' {
+        if headers.header.typeflag() != GNUTYPE_VOLHDR {
             self.counts[headers.header.magic() as usize] += 1;
         }
-        if !headers.pax.0.is_empty() || headers.header.typeflag() == b'g' {
+        if !headers.pax.0.is_empty() || headers.header.typeflag() == XGLTYPE {
             self.features |= Features::PAX;
         }
-        if headers.header.typeflag() == b'M' || is_continued(&headers.pax) {
+        if headers.header.typeflag() == GNUTYPE_MULTIVOL || is_continued(&headers.pax) {
             self.features |= Features::CONTINUED;
         }
         if headers.pax.get("SCHILY.nlink").is_some() {
@@ -65,6 +69,7 @@ impl Dialect {
         MAGICS.into_iter().max_by_key(|magic| self.counts[*magic as usize]).unwrap_or(Magic::Ustar)
     }
 
+    /// Appends the dialect in the form that an index stores.
     pub fn encode(self, out: &mut Vec<u8>) {
         for count in self.counts {
             out.put_varint(count);

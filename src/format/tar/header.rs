@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-pub const BLOCK: u64 = 512;
+/// The size of a header, and the unit to which data is padded.
+pub const BLOCK_SIZE: u64 = 512;
 
 pub const NAME: Range<usize> = 0..100;
 pub const MODE: Range<usize> = 100..108;
@@ -13,14 +14,16 @@ pub const MTIME: Range<usize> = 136..148;
 const CHKSUM: Range<usize> = 148..156;
 const TYPEFLAG: usize = 156;
 pub const LINKNAME: Range<usize> = 157..257;
+/// The magic and version fields together.
 const MAGIC: Range<usize> = 257..265;
 pub const UNAME: Range<usize> = 265..297;
 pub const GNAME: Range<usize> = 297..329;
 pub const DEVMAJOR: Range<usize> = 329..337;
 pub const DEVMINOR: Range<usize> = 337..345;
 const PREFIX: Range<usize> = 345..500;
-/// In GNU's sparse headers: four pairs of offset and length, a flag for more, and the file's size.
+/// In GNU's sparse headers: four pairs of `offset` and `numbytes`, and the `isextended` flag.
 pub const SPARSE_MAP: Range<usize> = 386..483;
+/// In GNU's sparse headers: the size of the file with its holes.
 pub const REAL_SIZE: Range<usize> = 483..495;
 /// The access and change times of GNU's incremental dumps.
 const GNU_TIMES: [Range<usize>; 2] = [345..357, 357..369];
@@ -39,11 +42,12 @@ pub enum Magic {
     Ustar,
 }
 
+/// One header block, as it is stored.
 #[derive(Clone)]
-pub struct Header(pub [u8; BLOCK as usize]);
+pub struct Header(pub [u8; BLOCK_SIZE as usize]);
 
 impl Header {
-    /// `None` unless `bytes` start with a block whose checksum is right.
+    /// Takes the block that `bytes` start with. `None` if it is incomplete or its checksum is wrong.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let header = Self(*bytes.first_chunk()?);
         // A blank field reads as 0, which the signed sum of other data can equal by chance.
@@ -56,13 +60,15 @@ impl Header {
             .then_some(header)
     }
 
+    /// Computes the checksum, with each byte counted as its `value` and the checksum field as spaces.
     fn sum(&self, value: impl Fn(u8) -> i64) -> i64 {
         let total = |bytes: &[u8]| bytes.iter().map(|byte| value(*byte)).sum::<i64>();
         total(&self.0) - total(&self.0[CHKSUM]) + 8 * i64::from(b' ')
     }
 
+    /// A header with no name, whose numbers are zero.
     pub fn new(typeflag: u8, magic: Magic) -> Self {
-        let mut header = Self([0; BLOCK as usize]);
+        let mut header = Self([0; BLOCK_SIZE as usize]);
         header.set_typeflag(typeflag);
         header.set_magic(magic);
         for field in [MODE, UID, GID, SIZE, MTIME] {
@@ -87,7 +93,7 @@ impl Header {
         }
     }
 
-    /// Also clears the bytes to which each magic gives another meaning.
+    /// Changes the header's format, and clears the bytes to which each format gives another meaning.
     pub fn set_magic(&mut self, magic: Magic) {
         let text: &[u8] = match magic {
             Magic::V7 => b"",
@@ -121,14 +127,22 @@ impl Header {
         }
     }
 
+    /// A text field, up to its first NUL.
     pub fn text(&self, field: Range<usize>) -> &[u8] {
-        until_zero(&self.0[field])
+        until_nul(&self.0[field])
     }
 
+    /// A numeric field. `None` if it is malformed.
     pub fn number(&self, field: Range<usize>) -> Option<i64> {
         number(&self.0[field])
     }
 
+    /// A numeric field, if it is well formed and fits 32 bits.
+    pub fn u32(&self, field: Range<usize>) -> Option<u32> {
+        self.number(field)?.try_into().ok()
+    }
+
+    /// The name field, behind ustar's prefix field if that is in use.
     pub fn path(&self) -> Vec<u8> {
         // GNU's magic ends in spaces, and it keeps other things where the prefix would be.
         match self.text(PREFIX) {
@@ -158,7 +172,7 @@ impl Header {
         fits
     }
 
-    /// Stores as much as fits, and returns whether all did.
+    /// Stores as much of `text` as fits, pads it with NULs, and returns whether all fitted.
     pub fn set_text(&mut self, field: Range<usize>, text: &[u8]) -> bool {
         let (field, len) = (&mut self.0[field.clone()], text.len().min(field.len()));
         field[..len].copy_from_slice(&text[..len]);
@@ -185,6 +199,7 @@ impl Header {
         stored == value
     }
 
+    /// The finished block, with its checksum filled in.
     pub fn into_bytes(mut self) -> Vec<u8> {
         let sum = self.sum(|byte| byte.into());
         self.set_text(CHKSUM, format!("{sum:06o}\0 ").as_bytes());
@@ -192,16 +207,17 @@ impl Header {
     }
 }
 
-/// What follows the last slash.
-pub fn last_name(path: &[u8]) -> &[u8] {
+/// The last component of `path`: what follows the last slash.
+pub fn last_component(path: &[u8]) -> &[u8] {
     path.rsplit(|byte| *byte == b'/').next().unwrap_or_default()
 }
 
-pub fn until_zero(bytes: &[u8]) -> &[u8] {
+pub fn until_nul(bytes: &[u8]) -> &[u8] {
     bytes.split(|byte| *byte == 0).next().unwrap_or_default()
 }
 
-/// Octal between spaces and zeros or, with the top bit set, GNU's two's complement in base 256.
+/// Parses a numeric field: octal between spaces and NULs or, with the top bit set, GNU's two's complement
+/// in base 256.
 pub fn number(field: &[u8]) -> Option<i64> {
     if let [first @ 0x80..=0xff, rest @ ..] = field {
         let top = i64::from((first << 1) as i8 >> 1);
@@ -213,14 +229,14 @@ pub fn number(field: &[u8]) -> Option<i64> {
         .try_fold(0, |value, digit| matches!(digit, b'0'..=b'7').then(|| value * 8 + i64::from(digit - b'0')))
 }
 
-/// The zeros that fill up the last block of `len` bytes.
+/// How many zeros fill up the last block of `len` bytes.
 pub fn padding(len: u64) -> u64 {
-    len.wrapping_neg() % BLOCK
+    len.wrapping_neg() % BLOCK_SIZE
 }
 
 /// Fills up the last block with zeros.
 pub fn padded(mut bytes: Vec<u8>) -> Vec<u8> {
-    bytes.resize(bytes.len().next_multiple_of(BLOCK as usize), 0);
+    bytes.resize(bytes.len().next_multiple_of(BLOCK_SIZE as usize), 0);
     bytes
 }
 

@@ -1,4 +1,12 @@
 //! tar: v7, ustar, GNU and pax, in whatever stream holds it.
+//!
+//! The terms are those of POSIX's pax(1) and of GNU tar's manual. A member is a header and its data, in
+//! blocks of 512 bytes, perhaps behind extension headers. Two blocks of zeros are the end-of-archive
+//! marker, or "end marker", and the archive is padded to a whole record of several blocks.
+//!
+//! Opening scans the stream once ([`scan`]) into a [`catalog`], which an index can keep. A save puts the
+//! items in [`order`] and lays the new tar out as a list of old and new byte ranges ([`mod@write`]); the
+//! stream then copies, splices or compresses those.
 
 mod acl;
 mod catalog;
@@ -12,6 +20,7 @@ mod rewrite;
 mod scan;
 mod sparse;
 mod trailer;
+mod typeflag;
 mod write;
 mod xattr;
 mod zeros;
@@ -21,30 +30,33 @@ use super::stream::{self, Lister, Scanner, Stream};
 use super::{Data, Entry, Fidelity, Item, Job, Kind, OpenOptions, Opened, Plan, Reader, Writer};
 use crate::base::error::{Error, Result};
 use crate::method::{InheritedMethod, Options};
-use catalog::Catalog;
+use catalog::TarCatalog;
 use dialect::Features;
-use header::{BLOCK, Header};
-use member::Member;
+use header::{BLOCK_SIZE, Header};
+use member::TarMember;
 pub use zeros::LeadingZeros;
 
-/// tar writes twenty blocks at a time, so this is also the size of an empty archive.
-pub const RECORD: u64 = 20 * BLOCK;
+/// The size of a record at the default blocking factor of 20, and so also of an empty archive.
+pub const RECORD_SIZE: u64 = 20 * BLOCK_SIZE;
 /// The records of the other usual blocking factors, from `-b 64` up, are multiples of this.
-const LARGE_RECORD: u64 = 64 * BLOCK;
+const LARGE_RECORD_SIZE: u64 = 64 * BLOCK_SIZE;
 
+/// Whether `head` starts with a header whose checksum is right.
 pub fn starts_with_header(head: &[u8]) -> bool {
     Header::parse(head).is_some()
 }
 
-pub fn starts_with_end(head: &[u8]) -> bool {
-    head.get(..2 * BLOCK as usize).is_some_and(|blocks| blocks.iter().all(|byte| *byte == 0))
+/// Whether `head` starts with an end-of-archive marker.
+pub fn starts_with_end_marker(head: &[u8]) -> bool {
+    head.get(..2 * BLOCK_SIZE as usize).is_some_and(|blocks| blocks.iter().all(|byte| *byte == 0))
 }
 
+/// The bytes of an archive with no members.
 pub fn empty() -> Vec<u8> {
-    vec![0; RECORD as usize]
+    vec![0; RECORD_SIZE as usize]
 }
 
-/// Only a pax header holds more than whole seconds.
+/// Which of an item's metadata a tar keeps. Only a pax header holds more than whole seconds.
 pub fn fidelity(_: &Item) -> Option<Fidelity> {
     let (time_step, time_range) = (Fidelity::WHOLE_SECONDS, i64::MIN..i64::MAX);
     Some(Fidelity { owners: true, xattrs: true, time_step, time_range, may_lack_times: false })
@@ -55,25 +67,26 @@ pub struct TarLister;
 
 impl Lister for TarLister {
     fn scan(&self, scanner: &mut Scanner<'_>) -> Result<(Box<dyn stream::Catalog>, Option<Error>)> {
-        let (catalog, defect) = Catalog::scan(scanner)?;
+        let (catalog, defect) = TarCatalog::scan(scanner)?;
         Ok((Box::new(catalog), defect))
     }
 
     fn parse(&self, encoded: Vec<u8>) -> Result<Box<dyn stream::Catalog>> {
-        Ok(Box::new(Catalog::parse(encoded)?))
+        Ok(Box::new(TarCatalog::parse(encoded)?))
     }
 
-    /// A tar with no members is only zeros, and it may be the first of several that are joined.
+    /// Whether a stream that starts with zeros is a tar. A tar with no members is only zeros, and it may
+    /// be the first of several that are concatenated.
     fn claims(&self, head: &[u8], open_options: &OpenOptions) -> bool {
         // Even a stream that is too short for an end marker can take members.
-        let is_short = head.len() as u64 <= RECORD && head.iter().all(|byte| *byte == 0);
+        let is_short = head.len() as u64 <= RECORD_SIZE && head.iter().all(|byte| *byte == 0);
         let zeros =
             if is_short { Some(LeadingZeros::Only(head.len() as u64)) } else { LeadingZeros::of(head) };
         zeros.is_some_and(|zeros| zeros.is_tar(open_options, true))
     }
 }
 
-impl stream::Catalog for Catalog {
+impl stream::Catalog for TarCatalog {
     fn keep_sound(&mut self, stream: &mut Stream) -> Result<()> {
         Self::keep_sound(self, stream)
     }
@@ -92,83 +105,91 @@ impl stream::Catalog for Catalog {
 /// An open tar.
 pub struct Tar {
     stream: Stream,
-    catalog: Catalog,
+    catalog: TarCatalog,
     /// The code page of its legacy names, if it has any.
     charset: Option<Charset>,
-    hides_joined: bool,
+    /// Whether more tars follow the first, and are not shown.
+    hides_concatenated: bool,
     /// Why the file may be more than this tar, so that a save could harm it.
-    doubt: Option<&'static str>,
+    save_hazard: Option<&'static str>,
     /// Whether its name would keep a file of only zeros from opening as a tar again.
     needs_member: bool,
 }
 
 impl Tar {
-    fn new(stream: Stream, mut catalog: Catalog, open_options: &OpenOptions) -> Result<Self> {
-        let doubt = doubt(&stream, &catalog, open_options);
+    fn new(stream: Stream, mut catalog: TarCatalog, open_options: &OpenOptions) -> Result<Self> {
+        let save_hazard = save_hazard(&stream, &catalog, open_options);
         let needs_member =
-            !zeros::is_named_as_empty_tar(&open_options.file_name, RECORD, stream.compressor.is_some());
-        let hides_joined = catalog.joined.is_some() && !open_options.ignore_zeros;
-        if hides_joined {
-            catalog.forget_joined()?;
+            !zeros::is_named_as_empty_tar(&open_options.file_name, RECORD_SIZE, stream.compressor.is_some());
+        let hides_concatenated = catalog.concatenated.is_some() && !open_options.ignore_zeros;
+        if hides_concatenated {
+            catalog.forget_concatenated()?;
         }
-        let fault = catalog.joined.as_ref().and_then(|joined| joined.fault.as_ref());
+        let fault = catalog.concatenated.as_ref().and_then(|concatenated| concatenated.fault.as_ref());
         if let Some(limit) = fault.filter(|fault| !fault.is_damage()) {
             return Err(limit.clone());
         }
-        let detect = || {
-            let mut detector = Detector::default();
-            let legacy = catalog.members().flatten().filter(Member::has_legacy_name);
-            legacy.for_each(|member| detector.feed(&member.entry.path));
-            detector.guess()
+        let charset = match &open_options.charset {
+            Some(name) => Some(Charset::named(name)?),
+            None if catalog.has_legacy_names => detect_charset(&catalog),
+            None => None,
         };
-        let charset = open_options
-            .charset
-            .as_deref()
-            .map(Charset::named)
-            .transpose()?
-            .or_else(|| catalog.has_legacy_names.then(detect)?);
-        Ok(Self { stream, catalog, charset, hides_joined, doubt, needs_member })
+        Ok(Self { stream, catalog, charset, hides_concatenated, save_hazard, needs_member })
     }
 
+    /// Why the tar must not be saved, if it must not.
     fn read_only_reason(&self) -> Option<String> {
         if self.catalog.dialect.has(Features::CONTINUED) {
             return Some(
                 "it is a later volume of a multi-volume tar, and lacks the start of its first file".into(),
             );
         }
-        let joined = self.catalog.joined.as_ref().map(|joined| {
+        let concatenated = self.catalog.concatenated.as_ref().map(|concatenated| {
             let reason = "ignore_zeros shows several joined tars as one";
-            match &joined.fault {
+            match &concatenated.fault {
                 Some(fault) => format!("{reason}, and part of them cannot be read: {fault}"),
                 None => reason.into(),
             }
         });
-        self.stream.read_only_reason().or(joined).or(self.doubt.map(String::from))
+        self.stream.read_only_reason().or(concatenated).or(self.save_hazard.map(String::from))
     }
 
-    fn decode(&self, mut member: Member) -> Entry {
+    /// The member's entry, with its path and link target decoded from the code page.
+    fn decoded_entry(&self, mut member: TarMember) -> Entry {
         if self.charset.is_none() || member.is_binary {
             return member.entry;
         }
         let Entry { path, kind, data, .. } = &mut member.entry;
-        let link = match (kind, data) {
-            (Kind::HardLink(target), _) | (_, Data::Inline(target)) => Some(target),
-            _ => None,
-        };
-        link.into_iter().chain([path]).for_each(|name| self.decode_name(name));
+        if let (Kind::HardLink(target), _) | (_, Data::Inline(target)) = (kind, data) {
+            self.decode_name(target);
+        }
+        self.decode_name(path);
         member.entry
     }
 
+    /// Decodes `name` from the code page, unless it is UTF-8 already.
     fn decode_name(&self, name: &mut Vec<u8>) {
-        if let Some(charset) = self.charset.as_ref().filter(|_| str::from_utf8(name).is_err()) {
+        if let Some(charset) = &self.charset
+            && str::from_utf8(name).is_err()
+        {
             *name = charset.decode(name);
         }
     }
 }
 
+/// Guesses the code page of the catalog's legacy names.
+fn detect_charset(catalog: &TarCatalog) -> Option<Charset> {
+    let mut detector = Detector::default();
+    for member in catalog.members().flatten().filter(TarMember::has_legacy_name) {
+        detector.feed(&member.entry.path);
+    }
+    detector.guess()
+}
+
 /// Why a sound tar may be only a part of something, which a save would break.
-fn doubt(stream: &Stream, catalog: &Catalog, open_options: &OpenOptions) -> Option<&'static str> {
-    let fills_records = stream.size.is_multiple_of(RECORD) || stream.size.is_multiple_of(LARGE_RECORD);
+fn save_hazard(stream: &Stream, catalog: &TarCatalog, open_options: &OpenOptions) -> Option<&'static str> {
+    let fills_records =
+        stream.size.is_multiple_of(RECORD_SIZE) || stream.size.is_multiple_of(LARGE_RECORD_SIZE);
     let may_be_volume = stream.compressor.is_none() && catalog.end == stream.size && fills_records;
     let is_wanted_writable = open_options.has_waiting_edits;
     if may_be_volume && !is_wanted_writable {
@@ -176,7 +197,7 @@ fn doubt(stream: &Stream, catalog: &Catalog, open_options: &OpenOptions) -> Opti
         Some("it has no end marker and stops with a whole record, so it may be one volume of several")
     } else if catalog.end == 0
         && catalog.trailer.is_some()
-        && !(is_wanted_writable && catalog.joined.is_some())
+        && !(is_wanted_writable && catalog.concatenated.is_some())
     {
         Some("it begins with a tar's end marker, and more follows")
     } else {
@@ -186,7 +207,10 @@ fn doubt(stream: &Stream, catalog: &Catalog, open_options: &OpenOptions) -> Opti
 
 impl Reader for Tar {
     fn entries(&self, visit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<()> {
-        self.catalog.members().try_for_each(|member| visit(self.decode(member?)))
+        for member in self.catalog.members() {
+            visit(self.decoded_entry(member?))?;
+        }
+        Ok(())
     }
 
     fn dominant_method(&self) -> Option<InheritedMethod> {
@@ -206,7 +230,7 @@ impl Reader for Tar {
     }
 
     fn hides_joined_archives(&self) -> bool {
-        self.hides_joined
+        self.hides_concatenated
     }
 }
 

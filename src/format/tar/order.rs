@@ -17,23 +17,27 @@ use std::collections::HashMap;
 use crate::format::{Changes, Item, Kind};
 
 /// An item at its place in the new archive.
-pub struct Placed<'a> {
+pub struct PlacedItem<'a> {
     pub item: Cow<'a, Item>,
     /// The index of the job's item that has its bytes.
     pub index: usize,
-    /// Whether it comes where its origin was, among the others that do.
+    /// Whether it keeps its origin's place, relative to the other items that keep theirs.
     pub is_in_old_order: bool,
 }
 
-pub fn arrange(items: &[Item]) -> Vec<Placed<'_>> {
+/// Orders `items` by the module's three rules.
+pub fn arrange(items: &[Item]) -> Vec<PlacedItem<'_>> {
     let (mut order, mut is_hoisted) = (Vec::from_iter(0..items.len()), vec![false; items.len()]);
     if items.iter().any(|item| item.changes.intersects(Changes::NAME | Changes::MODE)) {
         let directories = Directories::new(items);
         let is_gathered = directories.gather_read_only(&mut order);
         order = directories.hoist(&order, &is_gathered, &mut is_hoisted);
     }
-    let place =
-        |index: &usize| Placed { item: Cow::Borrowed(&items[*index]), index: *index, is_in_old_order: false };
+    let place = |index: &usize| PlacedItem {
+        item: Cow::Borrowed(&items[*index]),
+        index: *index,
+        is_in_old_order: false,
+    };
     let mut placed: Vec<_> = order.iter().map(place).collect();
     if !order.is_sorted() {
         put_data_first(items, &mut placed);
@@ -61,16 +65,16 @@ impl<'a> Directories<'a> {
         let directories = items.iter().filter(|item| item.kind == Kind::Directory);
         let mut by_path: HashMap<_, _> = directories.map(|item| (&item.path[..], Vec::new())).collect();
         for (index, item) in items.iter().enumerate() {
-            if let Some(namesakes) = by_path.get_mut(&item.path[..]) {
-                namesakes.push(index);
+            if let Some(indexes) = by_path.get_mut(&item.path[..]) {
+                indexes.push(index);
             }
         }
         let parent = |item: &Item| {
             let mut path = &item.path[..];
             while !path.is_empty() {
                 path = &path[..path.iter().rposition(|byte| *byte == b'/').unwrap_or(0)];
-                if let Some(namesakes) = by_path.get(path) {
-                    return namesakes.last().copied();
+                if let Some(indexes) = by_path.get(path) {
+                    return indexes.last().copied();
                 }
             }
             None
@@ -79,16 +83,17 @@ impl<'a> Directories<'a> {
     }
 
     /// The directories above an item, innermost first.
-    fn above(&self, index: usize) -> impl Iterator<Item = usize> {
+    fn ancestors(&self, index: usize) -> impl Iterator<Item = usize> {
         std::iter::successors(self.parents[index], |directory| self.parents[*directory])
     }
 
     /// The items with the path of this one, if that is a directory's.
-    fn namesakes(&self, index: usize) -> &[usize] {
+    fn with_same_path(&self, index: usize) -> &[usize] {
         self.by_path.get(&self.items[index].path[..]).map_or(&[], Vec::as_slice)
     }
 
-    /// Applies rule 1 to the directories that edits bear on, and returns for each item whether it is one.
+    /// Applies rule 1 to the directories that edits bear on, and returns for each item whether it is such
+    /// a directory.
     fn gather_read_only(&self, order: &mut [usize]) -> Vec<bool> {
         let items = self.items;
         // The root holds everything, so nothing can come in between.
@@ -101,7 +106,7 @@ impl<'a> Directories<'a> {
             if is_moved(item) {
                 last_moved = Some(index);
             }
-            for directory in self.above(index).filter(is_read_only) {
+            for directory in self.ancestors(index).filter(is_read_only) {
                 let is_interrupted = last_moved.is_some_and(|moved| moved > directory);
                 let is_edited = items[directory].changes.intersects(Changes::NAME | Changes::MODE);
                 is_gathered[directory] |= is_moved(item) || is_interrupted || is_edited;
@@ -110,11 +115,11 @@ impl<'a> Directories<'a> {
         if is_gathered.contains(&true) {
             // An item sorts by the places of the gathered directories above it, and then by its own.
             order.sort_by_cached_key(|&index| {
-                let mut key = match self.namesakes(index).last() {
+                let mut key = match self.with_same_path(index).last() {
                     Some(&directory) if is_gathered[directory] => vec![None, Some(directory)],
                     _ => vec![Some(index)],
                 };
-                key.extend(self.above(index).filter(|directory| is_gathered[*directory]).map(Some));
+                key.extend(self.ancestors(index).filter(|directory| is_gathered[*directory]).map(Some));
                 key.reverse();
                 key
             });
@@ -122,7 +127,8 @@ impl<'a> Directories<'a> {
         is_gathered
     }
 
-    /// Applies rule 2, wherever the directory or the item in it has moved.
+    /// Applies rule 2 wherever the directory or the item in it has moved. Returns the new order, and
+    /// marks in `is_hoisted` what it moved forward.
     fn hoist(&self, order: &[usize], is_gathered: &[bool], is_hoisted: &mut [bool]) -> Vec<usize> {
         let has_moved = |index: usize| is_moved(&self.items[index]) || is_gathered[index];
         let (mut hoisted, mut is_placed) = (Vec::with_capacity(order.len()), vec![false; order.len()]);
@@ -130,13 +136,13 @@ impl<'a> Directories<'a> {
             if is_placed[index] {
                 continue;
             }
-            let missing: Vec<_> = self.above(index).filter(|directory| !is_placed[*directory]).collect();
+            let missing: Vec<_> = self.ancestors(index).filter(|directory| !is_placed[*directory]).collect();
             if has_moved(index) || missing.iter().any(|directory| has_moved(*directory)) {
-                for &namesake in missing.iter().rev().flat_map(|directory| self.namesakes(*directory)) {
-                    if !is_placed[namesake] {
-                        is_placed[namesake] = true;
-                        is_hoisted[namesake] = true;
-                        hoisted.push(namesake);
+                for &same_path in missing.iter().rev().flat_map(|directory| self.with_same_path(*directory)) {
+                    if !is_placed[same_path] {
+                        is_placed[same_path] = true;
+                        is_hoisted[same_path] = true;
+                        hoisted.push(same_path);
                     }
                 }
             }
@@ -148,7 +154,7 @@ impl<'a> Directories<'a> {
 }
 
 /// Applies rule 3: of the names of one file, the first gets the data.
-fn put_data_first(items: &[Item], placed: &mut [Placed<'_>]) {
+fn put_data_first(items: &[Item], placed: &mut [PlacedItem<'_>]) {
     // For each item, the one that has its data in the job's order.
     let (mut holders, mut by_path) = (Vec::with_capacity(items.len()), HashMap::new());
     for (index, item) in items.iter().enumerate() {
@@ -160,7 +166,7 @@ fn put_data_first(items: &[Item], placed: &mut [Placed<'_>]) {
         holders.push(holder);
     }
     let mut firsts = vec![None; items.len()];
-    for Placed { item, index, .. } in placed {
+    for PlacedItem { item, index, .. } in placed {
         let holder = holders[*index];
         let first = *firsts[holder].get_or_insert(*index);
         if first == holder {
@@ -182,8 +188,8 @@ fn put_data_first(items: &[Item], placed: &mut [Placed<'_>]) {
 }
 
 /// Finds the items that come where their origins were. A file that was moved over another does not.
-fn mark_old_order(placed: &mut [Placed<'_>], is_hoisted: &[bool]) {
-    let origin = |placed: &Placed<'_>| placed.item.origin.filter(|_| !is_hoisted[placed.index]);
+fn mark_old_order(placed: &mut [PlacedItem<'_>], is_hoisted: &[bool]) {
+    let origin = |placed: &PlacedItem<'_>| if is_hoisted[placed.index] { None } else { placed.item.origin };
     // For each item, the origin of the next one that has kept its name.
     let mut limits = vec![u32::MAX; placed.len()];
     for (at, next) in placed.iter().enumerate().skip(1).rev() {

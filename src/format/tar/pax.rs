@@ -1,14 +1,16 @@
-//! pax extended headers: lines of `LENGTH KEYWORD=VALUE`.
+//! pax extended headers, whose records are lines of `LENGTH KEYWORD=VALUE`.
 
 use crate::base::error::{Error, Result};
 use crate::base::text::parse_number;
 use crate::base::time::Timestamp;
 
-/// In stored order. Of several with one keyword, the last counts.
+/// The keywords and values of an extended header, in stored order. Of several records with one keyword,
+/// the last counts.
 #[derive(Clone, Default)]
-pub struct Pax(pub Vec<(Vec<u8>, Vec<u8>)>);
+pub struct PaxRecords(pub Vec<(Vec<u8>, Vec<u8>)>);
 
-impl Pax {
+impl PaxRecords {
+    /// Parses the body of an extended header, and appends its records.
     pub fn extend_from(&mut self, mut bytes: &[u8]) -> Result<()> {
         while bytes.first().is_some_and(|byte| *byte != 0) {
             let mut record = || {
@@ -23,7 +25,7 @@ impl Pax {
         Ok(())
     }
 
-    /// An empty value takes an earlier one back.
+    /// The value for `keyword`. An empty value takes an earlier one back, and gives `None`.
     pub fn get(&self, keyword: &str) -> Option<&[u8]> {
         self.0
             .iter()
@@ -36,6 +38,7 @@ impl Pax {
         decimal(self.get(keyword)?)
     }
 
+    /// The value for `keyword` as a time: decimal seconds, perhaps with a sign and a fraction.
     pub fn time(&self, keyword: &str) -> Option<Timestamp> {
         let text = str::from_utf8(self.get(keyword)?).ok()?;
         let (sign, text) = text.strip_prefix('-').map_or((1, text), |text| (-1, text));
@@ -46,7 +49,7 @@ impl Pax {
         ))
     }
 
-    /// Replaces any record with this keyword.
+    /// Adds a record in place of any with this keyword.
     pub fn set(&mut self, keyword: &str, value: impl Into<Vec<u8>>) {
         self.remove(keyword);
         self.0.push((keyword.into(), value.into()));
@@ -67,6 +70,7 @@ impl Pax {
         self.0.retain(|record| !test(&record.0));
     }
 
+    /// The body of the extended header, not padded.
     pub fn to_bytes(&self) -> Vec<u8> {
         let line = |(keyword, value): &(Vec<u8>, Vec<u8>)| {
             // The length counts its own digits.

@@ -9,8 +9,12 @@ use std::ops::Range;
 
 use super::dialect::{Dialect, Features};
 use super::header::{self, Header, Magic, padded};
-use super::member::{Headers, Member};
-use super::sparse::Map;
+use super::member::{MemberHeaders, TarMember};
+use super::sparse::SparseMap;
+use super::typeflag::{
+    AREGTYPE, BLKTYPE, CHRTYPE, CONTTYPE, DIRTYPE, FIFOTYPE, GNUTYPE_DUMPDIR, GNUTYPE_LONGLINK,
+    GNUTYPE_LONGNAME, LNKTYPE, REGTYPE, SOLARIS_ACLTYPE, SYMTYPE,
+};
 use super::{acl, xattr};
 use crate::base::time::Timestamp;
 use crate::format::{Changes, Item, Kind, Metadata};
@@ -19,11 +23,15 @@ use crate::format::{Changes, Item, Kind, Metadata};
 const DIGEST_WORDS: [&str; 10] =
     ["checksum", "cksum", "digest", "hash", "signature", "crc", "md5", "sha1", "sha2", "sha5"];
 
-/// A member's headers on their way from the old archive to the new.
-pub struct Rewrite<'a> {
-    headers: Headers,
+/// Edits a member's headers on their way from the old archive to the new.
+///
+/// The order of calls is [`Self::new`], [`Self::set_data`] unless the old sparse map stays,
+/// [`Self::set_names`] and [`Self::finish`].
+pub struct HeaderRewriter<'a> {
+    headers: MemberHeaders,
     item: &'a Item,
-    origin: Option<&'a Member>,
+    /// The old member that the item comes from, unless it is new.
+    origin: Option<&'a TarMember>,
     dialect: Dialect,
     /// The item's changes, or all if it is another kind of member than its origin.
     changes: Changes,
@@ -33,30 +41,32 @@ pub struct Rewrite<'a> {
     has_lost_names: bool,
 }
 
-impl<'a> Rewrite<'a> {
-    /// Sets the type, the mode and the attributes, which decide whether the member has a pax header.
-    pub fn new(item: &'a Item, old: Option<(&'a Member, Headers)>, dialect: Dialect) -> Self {
+impl<'a> HeaderRewriter<'a> {
+    /// Starts from the `old` member's headers, or from blank ones. It sets the type, the mode and the
+    /// extended attributes, which decide whether the member has a pax header.
+    pub fn new(item: &'a Item, old: Option<(&'a TarMember, MemberHeaders)>, dialect: Dialect) -> Self {
         let (origin, headers) = old.unzip();
-        let headers = headers.unwrap_or_else(|| Headers::new(Header::new(0, dialect.magic())));
+        let headers = headers.unwrap_or_else(|| MemberHeaders::new(Header::new(AREGTYPE, dialect.magic())));
         let is_same_kind =
             origin.is_some_and(|origin| discriminant(&origin.entry.kind) == discriminant(&item.kind));
         let changes = if is_same_kind { item.changes } else { Changes::all() };
-        let mut rewrite =
+        let mut rewriter =
             Self { headers, item, origin, dialect, changes, uses_pax: false, has_lost_names: false };
-        rewrite.drop_stale_records();
-        rewrite.set_type(is_same_kind);
-        rewrite.set_mode(is_same_kind);
-        rewrite.set_xattrs();
-        rewrite.uses_pax = !rewrite.headers.pax.0.is_empty()
+        rewriter.drop_stale_records();
+        rewriter.set_type(is_same_kind);
+        rewriter.set_mode(is_same_kind);
+        rewriter.set_xattrs();
+        rewriter.uses_pax = !rewriter.headers.pax.0.is_empty()
             || dialect.has(Features::DEFAULTS)
-            || (dialect.has(Features::PAX) && rewrite.headers.header.magic() == Magic::Ustar);
-        rewrite
+            || (dialect.has(Features::PAX) && rewriter.headers.header.magic() == Magic::Ustar);
+        rewriter
     }
 
     fn old_metadata(&self) -> Option<&'a Metadata> {
         self.origin.map(|origin| &origin.entry.metadata)
     }
 
+    /// Drops the pax records that the rewrite, or a change of the data, makes untrue.
     fn drop_stale_records(&mut self) {
         let pax = &mut self.headers.pax;
         // tarlz's CRC of the records themselves, and the listings by which an incremental restore deletes.
@@ -70,34 +80,36 @@ impl<'a> Rewrite<'a> {
         }
     }
 
-    /// Drops the records by which star tells the names of one file.
+    /// Drops the records by which star recognises the hard links to one file.
     pub fn drop_inode_records(&mut self) {
         for keyword in ["SCHILY.dev", "SCHILY.ino", "SCHILY.nlink"] {
             self.headers.pax.remove(keyword);
         }
     }
 
+    /// Sets the typeflag and the device numbers, unless the old ones still hold.
     fn set_type(&mut self, is_same_kind: bool) {
-        let Headers { header, pax, .. } = &mut self.headers;
-        // With type 0, Python tells a directory by a final slash in the name field, even where that is cut short.
+        let MemberHeaders { header, pax, .. } = &mut self.headers;
+        // With a NUL typeflag, Python tells a directory by a final slash in the name field, even where
+        // that is cut short.
         let may_be_cut =
             self.changes.contains(Changes::NAME) && self.item.path.len() + ".//".len() > header::NAME.len();
         let (typeflag, device) = match self.item.kind {
             Kind::File | Kind::Socket => {
-                (if header.magic() == Magic::V7 && !may_be_cut { 0 } else { b'0' }, None)
+                (if header.magic() == Magic::V7 && !may_be_cut { AREGTYPE } else { REGTYPE }, None)
             }
-            Kind::HardLink(_) => (b'1', None),
-            Kind::Symlink => (b'2', None),
-            Kind::CharDevice { major, minor } => (b'3', Some([major, minor])),
-            Kind::BlockDevice { major, minor } => (b'4', Some([major, minor])),
-            Kind::Directory => (b'5', None),
-            Kind::Fifo => (b'6', None),
+            Kind::HardLink(_) => (LNKTYPE, None),
+            Kind::Symlink => (SYMTYPE, None),
+            Kind::CharDevice { major, minor } => (CHRTYPE, Some([major, minor])),
+            Kind::BlockDevice { major, minor } => (BLKTYPE, Some([major, minor])),
+            Kind::Directory => (DIRTYPE, None),
+            Kind::Fifo => (FIFOTYPE, None),
         };
         let is_still_true = match header.typeflag() {
-            0 => !may_be_cut,
-            b'0' | b'7' => true,
+            AREGTYPE => !may_be_cut,
+            REGTYPE | CONTTYPE => true,
             // Its data is a listing, as in `GNU.dumpdir`.
-            b'D' => false,
+            GNUTYPE_DUMPDIR => false,
             _ => !self.changes.contains(Changes::DATA),
         };
         if !(is_same_kind && is_still_true) {
@@ -117,9 +129,10 @@ impl<'a> Rewrite<'a> {
     }
 
     fn set_mode(&mut self, is_same_kind: bool) {
-        let Some(mode) = self.item.metadata.mode.filter(|_| self.changes.contains(Changes::MODE)) else {
+        let Some(mode) = self.item.metadata.mode else { return };
+        if !self.changes.contains(Changes::MODE) {
             return;
-        };
+        }
         let header = &mut self.headers.header;
         // Some programs store the file's type here as well.
         let type_bits = if is_same_kind { header.number(header::MODE).unwrap_or(0) & 0o170_000 } else { 0 };
@@ -129,18 +142,21 @@ impl<'a> Rewrite<'a> {
         }
     }
 
+    /// Stores the item's extended attributes, but no signature that the changes have broken.
     fn set_xattrs(&mut self) {
         let old = self.old_metadata().map_or(&[][..], |old| &old.xattrs);
         let mut xattrs = old.to_vec();
         if self.changes.contains(Changes::XATTRS) {
-            // Access lists cannot be set through the mount, so they stay with the entry like their text form.
-            let is_list = |xattr: &(Vec<u8>, Vec<u8>)| xattr.0.starts_with(b"system.");
-            xattrs.retain(is_list);
+            // ACLs cannot be set through the mount, so they stay with the entry like their text form.
+            let is_acl = |xattr: &(Vec<u8>, Vec<u8>)| xattr.0.starts_with(b"system.");
+            xattrs.retain(is_acl);
             let new =
-                self.item.metadata.xattrs.iter().filter(|xattr| self.origin.is_none() || !is_list(xattr));
+                self.item.metadata.xattrs.iter().filter(|xattr| self.origin.is_none() || !is_acl(xattr));
             xattrs.extend(new.cloned());
         }
-        if let Some(mode) = self.item.metadata.mode.filter(|_| self.item.changes.contains(Changes::MODE)) {
+        if let Some(mode) = self.item.metadata.mode
+            && self.item.changes.contains(Changes::MODE)
+        {
             acl::chmod_xattrs(&mut xattrs, mode);
         }
         // The kernel removes `security.capability` itself, but leaves these two signatures.
@@ -158,8 +174,8 @@ impl<'a> Rewrite<'a> {
     /// Sets the size of the data that follows, in place of the old size and sparse map.
     ///
     /// With a `map`, returns the blocks that go between the header and the data.
-    pub fn set_data(&mut self, size: u64, map: Option<&Map>) -> Vec<u8> {
-        let Headers { header, pax, .. } = &mut self.headers;
+    pub fn set_data(&mut self, size: u64, map: Option<&SparseMap>) -> Vec<u8> {
+        let MemberHeaders { header, pax, .. } = &mut self.headers;
         self.has_lost_names = pax.get("GNU.sparse.name").is_some();
         pax.remove_if(|keyword| {
             keyword.starts_with(b"GNU.sparse.")
@@ -190,12 +206,12 @@ impl<'a> Rewrite<'a> {
 
     /// Sets the names as they are to be stored. `link` is empty for a member that is no link.
     pub fn set_names(&mut self, name: Vec<u8>, link: Vec<u8>, is_binary: bool) {
-        let Headers { header, pax, long_name, long_link, .. } = &mut self.headers;
+        let MemberHeaders { header, pax, long_name, long_link, .. } = &mut self.headers;
         if self.has_lost_names || self.origin.is_none_or(|origin| origin.entry.path != name) {
             pax.remove("path");
             *long_name = None;
             if pax.get("GNU.sparse.name").is_some() {
-                header.set_path(&stand_in("GNUSparseFile.0", &self.item.path));
+                header.set_path(&placeholder_name("GNUSparseFile.0", &self.item.path));
                 pax.set("GNU.sparse.name", name);
             } else if !header.set_path(&name) {
                 if self.uses_pax { pax.set("path", name) } else { *long_name = Some(name) }
@@ -221,16 +237,16 @@ impl<'a> Rewrite<'a> {
     pub fn finish(mut self) -> Vec<u8> {
         self.set_owners();
         self.set_times();
-        let Headers { header, pax, pax_typeflag, long_name, long_link, solaris_acl } = self.headers;
+        let MemberHeaders { header, pax, pax_typeflag, long_name, long_link, solaris_acl } = self.headers;
         let mut bytes = Vec::new();
         if let Some(body) = solaris_acl {
-            bytes.extend(extension(b'A', header.magic(), header.text(header::NAME), body));
+            bytes.extend(extension(SOLARIS_ACLTYPE, header.magic(), header.text(header::NAME), body));
         }
         if !pax.0.is_empty() {
-            let name = stand_in("PaxHeaders", &self.item.path);
+            let name = placeholder_name("PaxHeaders", &self.item.path);
             bytes.extend(extension(pax_typeflag, Magic::Ustar, &name, pax.to_bytes()));
         }
-        for (typeflag, text) in [(b'K', long_link), (b'L', long_name)] {
+        for (typeflag, text) in [(GNUTYPE_LONGLINK, long_link), (GNUTYPE_LONGNAME, long_name)] {
             if let Some(mut text) = text {
                 text.push(0);
                 bytes.extend(extension(typeflag, header.magic(), b"././@LongLink", text));
@@ -299,6 +315,8 @@ impl<'a> Rewrite<'a> {
         }
     }
 
+    /// Stores a number in its field. One that octal cannot hold goes into the pax record `keyword`, or
+    /// without pax into base 256.
     fn set_number(&mut self, field: Range<usize>, keyword: &str, value: i64) {
         self.headers.pax.remove(keyword);
         if !self.uses_pax {
@@ -316,12 +334,12 @@ fn is_digest(keyword: &[u8]) -> bool {
 }
 
 /// The name under which a program that knows no pax would extract a header or a sparse file.
-fn stand_in(directory: &str, path: &[u8]) -> Vec<u8> {
-    let name = header::last_name(path);
+fn placeholder_name(directory: &str, path: &[u8]) -> Vec<u8> {
+    let name = header::last_component(path);
     [directory.as_bytes(), &name[..name.len().min(80)]].join(&b'/')
 }
 
-/// A header that describes the next one, with its body.
+/// Encodes an extension header, which describes the next header, with its padded body.
 fn extension(typeflag: u8, magic: Magic, name: &[u8], body: Vec<u8>) -> Vec<u8> {
     let mut header = Header::new(typeflag, magic);
     header.set_text(header::NAME, name);

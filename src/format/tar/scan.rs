@@ -1,10 +1,11 @@
-//! Fills a catalog in one pass over a tar, and over the tars that are joined to it.
+//! Fills a catalog in one pass over a tar, and over the tars that are concatenated with it.
 
-use super::catalog::{Catalog, Joined};
+use super::catalog::{Concatenated, TarCatalog};
 use super::dialect::{Features, is_continued};
-use super::member::{Headers, Input, Member, read_extension};
-use super::pax::Pax;
+use super::member::{MemberHeaders, TarInput, TarMember, read_extension};
+use super::pax::PaxRecords;
 use super::record;
+use super::typeflag::{GNUTYPE_MULTIVOL, GNUTYPE_VOLHDR, XGLTYPE};
 use crate::base::error::{Cause, Error, Result};
 use crate::base::limits::{self, LISTING_SIZE};
 use crate::base::memory::try_reserve;
@@ -12,12 +13,12 @@ use crate::format::Data;
 use crate::format::stream::Scanner;
 
 /// How far behind an end marker to look for more. A tar on a disk image may have terabytes of zeros.
-pub const MAX_ZEROS: u64 = 64 << 20;
+pub const MAX_TRAILING_ZEROS: u64 = 64 << 20;
 
 /// The records of a `g` header that bear on later members in a way that a save must heed.
-const DEFAULTS: [&str; 5] = ["uid", "gid", "uname", "gname", "mtime"];
+const GLOBAL_KEYWORDS: [&str; 5] = ["uid", "gid", "uname", "gname", "mtime"];
 
-impl Input for Scanner<'_> {
+impl TarInput for Scanner<'_> {
     fn position(&self) -> u64 {
         self.position
     }
@@ -27,29 +28,35 @@ impl Input for Scanner<'_> {
     }
 }
 
-impl Catalog {
+impl TarCatalog {
     /// Lists the members up to the end, or up to damage in the first tar, which is returned with them.
     pub fn scan(scanner: &mut Scanner<'_>) -> Result<(Self, Option<Error>)> {
         let mut scan = Scan::default();
-        let result = Headers::read(scanner).and_then(|first| scan.read_tar(scanner, first, 0));
+        let result = MemberHeaders::read(scanner).and_then(|first| scan.read_tar(scanner, first, 0));
         let defect = match result {
             Err(error) if !error.is_damage() => return Err(error),
             Err(damage) => Some(damage),
-            Ok(()) => scan.read_joined(scanner).map(|()| None)?,
+            Ok(()) => {
+                scan.read_concatenated(scanner)?;
+                None
+            }
         };
         scan.out_of_memory.map_or(Ok((scan.catalog, defect)), Err)
     }
 }
 
+/// The state of a scan.
 #[derive(Default)]
 struct Scan {
-    catalog: Catalog,
-    /// The members so far, and the bytes of their records.
+    catalog: TarCatalog,
+    /// How many members there have been so far.
     count: u64,
+    /// How many bytes they take in the catalog.
     size: u64,
-    /// Once this is set, members are only counted: if they pass a limit, more memory would not help.
+    /// The failure to grow the catalog. Once this is set, members are only counted: if they pass a limit,
+    /// more memory would not help.
     out_of_memory: Option<Error>,
-    /// The record in the making.
+    /// A buffer in which each member is encoded.
     record: Vec<u8>,
 }
 
@@ -58,50 +65,56 @@ impl Scan {
     fn read_tar(
         &mut self,
         scanner: &mut Scanner<'_>,
-        mut next: Option<Headers>,
+        mut next: Option<MemberHeaders>,
         mut start: u64,
     ) -> Result<()> {
-        let mut global = Pax::default();
-        let mut is_rest_next = false;
+        let mut global = PaxRecords::default();
+        let mut is_continuation_next = false;
         while let Some(headers) = next {
             let mut dialect = self.catalog.dialect;
             dialect.observe(&headers);
             let typeflag = headers.header.typeflag();
-            if typeflag == b'g' {
+            if typeflag == XGLTYPE {
                 global.extend_from(&read_extension(scanner, &headers.header, start)?)?;
                 if is_continued(&global) {
                     dialect.features |= Features::CONTINUED;
-                    is_rest_next = true;
+                    is_continuation_next = true;
                 }
                 let default = |keyword: &str| Some((keyword.into(), global.get(keyword)?.into()));
-                global = Pax(DEFAULTS.into_iter().filter_map(default).collect());
+                global = PaxRecords(GLOBAL_KEYWORDS.into_iter().filter_map(default).collect());
                 if !global.0.is_empty() {
                     dialect.features |= Features::DEFAULTS;
                 }
             } else {
-                let is_rest =
-                    std::mem::take(&mut is_rest_next) || typeflag == b'M' || is_continued(&headers.pax);
+                let is_continuation = std::mem::take(&mut is_continuation_next)
+                    || typeflag == GNUTYPE_MULTIVOL
+                    || is_continued(&headers.pax);
                 let member = headers.into_member(scanner, start, &global)?;
                 scanner.position = member.extent.end;
                 if matches!(member.entry.data, Data::Sparse { .. }) {
                     dialect.features |= Features::SPARSE;
                 }
-                // A volume's label is no file, and the rest of one from an earlier volume must not pass for it.
-                if typeflag != b'V' && !is_rest {
+                // A volume's label is no file, and the rest of one from an earlier volume must not pass
+                // for it.
+                if typeflag != GNUTYPE_VOLHDR && !is_continuation {
                     self.add(&member)?;
                 }
             }
             start = scanner.position;
-            match &mut self.catalog.joined {
-                Some(joined) => joined.end = start,
-                None => (self.catalog.end, self.catalog.dialect) = (start, dialect),
+            match &mut self.catalog.concatenated {
+                Some(concatenated) => concatenated.end = start,
+                None => {
+                    self.catalog.end = start;
+                    self.catalog.dialect = dialect;
+                }
             }
-            next = Headers::read(scanner)?;
+            next = MemberHeaders::read(scanner)?;
         }
         Ok(())
     }
 
-    fn add(&mut self, member: &Member) -> Result<()> {
+    /// Adds a member to the catalog, within the limits on their number and size.
+    fn add(&mut self, member: &TarMember) -> Result<()> {
         self.record.clear();
         record::encode(member, &mut self.record);
         self.count += 1;
@@ -123,11 +136,11 @@ impl Scan {
     }
 
     /// Reads on behind an end marker, for as long as zeros are followed by a tar.
-    fn read_joined(&mut self, scanner: &mut Scanner<'_>) -> Result<()> {
+    fn read_concatenated(&mut self, scanner: &mut Scanner<'_>) -> Result<()> {
         let mut zeros_start = self.catalog.end;
-        while scanner.position - zeros_start <= MAX_ZEROS {
+        while scanner.position - zeros_start <= MAX_TRAILING_ZEROS {
             let start = scanner.position;
-            let result = match Headers::read(scanner) {
+            let result = match MemberHeaders::read(scanner) {
                 Ok(None) if scanner.position == start => break,
                 Ok(None) => continue,
                 result => result,
@@ -137,11 +150,12 @@ impl Scan {
                 // It is data of another kind.
                 break;
             }
-            self.catalog.joined = Some(Joined { end: start, fault: None });
-            match (result.and_then(|first| self.read_tar(scanner, first, start)), &mut self.catalog.joined) {
-                (Ok(()), Some(joined)) => zeros_start = joined.end,
-                (Err(error), Some(joined)) if error.is_damage() || error.cause == Cause::Unsupported => {
-                    joined.fault = Some(error);
+            self.catalog.concatenated = Some(Concatenated { end: start, fault: None });
+            let result = result.and_then(|first| self.read_tar(scanner, first, start));
+            match (result, &mut self.catalog.concatenated) {
+                (Ok(()), Some(later)) => zeros_start = later.end,
+                (Err(error), Some(later)) if error.is_damage() || error.cause == Cause::Unsupported => {
+                    later.fault = Some(error);
                     break;
                 }
                 (result, _) => return result,

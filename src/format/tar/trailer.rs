@@ -2,16 +2,17 @@
 
 use std::ops::Range;
 
-use super::header::{self, BLOCK, Header, Magic};
-use super::member::{Cursor, Input};
-use super::scan::MAX_ZEROS;
-use super::{RECORD, Tar};
+use super::header::{self, BLOCK_SIZE, Header, Magic};
+use super::member::{CachedInput, TarInput};
+use super::scan::MAX_TRAILING_ZEROS;
+use super::typeflag::DIRTYPE;
+use super::{RECORD_SIZE, Tar};
 use crate::base::bytes::Bytes;
 use crate::base::error::Result;
 use crate::base::time::Timestamp;
 use crate::format::stream::{Layout, Part};
 
-/// More zeros than this are no padding, but room that somebody wanted.
+/// The most zeros that count as padding. More are room that somebody wanted, and stay.
 const MAX_PADDING: u64 = 1 << 20;
 /// What starts pixz's list of the members' names and offsets.
 const PIXZ_MAGIC: [u8; 8] = 0xdbae_14d6_2e32_4ca6_u64.to_le_bytes();
@@ -19,27 +20,30 @@ const PIXZ_MAGIC: [u8; 8] = 0xdbae_14d6_2e32_4ca6_u64.to_le_bytes();
 /// Adds the end marker, and the trailing data that is still true.
 pub fn finish(tar: &Tar, layout: &mut Layout) -> Result<()> {
     let tail = tar.catalog.end..tar.stream.size.max(tar.catalog.end);
-    let stale = stale_part(tar, &tail)?.unwrap_or(tail.end..tail.end);
+    let stale = stale_range(tar, &tail)?.unwrap_or(tail.end..tail.end);
     let (before, behind) = (tail.start..stale.start, stale.end..tail.end);
 
     let (len, mut bytes) = (before.end - before.start, Vec::new());
     let is_empty = layout.len == 0;
     let is_padding = behind.is_empty()
-        && len <= if is_empty { MAX_ZEROS } else { MAX_PADDING }
+        && len <= if is_empty { MAX_TRAILING_ZEROS } else { MAX_PADDING }
         && tar.stream.decoded.read(before.clone(), &mut bytes).is_ok()
         && bytes.iter().all(|byte| *byte == 0);
     if is_empty && (!is_padding || tar.needs_member) {
         layout.push(Part::Bytes(root_member(tar.catalog.dialect.magic())));
     }
-    let zeros = 2 * BLOCK + (RECORD - (layout.len % RECORD + 2 * BLOCK) % RECORD) % RECORD;
+    // The end marker, and the padding up to a whole record.
+    let zeros = 2 * BLOCK_SIZE
+        + (RECORD_SIZE - (layout.len % RECORD_SIZE + 2 * BLOCK_SIZE) % RECORD_SIZE) % RECORD_SIZE;
     layout.push(if is_padding && zeros != len { Part::Zeros(zeros) } else { Part::Old(before) });
     layout.push(Part::Old(behind));
     Ok(())
 }
 
-/// A member for `./`. With no header at all, a tar is known only by its name, and only if nothing follows.
+/// Makes a member for `./`, to keep an emptied tar recognisable. With no header at all, a tar is known
+/// only by its name, and only if nothing follows.
 fn root_member(magic: Magic) -> Vec<u8> {
-    let mut header = Header::new(b'5', magic);
+    let mut header = Header::new(DIRTYPE, magic);
     header.set_path(b"./");
     header.set_number(header::MODE, 0o755);
     header.set_wide_number(header::UID, nix::unistd::geteuid().as_raw().into());
@@ -48,16 +52,16 @@ fn root_member(magic: Magic) -> Vec<u8> {
     header.into_bytes()
 }
 
-/// The index or checksum within `tail`, if there is one.
-fn stale_part(tar: &Tar, tail: &Range<u64>) -> Result<Option<Range<u64>>> {
+/// Finds pixz's index or an MD5 line within `tail`. Both describe the old bytes.
+fn stale_range(tar: &Tar, tail: &Range<u64>) -> Result<Option<Range<u64>>> {
     let Some(trailer) = tar.catalog.trailer else { return Ok(None) };
     let decoded = &tar.stream.decoded;
     // pixz gives its index the last block, also if the tar had trailing data of its own.
     let last_block = decoded.blocks().count().checked_sub(1).map(|last| decoded.blocks().range(last).start);
     for start in [Some(trailer), last_block].into_iter().flatten().filter(|start| tail.contains(start)) {
-        let head = Cursor { decoded, position: start }.read(BLOCK.min(tail.end - start))?;
+        let head = CachedInput { decoded, position: start }.read(BLOCK_SIZE.min(tail.end - start))?;
         if head.starts_with(&PIXZ_MAGIC) {
-            let input = Cursor { decoded, position: start + PIXZ_MAGIC.len() as u64 };
+            let input = CachedInput { decoded, position: start + PIXZ_MAGIC.len() as u64 };
             if let Some(end) = end_of_pixz_index(input, tail.end)? {
                 return Ok(Some(start..end));
             }
@@ -68,8 +72,9 @@ fn stale_part(tar: &Tar, tail: &Range<u64>) -> Result<Option<Range<u64>>> {
     Ok(None)
 }
 
-/// The index has a name, a zero and an offset of eight bytes for each member, and ends with an empty name.
-fn end_of_pixz_index(mut input: Cursor<'_>, limit: u64) -> Result<Option<u64>> {
+/// Finds the end of pixz's index, if that comes before `limit`. The index has a name, a NUL and an offset
+/// of eight bytes for each member, and ends with an empty name.
+fn end_of_pixz_index(mut input: CachedInput<'_>, limit: u64) -> Result<Option<u64>> {
     let mut unread = Vec::new();
     while input.position < limit {
         let more = input.read((limit - input.position).min(1 << 20))?;

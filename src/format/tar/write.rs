@@ -4,11 +4,11 @@ use std::collections::{HashMap, HashSet};
 use std::io::Read;
 
 use super::dialect::Features;
-use super::header::{last_name, padding};
-use super::member::{Cursor, Headers, Member};
-use super::order::{self, Placed};
-use super::rewrite::Rewrite;
-use super::sparse::Map;
+use super::header::{last_component, padding};
+use super::member::{CachedInput, MemberHeaders, TarMember};
+use super::order::{self, PlacedItem};
+use super::rewrite::HeaderRewriter;
+use super::sparse::SparseMap;
 use super::{Tar, trailer};
 use crate::base::error::{About, Error, Result};
 use crate::base::text::Escaped;
@@ -18,13 +18,14 @@ use crate::format::{Changes, Data, Item, Job, Kind};
 /// A name as it is stored, and whether it is marked as binary.
 type StoredName = (Vec<u8>, bool);
 
-struct Writer<'a> {
+/// Builds the layout of a new tar, one member at a time.
+struct LayoutBuilder<'a> {
     tar: &'a Tar,
     job: &'a Job<'a>,
     layout: Layout,
     /// What the archive puts before its names: `./` or nothing.
     prefix: &'static [u8],
-    /// By the items' paths, for hard links to refer to.
+    /// The stored name of each item so far, by its path, for hard links to refer to.
     names: HashMap<&'a [u8], StoredName>,
     /// The outermost directories whose names are stored in the legacy code page.
     legacy_directories: HashSet<&'a [u8]>,
@@ -33,25 +34,29 @@ struct Writer<'a> {
     new_links: HashMap<&'a [u8], usize>,
 }
 
+/// Describes the new tar as a sequence of old ranges, new headers and items' data.
 pub fn lay_out(tar: &Tar, job: &Job<'_>) -> Result<Layout> {
     let members = tar.catalog.members().collect::<Result<Vec<_>>>()?;
     let order = order::arrange(job.items);
-    let origin_of = |placed: &Placed<'_>| placed.item.origin.and_then(|origin| members.get(origin as usize));
+    let origin_of =
+        |placed: &PlacedItem<'_>| placed.item.origin.and_then(|origin| members.get(origin as usize));
     let is_dotted = members.first().is_some_and(|first| first.entry.path.starts_with(b"./"));
     let legacy = members.iter().filter(|member| member.has_legacy_name());
-    let mut writer = Writer {
+    let mut builder = LayoutBuilder {
         tar,
         job,
         layout: Layout::default(),
         prefix: if is_dotted { b"./" } else { b"" },
         names: HashMap::new(),
-        legacy_directories: legacy.filter_map(|member| first_foreign_directory(&member.entry.path)).collect(),
+        legacy_directories: legacy
+            .filter_map(|member| first_non_ascii_directory(&member.entry.path))
+            .collect(),
         old_links: HashMap::new(),
         new_links: HashMap::new(),
     };
     if tar.catalog.dialect.has(Features::LINK_COUNTS) {
-        writer.old_links = count_links(members.iter().map(|member| &member.entry.kind));
-        writer.new_links = count_links(order.iter().map(|placed| &placed.item.kind));
+        builder.old_links = count_links(members.iter().map(|member| &member.entry.kind));
+        builder.new_links = count_links(order.iter().map(|placed| &placed.item.kind));
     }
 
     // Global headers and labels lie between the members, and stay whatever becomes of those.
@@ -66,24 +71,26 @@ pub fn lay_out(tar: &Tar, job: &Job<'_>) -> Result<Layout> {
         let (item, origin) = (&*placed.item, origin_of(placed));
         let next_place = old_places.peek().map_or(u64::MAX, |member| member.extent.start);
         while let Some(gap) = gaps.next_if(|gap| gap.end <= next_place) {
-            writer.layout.push(Part::Old(gap));
+            builder.layout.push(Part::Old(gap));
         }
         if placed.is_in_old_order {
             old_places.next();
         }
         match origin {
-            Some(origin) if writer.can_copy(placed, origin) => {
-                writer.layout.push(Part::Old(origin.extent.clone()))
+            Some(origin) if builder.can_copy(placed, origin) => {
+                builder.layout.push(Part::Old(origin.extent.clone()))
             }
-            _ => writer.add(placed, origin).about(Escaped(&item.path))?,
+            _ => builder.add(placed, origin).about(Escaped(&item.path))?,
         }
         if has_links {
-            writer.names.insert(&item.path, writer.name_of(item, origin));
+            builder.names.insert(&item.path, builder.name_of(item, origin));
         }
     }
-    gaps.for_each(|gap| writer.layout.push(Part::Old(gap)));
-    trailer::finish(tar, &mut writer.layout)?;
-    Ok(writer.layout)
+    for gap in gaps {
+        builder.layout.push(Part::Old(gap));
+    }
+    trailer::finish(tar, &mut builder.layout)?;
+    Ok(builder.layout)
 }
 
 /// How many hard links there are to each path.
@@ -97,40 +104,48 @@ fn count_links<'a>(kinds: impl Iterator<Item = &'a Kind>) -> HashMap<&'a [u8], u
     counts
 }
 
-/// The path of the first directory on the way whose name is not ASCII.
-fn first_foreign_directory(path: &[u8]) -> Option<&[u8]> {
+/// The prefix of `path` that ends with the first directory whose name is not ASCII.
+fn first_non_ascii_directory(path: &[u8]) -> Option<&[u8]> {
     let foreign = path.iter().position(|byte| !byte.is_ascii())?;
     Some(&path[..foreign + path[foreign..].iter().position(|byte| *byte == b'/')?])
 }
 
-impl Writer<'_> {
-    /// A new name below a legacy one has to be legacy too, or `tar` would make two directories of one.
-    /// A file that only moved keeps the bytes of its own name, as the code page may be a wrong guess.
-    fn as_legacy(&self, name: &[u8], origin: Option<&Member>) -> Option<Vec<u8>> {
+impl LayoutBuilder<'_> {
+    /// Encodes `name` in the archive's code page, if it has to be stored that way.
+    ///
+    /// A new name below a legacy one has to be legacy too, or `tar` would make two directories of one. A
+    /// file that only moved keeps the bytes of its own name, as the code page may be a wrong guess.
+    fn as_legacy(&self, name: &[u8], origin: Option<&TarMember>) -> Option<Vec<u8>> {
         let encoded =
             self.tar.charset.as_ref()?.encode(name).filter(|bytes| str::from_utf8(bytes).is_err())?;
-        let is_legacy = match first_foreign_directory(&encoded) {
+        let is_legacy = match first_non_ascii_directory(&encoded) {
             Some(directory) => self.legacy_directories.contains(directory),
-            None => origin.is_some_and(|origin| last_name(&origin.entry.path) == last_name(&encoded)),
+            None => {
+                origin.is_some_and(|origin| last_component(&origin.entry.path) == last_component(&encoded))
+            }
         };
         is_legacy.then_some(encoded)
     }
 
-    fn name_of(&self, item: &Item, origin: Option<&Member>) -> StoredName {
-        match origin.filter(|_| !item.changes.contains(Changes::NAME)) {
-            Some(origin) => (origin.entry.path.clone(), origin.is_binary),
-            None => {
-                let slash: &[u8] = if item.kind == Kind::Directory { b"/" } else { b"" };
-                let (name, is_binary) =
-                    ([self.prefix, &item.path, slash].concat(), str::from_utf8(&item.path).is_err());
-                (self.as_legacy(&name, origin).filter(|_| !is_binary).unwrap_or(name), is_binary)
-            }
+    /// The name to store for `item`: its origin's bytes, unless it is new or renamed.
+    fn name_of(&self, item: &Item, origin: Option<&TarMember>) -> StoredName {
+        if let Some(origin) = origin
+            && !item.changes.contains(Changes::NAME)
+        {
+            return (origin.entry.path.clone(), origin.is_binary);
         }
+        let slash: &[u8] = if item.kind == Kind::Directory { b"/" } else { b"" };
+        let name = [self.prefix, &item.path, slash].concat();
+        if str::from_utf8(&item.path).is_err() {
+            return (name, true);
+        }
+        (self.as_legacy(&name, origin).unwrap_or(name), false)
     }
 
-    fn link_of(&self, placed: &Placed<'_>, origin: Option<&Member>) -> Result<StoredName> {
+    /// The link name to store, which is empty for a member that is no link.
+    fn link_of(&self, placed: &PlacedItem<'_>, origin: Option<&TarMember>) -> Result<StoredName> {
         let item = &placed.item;
-        let kept = origin.filter(|_| !item.changes.contains(Changes::DATA));
+        let kept = if item.changes.contains(Changes::DATA) { None } else { origin };
         match (&item.kind, kept.map(|origin| (&origin.entry.data, origin.is_binary))) {
             (Kind::HardLink(target), _) => {
                 self.names.get(&target[..]).cloned().ok_or_else(|| Error::damaged("its link has no target"))
@@ -147,7 +162,7 @@ impl Writer<'_> {
     }
 
     /// Whether a file has gained or lost names, in an archive whose records count them.
-    fn is_relinked(&self, item: &Item, origin: &Member) -> bool {
+    fn is_relinked(&self, item: &Item, origin: &TarMember) -> bool {
         let count = |links: &HashMap<&[u8], usize>, kind: &Kind, path: &[u8]| match kind {
             Kind::HardLink(target) => links.get(&target[..]).copied(),
             _ => links.get(path).copied(),
@@ -156,13 +171,18 @@ impl Writer<'_> {
             != count(&self.new_links, &item.kind, &item.path)
     }
 
-    /// Whether the origin's bytes will do. Out of order they would keep their xz block from being spliced.
-    fn can_copy(&self, placed: &Placed<'_>, origin: &Member) -> bool {
+    /// Whether the origin's bytes can be reused as they are. Out of order they would keep their xz block
+    /// from being spliced.
+    fn can_copy(&self, placed: &PlacedItem<'_>, origin: &TarMember) -> bool {
         placed.item.changes.is_empty() && placed.is_in_old_order && !self.is_relinked(&placed.item, origin)
     }
 
     /// The member's name and link as they are to be stored, and whether they are marked as binary.
-    fn names_of(&self, placed: &Placed<'_>, origin: Option<&Member>) -> Result<(Vec<u8>, Vec<u8>, bool)> {
+    fn names_of(
+        &self,
+        placed: &PlacedItem<'_>,
+        origin: Option<&TarMember>,
+    ) -> Result<(Vec<u8>, Vec<u8>, bool)> {
         let (mut name, name_is_binary) = self.name_of(&placed.item, origin);
         let (mut link, link_is_binary) = self.link_of(placed, origin)?;
         // The mark covers both, so the other one can no longer be in a code page.
@@ -174,14 +194,15 @@ impl Writer<'_> {
         Ok((name, link, name_is_binary || link_is_binary))
     }
 
-    fn add(&mut self, placed: &Placed<'_>, origin: Option<&Member>) -> Result<()> {
+    /// Lays out a member with rewritten headers, then its data and padding.
+    fn add(&mut self, placed: &PlacedItem<'_>, origin: Option<&TarMember>) -> Result<()> {
         let (item, dialect) = (&*placed.item, self.tar.catalog.dialect);
         let position = origin.map_or(0, |origin| origin.extent.start);
-        let mut input = Cursor { decoded: &self.tar.stream.decoded, position };
-        let headers = if origin.is_some() { Headers::read(&mut input)? } else { None };
-        let mut rewrite = Rewrite::new(item, origin.zip(headers), dialect);
+        let mut input = CachedInput { decoded: &self.tar.stream.decoded, position };
+        let headers = if origin.is_some() { MemberHeaders::read(&mut input)? } else { None };
+        let mut rewriter = HeaderRewriter::new(item, origin.zip(headers), dialect);
         if origin.is_some_and(|origin| self.is_relinked(item, origin)) {
-            rewrite.drop_inode_records();
+            rewriter.drop_inode_records();
         }
         let (name, link, is_binary) = self.names_of(placed, origin)?;
 
@@ -191,19 +212,19 @@ impl Writer<'_> {
             && !item.changes.contains(Changes::DATA)
         {
             // Its map stays in the form that it has, whether in the headers or behind them.
-            rewrite.set_names(name, link, is_binary);
-            self.layout.push(Part::Bytes(rewrite.finish()));
+            rewriter.set_names(name, link, is_binary);
+            self.layout.push(Part::Bytes(rewriter.finish()));
             self.layout.push(Part::Old(input.position..origin.extent.end));
             return Ok(());
         }
 
-        let map = Map::of(item, sparse_origin.is_some(), dialect);
+        let map = SparseMap::of(item, sparse_origin.is_some(), dialect);
         let whole = (item.kind == Kind::File).then_some(0..item.size);
         let regions = map.as_ref().map_or(whole.as_slice(), |map| &map.regions);
         let size = regions.iter().map(|region| region.end - region.start).sum();
-        let map_blocks = rewrite.set_data(size, map.as_ref());
-        rewrite.set_names(name, link, is_binary);
-        self.layout.push(Part::Bytes([rewrite.finish(), map_blocks].concat()));
+        let map_blocks = rewriter.set_data(size, map.as_ref());
+        rewriter.set_names(name, link, is_binary);
+        self.layout.push(Part::Bytes([rewriter.finish(), map_blocks].concat()));
         if placed.is_in_old_order {
             self.layout.push_item(self.job, placed.index, regions);
         } else {

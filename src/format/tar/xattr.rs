@@ -9,13 +9,13 @@ use std::collections::{HashMap, HashSet};
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 
-use super::pax::Pax;
+use super::pax::PaxRecords;
 use crate::format::Xattrs;
 
 const SCHILY: &[u8] = b"SCHILY.xattr.";
 const LIBARCHIVE: &[u8] = b"LIBARCHIVE.xattr.";
 
-/// libarchive writes no padding.
+/// Base 64 as libarchive writes it, with no padding.
 const BASE64: GeneralPurpose = GeneralPurpose::new(
     &base64::alphabet::STANDARD,
     GeneralPurposeConfig::new()
@@ -25,7 +25,7 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
 );
 
 /// The attributes in either spelling. Of several records for one name, the last counts.
-pub fn read(pax: &Pax) -> Xattrs {
+pub fn read(pax: &PaxRecords) -> Xattrs {
     let (mut xattrs, mut places) = (Xattrs::new(), HashMap::new());
     for ((keyword, value), name) in pax.0.iter().zip(names(pax)) {
         let Some(name) = name else { continue };
@@ -43,7 +43,7 @@ pub fn read(pax: &Pax) -> Xattrs {
 /// Makes the records say `xattrs`, and leaves those of unchanged attributes as they are.
 ///
 /// Values are written in GNU tar's spelling, and in libarchive's too if the member uses that.
-pub fn write(pax: &mut Pax, xattrs: &Xattrs) {
+pub fn write(pax: &mut PaxRecords, xattrs: &Xattrs) {
     let (old, new) = (read(pax), xattrs.iter().collect::<HashSet<_>>());
     let uses_libarchive = pax.0.iter().any(|record| record.0.starts_with(LIBARCHIVE));
     let outdated: HashSet<_> =
@@ -72,7 +72,7 @@ pub fn write(pax: &mut Pax, xattrs: &Xattrs) {
 }
 
 /// For each record, the name of the attribute that it holds, if it holds one.
-fn names(pax: &Pax) -> Vec<Option<Vec<u8>>> {
+fn names(pax: &PaxRecords) -> Vec<Option<Vec<u8>>> {
     let url_encoded: HashSet<_> =
         pax.0.iter().filter_map(|record| record.0.strip_prefix(LIBARCHIVE)).collect();
     let name = |keyword: &[u8]| {
@@ -88,6 +88,7 @@ fn is_reserved(byte: u8) -> bool {
     matches!(byte, b'%' | b'=')
 }
 
+/// Writes each byte for which `is_escaped` holds as `%XX`.
 fn escape(name: &[u8], is_escaped: impl Fn(u8) -> bool) -> Vec<u8> {
     let mut escaped = Vec::new();
     for &byte in name {
@@ -100,6 +101,7 @@ fn escape(name: &[u8], is_escaped: impl Fn(u8) -> bool) -> Vec<u8> {
     escaped
 }
 
+/// Undoes [`escape`]. A `%XX` that it would not have written stays as it is.
 fn unescape(mut text: &[u8], is_escaped: impl Fn(u8) -> bool) -> Vec<u8> {
     let digit = |byte: &u8| char::from(*byte).to_digit(16);
     let mut name = Vec::new();

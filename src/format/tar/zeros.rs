@@ -1,8 +1,8 @@
-//! Files that begin with zeros. A tar with no members is nothing else, but so is a blank disk, and
-//! only the name or the user can tell them apart.
+//! Decides whether a file that begins with zeros is a tar. A tar with no members is only zeros, but so is
+//! a blank disk, and only the name or the user can tell them apart.
 
-use super::header::BLOCK;
-use super::{RECORD, starts_with_end, starts_with_header};
+use super::header::BLOCK_SIZE;
+use super::{RECORD_SIZE, starts_with_end_marker, starts_with_header};
 use crate::format::{ArchiveType, OpenOptions, split_suffix};
 
 /// The longest run of zeros that is taken for an empty tar: one record of `tar -b 2048`.
@@ -21,18 +21,20 @@ pub enum LeadingZeros {
     Only(u64),
     /// Another tar follows, as `cat` leaves it.
     BeforeTar,
+    /// Something that is no tar follows.
     BeforeOtherData,
 }
 
 impl LeadingZeros {
     /// How much of a file's start [`Self::of`] needs.
-    pub const HEAD_SIZE: u64 = MAX_EMPTY_SIZE + BLOCK;
+    pub const HEAD_SIZE: u64 = MAX_EMPTY_SIZE + BLOCK_SIZE;
 
-    /// `None` if `head` starts with too few or too many zeros for an empty tar.
+    /// Classifies a file by its `head`. `None` if that starts with too few or too many zeros for an empty
+    /// tar.
     pub fn of(head: &[u8]) -> Option<Self> {
         let len = head.iter().position(|byte| *byte != 0).unwrap_or(head.len());
-        let block_start = len - len % BLOCK as usize;
-        if !starts_with_end(head) || block_start as u64 > MAX_EMPTY_SIZE {
+        let block_start = len - len % BLOCK_SIZE as usize;
+        if !starts_with_end_marker(head) || block_start as u64 > MAX_EMPTY_SIZE {
             None
         } else if len == head.len() {
             (len == block_start).then_some(Self::Only(len as u64))
@@ -64,14 +66,15 @@ impl LeadingZeros {
 pub(super) fn is_named_as_empty_tar(file_name: &[u8], len: u64, is_compressed: bool) -> bool {
     match ArchiveType::of_file_name(file_name) {
         Some(kind) => {
-            let is_usual = len <= RECORD || len.is_multiple_of(RECORD) || len.is_power_of_two();
+            let is_usual = len <= RECORD_SIZE || len.is_multiple_of(RECORD_SIZE) || len.is_power_of_two();
             is_usual && kind.format.name == "tar" && (is_compressed || kind.compressor.is_none())
         }
         // This is what a save leaves of a tar whose files are all removed.
-        None if is_compressed => len == RECORD,
+        None if is_compressed => len == RECORD_SIZE,
         None => {
             let suffix = split_suffix(file_name).1.get(1..).unwrap_or_default();
-            len <= RECORD && !OTHER_SUFFIXES.iter().any(|other| suffix.eq_ignore_ascii_case(other.as_bytes()))
+            len <= RECORD_SIZE
+                && !OTHER_SUFFIXES.iter().any(|other| suffix.eq_ignore_ascii_case(other.as_bytes()))
         }
     }
 }

@@ -1,13 +1,13 @@
-//! Tells the parts of one archive from files that merely have consecutive names.
+//! Tells the volumes of one archive from files that merely have consecutive names.
 //!
-//! Names prove nothing: `logs00.zip` and `logs01.zip` may be two archives. Files are parts if the
-//! first one stops in the middle of an archive, and the second can be what follows.
+//! Names prove nothing: `logs00.zip` and `logs01.zip` may be two archives. Files are volumes if the first
+//! one stops in the middle of an archive, and the second can be what follows.
 
 use std::io;
 
 use crate::base::error::{Error, Result};
 use crate::codec::Coder;
-use crate::format::identify::{Found, Start};
+use crate::format::identify::{EmbeddedArchive, LeadingSignature};
 use crate::format::stream::Compressor;
 use crate::format::table::{SEVENZ, TAR, ZIP};
 use crate::format::{sevenz, tar, zip};
@@ -15,51 +15,52 @@ use crate::graph::{Block, Decoding, Graph};
 use crate::source::Source;
 
 /// The size of a tar's headers, and the unit of its data.
-const BLOCK: u64 = 512;
+const TAR_BLOCK_SIZE: u64 = 512;
 /// Up to this size, a compressed file is always decoded to see whether it is whole.
 const MAX_DECODED_FIRST: u64 = 4 << 20;
-/// By how much the parts of `split -n` may differ, as the last one takes the remainder.
+/// By how much the volumes of `split -n` may differ, as the last one takes the remainder.
 const MAX_REMAINDER: u64 = 4096;
 /// How much of a pax header is searched for a member's size.
 const MAX_PAX_READ: u64 = 1 << 20;
 
-/// What a file begins like, as far as that bears on how to tell its parts.
+/// What a file begins like, as far as that bears on how to tell its volumes.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Container {
+pub enum ContentKind {
     Zip,
     SevenZ,
     Tar,
-    /// An archive of which only the names of the parts can tell whether it is cut.
+    /// An archive of which only the names of the volumes can tell whether it is cut.
     OtherArchive,
     Compressed(&'static Compressor),
 }
 
-pub fn container_of(source: &Source) -> Result<Option<Container>> {
-    Ok(Start::of(&source.bytes_up_to(0, 1024)?).map(|start| match start {
-        Start::Archive(format) if *format == ZIP => Container::Zip,
-        Start::Archive(format) if *format == SEVENZ => Container::SevenZ,
-        Start::Archive(format) if *format == TAR => Container::Tar,
-        Start::Archive(_) => Container::OtherArchive,
-        Start::Compressed(compressor) => Container::Compressed(compressor),
+/// Tells by its signature what `source` begins like. `None` if it is nothing that packfs reads.
+pub fn content_kind(source: &Source) -> Result<Option<ContentKind>> {
+    Ok(LeadingSignature::of(&source.bytes_up_to(0, 1024)?).map(|start| match start {
+        LeadingSignature::Archive(format) if *format == ZIP => ContentKind::Zip,
+        LeadingSignature::Archive(format) if *format == SEVENZ => ContentKind::SevenZ,
+        LeadingSignature::Archive(format) if *format == TAR => ContentKind::Tar,
+        LeadingSignature::Archive(_) => ContentKind::OtherArchive,
+        LeadingSignature::Compressed(compressor) => ContentKind::Compressed(compressor),
     }))
 }
 
 /// Whether `source` is a zip or a 7z from its first byte to its last.
 pub fn is_exactly_one_archive(source: &Source) -> Result<bool> {
-    Ok(match container_of(source)? {
-        Some(Container::Zip) => {
+    Ok(match content_kind(source)? {
+        Some(ContentKind::Zip) => {
             zip::locate(source)?.is_some_and(|zip| zip.counts_prefix && zip.end == source.len())
         }
-        Some(Container::SevenZ) => {
+        Some(ContentKind::SevenZ) => {
             sevenz::Signature::at_start(source).is_ok_and(|signature| signature.header.end == source.len())
         }
         _ => false,
     })
 }
 
-/// How strongly the names of a series suggest parts.
+/// How strongly the names of a series suggest volumes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Naming {
+pub enum NameEvidence {
     /// As in `a.tar` and `b.tar`.
     Ambiguous,
     /// As in `backup.2024` and `backup.2025`.
@@ -68,94 +69,104 @@ pub enum Naming {
     Evident,
 }
 
-/// Files that may be the parts of one archive.
-pub struct Candidate {
+/// Files that may be the volumes of one archive.
+pub struct CandidateSet {
     pub first: Source,
     /// The next file that exists, which may lie behind a gap.
     pub second: Source,
     /// `first` and all that follow it without a gap.
     pub joined: Source,
-    pub naming: Naming,
+    pub evidence: NameEvidence,
 }
 
-impl Candidate {
-    /// Whether `later` can be the part with the number `volume`, rather than an archive of its own.
+impl CandidateSet {
+    /// Whether `later` can be the volume with the index `volume`, rather than an archive of its own.
     pub fn admits(&self, later: &Source, volume: usize) -> Result<bool> {
-        let Self { first, joined, naming, .. } = self;
-        let Some(later_container) = container_of(later)? else { return Ok(later.len() > 0) };
+        let Self { first, joined, evidence, .. } = self;
+        let Some(later_kind) = content_kind(later)? else { return Ok(later.len() > 0) };
         let fits = later.len() <= first.len() + MAX_REMAINDER.min(first.len() / 16);
-        if !fits || *naming == Naming::Ambiguous {
+        if !fits || *evidence == NameEvidence::Ambiguous {
             return Ok(false);
         }
         // A cut may fall on a header, or on the start of a member that is stored as it is.
-        Ok(match (container_of(joined)?, joined.volume_start(volume)) {
-            (Some(Container::Tar), _) if *naming == Naming::Evident || later.len() == first.len() => true,
-            (_, None) if *naming != Naming::Evident => false,
-            (Some(Container::Tar), Some(start)) if later_container == Container::Tar => {
+        Ok(match (content_kind(joined)?, joined.volume_start(volume)) {
+            (Some(ContentKind::Tar), _)
+                if *evidence == NameEvidence::Evident || later.len() == first.len() =>
+            {
+                true
+            }
+            (_, None) if *evidence != NameEvidence::Evident => false,
+            (Some(ContentKind::Tar), Some(start)) if later_kind == ContentKind::Tar => {
                 end_of_members(joined, start)? == start
             }
-            (Some(Container::Tar), start) => start.is_some_and(|start| start.is_multiple_of(BLOCK)),
-            (Some(Container::Zip | Container::SevenZ) | None, _) => !is_exactly_one_archive(later)?,
+            (Some(ContentKind::Tar), start) => {
+                start.is_some_and(|start| start.is_multiple_of(TAR_BLOCK_SIZE))
+            }
+            (Some(ContentKind::Zip | ContentKind::SevenZ) | None, _) => !is_exactly_one_archive(later)?,
             (Some(_), _) => false,
         })
     }
 
     /// Whether the first file stops in the middle of an archive.
     pub fn is_cut(&self) -> Result<bool> {
-        let Self { first, second, joined, naming } = self;
-        let Some(container) = container_of(joined)? else { return has_archive_across(joined) };
-        let coder = match container {
-            Container::Zip => {
+        let Self { first, second, joined, evidence } = self;
+        let Some(kind) = content_kind(joined)? else { return has_archive_across(joined) };
+        let coder = match kind {
+            ContentKind::Zip => {
                 let is_whole = zip::locate(first)?.is_some_and(|zip| zip.counts_prefix || zip.start <= 4);
-                // Unless the parts make a zip, a neighbour that may be one itself is no evidence.
-                let is_doubtful = *naming == Naming::Ambiguous
-                    || (*naming == Naming::Plausible && container_of(second)?.is_some());
+                // Unless the volumes make a zip, a neighbour that may be one itself is no evidence.
+                let is_doubtful = *evidence == NameEvidence::Ambiguous
+                    || (*evidence == NameEvidence::Plausible && content_kind(second)?.is_some());
                 return Ok(
                     !is_whole && (!is_doubtful || zip::locate(joined)?.is_some_and(|zip| zip.counts_prefix))
                 );
             }
-            Container::SevenZ => {
+            ContentKind::SevenZ => {
                 let signature = sevenz::Signature::at_start(joined);
                 return Ok(signature.is_ok_and(|signature| signature.header.end > first.len()));
             }
-            Container::Tar => return is_cut_tar(first, second, joined),
-            Container::OtherArchive => return Ok(*naming == Naming::Evident),
-            Container::Compressed(compressor) => (compressor.coder)(),
+            ContentKind::Tar => return is_cut_tar(first, second, joined),
+            ContentKind::OtherArchive => return Ok(*evidence == NameEvidence::Evident),
+            ContentKind::Compressed(compressor) => (compressor.coder)(),
         };
-        // Sizes like these were chosen by somebody, which spares decoding a large part twice.
+        // Sizes like these were chosen by somebody, which spares decoding a large volume twice.
         let is_round = first.len().is_multiple_of(1000) || first.len().is_multiple_of(1024);
         let is_chosen =
             first.len().abs_diff(second.len()) < MAX_REMAINDER || (second.len() < first.len() && is_round);
-        let is_plain = first.len() > MAX_DECODED_FIRST && is_chosen && *naming != Naming::Ambiguous;
-        Ok(is_plain || fails_to_decode(first, coder)?)
+        let is_clearly_cut =
+            first.len() > MAX_DECODED_FIRST && is_chosen && *evidence != NameEvidence::Ambiguous;
+        Ok(is_clearly_cut || fails_to_decode(first, coder)?)
     }
 }
 
 /// Whether a zip or 7z behind a stub reaches from one volume of `joined` into another.
 fn has_archive_across(joined: &Source) -> Result<bool> {
-    let Some(extent) = Found::search(joined)?.map(|found| found.location.range()) else { return Ok(false) };
+    let Some(extent) = EmbeddedArchive::search(joined)?.map(|found| found.location.range()) else {
+        return Ok(false);
+    };
     let mut cuts = (1..).map_while(|volume| joined.volume_start(volume));
     Ok(cuts.any(|cut| extent.start < cut && cut < extent.end))
 }
 
 /// Whether `first` lacks the end of its tar, or the rest of its last record, which `second` then holds.
 fn is_cut_tar(first: &Source, second: &Source, joined: &Source) -> Result<bool> {
-    let is_padding = second.len() < tar::RECORD
-        && !first.len().is_multiple_of(tar::RECORD)
-        && joined.len().is_multiple_of(tar::RECORD)
+    let is_padding = second.len() < tar::RECORD_SIZE
+        && !first.len().is_multiple_of(tar::RECORD_SIZE)
+        && joined.len().is_multiple_of(tar::RECORD_SIZE)
         && second.bytes(0, second.len())?.iter().all(|byte| *byte == 0);
-    Ok(is_padding || end_of_members(first, first.len())?.saturating_add(BLOCK) > first.len())
+    Ok(is_padding || end_of_members(first, first.len())?.saturating_add(TAR_BLOCK_SIZE) > first.len())
 }
 
 /// Skips from header to header, to the first position that has no whole one before `limit`.
 fn end_of_members(tar: &Source, limit: u64) -> Result<u64> {
     let (mut position, mut pax_size) = (0_u64, None);
-    while position.saturating_add(BLOCK) <= limit {
-        let header = tar.bytes(position, BLOCK)?;
+    while position.saturating_add(TAR_BLOCK_SIZE) <= limit {
+        let header = tar.bytes(position, TAR_BLOCK_SIZE)?;
         if !tar::starts_with_header(&header) {
             break;
         }
-        position += BLOCK;
+        position += TAR_BLOCK_SIZE;
+        // The size field, in base 256 or in octal.
         let stated = match &header[124..136] {
             [0x80, base_256 @ ..] => base_256.iter().fold(0, |size, byte| size << 8 | u64::from(*byte)),
             octal => {
@@ -175,13 +186,14 @@ fn end_of_members(tar: &Source, limit: u64) -> Result<u64> {
         let mut is_extended = typeflag == b'S' && header[482] != 0;
         while is_extended {
             is_extended = matches!(tar.bytes_up_to(position + 504, 1)?[..], [1..=255]);
-            position += BLOCK;
+            position += TAR_BLOCK_SIZE;
         }
-        position = position.saturating_add(size.div_ceil(BLOCK).saturating_mul(BLOCK));
+        position = position.saturating_add(size.div_ceil(TAR_BLOCK_SIZE).saturating_mul(TAR_BLOCK_SIZE));
     }
     Ok(position)
 }
 
+/// Whether decoding all of `source` runs into damage, as it does if the stream is cut short.
 fn fails_to_decode(source: &Source, coder: Coder) -> Result<bool> {
     let (graph, packed) = (Graph::single(coder), 0..source.len());
     let block =

@@ -1,8 +1,8 @@
 //! Finds the volumes of a split archive, whichever of them was named.
 //!
-//! `NAME.z01`, `NAME.z02`, ... come before `NAME.zip`, which knows their number. Any other series
-//! is an archive cut into pieces, and nothing says how many there are: [`series`] finds the files
-//! by name, and [`content`] decides whether they belong together.
+//! `NAME.z01`, `NAME.z02`, ... come before `NAME.zip`, which knows their number. Any other series is one
+//! file that was cut up, and nothing says how many volumes there are: [`series`] finds the files by name,
+//! and [`content`] decides whether they belong together.
 
 mod content;
 mod series;
@@ -16,14 +16,16 @@ use crate::base::disk::Dir;
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::text::{Escaped, parse_number};
 use crate::source::Source;
-use content::{Candidate, Container, Naming};
-use series::{Pattern, Series};
+use content::{CandidateSet, ContentKind, NameEvidence};
+use series::{NamePattern, Series};
 
 /// The file or files that make up an archive.
 pub struct Volumes {
+    /// The bytes of all the volumes, end to end.
     pub source: Source,
-    /// Without the volume's suffix.
+    /// The archive's name, without the volume's suffix.
     pub file_name: Vec<u8>,
+    /// Whether the archive is in volumes, even if only the first was found.
     pub is_split: bool,
     /// What the next volume would be called, for the message if the format finds itself cut short.
     pub next_missing: Option<OsString>,
@@ -32,20 +34,23 @@ pub struct Volumes {
 impl Volumes {
     /// Opens the archive, read-only if it is split. If it is cut short, the next volume is named.
     pub fn open_archive(&self, open_options: &OpenOptions) -> Result<Archive> {
-        let lack = self.next_missing.as_deref().map(is_missing);
-        let archive = super::open(self.source.clone(), open_options).map_err(|error| match &lack {
-            Some(lack) if error.is_damage() => error.advise(lack),
-            _ => error,
-        })?;
+        let missing_note = self.next_missing.as_deref().map(missing_message);
+        let archive =
+            super::open(self.source.clone(), open_options).map_err(|error| match &missing_note {
+                Some(missing_note) if error.is_damage() => error.advise(missing_note),
+                _ => error,
+            })?;
         let mut defect = archive.read_only_reason().map(String::from);
         // A tar that is cut between two members lacks only its end marker.
-        if lack.is_some() && archive.reader.append_offset().is_some_and(|end| end >= self.source.len()) {
+        if missing_note.is_some()
+            && archive.reader.append_offset().is_some_and(|end| end >= self.source.len())
+        {
             defect.get_or_insert_with(|| "it has no end marker".into());
         }
         let split = "it is split into volumes";
-        Ok(match (defect, lack) {
-            (Some(defect), Some(lack)) => {
-                archive.read_only(format!("{split}, and {defect}; if more follows, {lack}"))
+        Ok(match (defect, missing_note) {
+            (Some(defect), Some(missing_note)) => {
+                archive.read_only(format!("{split}, and {defect}; if more follows, {missing_note}"))
             }
             (None, _) if self.is_split => archive.read_only(split.into()),
             _ => archive,
@@ -53,19 +58,20 @@ impl Volumes {
     }
 }
 
-/// `file` is `name` in `dir`, already open.
+/// Finds the volumes of the archive that `name` in `dir` belongs to. `file` is that file, already open.
+/// An ordinary archive is its own only volume.
 pub fn open(dir: &Dir, name: &OsStr, file: File) -> Result<Volumes> {
     let name = name.as_bytes();
     let named = Source::of_file(file)?;
-    if let Some(volumes) = spanned(dir, name, &named)? {
+    if let Some(volumes) = split_zip(dir, name, &named)? {
         return Ok(volumes);
     }
-    let evident = Pattern::evident(name);
+    let evident = NamePattern::evident(name);
     let mut has_neighbours = false;
     if (evident.is_some() || !content::is_exactly_one_archive(&named)?)
         && let Some(series) = Series::find(dir, name)
     {
-        if let Some(volumes) = parts(dir, name, &named, series)? {
+        if let Some(volumes) = join_series(dir, name, &named, series)? {
             return Ok(volumes);
         }
         has_neighbours = true;
@@ -73,46 +79,48 @@ pub fn open(dir: &Dir, name: &OsStr, file: File) -> Result<Volumes> {
     let mut whole = Volumes { source: named, file_name: name.into(), is_split: false, next_missing: None };
     let Some(pattern) = evident else { return Ok(whole) };
     if !pattern.is_first() {
-        if content::container_of(&whole.source)?.is_none() && !pattern.has_first(dir) {
-            return Err(missing(&pattern.first_name()));
+        if content::content_kind(&whole.source)?.is_none() && !pattern.has_first(dir) {
+            return Err(missing_error(&pattern.first_name()));
         }
     } else if !has_neighbours {
         whole.next_missing = Some(pattern.next_name());
         if pattern.is_numbered_volume() {
-            (whole.file_name, whole.is_split) = (pattern.whole_name(), true);
+            whole.file_name = pattern.whole_name();
+            whole.is_split = true;
         }
     }
     Ok(whole)
 }
 
-/// Joins `series`. `None` if `named`, which is called `name`, is no part of one archive with the rest.
-fn parts(dir: &Dir, name: &[u8], named: &Source, series: Series) -> Result<Option<Volumes>> {
+/// Joins `series`. `None` if `named`, which is called `name`, is no volume of one archive with the rest.
+fn join_series(dir: &Dir, name: &[u8], named: &Source, series: Series) -> Result<Option<Volumes>> {
     let Series { names, next, beyond_gap, pattern } = series;
     let Some(second) = names.get(1).or(beyond_gap.as_ref()) else { return Ok(None) };
-    let naming = match Pattern::evident(name) {
-        Some(_) => Naming::Evident,
-        None if pattern.is_ambiguous() => Naming::Ambiguous,
-        None => Naming::Plausible,
+    let evidence = match NamePattern::evident(name) {
+        Some(_) => NameEvidence::Evident,
+        None if pattern.is_ambiguous() => NameEvidence::Ambiguous,
+        None => NameEvidence::Plausible,
     };
-    let volume = names.iter().position(|part| part.as_bytes() == name).unwrap_or(names.len());
-    let candidate = match (part(dir, &names[0]), part(dir, second), Source::of_volumes(dir, names)) {
-        (Ok(first), Ok(second), Ok(joined)) => Candidate { first, second, joined, naming },
-        // A neighbour that cannot be read is no reason to refuse an ordinary file.
-        (Err(error), ..) | (_, Err(error), _) | (.., Err(error)) => {
-            return if naming == Naming::Evident { Err(error) } else { Ok(None) };
-        }
-    };
+    let volume = names.iter().position(|other| other.as_bytes() == name).unwrap_or(names.len());
+    let candidate =
+        match (open_volume(dir, &names[0]), open_volume(dir, second), Source::of_volumes(dir, names)) {
+            (Ok(first), Ok(second), Ok(joined)) => CandidateSet { first, second, joined, evidence },
+            // A neighbour that cannot be read is no reason to refuse an ordinary file.
+            (Err(error), ..) | (_, Err(error), _) | (.., Err(error)) => {
+                return if evidence == NameEvidence::Evident { Err(error) } else { Ok(None) };
+            }
+        };
     let (file_name, has_first) = (pattern.whole_name(), pattern.has_first(dir));
-    let container = content::container_of(&candidate.joined)?;
-    if container.is_none() && !has_first {
+    let kind = content::content_kind(&candidate.joined)?;
+    if kind.is_none() && !has_first {
         return Ok(None);
     }
     // Whole members of a compressed stream can be volumes too, so `a.gz.001` is taken at its word.
-    let is_compressed = matches!(container, Some(Container::Compressed(_)));
+    let is_compressed = matches!(kind, Some(ContentKind::Compressed(_)));
     let is_declared = has_first
-        && naming == Naming::Evident
+        && evidence == NameEvidence::Evident
         && pattern.is_numbered_volume()
-        && (content::container_of(&candidate.second)?.is_none()
+        && (content::content_kind(&candidate.second)?.is_none()
             || (is_compressed && ArchiveType::of_file_name(&file_name).is_some()));
     let is_split = is_declared
         || (candidate.admits(&candidate.second, 1)?
@@ -123,14 +131,14 @@ fn parts(dir: &Dir, name: &[u8], named: &Source, series: Series) -> Result<Optio
     }
     let source = candidate.joined;
     // A zip would open without its end, but not as its user knows it.
-    if beyond_gap.is_some() || (container == Some(Container::Zip) && !zip::is_zip(&source)?) {
-        return Err(missing(&next));
+    if beyond_gap.is_some() || (kind == Some(ContentKind::Zip) && !zip::is_zip(&source)?) {
+        return Err(missing_error(&next));
     }
     Ok(Some(Volumes { source, file_name, is_split, next_missing: Some(next) }))
 }
 
 /// The volumes of a zip that was written in several. `None` if `name` is not one of them.
-fn spanned(dir: &Dir, name: &[u8], named: &Source) -> Result<Option<Volumes>> {
+fn split_zip(dir: &Dir, name: &[u8], named: &Source) -> Result<Option<Volumes>> {
     let Some(dot) = name.iter().rposition(|byte| *byte == b'.') else { return Ok(None) };
     let (stem, suffix) = (&name[..dot], &*String::from_utf8_lossy(&name[dot + 1..]));
     let Some((z @ ("z" | "Z"), rest)) = suffix.split_at_checked(1) else { return Ok(None) };
@@ -138,7 +146,7 @@ fn spanned(dir: &Dir, name: &[u8], named: &Source) -> Result<Option<Volumes>> {
         (OsString::from_vec(name.into()), zip::volumes_before(named)?)
     } else if rest.len() >= 2 && parse_number(rest).is_some() {
         let last = with_suffix(stem, if z == "z" { "zip" } else { "ZIP" });
-        let before = zip::volumes_before(&part(dir, &last)?)?;
+        let before = zip::volumes_before(&open_volume(dir, &last)?)?;
         (last, before)
     } else {
         return Ok(None);
@@ -149,7 +157,7 @@ fn spanned(dir: &Dir, name: &[u8], named: &Source) -> Result<Option<Volumes>> {
     let mut names = Vec::new();
     for number in 1..=before {
         let name = with_suffix(stem, &format!("{z}{number:02}"));
-        dir.stat(&name)?.ok_or_else(|| missing(&name))?;
+        dir.stat(&name)?.ok_or_else(|| missing_error(&name))?;
         names.push(name);
     }
     names.push(last.clone());
@@ -162,9 +170,9 @@ fn with_suffix(stem: &[u8], suffix: &str) -> OsString {
 }
 
 /// Opens one volume by itself.
-fn part(dir: &Dir, name: &OsStr) -> Result<Source> {
+fn open_volume(dir: &Dir, name: &OsStr) -> Result<Source> {
     let file = match dir.open_to_read(name) {
-        Err(error) if error.cause == Cause::Os(libc::ENOENT) => return Err(missing(name)),
+        Err(error) if error.cause == Cause::Os(libc::ENOENT) => return Err(missing_error(name)),
         opened => opened.about(Escaped(name.as_bytes()))?,
     };
     if !file.metadata()?.is_file() {
@@ -173,10 +181,12 @@ fn part(dir: &Dir, name: &OsStr) -> Result<Source> {
     Source::of_file(file)
 }
 
-fn is_missing(name: &OsStr) -> String {
+/// The message that the volume `name` is missing.
+fn missing_message(name: &OsStr) -> String {
     format!("the volume {} is missing", Escaped(name.as_bytes()))
 }
 
-fn missing(name: &OsStr) -> Error {
-    Error::truncated(is_missing(name)).advise("put it beside the others")
+/// The error for a missing volume.
+fn missing_error(name: &OsStr) -> Error {
+    Error::truncated(missing_message(name)).advise("put it beside the others")
 }

@@ -1,4 +1,4 @@
-//! The names of a file's parts: a counter between a prefix and a suffix.
+//! The names of a file's volumes: a counter between a prefix and a suffix.
 //!
 //! split(1) counts in letters, in decimal or in hexadecimal, and 7-Zip in decimal from `001`. Nothing
 //! in a name says where its counter is, so every place is tried against the files that exist. That
@@ -16,7 +16,7 @@ const HEXADECIMAL: &[u8] = b"0123456789abcdef";
 
 /// The widest counter that is tried.
 const MAX_WIDTH: usize = 10;
-/// How far behind the last part to look for one that proves a gap.
+/// How far behind the last volume to look for one that proves a gap.
 const MAX_GAP: usize = 8;
 
 /// A run of files with consecutive names.
@@ -27,15 +27,16 @@ pub struct Series {
     pub next: OsString,
     /// A file that comes later than `next`, which is then missing.
     pub beyond_gap: Option<OsString>,
-    pub pattern: Pattern,
+    pub pattern: NamePattern,
 }
 
-/// One way to read a name as that of a part.
+/// One way to divide a volume's name into a prefix, a counter and a suffix.
 #[derive(Clone)]
-pub struct Pattern {
+pub struct NamePattern {
     prefix: Vec<u8>,
     counter: Vec<u8>,
     suffix: Vec<u8>,
+    /// The counter's alphabet, in ascending order.
     digits: &'static [u8],
 }
 
@@ -45,7 +46,7 @@ impl Series {
     /// The rightmost counter wins: `ba` also follows `aa` if the last letter is taken for a suffix.
     pub fn find(dir: &Dir, name: &[u8]) -> Option<Self> {
         (1..=name.len()).rev().find_map(|end| {
-            let all = Pattern::ending_at(name, end).filter_map(|pattern| pattern.series(dir));
+            let all = NamePattern::ending_at(name, end).filter_map(|pattern| pattern.series(dir));
             let plural = all.filter(|series| series.names.len() > 1 || series.beyond_gap.is_some());
             plural.max_by_key(|series| {
                 (series.names.len(), series.pattern.is_delimited(), series.pattern.counter.len() == 2)
@@ -54,7 +55,7 @@ impl Series {
     }
 }
 
-impl Pattern {
+impl NamePattern {
     /// Every reading of `name` with a counter that ends at `end`.
     fn ending_at(name: &[u8], end: usize) -> impl Iterator<Item = Self> {
         let readings = (1..=end.min(MAX_WIDTH)).flat_map(|width| [(width, LETTERS), (width, HEXADECIMAL)]);
@@ -70,7 +71,7 @@ impl Pattern {
         })
     }
 
-    /// The reading of a name that is a part's on its face: `xab`, `a.tar.gz.part-ab`, `a.002`.
+    /// The pattern of a name that is plainly a volume's: `xab`, `a.tar.gz.open_volume-ab`, `a.002`.
     pub fn evident(name: &[u8]) -> Option<Self> {
         Self::ending_at(name, name.len()).find(|pattern| {
             let follows_type =
@@ -96,11 +97,12 @@ impl Pattern {
         self.counter.len() == 1 && !self.suffix.is_empty()
     }
 
+    /// Whether the counter is set off from what precedes it, by punctuation or by "part".
     fn is_delimited(&self) -> bool {
         self.prefix.last().is_none_or(|last| !last.is_ascii_alphanumeric()) || self.prefix.ends_with(b"part")
     }
 
-    /// The name without the counter and what only leads up to it: `a.gz` for `a.gz.part-aa`.
+    /// The name without the counter and what only leads up to it: `a.gz` for `a.gz.open_volume-aa`.
     pub fn whole_name(&self) -> Vec<u8> {
         fn trimmed(name: &[u8]) -> &[u8] {
             &name[..name.iter().rposition(|byte| !b".-_ ".contains(byte)).map_or(0, |last| last + 1)]
@@ -129,7 +131,7 @@ impl Pattern {
         self.first(dir).is_some()
     }
 
-    /// The name of the first part, as it would most likely be.
+    /// The name of the first volume, as it would most likely be.
     pub fn first_name(&self) -> OsString {
         self.name(&self.usual_first())
     }
@@ -138,11 +140,14 @@ impl Pattern {
         self.name(&self.incremented(&self.counter))
     }
 
+    /// The counter that the series most likely starts with: `001` for numbered volumes, or else the
+    /// lowest.
     fn usual_first(&self) -> Vec<u8> {
         let lowest = self.lowest(self.counter.len());
         if self.is_numbered_volume() { self.incremented(&lowest) } else { lowest }
     }
 
+    /// The file name that has `counter` in place of this one's.
     fn name(&self, counter: &[u8]) -> OsString {
         OsString::from_vec([&self.prefix, counter, &self.suffix].concat())
     }
@@ -151,11 +156,12 @@ impl Pattern {
         dir.stat(self.name(counter)).is_ok_and(|found| found.is_some())
     }
 
+    /// The lowest counter of `width` digits, such as `aa` or `00`.
     fn lowest(&self, width: usize) -> Vec<u8> {
         vec![self.digits[0]; width]
     }
 
-    /// The files from the first on. `None` if there is no first.
+    /// Collects the files of this pattern from the first on. `None` if there is no first.
     fn series(mut self, dir: &Dir) -> Option<Series> {
         let mut counter = self.first(dir).or_else(|| self.earliest(dir))?;
         if self.digits == HEXADECIMAL {

@@ -1,7 +1,7 @@
-//! Between a header's method and flags (APPNOTE 4.4.4, 4.4.5) and the coders that they stand for.
+//! Translates between a header's flags and compression method (APPNOTE 4.4.4, 4.4.5) and packfs's coders.
 
 use super::extra;
-use super::header::{Common, Flags};
+use super::header::{CommonFields, GeneralPurposeFlags};
 use crate::base::bytes::Put;
 use crate::base::error::{Error, Result};
 use crate::codec::Coder;
@@ -24,22 +24,26 @@ const OLD_ZSTD: u16 = 20;
 const ZSTD: u16 = 93;
 const XZ: u16 = 95;
 const PPMD: u16 = 98;
-/// The real method is in the extra field.
+/// Stands in for the real method, which is then in WinZip's extra field.
 const WINZIP_AES: u16 = 99;
 
 /// The version of WinZip's scheme that has no CRC, which would give a short file away.
 const AE_2: u8 = 2;
 
 /// How much of a compressed stream holds its parameters.
-pub const HEAD: usize = 9;
+pub const STREAM_HEAD_LEN: usize = 9;
 
+/// How a member is encrypted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cipher {
+    /// Traditional PKWARE encryption (6.1), also known as ZipCrypto.
     Traditional,
+    /// WinZip's AE-1 or AE-2 (appendix E).
     Aes(WinZipAes),
 }
 
 impl Cipher {
+    /// How many bytes the cipher adds to a member's data.
     pub fn overhead(self) -> u64 {
         match self {
             Self::Traditional => ZipCrypto::OVERHEAD,
@@ -47,7 +51,8 @@ impl Cipher {
         }
     }
 
-    /// Only the traditional cipher has a `check` byte.
+    /// The coder for this cipher. `check` is the last byte of the encryption header (6.1.6), which only
+    /// the traditional cipher has.
     pub fn coder(self, check: u8) -> Coder {
         match self {
             Self::Traditional => Coder::ZipCrypto(ZipCrypto { check }),
@@ -67,19 +72,24 @@ impl From<ZipCipher> for Cipher {
     }
 }
 
-/// How a member is packed.
+/// How a member is compressed and encrypted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Coding {
+    /// The compression method (4.4.5); under WinZip's AES, the real one.
     pub method: u16,
-    flags: Flags,
+    flags: GeneralPurposeFlags,
+    /// `None` also for a cipher that packfs does not know.
     pub cipher: Option<Cipher>,
+    /// Whether the CRC-32 field is filled in. AE-2 leaves it zero.
     pub has_crc: bool,
 }
 
 impl Coding {
-    pub fn of(header: &Common) -> Self {
+    pub fn of(header: &CommonFields) -> Self {
         let plain = Self { method: header.method, flags: header.flags, cipher: None, has_crc: true };
-        if !header.flags.contains(Flags::ENCRYPTED) || header.flags.contains(Flags::STRONG_ENCRYPTION) {
+        if !header.flags.contains(GeneralPurposeFlags::ENCRYPTED)
+            || header.flags.contains(GeneralPurposeFlags::STRONG_ENCRYPTION)
+        {
             return plain;
         }
         match (header.method, header.extra.get(extra::WINZIP_AES)) {
@@ -96,8 +106,9 @@ impl Coding {
         }
     }
 
+    /// Whether the member is encrypted in a way that packfs cannot decrypt.
     pub fn has_unknown_cipher(self) -> bool {
-        self.flags.contains(Flags::ENCRYPTED) && self.cipher.is_none()
+        self.flags.contains(GeneralPurposeFlags::ENCRYPTED) && self.cipher.is_none()
     }
 
     pub fn is_stored(self) -> bool {
@@ -110,7 +121,7 @@ impl Coding {
 
     /// Whether the packed bytes are the data itself.
     pub fn is_plain(self) -> bool {
-        self.is_stored() && !self.flags.contains(Flags::ENCRYPTED)
+        self.is_stored() && !self.flags.contains(GeneralPurposeFlags::ENCRYPTED)
     }
 
     /// The packed bytes that the cipher adds.
@@ -118,6 +129,7 @@ impl Coding {
         self.cipher.map_or(0, Cipher::overhead)
     }
 
+    /// Whether packfs can decode the member.
     pub fn is_known(self) -> bool {
         !matches!(self.coder(None), Coder::Unknown { .. })
     }
@@ -127,18 +139,19 @@ impl Coding {
         matches!(self.method, BZIP2 | LZMA | PPMD)
     }
 
-    /// The coder that compresses. Without the `head` of its stream it has the usual parameters.
-    pub fn coder(self, head: Option<[u8; HEAD]>) -> Coder {
+    /// The coder for the compression method. Without the `head` of its stream it has the usual
+    /// parameters.
+    pub fn coder(self, head: Option<[u8; STREAM_HEAD_LEN]>) -> Coder {
         let unknown = |name: String| Coder::Unknown { name, streams: 1 };
         match self.method {
             _ if self.has_unknown_cipher() => unknown("PKWARE's strong encryption".into()),
-            _ if self.flags.contains(Flags::PATCHED) => unknown("PKWARE's patched data".into()),
+            _ if self.flags.contains(GeneralPurposeFlags::PATCHED) => unknown("PKWARE's patched data".into()),
             STORE => Coder::Copy,
             SHRINK => Coder::Shrink,
             2..=5 => Coder::Reduce { factor: self.method as u8 - 1 },
             IMPLODE => Coder::Implode {
-                large_window: self.flags.contains(Flags::OPTION_1),
-                literal_tree: self.flags.contains(Flags::OPTION_2),
+                large_window: self.flags.contains(GeneralPurposeFlags::OPTION_1),
+                literal_tree: self.flags.contains(GeneralPurposeFlags::OPTION_2),
             },
             DEFLATE => Coder::Deflate(Deflate::default()),
             DEFLATE64 => Coder::Deflate64(Deflate::default()),
@@ -164,10 +177,10 @@ impl Coding {
     }
 }
 
-/// Makes `header` say that its member has `crc` and went through `coder` and `cipher`.
-pub fn record(header: &mut Common, coder: &Coder, cipher: Option<Cipher>, crc: u32) -> Result<()> {
+/// Sets the method, flags, version and CRC of `header` for data that went through `coder` and `cipher`.
+pub fn set_coding(header: &mut CommonFields, coder: &Coder, cipher: Option<Cipher>, crc: u32) -> Result<()> {
     // The versions are those of 4.4.3.2.
-    (header.method, header.version_needed) = match coder {
+    let (method, version_needed) = match coder {
         Coder::Copy => (STORE, 10),
         Coder::Deflate(_) => (DEFLATE, 20),
         Coder::Deflate64(_) => (DEFLATE64, 21),
@@ -177,10 +190,12 @@ pub fn record(header: &mut Common, coder: &Coder, cipher: Option<Cipher>, crc: u
         Coder::ZipPpmd(_) => (PPMD, 63),
         _ => return Err(Error::unsupported(format!("a zip cannot hold {coder}"))),
     };
+    header.method = method;
+    header.version_needed = version_needed;
     header.crc = crc;
-    header.flags &= Flags::UTF8;
-    header.flags.set(Flags::OPTION_1, header.method == LZMA);
-    header.flags.set(Flags::ENCRYPTED, cipher.is_some());
+    header.flags &= GeneralPurposeFlags::UTF8;
+    header.flags.set(GeneralPurposeFlags::OPTION_1, header.method == LZMA);
+    header.flags.set(GeneralPurposeFlags::ENCRYPTED, cipher.is_some());
     header.extra.remove(extra::WINZIP_AES);
     match cipher {
         None => {}
@@ -189,7 +204,8 @@ pub fn record(header: &mut Common, coder: &Coder, cipher: Option<Cipher>, crc: u
             let mut field = Vec::new();
             field.put_u16(AE_2.into()).put(b"AE").put_u8(aes as u8).put_u16(header.method);
             header.extra.set(extra::WINZIP_AES, &field);
-            (header.method, header.crc) = (WINZIP_AES, 0);
+            header.method = WINZIP_AES;
+            header.crc = 0;
             header.version_needed = header.version_needed.max(51);
         }
     }
@@ -197,6 +213,7 @@ pub fn record(header: &mut Common, coder: &Coder, cipher: Option<Cipher>, crc: u
 }
 
 /// Whether the traditional cipher's check byte comes from the time, the CRC being unknown at first.
-pub fn checks_by_time(header: &Common) -> bool {
-    header.flags.contains(Flags::DATA_DESCRIPTOR) && Coding::of(header).cipher == Some(Cipher::Traditional)
+pub fn checks_by_time(header: &CommonFields) -> bool {
+    header.flags.contains(GeneralPurposeFlags::DATA_DESCRIPTOR)
+        && Coding::of(header).cipher == Some(Cipher::Traditional)
 }

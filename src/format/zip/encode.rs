@@ -5,7 +5,7 @@
 use std::io::{self, Read, Write};
 
 use super::coding::Cipher;
-use super::plan::Recipe;
+use super::plan::EncodeSettings;
 use crate::base::bytes::{Checksum, Tee};
 use crate::base::error::Result;
 use crate::base::parallel::Cores;
@@ -15,45 +15,61 @@ use crate::codec::{Coder, Encoding};
 use crate::format::{Job, Scratch};
 use crate::graph::Graph;
 
-pub struct Encoded {
-    /// The recipe's, or Copy if that gained nothing.
+/// A member's compressed and encrypted data, waiting to be written.
+pub struct EncodedMember {
+    /// The coder that was used: the planned one, or Copy if that gained nothing.
     pub coder: Coder,
     pub crc: u32,
-    pub packed: u64,
-    /// `None` where the packed bytes are the item's own, which are read again rather than kept.
+    pub compressed_size: u64,
+    /// Holds the data. `None` where that is the item's own bytes, which are read again rather than kept.
     scratch: Option<Scratch>,
 }
 
-pub struct Encoder<'a> {
+/// Encodes the items of one save. The threads share it.
+pub struct MemberEncoder<'a> {
     pub job: &'a Job<'a>,
     pub cores: &'a Cores,
     pub keys: &'a Keyring,
 }
 
-impl Encoder<'_> {
-    pub fn encode(&self, item: usize, recipe: &Recipe) -> Result<Encoded> {
+impl MemberEncoder<'_> {
+    /// Encodes the item with index `item`, and falls back on storing it if `settings` allows that and the
+    /// coder gains nothing.
+    pub fn encode(&self, item: usize, settings: &EncodeSettings) -> Result<EncodedMember> {
         // The traditional cipher starts with a byte of the CRC.
-        let check = match recipe.cipher {
+        let check = match settings.cipher {
             Some(Cipher::Traditional) => Checksum::of(self.job.read(item))?.value().to_be_bytes()[0],
             _ => 0,
         };
-        let cipher = recipe.cipher.map(|cipher| cipher.coder(check));
+        let cipher = settings.cipher.map(|cipher| cipher.coder(check));
         let size = self.job.items[item].size;
         let encoded =
-            self.run(Metered(self.job.read(item), self.job.progress), size, &recipe.coder, &cipher)?;
-        let if_stored = size + recipe.cipher.map_or(0, Cipher::overhead);
-        if recipe.may_store && recipe.coder != Coder::Copy && encoded.packed >= if_stored {
+            self.run(Metered(self.job.read(item), self.job.progress), size, &settings.coder, &cipher)?;
+        let if_stored = size + settings.cipher.map_or(0, Cipher::overhead);
+        if settings.may_store && settings.coder != Coder::Copy && encoded.compressed_size >= if_stored {
             drop(encoded);
             return self.run(self.job.read(item), size, &Coder::Copy, &cipher);
         }
         Ok(encoded)
     }
 
-    fn run(&self, data: impl Read, size: u64, coder: &Coder, cipher: &Option<Coder>) -> Result<Encoded> {
+    /// Passes `size` bytes of `data` through `coder` and then `cipher`.
+    fn run(
+        &self,
+        data: impl Read,
+        size: u64,
+        coder: &Coder,
+        cipher: &Option<Coder>,
+    ) -> Result<EncodedMember> {
         let graph = Graph::chain([coder].into_iter().chain(cipher).cloned().collect())?;
         let coder = coder.clone();
         if graph.is_plain() {
-            return Ok(Encoded { coder, crc: Checksum::of(data)?.value(), packed: size, scratch: None });
+            return Ok(EncodedMember {
+                coder,
+                crc: Checksum::of(data)?.value(),
+                compressed_size: size,
+                scratch: None,
+            });
         }
         let (mut data, mut scratch) = (Tee(data, Checksum::default()), self.job.scratch());
         graph.encode(
@@ -61,11 +77,16 @@ impl Encoder<'_> {
             &mut [&mut scratch],
             Encoding { size, cores: self.cores, keys: self.keys },
         )?;
-        Ok(Encoded { coder, crc: data.1.value(), packed: scratch.len(), scratch: Some(scratch) })
+        Ok(EncodedMember {
+            coder,
+            crc: data.1.value(),
+            compressed_size: scratch.len(),
+            scratch: Some(scratch),
+        })
     }
 
     /// Writes the packed bytes of what [`Self::encode`] made of `item`.
-    pub fn deliver(&self, item: usize, encoded: Encoded, out: &mut impl Write) -> Result<()> {
+    pub fn write_data(&self, item: usize, encoded: EncodedMember, out: &mut impl Write) -> Result<()> {
         match encoded.scratch {
             Some(scratch) => scratch.drain_into(out),
             None => Ok(io::copy(&mut self.job.read(item), out).map(drop)?),

@@ -3,10 +3,11 @@
 use std::io::Read;
 use std::ops::Range;
 
-use super::coding::{self, Coding, HEAD};
+use super::coding::{self, Coding, STREAM_HEAD_LEN};
 use super::extra;
 use super::header::{
-    CentralHeader, DESCRIPTOR_SIGNATURE, Flags, IN_ZIP64, LocalHeader, MAX_DESCRIPTOR, narrowed,
+    CentralDirectoryHeader, DESCRIPTOR_SIGNATURE, GeneralPurposeFlags, IN_ZIP64, LocalFileHeader,
+    MAX_DESCRIPTOR_LEN, narrowed,
 };
 use crate::base::bytes::{Bytes, Checksum, checked_sum};
 use crate::base::error::{Cause, Error, Result};
@@ -15,51 +16,60 @@ use crate::cache::{Blocks, Check};
 use crate::graph::{Block, Decoding, Graph};
 use crate::source::Source;
 
-pub struct Member {
+/// What stays in memory of one member. The rest is read from its headers when needed.
+pub struct ZipMember {
     /// Its positions in the source, from its local header up to whatever is next.
     pub span: Range<u64>,
-    pub packed: u64,
+    /// The compressed size according to the central directory. It includes what a cipher adds.
+    pub compressed_size: u64,
+    /// The address behind its decoded bytes, which start where those of the member before it end.
     end_address: u64,
     pub crc: u32,
     /// Where its header is in the central directory.
-    pub record: u32,
+    pub header_offset: u32,
     pub coding: Coding,
 }
 
-/// One block for each entry, in the order of the central directory.
-pub struct Members {
-    pub list: Vec<Member>,
+/// An archive's members, in the order of the central directory. The cache reads each as one block.
+pub struct MemberTable {
+    pub list: Vec<ZipMember>,
     pub source: Source,
     pub decoding: Decoding,
 }
 
-impl Members {
-    /// Adds the member whose header is at `record` in the directory.
-    pub fn push(&mut self, header: &CentralHeader, record: u64, span: Range<u64>) -> Result<()> {
+impl MemberTable {
+    /// Adds the member whose header is at `header_offset` in the central directory.
+    pub fn push(
+        &mut self,
+        header: &CentralDirectoryHeader,
+        header_offset: u64,
+        span: Range<u64>,
+    ) -> Result<()> {
         limits::check_entries(self.list.len() as u64 + 1)?;
         memory::try_reserve("the central directory", &mut self.list, 1)?;
-        let placement = header.placement();
+        let sizes_and_offset = header.sizes_and_offset();
         // An empty file is never read. One whose CRC or local header says otherwise gets a byte, so
         // that it fails.
         let coding = Coding::of(&header.common);
         let lost_its_size = if coding.has_crc {
-            header.common.crc != 0 && placement.packed > 0
+            header.common.crc != 0 && sizes_and_offset.compressed_size > 0
         } else {
-            placement.size == 0 && self.local_size(span.start, placement.packed).is_ok_and(|size| size > 0)
+            sizes_and_offset.uncompressed_size == 0
+                && self.local_size(span.start, sizes_and_offset.compressed_size).is_ok_and(|size| size > 0)
         };
-        let size = placement.size.max(lost_its_size.into());
-        self.list.push(Member {
+        let size = sizes_and_offset.uncompressed_size.max(lost_its_size.into());
+        self.list.push(ZipMember {
             span,
-            packed: placement.packed,
+            compressed_size: sizes_and_offset.compressed_size,
             end_address: checked_sum(self.list.last().map_or(0, |last| last.end_address), size)?,
             crc: header.common.crc,
-            record: record as u32,
+            header_offset: header_offset as u32,
             coding,
         });
         Ok(())
     }
 
-    /// Gives members other sizes, each named by its index.
+    /// Changes uncompressed sizes, given as pairs of index and size, and moves later addresses to match.
     pub fn resize(&mut self, mut sizes: Vec<(usize, u64)>) -> Result<()> {
         if sizes.is_empty() {
             return Ok(());
@@ -88,6 +98,7 @@ impl Members {
         Ok(())
     }
 
+    /// A member's uncompressed size.
     pub fn size(&self, index: usize) -> u64 {
         let range = self.range(index);
         range.end - range.start
@@ -98,48 +109,50 @@ impl Members {
     }
 
     /// A member's local header, and the positions of its packed bytes, which lie within its span.
-    pub fn local_header(&self, index: usize) -> Result<(LocalHeader, Range<u64>)> {
+    pub fn local_header(&self, index: usize) -> Result<(LocalFileHeader, Range<u64>)> {
         let member = &self.list[index];
-        let header = LocalHeader::read(&self.source, member.span.start)?;
+        let header = LocalFileHeader::read(&self.source, member.span.start)?;
         let start = member.span.start + header.len();
         let overrun = || Error::damaged("a member runs into what follows it");
         let room = member.span.end.checked_sub(start).ok_or_else(overrun)?;
-        // Where the directory overstates the packed size, the checksum judges what there is.
-        let packed = if member.packed <= room {
-            member.packed
+        // Where the central directory overstates the packed size, the checksum judges what there is.
+        let compressed_size = if member.compressed_size <= room {
+            member.compressed_size
         } else if member.coding.is_stored() {
             self.size(index) + member.coding.overhead()
-        } else if (1..=room).contains(&header.packed()) {
-            header.packed()
+        } else if (1..=room).contains(&header.compressed_size()) {
+            header.compressed_size()
         } else {
             room
         };
-        if packed > room { Err(overrun()) } else { Ok((header, start..start + packed)) }
+        if compressed_size > room { Err(overrun()) } else { Ok((header, start..start + compressed_size)) }
     }
 
     /// The decoded size that the member at `start` has in its local header or its data descriptor.
-    fn local_size(&self, start: u64, packed: u64) -> Result<u64> {
-        let header = LocalHeader::read(&self.source, start)?;
-        if !header.0.flags.contains(Flags::DATA_DESCRIPTOR) {
-            return Ok(header.size());
+    fn local_size(&self, start: u64, compressed_size: u64) -> Result<u64> {
+        let header = LocalFileHeader::read(&self.source, start)?;
+        if !header.0.flags.contains(GeneralPurposeFlags::DATA_DESCRIPTOR) {
+            return Ok(header.uncompressed_size());
         }
-        let mut descriptor =
-            self.source.bytes_up_to(checked_sum(start + header.len(), packed)?, MAX_DESCRIPTOR)?;
-        descriptor.resize(MAX_DESCRIPTOR as usize, 0);
+        let mut descriptor = self
+            .source
+            .bytes_up_to(checked_sum(start + header.len(), compressed_size)?, MAX_DESCRIPTOR_LEN)?;
+        descriptor.resize(MAX_DESCRIPTOR_LEN as usize, 0);
         let mut fields = Bytes(descriptor.strip_prefix(&DESCRIPTOR_SIGNATURE).unwrap_or(&descriptor));
         let (_crc, first, second) = (fields.u32()?, fields.u64()?, fields.u64()?);
         // Writers differ in when they use 8 bytes a size. The packed size, which is known, tells.
-        let is_wide = first == packed && (header.0.extra.get(extra::ZIP64).is_some() || !is_record(second));
+        let is_wide =
+            first == compressed_size && (header.0.extra.get(extra::ZIP64).is_some() || !is_record(second));
         Ok(if is_wide { second } else { first >> 32 })
     }
 
     /// Where a member really ends, which may be before the end of its span.
     pub fn end_of(&self, index: usize) -> Result<u64> {
-        let (LocalHeader(header), data) = self.local_header(index)?;
+        let (LocalFileHeader(header), data) = self.local_header(index)?;
         let span_end = self.list[index].span.end;
-        if !header.flags.contains(Flags::DATA_DESCRIPTOR) {
+        if !header.flags.contains(GeneralPurposeFlags::DATA_DESCRIPTOR) {
             return Ok(data.end);
-        } else if span_end - data.end <= MAX_DESCRIPTOR {
+        } else if span_end - data.end <= MAX_DESCRIPTOR_LEN {
             return Ok(span_end);
         }
         let is_signed = self.source.bytes(data.end, 4)? == DESCRIPTOR_SIGNATURE;
@@ -151,15 +164,16 @@ impl Members {
     /// Fails if the member's cipher can tell from its header that the password is not its own.
     pub fn try_password(&self, index: usize, decoding: &Decoding) -> Result<()> {
         match self.list[index].coding.cipher {
-            Some(_) => self.block_with(index, None)?.decoder_of(1, decoding).map(drop),
+            Some(_) => self.block_with_head(index, None)?.decoder_of(1, decoding).map(drop),
             None => Ok(()),
         }
     }
 
-    /// Whether a member decodes to its checksum, or at least to `enough` bytes.
+    /// Whether a member decodes to its checksum, or at least to `enough`
+    /// bytes.
     pub fn decodes(&self, index: usize, decoding: &Decoding, enough: u64) -> Result<bool> {
         let wanted = if self.size(index) <= enough { u64::MAX } else { enough };
-        let decoder = self.block_using(index, decoding).and_then(|block| block.decoder(decoding));
+        let decoder = self.block_with_keys(index, decoding).and_then(|block| block.decoder(decoding));
         match decoder.and_then(|decoder| Checksum::of(decoder.take(wanted))) {
             Ok(crc) => {
                 Ok(wanted < u64::MAX || self.crc(index).is_none_or(|expected| expected == crc.value()))
@@ -169,8 +183,9 @@ impl Members {
         }
     }
 
-    fn block_using(&self, index: usize, decoding: &Decoding) -> Result<Block> {
-        let block = self.block_with(index, None)?;
+    /// A member's block, with the coder's parameters read from its stream by the keys of `decoding`.
+    fn block_with_keys(&self, index: usize, decoding: &Decoding) -> Result<Block> {
+        let block = self.block_with_head(index, None)?;
         if !self.list[index].coding.has_crc {
             self.check_agreement(index, &block)?;
         }
@@ -178,13 +193,14 @@ impl Members {
             return Ok(block);
         }
         // Whatever keeps the head from being read, the decoder will run into it and report it.
-        self.block_with(index, self.head_of(&block, decoding).ok())
+        self.block_with_head(index, self.head_of(&block, decoding).ok())
     }
 
-    /// The coders are the compressor and then the cipher, if there is one.
-    pub fn block_with(&self, index: usize, head: Option<[u8; HEAD]>) -> Result<Block> {
-        let Member { coding, crc, .. } = self.list[index];
-        let (LocalHeader(header), data) = self.local_header(index)?;
+    /// A member's block, with the coder's parameters taken from `head` if that is given. The coders are
+    /// the compressor and then the cipher, if there is one.
+    pub fn block_with_head(&self, index: usize, head: Option<[u8; STREAM_HEAD_LEN]>) -> Result<Block> {
+        let ZipMember { coding, crc, .. } = self.list[index];
+        let (LocalFileHeader(header), data) = self.local_header(index)?;
         let (mut coders, mut sizes) = (vec![coding.coder(head)], vec![self.size(index)]);
         if let Some(cipher) = coding.cipher {
             let check = if coding::checks_by_time(&header) {
@@ -200,18 +216,20 @@ impl Members {
         Ok(Block { graph, source, packed: vec![data], sizes, digest: None })
     }
 
-    /// An authentication code covers the packed bytes, but not what the headers say of them.
+    /// Fails if the two headers of a member that has no CRC disagree on its method or size. Its
+    /// authentication code covers the packed bytes, but not what the headers say of them.
     fn check_agreement(&self, index: usize, block: &Block) -> Result<()> {
-        let Member { coding, ref span, .. } = self.list[index];
-        let (LocalHeader(header), data) = self.local_header(index)?;
+        let ZipMember { coding, ref span, .. } = self.list[index];
+        let (LocalFileHeader(header), data) = self.local_header(index)?;
         let agree = Coding::of(&header).method == coding.method
             && (!coding.is_stored() || block.sizes.first() == block.sizes.last())
             && self.local_size(span.start, data.end - data.start)? == self.size(index);
         if agree { Ok(()) } else { Err(Error::damaged("a member's headers disagree")) }
     }
 
-    fn head_of(&self, block: &Block, decoding: &Decoding) -> Result<[u8; HEAD]> {
-        let mut head = [0; HEAD];
+    /// The first bytes of a member's compressed stream, decrypted.
+    fn head_of(&self, block: &Block, decoding: &Decoding) -> Result<[u8; STREAM_HEAD_LEN]> {
+        let mut head = [0; STREAM_HEAD_LEN];
         if block.graph.is_encrypted() {
             block.decoder_of(1, decoding)?.read_exact(&mut head)?;
         } else {
@@ -226,7 +244,7 @@ fn is_record(bytes: u64) -> bool {
     matches!(bytes.to_le_bytes(), [b'P', b'K', 3, 4, ..] | [b'P', b'K', 1, 2, ..])
 }
 
-impl Blocks for Members {
+impl Blocks for MemberTable {
     fn count(&self) -> usize {
         self.list.len()
     }
@@ -236,7 +254,7 @@ impl Blocks for Members {
     }
 
     fn block(&self, index: usize) -> Result<Block> {
-        self.block_using(index, &self.decoding)
+        self.block_with_keys(index, &self.decoding)
     }
 
     fn extent(&self, block: usize) -> Option<Range<u64>> {

@@ -2,31 +2,35 @@
 //!
 //! The central directory is the truth about what the archive holds; a local header is read only
 //! to find its member's data. Each member is one entry and one block, with the same number.
-//! Only an archive that has lost its directory is read from its local headers.
+//! Only an archive that has lost its central directory is read from its local headers.
+//!
+//! Section numbers in this module are APPNOTE's. A "stub" is whatever precedes the archive in its file,
+//! such as a self-extractor. A "position" counts from the start of the source, and an "offset" is what a
+//! record stores, which may leave the stub out.
 
 mod alignment;
 mod attributes;
+mod central_directory;
 mod coding;
-mod directory;
 mod encode;
-mod end;
+mod eocd;
 mod extra;
 mod header;
 mod inherited_method;
-mod label;
 mod members;
+mod metadata;
 mod names;
 mod open;
 mod overlap;
 mod password;
 mod plan;
 mod salvage;
+mod scan;
 mod signatures;
 #[cfg(test)]
 mod tests;
 mod times;
-mod walk;
-mod wrap;
+mod wraparound;
 mod write;
 
 use std::ops::Range;
@@ -34,9 +38,9 @@ use std::sync::Arc;
 
 use jiff::tz::TimeZone;
 
-pub use end::{empty, volumes_before};
+pub use eocd::{empty, volumes_before};
 pub use open::open;
-pub use walk::first_local_header;
+pub use scan::first_local_header;
 
 use super::charset::Charset;
 use super::descriptor::Location;
@@ -45,35 +49,39 @@ use crate::base::error::Result;
 use crate::cache::Blocks;
 use crate::method::{InheritedMethod, Options};
 use crate::source::Source;
+use central_directory::CentralDirectory;
 use coding::Cipher;
-use directory::CentralDirectory;
-use end::End;
-use header::CentralHeader;
-use members::Members;
-use names::Names;
+use eocd::EndOfCentralDirectory;
+use header::CentralDirectoryHeader;
+use members::MemberTable;
+use names::NameCodec;
 
+/// An open zip.
 struct Zip {
-    members: Arc<Members>,
-    end: End,
+    members: Arc<MemberTable>,
+    eocd: EndOfCentralDirectory,
     /// The central directory, if it had to be made from the local headers.
     rebuilt: Option<Vec<u8>>,
-    names: Names,
+    names: NameCodec,
+    /// The time zone in which MS-DOS times are read and written.
     zone: TimeZone,
-    /// That of the last encrypted member.
+    /// The cipher of the last encrypted member, which new members inherit.
     cipher: Option<Cipher>,
 }
 
 /// Whether there is an end record that leads to a central directory.
 pub fn is_zip(source: &Source) -> Result<bool> {
-    Ok(End::find(source)?.is_some())
+    Ok(EndOfCentralDirectory::find(source)?.is_some())
 }
 
-/// A zip starts with a local header, behind a marker if it was meant to be split (APPNOTE 8.5.3, 8.5.4).
+/// Whether `head` starts like a zip. A zip starts with a local header, behind a marker if it was meant to
+/// be split (APPNOTE 8.5.3, 8.5.4).
 pub fn probe(head: &[u8]) -> bool {
     [&b"PK\x03\x04"[..], b"PK\x07\x08PK", b"PK00PK"].iter().any(|magic| head.starts_with(magic))
 }
 
-/// Extra fields hold the owners and exact times, but EPUB and OpenDocument allow `mimetype` none.
+/// Which of an item's metadata a zip keeps. Extra fields hold the owners and exact times, but EPUB and
+/// OpenDocument allow `mimetype` none.
 pub fn fidelity(item: &Item) -> Option<Fidelity> {
     let has_extra_fields = item.path != b"mimetype";
     Some(Fidelity {
@@ -85,28 +93,29 @@ pub fn fidelity(item: &Item) -> Option<Fidelity> {
     })
 }
 
-/// Finds the zip that ends `source`, which takes a pass over its directory unless it starts the file.
+/// Finds the zip that ends `source`, which takes a pass over its central directory unless it starts the file.
 pub fn locate(source: &Source) -> Result<Option<Location>> {
-    let Some(end) = End::find(source)? else { return Ok(None) };
-    let mut start = end.directory.start;
-    let mut directory = CentralDirectory::new(source, &end.directory);
+    let Some(eocd) = EndOfCentralDirectory::find(source)? else { return Ok(None) };
+    let mut start = eocd.central_directory.start;
+    let mut central_directory = CentralDirectory::new(source, &eocd.central_directory);
     while start > 0 {
-        match directory.next_header() {
-            Ok(Some(header)) => start = start.min(end.position_of(&header.placement(), source)),
+        match central_directory.next_header() {
+            Ok(Some(header)) => start = start.min(eocd.position_of(&header.sizes_and_offset(), source)),
             Err(error) if !error.is_damage() => return Err(error),
             // Damage is for `open` to report.
             _ => break,
         }
     }
-    Ok(Some(Location { start, counts_prefix: end.shift == 0, end: end.comment.end }))
+    Ok(Some(Location { start, counts_prefix: eocd.shift == 0, end: eocd.comment.end }))
 }
 
 impl Zip {
-    fn directory(&self) -> CentralDirectory<'_> {
-        CentralDirectory::of(&self.members.source, &self.end, self.rebuilt.as_deref())
+    fn central_directory(&self) -> CentralDirectory<'_> {
+        CentralDirectory::of(&self.members.source, &self.eocd, self.rebuilt.as_deref())
     }
 
-    fn entry(&self, header: &CentralHeader, addresses: Range<u64>) -> Entry {
+    /// The entry that `header` describes, whose data is at `addresses`.
+    fn entry(&self, header: &CentralDirectoryHeader, addresses: Range<u64>) -> Entry {
         let mut path = self.names.path(header);
         let kind = attributes::kind(header, &path);
         path.pop_if(|last| *last == b'/');
@@ -121,10 +130,12 @@ impl Zip {
 
 impl Reader for Zip {
     fn entries(&self, visit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<()> {
-        let mut directory = self.directory();
-        self.members.list.iter().enumerate().try_for_each(|(index, member)| {
-            visit(self.entry(&directory.header_at(member.record.into())?, self.members.range(index)))
-        })
+        let mut central_directory = self.central_directory();
+        for (index, member) in self.members.list.iter().enumerate() {
+            let header = central_directory.header_at(member.header_offset.into())?;
+            visit(self.entry(&header, self.members.range(index)))?;
+        }
+        Ok(())
     }
 
     fn dominant_method(&self) -> Option<InheritedMethod> {
@@ -140,7 +151,7 @@ impl Reader for Zip {
     }
 
     fn append_offset(&self) -> Option<u64> {
-        Some(self.end.directory.start)
+        Some(self.eocd.central_directory.start)
     }
 }
 

@@ -1,14 +1,14 @@
-//! Gives each member its own span of the file, and tells a slip in a header from a zip bomb.
+//! Gives each member its own span of the file, and tells a wrong size in a header from a zip bomb.
 //!
-//! No decoder ever reads past its member's span, so a small archive cannot pass for a huge one by
-//! sharing its bytes. Where the directory says that members overlap, it is a slip if each member is
+//! No decoder ever reads past its member's span, so a small archive cannot pass for a huge one by sharing
+//! its bytes. Where the central directory says that members overlap, it is merely wrong if each member is
 //! whole within its own span, and a bomb if one needs the bytes of another.
 
 use std::collections::HashMap;
 
-use super::directory::CentralDirectory;
-use super::header::LocalHeader;
-use super::members::{Member, Members};
+use super::central_directory::CentralDirectory;
+use super::header::LocalFileHeader;
+use super::members::{MemberTable, ZipMember};
 use crate::base::error::{Error, Result};
 use crate::base::memory;
 
@@ -17,43 +17,47 @@ const MAX_DECODED: usize = 8;
 
 /// Ends each span where the next one starts, and drops repeated records.
 ///
-/// Until then every span ends at the directory. Returns what is wrong, if that rules out a save.
-pub fn delimit(members: &mut Members, directory: &mut CentralDirectory<'_>) -> Result<Option<&'static str>> {
+/// Until then every span ends at the central directory. Returns what is wrong, if that rules out a save.
+pub fn assign_spans(
+    members: &mut MemberTable,
+    central_directory: &mut CentralDirectory<'_>,
+) -> Result<Option<&'static str>> {
     let mut order = file_order(&members.list)?;
-    if drop_repeats(members, &order, directory)? {
+    if drop_repeats(members, &order, central_directory)? {
         order = file_order(&members.list)?;
     }
     let list = &members.list;
-    let has_slips = order.iter().any(|index| overruns(&list[*index as usize]))
+    let has_overlaps = order.iter().any(|index| overruns(&list[*index as usize]))
         || order.windows(2).any(|pair| min_end(&list[pair[0] as usize]) > list[pair[1] as usize].span.start);
-    if has_slips {
-        order = owners(members, &order, directory)?;
+    if has_overlaps {
+        order = keep_header_owners(members, &order, central_directory)?;
     }
     let last_end = members.list.first().map_or(0, |member| member.span.end);
     for pair in order.windows(2) {
         members.list[pair[0] as usize].span.end = members.list[pair[1] as usize].span.start;
     }
-    if has_slips {
-        check_slips(members, &order, last_end)?;
+    if has_overlaps {
+        check_overlaps(members, &order, last_end)?;
     }
     Ok(if order.len() < members.list.len() {
         Some("its central directory lists members that are not there")
     } else {
-        has_slips.then_some("its central directory gives some members a wrong size")
+        has_overlaps.then_some("its central directory gives some members a wrong size")
     })
 }
 
 /// Where a member would end if its local header had no name.
-fn min_end(member: &Member) -> u64 {
-    (member.span.start + LocalHeader::FIXED).saturating_add(member.packed)
+fn min_end(member: &ZipMember) -> u64 {
+    (member.span.start + LocalFileHeader::FIXED_LEN).saturating_add(member.compressed_size)
 }
 
-fn overruns(member: &Member) -> bool {
+/// Whether a member's stated size takes it past the end of its span.
+fn overruns(member: &ZipMember) -> bool {
     min_end(member) > member.span.end
 }
 
-/// The members that start before the directory, by position.
-fn file_order(list: &[Member]) -> Result<Vec<u32>> {
+/// The indexes of the members that start before the central directory, sorted by position.
+fn file_order(list: &[ZipMember]) -> Result<Vec<u32>> {
     let mut order = Vec::new();
     memory::try_reserve("the central directory", &mut order, list.len())?;
     order.extend((0..list.len() as u32).filter(|index| !list[*index as usize].span.is_empty()));
@@ -62,7 +66,11 @@ fn file_order(list: &[Member]) -> Result<Vec<u32>> {
 }
 
 /// Keeps the first of the records that give the same data the same name. Returns whether any went.
-fn drop_repeats(members: &mut Members, order: &[u32], directory: &mut CentralDirectory<'_>) -> Result<bool> {
+fn drop_repeats(
+    members: &mut MemberTable,
+    order: &[u32],
+    central_directory: &mut CentralDirectory<'_>,
+) -> Result<bool> {
     let member = |index: &u32| &members.list[*index as usize];
     let mut repeats = Vec::new();
     for sharers in order.chunk_by(|a, b| member(a).span.start == member(b).span.start) {
@@ -71,7 +79,7 @@ fn drop_repeats(members: &mut Members, order: &[u32], directory: &mut CentralDir
         }
         let mut name_of_data = HashMap::new();
         for index in sharers {
-            let name = directory.header_at(member(index).record.into())?.common.name;
+            let name = central_directory.header_at(member(index).header_offset.into())?.common.name;
             let size = members.size(*index as usize);
             // Empty members share nothing, so any number of names may have the same offset.
             let key = (member(index).crc, size, if size == 0 { name.clone() } else { Vec::new() });
@@ -87,15 +95,21 @@ fn drop_repeats(members: &mut Members, order: &[u32], directory: &mut CentralDir
     Ok(!repeats.is_empty())
 }
 
-/// Those of `order` that have a local header of their own. The others get an empty span.
-fn owners(members: &mut Members, order: &[u32], directory: &mut CentralDirectory<'_>) -> Result<Vec<u32>> {
+/// Returns the members of `order` that have a local header of their own, and empties the others' spans.
+fn keep_header_owners(
+    members: &mut MemberTable,
+    order: &[u32],
+    central_directory: &mut CentralDirectory<'_>,
+) -> Result<Vec<u32>> {
     let (list, mut owners) = (&members.list, Vec::new());
     for sharers in order.chunk_by(|a, b| list[*a as usize].span.start == list[*b as usize].span.start) {
         let start = list[sharers[0] as usize].span.start;
-        let Some(LocalHeader(local)) = LocalHeader::read_if_there(&members.source, start)? else { continue };
+        let Some(LocalFileHeader(local)) = LocalFileHeader::read_if_there(&members.source, start)? else {
+            continue;
+        };
         for &index in sharers {
-            let record = list[index as usize].record.into();
-            if sharers.len() == 1 || directory.header_at(record)?.common.name == local.name {
+            let record = list[index as usize].header_offset.into();
+            if sharers.len() == 1 || central_directory.header_at(record)?.common.name == local.name {
                 owners.push(index);
                 break;
             }
@@ -113,18 +127,19 @@ fn owners(members: &mut Members, order: &[u32], directory: &mut CentralDirectory
     Ok(owners)
 }
 
-/// Refuses the archive if a member needs the bytes of the next. `last_end` is where the directory starts.
-fn check_slips(members: &mut Members, order: &[u32], last_end: u64) -> Result<()> {
+/// Refuses the archive if a member needs the bytes of the next, and corrects sizes from the local
+/// headers. `last_end` is where the central directory starts.
+fn check_overlaps(members: &mut MemberTable, order: &[u32], last_end: u64) -> Result<()> {
     let (mut sizes, mut decoded) = (Vec::new(), 0);
     for index in order.iter().map(|index| *index as usize) {
         let member = &members.list[index];
         if !overruns(member) {
             continue;
         }
-        let local = LocalHeader::read(&members.source, member.span.start)?;
+        let local = LocalFileHeader::read(&members.source, member.span.start)?;
         let room = (member.span.end - member.span.start).saturating_sub(local.len());
-        let is_whole = if local.0.crc == member.crc && (1..=room).contains(&local.packed()) {
-            sizes.push((index, local.size()));
+        let is_whole = if local.0.crc == member.crc && (1..=room).contains(&local.compressed_size()) {
+            sizes.push((index, local.uncompressed_size()));
             true
         } else if member.coding.is_stored() {
             members.size(index).saturating_add(member.coding.overhead()) <= room
@@ -134,7 +149,7 @@ fn check_slips(members: &mut Members, order: &[u32], last_end: u64) -> Result<()
         } else {
             true
         };
-        // One that runs into the directory is damaged, and says nothing of the others.
+        // One that runs into the central directory is damaged, and says nothing of the others.
         if !is_whole && min_end(member) <= last_end {
             return Err(bomb());
         }

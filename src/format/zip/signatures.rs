@@ -6,16 +6,16 @@ use crate::base::bytes::Bytes;
 use crate::base::error::Result;
 use crate::source::Source;
 
-/// An APK Signing Block is its size, its contents, its size again and this.
+/// Ends an APK Signing Block, which is its size, its contents, its size again and this.
 const APK_MAGIC: &[u8] = b"APK Sig Block 42";
 const APK_FOOTER: u64 = 8 + APK_MAGIC.len() as u64;
-/// Zeros before it make it start a page.
+/// The limit on the zeros that precede a signing block to make it start a page.
 const MAX_APK_PADDING: u64 = 16 << 10;
 
 /// TorrentZip's comment is this and the CRC of the central directory.
 const TORRENTZIP: &[u8] = b"TORRENTZIPPED-";
 
-/// `gap`, which ends at the directory, without an APK Signing Block and its padding.
+/// `gap`, which ends at the central directory, without an APK Signing Block and its padding.
 pub fn without_signing_block(source: &Source, gap: Range<u64>) -> Result<Range<u64>> {
     if gap.end - gap.start < APK_FOOTER {
         return Ok(gap);

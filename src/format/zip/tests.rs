@@ -121,5 +121,5 @@ fn a_zip_in_the_comment_is_not_taken_for_the_archive() {
 
 #[test]
 fn a_member_takes_little_memory() {
-    assert!(size_of::<members::Member>() <= 48);
+    assert!(size_of::<members::ZipMember>() <= 48);
 }

@@ -1,4 +1,5 @@
-//! An entry's times. The header has one in local time (APPNOTE 4.4.6); extra fields have better ones.
+//! Reads and writes an entry's times. The header has one in local time (APPNOTE 4.4.6); extra fields have
+//! better ones.
 //!
 //! Reading takes the most precise. Writing updates every field that is there, so that they agree.
 
@@ -8,8 +9,8 @@ use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
 use super::coding;
-use super::extra::{self, Extra};
-use super::header::Common;
+use super::extra::{self, ExtraFields};
+use super::header::CommonFields;
 use crate::base::bytes::{Bytes, Put};
 use crate::base::time::Timestamp;
 
@@ -26,7 +27,8 @@ const NTFS_TIMES_LEN: u16 = 24;
 /// Modified, accessed and created: the order of both the NTFS field and the extended timestamp.
 pub type Times = [Option<Timestamp>; 3];
 
-pub fn read(header: &Common, zone: &TimeZone) -> Times {
+/// Reads each time from the most precise field that has it.
+pub fn read(header: &CommonFields, zone: &TimeZone) -> Times {
     // Seconds that overflow in 2038 look like those before 1970. The DOS date tells which they are.
     let is_late = DOS_EPOCH + (header.date >> 9) as i16 >= 2038;
     let seconds = |field: &mut Bytes<'_>| {
@@ -42,17 +44,18 @@ pub fn read(header: &Common, zone: &TimeZone) -> Times {
             let mut field = Bytes(field);
             [1, 2, 4].map(|bit| if present & bit == 0 { None } else { seconds(&mut field) })
         });
-    let old_unix = OLD_UNIX_FIELDS.into_iter().find_map(|kind| header.extra.get(kind)).map(|field| {
-        let mut field = Bytes(field);
-        let accessed = seconds(&mut field);
-        [seconds(&mut field), accessed, None]
-    });
+    let old_unix =
+        OLD_UNIX_FIELDS.into_iter().find_map(|header_id| header.extra.get(header_id)).map(|field| {
+            let mut field = Bytes(field);
+            let accessed = seconds(&mut field);
+            [seconds(&mut field), accessed, None]
+        });
     let best = |which: usize| [ntfs, extended, old_unix].into_iter().find_map(|times| times?[which]);
     [best(0).or_else(|| from_dos(header.date, header.time, zone)), best(1), best(2)]
 }
 
 /// The NTFS field, and where in it the times are.
-fn ntfs_times(extra: &Extra) -> Option<(&[u8], Range<usize>)> {
+fn ntfs_times(extra: &ExtraFields) -> Option<(&[u8], Range<usize>)> {
     let field = extra.get(extra::NTFS)?;
     let mut attributes = Bytes(field.get(4..)?);
     loop {
@@ -65,6 +68,7 @@ fn ntfs_times(extra: &Extra) -> Option<(&[u8], Range<usize>)> {
     }
 }
 
+/// Converts an MS-DOS date and time in `zone`. `None` if they name no valid moment.
 fn from_dos(date: u16, time: u16, zone: &TimeZone) -> Option<Timestamp> {
     let (year, month, day) = (DOS_EPOCH + (date >> 9) as i16, (date >> 5 & 15) as i8, (date & 31) as i8);
     let (hour, minute, second) = ((time >> 11) as i8, (time >> 5 & 63) as i8, (time & 31) as i8 * 2);
@@ -72,7 +76,8 @@ fn from_dos(date: u16, time: u16, zone: &TimeZone) -> Option<Timestamp> {
     Some(Timestamp::new(zone.to_timestamp(local).ok()?.as_second(), 0))
 }
 
-/// Rounds up to an even second, as Info-ZIP does, so that a file never looks newer than its member.
+/// Converts to an MS-DOS date and time. It rounds up to an even second, as Info-ZIP does, so that a file
+/// never looks newer than its member.
 fn to_dos(time: Timestamp, zone: &TimeZone) -> (u16, u16) {
     let instant = jiff::Timestamp::from_second(time.seconds().clamp(0, 1 << 33).saturating_add(1) & !1);
     let local = zone.to_datetime(instant.unwrap_or_default());
@@ -91,8 +96,8 @@ fn to_seconds(time: Timestamp) -> i64 {
     time.seconds().clamp(i32::MIN.into(), u32::MAX.into())
 }
 
-/// Sets the time of modification in the header itself, and makes a better place that [`update`] fills.
-pub fn set_modified(header: &mut Common, modified: Timestamp, zone: &TimeZone) {
+/// Sets the MS-DOS time of modification, and adds a more precise extra field for [`update`] to fill in.
+pub fn set_modified(header: &mut CommonFields, modified: Timestamp, zone: &TimeZone) {
     let (date, time) = to_dos(modified, zone);
     header.date = date;
     if !coding::checks_by_time(header) {
@@ -110,7 +115,7 @@ pub fn set_modified(header: &mut Common, modified: Timestamp, zone: &TimeZone) {
 }
 
 /// Makes room for NTFS times. A time of zero is one that is not stored.
-fn add_ntfs(extra: &mut Extra) {
+fn add_ntfs(extra: &mut ExtraFields) {
     if ntfs_times(extra).is_none() {
         let mut field = Vec::new();
         field.put_u32(0).put_u16(NTFS_TIMES_TAG).put_u16(NTFS_TIMES_LEN).put(&[0; NTFS_TIMES_LEN as usize]);
@@ -119,7 +124,7 @@ fn add_ntfs(extra: &mut Extra) {
 }
 
 /// Stores those of `times` that the NTFS field lacks.
-pub fn complete_ntfs(extra: &mut Extra, times: Times) {
+pub fn complete_ntfs(extra: &mut ExtraFields, times: Times) {
     add_ntfs(extra);
     for (place, time) in ntfs_places(extra).zip(times) {
         if let (Some(time), [0, 0, 0, 0, 0, 0, 0, 0]) = (time, &*place) {
@@ -128,13 +133,14 @@ pub fn complete_ntfs(extra: &mut Extra, times: Times) {
     }
 }
 
-fn ntfs_places(extra: &mut Extra) -> impl Iterator<Item = &mut [u8]> {
+/// The eight bytes of each time in the NTFS field, if there is one.
+fn ntfs_places(extra: &mut ExtraFields) -> impl Iterator<Item = &mut [u8]> {
     let range = ntfs_times(extra).map_or(0..0, |(_, range)| range);
     extra.get_mut(extra::NTFS).unwrap_or_default()[range].chunks_mut(8)
 }
 
 /// Writes the given times into each extra field that holds them. It adds no time of access.
-pub fn update(extra: &mut Extra, modified: Option<Timestamp>, accessed: Option<Timestamp>) {
+pub fn update(extra: &mut ExtraFields, modified: Option<Timestamp>, accessed: Option<Timestamp>) {
     let times = [modified, accessed, None];
     let put = |field: &mut [u8], at: usize, time: Option<Timestamp>| {
         if let (Some(place), Some(seconds)) = (field.get_mut(at..at + 4), time.map(to_seconds)) {
@@ -143,10 +149,12 @@ pub fn update(extra: &mut Extra, modified: Option<Timestamp>, accessed: Option<T
     };
     if let Some([present, field @ ..]) = extra.get_mut(extra::EXTENDED_TIMESTAMP) {
         let stored = (0..3).filter(|which| *present >> which & 1 != 0);
-        stored.enumerate().for_each(|(place, which)| put(field, 4 * place, times[which]));
+        for (place, which) in stored.enumerate() {
+            put(field, 4 * place, times[which]);
+        }
     }
-    for kind in OLD_UNIX_FIELDS {
-        if let Some(field) = extra.get_mut(kind) {
+    for header_id in OLD_UNIX_FIELDS {
+        if let Some(field) = extra.get_mut(header_id) {
             put(field, 0, accessed);
             put(field, 4, modified);
         }

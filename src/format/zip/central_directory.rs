@@ -3,24 +3,27 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use super::end::End;
-use super::header::CentralHeader;
+use super::eocd::EndOfCentralDirectory;
+use super::header::CentralDirectoryHeader;
 use crate::base::error::{Error, Result};
 use crate::source::Source;
 
-/// A digital signature (APPNOTE 4.3.13) may follow the last header.
-const SIGNATURE_RECORD: [u8; 4] = *b"PK\x05\x05";
+/// Starts the digital signature (APPNOTE 4.3.13), which may follow the last header.
+const DIGITAL_SIGNATURE: [u8; 4] = *b"PK\x05\x05";
 
 /// Bytes read at once when going forward, and after a jump.
 const WINDOW: u64 = 256 << 10;
 const SMALL_WINDOW: u64 = 1 << 10;
 
-/// Offsets count from the start of the directory.
+/// A buffered reader of central directory headers. Its offsets count from the first header.
 pub struct CentralDirectory<'a> {
     source: &'a Source,
+    /// The central directory's positions in the source.
     range: Range<u64>,
+    /// The buffered bytes, which start at `window_offset`.
     window: Cow<'a, [u8]>,
     window_offset: u64,
+    /// The offset behind the last header read.
     next: u64,
 }
 
@@ -29,11 +32,11 @@ impl<'a> CentralDirectory<'a> {
         Self { source, range: range.clone(), window: Cow::default(), window_offset: 0, next: 0 }
     }
 
-    /// The one that `end` leads to, unless one was `rebuilt` in memory.
-    pub fn of(source: &'a Source, end: &End, rebuilt: Option<&'a [u8]>) -> Self {
+    /// Reads the central directory that `eocd` leads to, or the one `rebuilt` in memory if that is given.
+    pub fn of(source: &'a Source, eocd: &EndOfCentralDirectory, rebuilt: Option<&'a [u8]>) -> Self {
         match rebuilt {
             Some(bytes) => Self { window: bytes.into(), ..Self::new(source, &(0..bytes.len() as u64)) },
-            None => Self::new(source, &end.directory),
+            None => Self::new(source, &eocd.central_directory),
         }
     }
 
@@ -42,24 +45,26 @@ impl<'a> CentralDirectory<'a> {
         self.next
     }
 
-    /// `None` behind the last header.
-    pub fn next_header(&mut self) -> Result<Option<CentralHeader>> {
-        if self.next == self.len() || self.bytes(self.next, 4)? == SIGNATURE_RECORD {
+    /// Reads the header behind the last one read. `None` when there are no more.
+    pub fn next_header(&mut self) -> Result<Option<CentralDirectoryHeader>> {
+        if self.next == self.len() || self.bytes(self.next, 4)? == DIGITAL_SIGNATURE {
             return Ok(None);
         }
         self.header_at(self.next).map(Some)
     }
 
-    pub fn header_at(&mut self, offset: u64) -> Result<CentralHeader> {
-        let len = CentralHeader::len_of(self.bytes(offset, CentralHeader::FIXED)?)?;
+    /// Reads the header at `offset`, from which [`Self::next_header`] then goes on.
+    pub fn header_at(&mut self, offset: u64) -> Result<CentralDirectoryHeader> {
+        let len = CentralDirectoryHeader::len_of(self.bytes(offset, CentralDirectoryHeader::FIXED_LEN)?)?;
         self.next = offset + len;
-        CentralHeader::parse(self.bytes(offset, len)?)
+        CentralDirectoryHeader::parse(self.bytes(offset, len)?)
     }
 
     fn len(&self) -> u64 {
         self.range.end - self.range.start
     }
 
+    /// Returns `len` bytes at `offset`, and refills the window if it does not hold them.
     fn bytes(&mut self, offset: u64, len: u64) -> Result<&[u8]> {
         if offset + len > self.len() {
             return Err(Error::damaged("the central directory ends within a header"));

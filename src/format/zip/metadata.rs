@@ -1,26 +1,28 @@
 //! Puts an item's name and metadata into its two headers, and touches nothing that has not changed.
 
-use super::header::{CentralHeader, Flags, LocalHeader};
+use super::header::{CentralDirectoryHeader, GeneralPurposeFlags, LocalFileHeader};
 use super::{Zip, attributes, extra, names, times};
 use crate::base::error::Result;
 use crate::format::{Changes, Item, Kind};
 use crate::method::Options;
 
-pub struct Headers {
-    pub central: CentralHeader,
-    pub local: LocalHeader,
+/// The two headers of one member, which are edited together.
+pub struct HeaderPair {
+    pub central: CentralDirectoryHeader,
+    pub local: LocalFileHeader,
 }
 
-impl Headers {
-    /// Those of a new member, still blank.
+impl HeaderPair {
+    /// Blank headers, for a new member.
     pub fn new() -> Self {
-        let mut central = CentralHeader::default();
+        let mut central = CentralDirectoryHeader::default();
         central.version_made_by = 63;
-        Self { central, local: LocalHeader::default() }
+        Self { central, local: LocalFileHeader::default() }
     }
 
-    /// The sizes must be set already, since they have a say in an entry's kind.
-    pub fn label(&mut self, zip: &Zip, item: &Item, options: &Options, is_encoded: bool) -> Result<()> {
+    /// Stores whatever has changed of `item`'s name and metadata. `is_encoded` says that the data is
+    /// written anew. The sizes must be set already, since they have a say in an entry's kind.
+    pub fn apply_item(&mut self, zip: &Zip, item: &Item, options: &Options, is_encoded: bool) -> Result<()> {
         self.set_name_and_mode(zip, item, options)?;
         self.set_times(zip, item, options, is_encoded);
         if item.changes.contains(Changes::OWNER) {
@@ -34,16 +36,17 @@ impl Headers {
             }
         }
         if item.changes.intersects(Changes::MODE | Changes::NAME | Changes::DATA) {
-            attributes::update_local_copy(&mut self.local.0.extra, &self.central);
+            attributes::update_xl_field(&mut self.local.0.extra, &self.central);
             self.central.common.extra.remove(extra::LOCAL_ATTRIBUTES);
         }
         Ok(())
     }
 
+    /// Stores the changed times, and a creation time if the options ask for one.
     fn set_times(&mut self, zip: &Zip, item: &Item, options: &Options, is_encoded: bool) {
         let metadata = &item.metadata;
-        let modified = metadata.modified.filter(|_| item.changes.contains(Changes::MODIFIED));
-        let accessed = metadata.accessed.filter(|_| item.changes.contains(Changes::ACCESSED));
+        let modified = if item.changes.contains(Changes::MODIFIED) { metadata.modified } else { None };
+        let accessed = if item.changes.contains(Changes::ACCESSED) { metadata.accessed } else { None };
         // Info-ZIP has these two in the local header only, where the mount does not look.
         let [_, old_accessed, old_created] = times::read(&self.local.0, &zip.zone);
         for header in [&mut self.central.common, &mut self.local.0] {
@@ -72,6 +75,8 @@ impl Headers {
         attributes::set_owners(&mut self.local.0.extra, uid, gid);
     }
 
+    /// Stores a changed name, kind or mode. They go together because a mode makes Unix the entry's host,
+    /// and the host decides how the name is read.
     pub fn set_name_and_mode(&mut self, zip: &Zip, item: &Item, options: &Options) -> Result<()> {
         let central = &mut self.central;
         let old_path = zip.names.path(central);
@@ -99,10 +104,10 @@ impl Headers {
             _ => return Ok(()),
         };
         let name = zip.names.store(&path, options)?;
-        let was_flagged = central.common.flags.contains(Flags::UTF8);
+        let was_flagged = central.common.flags.contains(GeneralPurposeFlags::UTF8);
         name.apply(&mut central.common);
         name.apply(&mut self.local.0);
-        if central.common.flags.contains(Flags::UTF8) != was_flagged {
+        if central.common.flags.contains(GeneralPurposeFlags::UTF8) != was_flagged {
             zip.names.convert_comment(central);
         }
         Ok(())
