@@ -17,6 +17,7 @@ impl<'a> Bytes<'a> {
         self.0.is_empty()
     }
 
+    /// Consumes the next `len` bytes.
     pub fn take(&mut self, len: impl TryInto<usize>) -> Result<&'a [u8]> {
         let split = len.try_into().ok().and_then(|len| self.0.split_at_checked(len));
         let (taken, rest) = split.ok_or_else(|| Error::damaged("a header ends too early"))?;
@@ -46,7 +47,8 @@ impl<'a> Bytes<'a> {
         self.array().map(u64::from_le_bytes)
     }
 
-    /// Seven bits a byte, low bits first, with the top bit set on all bytes but the last.
+    /// Reads an unsigned LEB128 number: seven bits a byte, low bits first, with the top bit set on all
+    /// bytes but the last.
     #[inline]
     pub fn varint(&mut self) -> Result<u64> {
         let mut value = 0;
@@ -60,7 +62,7 @@ impl<'a> Bytes<'a> {
         Err(Error::damaged("a number in a header is too long"))
     }
 
-    /// A varint length, then that many bytes.
+    /// Reads a varint length, then that many bytes.
     pub fn counted(&mut self) -> Result<&'a [u8]> {
         let len = self.varint()?;
         self.take(len)
@@ -95,6 +97,7 @@ pub trait Put {
         self.put_u8(value as u8)
     }
 
+    /// Appends a varint length, then the bytes.
     fn put_counted(&mut self, bytes: &[u8]) -> &mut Self {
         self.put_varint(bytes.len() as u64).put(bytes)
     }
@@ -163,7 +166,7 @@ impl<I: Iterator<Item: Read>> Read for Chain<I> {
 pub struct Checksum(pub crc32fast::Hasher);
 
 impl Checksum {
-    /// Of all that `input` has.
+    /// Computes the CRC of all that `input` has.
     pub fn of(mut input: impl Read) -> Result<Self> {
         let mut crc = Self::default();
         io::copy(&mut input, &mut crc)?;
@@ -186,7 +189,7 @@ impl Write for Checksum {
     }
 }
 
-/// Gives the second a copy of what passes through the first.
+/// A reader or writer that also writes all that passes through it to a second writer.
 pub struct Tee<A, B>(pub A, pub B);
 
 impl<A: Read, B: Write> Read for Tee<A, B> {

@@ -17,6 +17,7 @@ use nix::unistd::{self, UnlinkatFlags};
 use super::error::{About, Cause, Result};
 use super::text::shown;
 
+/// One change on disk, as an [`Observer`] is told of it.
 #[derive(Debug)]
 #[cfg_attr(not(test), expect(dead_code, reason = "only the tests' observers read a step"))]
 pub enum Step<'a> {
@@ -30,10 +31,12 @@ pub enum Step<'a> {
     Sync { file: &'a File },
 }
 
+/// A test's callback for each step. An error from it fails the step.
 #[cfg(test)]
 pub type Watch = std::sync::Arc<dyn Fn(Step<'_>) -> Result<()> + Send + Sync>;
 
-/// Hears of each step before it happens, and may refuse it. Outside tests it is nothing at all.
+/// The hook for fault injection: it is told of each step before it happens, and may fail it. Outside
+/// tests it is empty.
 #[derive(Clone, Default)]
 pub struct Observer(#[cfg(test)] pub Option<Watch>);
 
@@ -48,7 +51,7 @@ impl Observer {
         Ok(())
     }
 
-    /// Whether bytes may bypass [`Step::Write`].
+    /// Whether nothing observes, so that bytes may bypass [`Step::Write`].
     fn is_absent(&self) -> bool {
         #[cfg(test)]
         return self.0.is_none();
@@ -57,6 +60,7 @@ impl Observer {
     }
 }
 
+/// An open directory, in which files are reached by `openat` and its kin rather than by path.
 pub struct Dir {
     handle: File,
     path: PathBuf,
@@ -75,7 +79,7 @@ impl Dir {
         &self.path
     }
 
-    /// A handle that can be synced and locked.
+    /// Opens the directory for reading, which gives a handle that can be synced and locked.
     pub fn reopen(&self) -> Result<File> {
         self.open_with(".".as_ref(), OFlag::O_RDONLY | OFlag::O_DIRECTORY)
     }
@@ -90,6 +94,7 @@ impl Dir {
         self.open_with(name.as_ref(), OFlag::O_RDONLY | OFlag::O_NONBLOCK)
     }
 
+    /// Opens an existing file for reading and writing. A symbolic link is refused.
     pub fn open_to_write(&self, name: impl AsRef<OsStr>) -> Result<DiskFile> {
         let file = self.open_with(name.as_ref(), OFlag::O_RDWR | OFlag::O_NOFOLLOW)?;
         Ok(DiskFile { file, observer: self.observer.clone() })
@@ -109,6 +114,7 @@ impl Dir {
         self.open_with(".".as_ref(), OFlag::O_RDWR | OFlag::O_TMPFILE).or_else(|_| self.create_and_unlink())
     }
 
+    /// Makes a file with no name on a filesystem that lacks `O_TMPFILE`.
     fn create_and_unlink(&self) -> Result<File> {
         let name = OsString::from(format!(".packfs-{}", super::text::hex(&super::secret::random::<8>()?)));
         let file = self.open_with(&name, OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_EXCL)?;
@@ -116,7 +122,7 @@ impl Dir {
         Ok(file)
     }
 
-    /// `None` if nothing has that name. Links are not followed.
+    /// Looks up a name with `fstatat`. `None` if nothing has that name. Links are not followed.
     pub fn stat(&self, name: impl AsRef<OsStr>) -> Result<Option<FileStat>> {
         match stat::fstatat(self, name.as_ref(), AtFlags::AT_SYMLINK_NOFOLLOW) {
             Err(Errno::ENOENT) => Ok(None),
@@ -130,7 +136,7 @@ impl Dir {
         Ok(fcntl::renameat(self, from, self, to)?)
     }
 
-    /// Succeeds if the file is gone already.
+    /// Unlinks a file, and succeeds if it is gone already.
     pub fn remove(&self, name: impl AsRef<OsStr>) -> Result<()> {
         let name = name.as_ref();
         if self.stat(name)?.is_some() {
@@ -140,6 +146,7 @@ impl Dir {
         Ok(())
     }
 
+    /// Makes the directory's entries durable, with `fsync` or else `syncfs`.
     pub fn sync(&self) -> Result<()> {
         self.observer.before(Step::SyncDir { dir: &self.path })?;
         match self.reopen().and_then(|dir| Ok(dir.sync_all()?)) {
@@ -165,13 +172,14 @@ impl AsFd for Dir {
     }
 }
 
+/// A file that is open for writing, and announces each change to its [`Observer`].
 pub struct DiskFile {
     file: File,
     observer: Observer,
 }
 
 impl DiskFile {
-    /// For reading, locking and setting attributes.
+    /// The file itself, for reading, locking and setting attributes.
     pub fn file(&self) -> &File {
         &self.file
     }
@@ -185,7 +193,8 @@ impl DiskFile {
         Ok(self.file.write_all_at(data, offset)?)
     }
 
-    /// Copies inside the kernel, which shares the disk blocks where the filesystem can.
+    /// Copies `len` bytes from offset `from` of `source` to offset `to`. It tries `copy_file_range`,
+    /// which shares the disk blocks where the filesystem can.
     pub fn copy_from(&self, source: &File, from: u64, to: u64, len: u64) -> Result<()> {
         let (mut read_at, mut write_at) = (from as i64, to as i64);
         let end = (from + len) as i64;
@@ -200,11 +209,11 @@ impl DiskFile {
         }
         let mut buffer = vec![0; (end - read_at).min(1 << 20) as usize];
         while read_at < end {
-            let piece = &mut buffer[..(end - read_at).min(1 << 20) as usize];
-            source.read_exact_at(piece, read_at as u64)?;
-            self.write_at(piece, write_at as u64)?;
-            read_at += piece.len() as i64;
-            write_at += piece.len() as i64;
+            let chunk = &mut buffer[..(end - read_at).min(1 << 20) as usize];
+            source.read_exact_at(chunk, read_at as u64)?;
+            self.write_at(chunk, write_at as u64)?;
+            read_at += chunk.len() as i64;
+            write_at += chunk.len() as i64;
         }
         Ok(())
     }
@@ -214,7 +223,7 @@ impl DiskFile {
         Ok(self.file.set_len(len)?)
     }
 
-    /// Gives a range's space back to the filesystem; it reads as zeros afterwards.
+    /// Punches a hole: gives a range's space back to the filesystem. It reads as zeros afterwards.
     pub fn punch(&self, offset: u64, len: u64) -> Result<()> {
         self.observer.before(Step::Punch { file: &self.file, offset, len })?;
         let mode = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;

@@ -7,6 +7,7 @@ use std::io;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// The kind of an [`Error`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Cause {
     /// The command line or the mount options are wrong.
@@ -29,6 +30,7 @@ pub enum Cause {
     Os(i32),
 }
 
+/// A failure: its kind, and the message for the user.
 #[derive(Clone, Debug, thiserror::Error, serde::Serialize, serde::Deserialize)]
 #[error("{message}")]
 pub struct Error {
@@ -57,6 +59,7 @@ impl Error {
         Self::new(Cause::Unsupported, message)
     }
 
+    /// The error for an errno, with the system's text for it.
     pub fn os(errno: i32) -> Self {
         Self::new(Cause::Os(errno), nix::errno::Errno::from_raw(errno).desc())
     }

@@ -1,41 +1,42 @@
-//! What packfs refuses to believe of an archive. `docs/limits.md` lists these for users.
+//! The limits on what an archive may claim, which keep a hostile one from exhausting memory or time.
+//! `docs/limits.md` lists them for users.
 
 use std::fmt::Display;
 
 use super::error::{Error, Result};
 use super::text::{full_size, grouped, rounded_size};
 
-/// Decoded bytes of a 7z header, a zip central directory or an xz index.
+/// The most decoded bytes of a 7z header, a zip central directory or an xz index.
 pub const HEADER_SIZE: u64 = 2 << 30;
 
-/// Bytes that a tar's entries take in its catalog, and that the paths of implied directories add up to.
+/// The most bytes that a tar's entries take in its catalog, and that the paths of implied directories add up to.
 pub const LISTING_SIZE: usize = 1 << 30;
 
-/// Bytes of one tar entry's pax or GNU extension records.
+/// The most bytes of one tar entry's pax or GNU extension records.
 pub const TAR_EXTENSION_SIZE: u64 = 16 << 20;
 
-/// Entries of an archive, and files and directories of a mount.
+/// The most entries of an archive, and files and directories of a mount.
 pub const ENTRIES: usize = 20_000_000;
 
-/// Bytes of an entry's path.
+/// The most bytes of an entry's path.
 pub const PATH_LENGTH: usize = 65_535;
 
-/// Directories above an entry.
+/// The most directories above an entry.
 pub const PATH_DEPTH: usize = 4096;
 
-/// Bytes of one name in a directory.
+/// The most bytes of one name in a directory.
 pub const NAME_LENGTH: usize = 255;
 
-/// Bytes of a symbolic link's target: `PATH_MAX` less the terminator.
+/// The most bytes of a symbolic link's target: `PATH_MAX` less the terminator.
 pub const LINK_LENGTH: usize = 4095;
 
-/// Coders in one graph.
+/// The most coders in one graph.
 pub const CODERS: usize = 64;
 
-/// Memory of one block's decoders, unless `memlimit=` says otherwise.
+/// The most memory for one block's decoders, unless `memlimit=` says otherwise.
 pub const DECODER_MEMORY: u64 = 2560 << 20;
 
-/// Base-2 logarithm of the rounds that derive a 7z key. 7-Zip writes 19.
+/// The largest base-2 logarithm of the rounds that derive a 7z key. 7-Zip writes 19.
 pub const KEY_ROUNDS_LOG2: u8 = 24;
 
 /// Fails if `what`, such as "the 7z header", takes more than `limit` bytes.

@@ -12,24 +12,30 @@ use parking_lot::{Condvar, Mutex};
 
 use super::error::{Error, Result, catch_panic};
 
+/// How many threads this process can run at once.
 pub fn available_cores() -> usize {
     thread::available_parallelism().map_or(1, usize::from)
 }
 
+/// A counting semaphore of cores. Clones share it.
 #[derive(Clone)]
 pub struct Cores {
+    /// How many cores there are in all.
     count: usize,
     /// The bytes that all jobs together have to encode.
     work: u64,
-    free: Arc<(Mutex<Free>, Condvar)>,
+    free: Arc<(Mutex<Permits>, Condvar)>,
 }
 
-struct Free {
+/// The semaphore's state.
+struct Permits {
+    /// The cores that no thread holds.
     cores: usize,
+    /// The threads that wait for one.
     waiting: usize,
 }
 
-/// A core that nobody wanted, held until this is dropped.
+/// A core that was idle, held until this is dropped.
 pub struct Spare<'a>(&'a Cores);
 
 impl Spare<'_> {
@@ -50,7 +56,7 @@ impl Spare<'_> {
 
 impl Drop for Spare<'_> {
     fn drop(&mut self) {
-        self.0.give();
+        self.0.release();
     }
 }
 
@@ -58,7 +64,7 @@ impl Cores {
     /// The calling thread holds one of the `count` cores.
     pub fn new(count: usize) -> Self {
         let count = count.max(1);
-        let free = Mutex::new(Free { cores: count - 1, waiting: 0 });
+        let free = Mutex::new(Permits { cores: count - 1, waiting: 0 });
         Self { count, work: u64::MAX, free: Arc::new((free, Condvar::new())) }
     }
 
@@ -66,13 +72,14 @@ impl Cores {
         self.count
     }
 
-    /// Tells the sizes of the jobs that will share the cores.
+    /// Records the sizes of the jobs that will share the cores, for [`Self::is_dominant_job`].
     pub fn for_jobs(self, sizes: impl Iterator<Item = u64>) -> Self {
         Self { work: sizes.fold(0, u64::saturating_add), ..self }
     }
 
-    /// Whether a job of this size is so much of the work that it should use a second core, even at a loss.
-    pub fn would_idle_beside(&self, size: u64) -> bool {
+    /// Whether a job of this size is so much of the work that other cores would idle. It should then
+    /// use a second core, even inefficiently.
+    pub fn is_dominant_job(&self, size: u64) -> bool {
         self.count > 1 && size > self.work / 4 * 3
     }
 
@@ -90,42 +97,46 @@ impl Cores {
         })
     }
 
-    /// A core that no other thread holds or waits for.
+    /// Takes a core without waiting, if there is one that no other thread holds or waits for.
     pub fn spare(&self) -> Option<Spare<'_>> {
         let mut free = self.free.0.lock();
-        (free.cores > free.waiting).then(|| {
-            free.cores -= 1;
-            Spare(self)
-        })
+        if free.cores <= free.waiting {
+            return None;
+        }
+        free.cores -= 1;
+        Some(Spare(self))
     }
 
-    fn take(&self) {
+    /// Waits for a core, and takes it.
+    fn acquire(&self) {
         let (free, freed) = &*self.free;
         let mut free = free.lock();
         free.waiting += 1;
         freed.wait_while(&mut free, |free| free.cores == 0);
-        *free = Free { cores: free.cores - 1, waiting: free.waiting - 1 };
+        free.cores -= 1;
+        free.waiting -= 1;
     }
 
-    fn give(&self) {
+    /// Gives a core back.
+    fn release(&self) {
         let (free, freed) = &*self.free;
         free.lock().cores += 1;
         freed.notify_one();
     }
 
-    /// For a thread that holds no core: waits for one, and does `work` on it.
+    /// Waits for a core, and does `work` on it. The calling thread must hold none.
     pub fn run<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.take();
+        self.acquire();
         let result = catch_panic(work);
-        self.give();
+        self.release();
         result
     }
 
-    /// For a thread that holds a core: lets others have it during `wait`.
+    /// Lets other threads have the calling thread's core during `wait`.
     pub fn lend<T>(&self, wait: impl FnOnce() -> T) -> T {
-        self.give();
+        self.release();
         let result = wait();
-        self.take();
+        self.acquire();
         result
     }
 
@@ -139,39 +150,39 @@ impl Cores {
         work: impl Fn(&J) -> Result<T> + Sync,
         mut consume: impl FnMut(&J, T) -> Result<()>,
     ) -> Result<()> {
-        let board = Mutex::new(Board { started: 0, consumed: 0, finished: BTreeMap::new() });
+        let queue = Mutex::new(JobQueue { started: 0, consumed: 0, finished: BTreeMap::new() });
         let changed = Condvar::new();
         let claim = || {
-            let mut board = board.lock();
-            changed.wait_while(&mut board, |board| {
-                board.started < jobs.len() && board.started >= board.consumed + lead.max(self.count)
+            let mut queue = queue.lock();
+            changed.wait_while(&mut queue, |queue| {
+                queue.started < jobs.len() && queue.started >= queue.consumed + lead.max(self.count)
             });
-            board.started += 1;
-            (board.started <= jobs.len()).then_some(board.started - 1)
+            queue.started += 1;
+            (queue.started <= jobs.len()).then_some(queue.started - 1)
         };
         let worker = || {
             while let Some(index) = claim() {
                 let result = self.run(|| work(&jobs[index]));
-                let mut board = board.lock();
+                let mut queue = queue.lock();
                 if result.is_err() {
-                    board.started = board.started.max(jobs.len());
+                    queue.started = queue.started.max(jobs.len());
                 }
-                board.finished.insert(index, result);
+                queue.finished.insert(index, result);
                 changed.notify_all();
             }
         };
         let mut consume_all = || {
             for (index, job) in jobs.iter().enumerate() {
-                let mut board = board.lock();
-                board.consumed = index;
+                let mut queue = queue.lock();
+                queue.consumed = index;
                 changed.notify_all();
                 let result = loop {
-                    match board.finished.remove(&index) {
+                    match queue.finished.remove(&index) {
                         Some(result) => break result,
-                        None => changed.wait(&mut board),
+                        None => changed.wait(&mut queue),
                     }
                 };
-                drop(board);
+                drop(queue);
                 consume(job, result?)?;
             }
             Ok(())
@@ -184,7 +195,7 @@ impl Cores {
                     }
                     consume_all()
                 });
-                board.lock().started = jobs.len();
+                queue.lock().started = jobs.len();
                 changed.notify_all();
                 result
             })
@@ -192,34 +203,40 @@ impl Cores {
     }
 }
 
-struct Board<T> {
+/// The state that the threads of [`Cores::map_in_order`] share.
+struct JobQueue<T> {
+    /// The index of the next job to start. It is moved past the last to stop the workers.
     started: usize,
+    /// The index of the job that the consumer has reached.
     consumed: usize,
+    /// The results that wait for the consumer, by the index of their job.
     finished: BTreeMap<usize, Result<T>>,
 }
 
-/// Jobs that turn up one by one, run side by side, and finish in order. None outlives it.
+/// Runs jobs on threads as they are pushed, and returns their results in order. Dropping it cancels the
+/// jobs and waits for them.
 pub struct Pipeline<T> {
     cores: Cores,
     running: VecDeque<JoinHandle<Result<T>>>,
-    demand: Demand,
+    cancel: CancelToken,
 }
 
 /// Tells a long job whether its result is still wanted.
 #[derive(Clone, Default)]
-pub struct Demand {
-    has_ceased: Arc<AtomicBool>,
+pub struct CancelToken {
+    is_cancelled: Arc<AtomicBool>,
 }
 
-impl Demand {
+impl CancelToken {
+    /// Fails with `ECANCELED` once the pipeline has been dropped.
     pub fn check(&self) -> Result<()> {
-        if self.has_ceased.load(Relaxed) { Err(Error::os(libc::ECANCELED)) } else { Ok(()) }
+        if self.is_cancelled.load(Relaxed) { Err(Error::os(libc::ECANCELED)) } else { Ok(()) }
     }
 }
 
 impl<T> Drop for Pipeline<T> {
     fn drop(&mut self) {
-        self.demand.has_ceased.store(true, Relaxed);
+        self.cancel.is_cancelled.store(true, Relaxed);
         for job in self.running.drain(..) {
             let _ = self.cores.lend(|| job.join());
         }
@@ -228,20 +245,20 @@ impl<T> Drop for Pipeline<T> {
 
 impl<T: Send + 'static> Pipeline<T> {
     pub fn new(cores: &Cores) -> Self {
-        Self { cores: cores.clone(), running: VecDeque::new(), demand: Demand::default() }
+        Self { cores: cores.clone(), running: VecDeque::new(), cancel: CancelToken::default() }
     }
 
     /// Starts `job` on the caller's core, and returns when another is free.
     ///
     /// Waiting here keeps the caller from gathering input that no core can take yet.
-    pub fn push(&mut self, job: impl FnOnce(&Demand) -> Result<T> + Send + 'static) -> Result<()> {
-        let (cores, demand) = (self.cores.clone(), self.demand.clone());
+    pub fn push(&mut self, job: impl FnOnce(&CancelToken) -> Result<T> + Send + 'static) -> Result<()> {
+        let (cores, cancel) = (self.cores.clone(), self.cancel.clone());
         self.running.push_back(thread::Builder::new().name("encode".into()).spawn(move || {
-            let result = catch_panic(|| job(&demand));
-            cores.give();
+            let result = catch_panic(|| job(&cancel));
+            cores.release();
             result
         })?);
-        self.cores.take();
+        self.cores.acquire();
         Ok(())
     }
 
@@ -296,8 +313,8 @@ mod tests {
     fn a_dropped_pipeline_stops_its_jobs_and_waits_for_them() {
         let (cores, held) = (Cores::new(2), Arc::new(()));
         let (mut pipeline, holder) = (Pipeline::new(&cores), held.clone());
-        let endless = move |demand: &Demand| {
-            while demand.check().is_ok() {
+        let endless = move |cancel: &CancelToken| {
+            while cancel.check().is_ok() {
                 thread::yield_now();
             }
             Ok(holder)

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+/// The current step of a long operation, and how many of its bytes are done.
 #[derive(Default)]
 pub struct Progress {
     step: Mutex<&'static str>,
@@ -12,6 +13,7 @@ pub struct Progress {
     total: AtomicU64,
 }
 
+/// A copy of a [`Progress`] at one moment, which can be sent over the control socket.
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct ProgressReport {
     pub step: String,
@@ -20,25 +22,29 @@ pub struct ProgressReport {
 }
 
 impl Progress {
+    /// Starts a step of `total` bytes. `step` is the name that the user sees.
     pub fn begin(&self, step: &'static str, total: u64) {
         *self.step.lock() = step;
         self.done.store(0, Relaxed);
         self.total.store(total, Relaxed);
     }
 
+    /// Notes that nothing is under way.
     pub fn end(&self) {
         self.begin("", 0);
     }
 
+    /// Adds `bytes` to what is done.
     pub fn advance(&self, bytes: u64) {
         self.done.fetch_add(bytes, Relaxed);
     }
 
+    /// Raises what is done to `bytes`.
     pub fn reach(&self, bytes: u64) {
         self.done.fetch_max(bytes, Relaxed);
     }
 
-    /// `None` while nothing is under way.
+    /// The state at this moment. `None` while nothing is under way.
     pub fn reading(&self) -> Option<ProgressReport> {
         let step = *self.step.lock();
         let total = self.total.load(Relaxed);

@@ -8,6 +8,7 @@ use zeroize::Zeroizing;
 
 use super::error::{Cause, Error, Result};
 
+/// An AES-256 key, wiped when it is dropped.
 pub type Key = Zeroizing<[u8; 32]>;
 
 /// A password's bytes, wiped when the last clone goes.
@@ -34,6 +35,7 @@ pub fn wrong_password() -> Error {
     Error::new(Cause::Password, "wrong password")
 }
 
+/// Random bytes from the operating system, fit for keys and salts.
 pub fn random<const N: usize>() -> Result<[u8; N]> {
     let mut bytes = [0; N];
     getrandom::fill(&mut bytes).map_err(|error| Error::os(error.raw_os_error().unwrap_or(libc::EIO)))?;
@@ -49,6 +51,7 @@ impl CtrCipher {
         Self(Some(key))
     }
 
+    /// Whether there is a key.
     pub fn is_on(&self) -> bool {
         self.0.is_some()
     }

@@ -8,6 +8,7 @@ use std::path::Path;
 #[derive(Clone, Copy)]
 pub struct Escaped<'a>(pub &'a [u8]);
 
+/// Makes a path safe to print; see [`Escaped`].
 pub fn shown(path: &Path) -> Escaped<'_> {
     Escaped(path.as_os_str().as_bytes())
 }
@@ -39,11 +40,12 @@ pub fn some_of<'a>(names: impl IntoIterator<Item = &'a [u8]>) -> String {
     }
 }
 
-/// "1 file", "2 files".
+/// Writes a count with its noun: "1 file", "2 files".
 pub fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
+/// The suffixes of sizes, each with its power of two, largest first.
 const UNITS: [(char, u32); 5] = [('t', 40), ('g', 30), ('m', 20), ('k', 10), ('b', 0)];
 
 /// Parses a number of bytes with an optional unit: `b`, `k`, `m`, `g` or `t`.
@@ -56,7 +58,7 @@ pub fn parse_size(text: &str) -> Option<u64> {
 
 /// Parses plain digits; unlike `str::parse` it takes no sign.
 pub fn parse_number(text: &str) -> Option<u64> {
-    text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok())?
+    if text.bytes().all(|byte| byte.is_ascii_digit()) { text.parse().ok() } else { None }
 }
 
 /// Writes a size exactly, as [`parse_size`] reads it.

@@ -2,7 +2,8 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-/// Seconds since 1970, and nanoseconds forward from there. Packed, as every inode holds three.
+/// A point in time. Seconds since 1970, and nanoseconds forward from there. Packed, as every inode
+/// holds three.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(C, packed(4))]
 pub struct Timestamp {
@@ -11,7 +12,7 @@ pub struct Timestamp {
 }
 
 const NANOS_PER_SECOND: i128 = 1_000_000_000;
-/// A FILETIME counts ticks of 100 ns since 1601.
+/// The start of 1601, from which a FILETIME counts ticks of 100 ns, in nanoseconds since 1970.
 const FILETIME_EPOCH: i128 = -11_644_473_600 * NANOS_PER_SECOND;
 
 impl Timestamp {
@@ -33,14 +34,16 @@ impl Timestamp {
 
     /// The whole time, in nanoseconds since 1970.
     pub fn as_nanos(self) -> i128 {
-        i128::from(self.seconds()) * 1_000_000_000 + i128::from(self.nanos)
+        self.total_nanos()
     }
 
+    /// The time that is `total` nanoseconds after 1970. Seconds that do not fit are clamped.
     pub fn from_total_nanos(total: i128) -> Self {
         let seconds = total.div_euclid(NANOS_PER_SECOND).clamp(i64::MIN.into(), i64::MAX.into());
         Self::new(seconds as i64, total.rem_euclid(NANOS_PER_SECOND) as u32)
     }
 
+    /// The whole time, in nanoseconds since 1970.
     pub fn total_nanos(self) -> i128 {
         i128::from(self.seconds) * NANOS_PER_SECOND + i128::from(self.nanos)
     }
@@ -49,6 +52,7 @@ impl Timestamp {
         Self::from_total_nanos(FILETIME_EPOCH + i128::from(ticks) * 100)
     }
 
+    /// The time as a Windows FILETIME, rounded down and clamped to its range.
     pub fn to_filetime(self) -> u64 {
         ((self.total_nanos() - FILETIME_EPOCH) / 100).clamp(0, i64::MAX.into()) as u64
     }

@@ -12,14 +12,17 @@ use super::budget::Charge;
 use super::pump::{Engine, Turn, pump};
 use crate::base::error::{Error, Result};
 
-/// The skippable frame: its magic and length, the stream's packed size, "BR", and a hint of its size.
+/// The length of the skippable frame: its magic and length, the stream's packed size, "BR", and a hint
+/// of the decoded size.
 const FRAME_LEN: usize = 16;
+/// The frame's magic, and the length of its payload.
 const FRAME_START: &[u8] = b"\x50\x2a\x4d\x18\x08\0\0\0";
 
-/// WBITS ends within this many bytes, even for a large window, and no meta-block's header does.
+/// The bytes to feed before the window's size is known. WBITS (section 9.1) ends within them, even for
+/// a large window, and no meta-block's header does.
 const WINDOW_BITS_LEN: usize = 2;
 
-/// The prefix codes of a meta-block that has 256 of each kind.
+/// The memory for the prefix codes of a meta-block that has 256 of each kind.
 const MAX_TABLES: u64 = 3 << 20;
 
 /// MLEN's limit (section 9.2). The window grows by whole meta-blocks.
@@ -27,13 +30,14 @@ const MAX_META_BLOCK: u64 = 16 << 20;
 
 type State = BrotliState<StandardAlloc, StandardAlloc, StandardAlloc>;
 
+/// Decodes a bare stream or a run of framed ones. `size` only bounds the memory that is charged.
 pub fn decoder(mut input: Input, size: u64, charge: Charge) -> Result<Input> {
     let mut head = Vec::new();
     input.by_ref().take(FRAME_LEN as u64).read_to_end(&mut head)?;
     let is_framed = is_frame(&head);
     let frame = is_framed.then(Vec::new);
-    let engine = Brotli { state: new_state(), fed: 0, is_framed, frame, size, charge };
-    Ok(pump(Box::new(Cursor::new(head).chain(input)), engine))
+    let decoder = Brotli { state: new_state(), fed: 0, is_framed, frame, size, charge };
+    Ok(pump(Box::new(Cursor::new(head).chain(input)), decoder))
 }
 
 fn is_frame(bytes: &[u8]) -> bool {
@@ -44,18 +48,21 @@ fn new_state() -> Box<State> {
     Box::new(State::new(StandardAlloc::default(), StandardAlloc::default(), StandardAlloc::default()))
 }
 
+/// The decoder of the current stream, and the position among the frames.
 struct Brotli {
     state: Box<State>,
-    /// How much of the stream the state has had.
+    /// How many bytes of the current stream `state` has consumed.
     fed: usize,
     is_framed: bool,
     /// What has been read of the next skippable frame. `None` inside a stream.
     frame: Option<Vec<u8>>,
+    /// The decoded size of all streams together.
     size: u64,
     charge: Charge,
 }
 
 impl Brotli {
+    /// Consumes more of a skippable frame, of which `frame` has been read.
     fn skip_frame(&mut self, mut frame: Vec<u8>, input: &[u8]) -> Turn {
         let consumed = input.len().min(FRAME_LEN - frame.len());
         frame.extend_from_slice(&input[..consumed]);
@@ -99,6 +106,7 @@ impl Brotli {
         Turn { consumed, produced, ended }
     }
 
+    /// The most that the current stream's decoder allocates, once WBITS has been read.
     fn memory(&self) -> u64 {
         let window = 1 << self.state.window_bits.min(30);
         // The ring buffer jumps to the whole window once it has outgrown a quarter.
@@ -112,9 +120,9 @@ impl Engine for Brotli {
         match self.frame.take() {
             Some(frame) => self.skip_frame(frame, input),
             None => match self.decode(input, output) {
-                // A stream may end on bits that an earlier turn took.
-                turn if turn.is_stuck() && self.frame.is_some() => self.turn(input, output),
-                turn => turn,
+                // A stream may end on bits that an earlier step took.
+                step if step.is_stuck() && self.frame.is_some() => self.turn(input, output),
+                step => step,
             },
         }
     }

@@ -13,13 +13,13 @@ use crate::base::error::{Error, Result};
 use crate::base::limits::check_decoder_memory;
 use crate::base::memory::{check_available, out_of_memory};
 
-/// No decoder touches more memory than this for each byte of output. PPMd comes closest.
+/// The most memory that any decoder touches for each byte of output. PPMd comes closest.
 const MAX_TOUCHED_PER_BYTE: u64 = 64;
 
-/// Smaller charges are not compared with the free memory.
-const MIN_PROMISE: u64 = 4 << 20;
+/// The smallest charge that is reserved, and compared with the free memory.
+const MIN_RESERVATION: u64 = 4 << 20;
 
-/// Bytes that a mount's decoders have been granted and have yet to touch.
+/// The bytes that a mount's decoders have been granted and have yet to touch. Clones share the count.
 #[derive(Clone, Default)]
 pub struct Promised(Arc<AtomicU64>);
 
@@ -27,18 +27,19 @@ pub struct Promised(Arc<AtomicU64>);
 #[derive(Clone)]
 pub struct Budget(Arc<Account>);
 
+/// What the clones of a [`Budget`] share.
 struct Account {
     limit: u64,
     used: AtomicU64,
-    /// This account's share of `promised`.
+    /// This account's share of the mount's reservations.
     untouched: AtomicU64,
-    promised: Promised,
+    reservations: Promised,
 }
 
 impl Budget {
-    pub fn new(limit: u64, promised: &Promised) -> Self {
+    pub fn new(limit: u64, reservations: &Promised) -> Self {
         let (used, untouched) = Default::default();
-        Self(Arc::new(Account { limit, used, untouched, promised: promised.clone() }))
+        Self(Arc::new(Account { limit, used, untouched, reservations: reservations.clone() }))
     }
 
     pub fn limit(&self) -> u64 {
@@ -54,9 +55,9 @@ impl Budget {
         let account = &*self.0;
         check_decoder_memory(self.used().saturating_add(bytes), account.limit)?;
         let touched = bytes.min(size.saturating_mul(MAX_TOUCHED_PER_BYTE));
-        if touched >= MIN_PROMISE {
+        if touched >= MIN_RESERVATION {
             account.untouched.fetch_add(touched, Relaxed);
-            let others = account.promised.0.fetch_add(touched, Relaxed);
+            let others = account.reservations.0.fetch_add(touched, Relaxed);
             let what = if others == 0 { "a decoder" } else { "a decoder and those that are open" };
             check_available(what, others + touched).inspect_err(|_| account.release(touched))?;
         }
@@ -70,7 +71,7 @@ impl Budget {
     }
 
     /// The error for an allocation that failed though it was charged.
-    pub fn refusal(&self) -> Error {
+    pub fn out_of_memory_error(&self) -> Error {
         out_of_memory("a decoder", self.used())
     }
 }
@@ -83,9 +84,10 @@ impl From<u64> for Budget {
 }
 
 impl Account {
+    /// Ends the reservation of up to `bytes`, which have been touched or will never be.
     fn release(&self, bytes: u64) {
         let before = self.untouched.update(Relaxed, Relaxed, |left| left.saturating_sub(bytes));
-        self.promised.0.fetch_sub(before.min(bytes), Relaxed);
+        self.reservations.0.fetch_sub(before.min(bytes), Relaxed);
     }
 }
 
@@ -100,6 +102,7 @@ pub(super) struct Charge {
     pub budget: Budget,
     /// What the decoder will put out, or `u64::MAX`.
     size: u64,
+    /// What has been charged so far.
     bytes: u64,
 }
 
@@ -108,7 +111,8 @@ impl Charge {
         Self { budget, size, bytes: 0 }
     }
 
-    /// It never falls, since decoders keep their buffers from one frame to the next.
+    /// Raises the charge to `bytes`, if the budget allows. It never falls, since decoders keep their
+    /// buffers from one frame to the next.
     pub fn raise_to(&mut self, bytes: u64) -> Result<()> {
         if bytes > self.bytes {
             self.budget.charge(bytes - self.bytes, self.size)?;
@@ -135,14 +139,14 @@ mod tests {
     }
 
     #[test]
-    fn a_promise_ends_with_output_a_refusal_or_the_decoder() {
-        let promised = Promised::default();
-        let budget = Budget::new(u64::MAX, &promised);
+    fn a_reservation_ends_with_output_a_refusal_or_the_decoder() {
+        let reservations = Promised::default();
+        let budget = Budget::new(u64::MAX, &reservations);
         budget.charge(8 << 20, u64::MAX).unwrap();
         budget.note_output(1 << 20);
         assert_eq!(budget.charge(1 << 60, u64::MAX).unwrap_err().errno(), libc::ENOMEM);
-        assert_eq!(promised.0.load(Relaxed), 7 << 20);
+        assert_eq!(reservations.0.load(Relaxed), 7 << 20);
         drop(budget);
-        assert_eq!(promised.0.load(Relaxed), 0);
+        assert_eq!(reservations.0.load(Relaxed), 0);
     }
 }

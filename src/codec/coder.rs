@@ -15,9 +15,10 @@ use crate::base::memory::check_available;
 use crate::source::Packed;
 
 /// Covers the buffers and tables of a filter, a cipher, or a decoder with a window of up to 64 KiB.
-const SMALL_DECODER: u64 = 256 << 10;
+const SMALL_DECODER_MEMORY: u64 = 256 << 10;
 
-/// A coder with its parameters. Those that leave no mark in an archive read back as defaults.
+/// A compressor, filter or cipher with its parameters. Parameters that an archive does not record are
+/// read back as defaults.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Coder {
     Copy,
@@ -57,20 +58,23 @@ pub enum Coder {
         factor: u8,
     },
 
+    /// Replaces each byte by its difference from the one `distance` before it.
     Delta {
         distance: u16,
     },
+    /// A branch converter (BCJ). `start` is the address that the first byte is taken to have.
     Branch {
         kind: Branch,
         start: u32,
     },
+    /// The x86 branch converter that writes four streams.
     Bcj2,
 
     SevenZipAes(SevenZipAes),
     ZipCrypto(ZipCrypto),
     WinZipAes(WinZipAes),
 
-    /// Listed and carried through a save, but never read.
+    /// A coder that packfs does not implement. It is listed and carried through a save, but never read.
     Unknown {
         name: String,
         streams: usize,
@@ -87,6 +91,7 @@ impl Coder {
         }
     }
 
+    /// Whether the coder only transforms data so that a compressor does better on it.
     pub fn is_filter(&self) -> bool {
         matches!(self, Self::Delta { .. } | Self::Branch { .. } | Self::Bcj2)
     }
@@ -124,8 +129,8 @@ impl Coder {
             Self::Bzip2(_) if size > 1 << 20 => 32 << 20,
             Self::Bzip2(_) => 8 << 20,
             // A buffer for each of its four streams.
-            Self::Bcj2 => 4 * SMALL_DECODER,
-            _ => SMALL_DECODER,
+            Self::Bcj2 => 4 * SMALL_DECODER_MEMORY,
+            _ => SMALL_DECODER_MEMORY,
         }
     }
 

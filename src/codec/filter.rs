@@ -5,7 +5,8 @@ use lzma_rust2::filter::delta::{DeltaReader, DeltaWriter};
 
 use super::{Input, Output, finishing};
 
-/// Makes the relative call targets of one instruction set absolute, so that they repeat.
+/// A branch converter (BCJ filter). Makes the relative call targets of one instruction set absolute, so
+/// that they repeat.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Branch {
     X86,
@@ -19,6 +20,7 @@ pub enum Branch {
 }
 
 impl Branch {
+    /// The filter's name in 7-Zip and in the mount options.
     pub const fn name(self) -> &'static str {
         match self {
             Self::X86 => "BCJ",

@@ -8,43 +8,49 @@ use super::Input;
 use super::pump::{Engine, Turn, pump};
 use crate::base::error::{Error, Result};
 
+/// Decodes method 6 (APPNOTE 5.3), with a window of 8 KiB or 4 KiB, and three trees or two.
 pub fn implode_decoder(large_window: bool, literal_tree: bool, input: Input, size: u64) -> Input {
     pump(input, Legacy(zip_implode::Decoder::raw(large_window, literal_tree, size)))
 }
 
+/// Decodes method 1 (APPNOTE 5.1), a form of LZW.
 pub fn shrink_decoder(input: Input, size: u64) -> Input {
     pump(input, Legacy(zip_shrink::Decoder::raw(size)))
 }
 
+/// Decodes methods 2 to 5 (APPNOTE 5.2), which have the compression factors 1 to 4.
 pub fn reduce_decoder(factor: u8, input: Input, size: u64) -> Result<Input> {
-    Ok(pump(input, Legacy(zip_reduce::Decoder::raw(factor, size).map_err(explain)?)))
+    Ok(pump(input, Legacy(zip_reduce::Decoder::raw(factor, size).map_err(convert_error)?)))
 }
 
+/// Adapts one of compcol's decoders to [`Engine`].
 struct Legacy<D>(D);
 
 impl<D: Decoder + Send + 'static> Engine for Legacy<D> {
     fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
         // These decoders buffer all that they are offered, so they get input only once they run dry.
-        let mut step = self.0.decode(&[], output);
-        if step.as_ref().is_ok_and(|(progress, status)| progress.written == 0 && *status != Status::StreamEnd)
+        let mut result = self.0.decode(&[], output);
+        if result
+            .as_ref()
+            .is_ok_and(|(progress, status)| progress.written == 0 && *status != Status::StreamEnd)
         {
-            step = match input {
+            result = match input {
                 [] => self.0.finish(output),
                 _ => self.0.decode(&input[..input.len().min(1024)], output),
             };
         }
-        match step {
+        match result {
             Ok((progress, status)) => Turn {
                 consumed: progress.consumed,
                 produced: progress.written,
                 ended: Ok(status == Status::StreamEnd),
             },
-            Err(error) => Turn { consumed: 0, produced: 0, ended: Err(explain(error)) },
+            Err(error) => Turn { consumed: 0, produced: 0, ended: Err(convert_error(error)) },
         }
     }
 }
 
-fn explain(error: compcol::Error) -> Error {
+fn convert_error(error: compcol::Error) -> Error {
     match error {
         compcol::Error::UnexpectedEnd => Error::truncated("compressed data ends too early"),
         _ => Error::damaged("compressed data is damaged"),
@@ -63,7 +69,7 @@ mod tests {
     use crate::codec::Coder;
     use crate::codec::testing::{assert_gives, check_with_7zz, decode, mixture, text, with_bit_flipped};
 
-    /// The low bit of a byte comes first.
+    /// A bit writer: the bytes, and the number of bits in them. The low bit of a byte comes first.
     #[derive(Default)]
     struct Bits(Vec<u8>, usize);
 
@@ -78,7 +84,7 @@ mod tests {
         }
     }
 
-    /// Also checks what a cut and some flipped bits do.
+    /// Checks that `packed` decodes to `plain`, and what a cut and some flipped bits do.
     fn check(coder: &Coder, packed: &[u8], plain: &[u8], rng: &mut Rng) {
         assert_gives(decode(coder, packed, plain.len()), plain);
         let (decoded, ended) = decode(coder, &packed[..packed.len() - 100], plain.len());
@@ -91,16 +97,18 @@ mod tests {
         }
     }
 
-    /// Before the start of the data there are zeros.
+    /// Appends a match to `plain`. Before the start of the data there are zeros.
     fn repeat(plain: &mut Vec<u8>, distance: usize, len: usize) {
-        (0..len).for_each(|_| plain.push(plain.len().checked_sub(distance).map_or(0, |from| plain[from])));
+        for _ in 0..len {
+            plain.push(plain.len().checked_sub(distance).map_or(0, |from| plain[from]));
+        }
     }
 
     #[test]
     fn input_is_taken_only_as_output_needs_it() {
         // Zeros are empty follower sets, and then literals.
-        let mut engine = Legacy(zip_reduce::Decoder::raw(4, 1 << 30).unwrap());
-        let consumed: usize = (0..100).map(|_| engine.turn(&[0; 32 << 10], &mut [0; 10]).consumed).sum();
+        let mut decoder = Legacy(zip_reduce::Decoder::raw(4, 1 << 30).unwrap());
+        let consumed: usize = (0..100).map(|_| decoder.turn(&[0; 32 << 10], &mut [0; 10]).consumed).sum();
         assert!((1000..5000).contains(&consumed), "{consumed}");
     }
 

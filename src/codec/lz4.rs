@@ -13,32 +13,36 @@ use crate::base::error::{Error, Result};
 
 const FRAME_MAGIC: u32 = 0x184d_2204;
 
-/// The low four bits are free.
+/// The magic of a skippable frame, whose low four bits may have any value.
 const SKIPPABLE_MAGIC: u32 = 0x184d_2a50;
 
-/// A skippable frame's header is this long, and no other frame is shorter.
+/// The bytes that are read to tell what comes next. A skippable frame's header is this long, and no
+/// other frame is shorter.
 const HEAD_LEN: usize = 8;
 
-/// In the FLG byte: no block refers to the one before.
+/// The Block Independence flag of the FLG byte: no block refers to the one before.
 const INDEPENDENT_BLOCKS: u8 = 0x20;
 
 /// How far back a match reaches.
 const WINDOW: u64 = 64 << 10;
 
+/// The decoder of one frame, which reads the bytes that identified it and then the input.
 type Frame = FrameDecoder<Chain<Cursor<[u8; HEAD_LEN]>, BufReader<Input>>>;
 
 pub fn decoder(input: Input, charge: Charge) -> Input {
     Box::new(Frames { state: State::Between(BufReader::new(input)), charge })
 }
 
+/// Reads one frame after another as one stream.
 struct Frames {
     state: State,
     charge: Charge,
 }
 
+/// Where the input stands. The state owns it, since a frame's decoder has to.
 enum State {
     Between(BufReader<Input>),
-    /// Each frame has a decoder of its own, as their block sizes may differ.
+    /// Within a frame. Each frame has a decoder of its own, as their block sizes may differ.
     Inside(Box<Frame>),
     Ended,
 }
@@ -48,7 +52,7 @@ impl Read for Frames {
         while !buffer.is_empty() {
             self.state = match std::mem::replace(&mut self.state, State::Ended) {
                 State::Between(input) => next_frame(input, &mut self.charge)?,
-                State::Inside(mut frame) => match frame.read(buffer).map_err(explain)? {
+                State::Inside(mut frame) => match frame.read(buffer).map_err(convert_error)? {
                     0 => State::Between(frame.into_inner().into_inner().1),
                     count => {
                         self.state = State::Inside(frame);
@@ -62,6 +66,7 @@ impl Read for Frames {
     }
 }
 
+/// Passes over skippable frames, and charges and opens the next frame that has data.
 fn next_frame(mut input: BufReader<Input>, charge: &mut Charge) -> Result<State> {
     let mut head = [0; HEAD_LEN];
     while fill(&mut input, &mut head)? == HEAD_LEN {
@@ -80,14 +85,14 @@ fn next_frame(mut input: BufReader<Input>, charge: &mut Charge) -> Result<State>
     Ok(State::Ended)
 }
 
-/// What a frame with these FLG and BD bytes takes: a packed block and one or two decoded ones.
+/// The memory for a frame with these FLG and BD bytes: a packed block and one or two decoded ones.
 fn frame_memory(flags: u8, block_descriptor: u8) -> u64 {
     let block = 1 << (8 + 2 * (block_descriptor >> 4 & 7));
     if flags & INDEPENDENT_BLOCKS != 0 { 2 * block } else { 3 * block + WINDOW }
 }
 
-/// Errors of the input pass through as they are.
-fn explain(error: io::Error) -> Error {
+/// Turns the crate's errors into damage. Errors of the input pass through as they are.
+fn convert_error(error: io::Error) -> Error {
     match error.downcast::<lz4_flex::frame::Error>() {
         Ok(error) => Error::damaged(format!("LZ4 data is damaged ({error})")),
         Err(error) => error.into(),

@@ -1,16 +1,20 @@
-//! Decodes a run of self-contained members, each with its own checksum: gzip's, or zstd's frames.
+//! Decodes concatenated gzip members (RFC 1952, 2.2) or zstd frames (RFC 8878, 3.1) as one stream. Both
+//! are called members here: each stands alone, and has its own checksum.
 //!
-//! The run ends at the first bytes that do not start a member. The start of a member is a restart
+//! The stream ends at the first bytes that do not start a member. The start of a member is a restart
 //! point with no state.
 
 use super::pump::{Engine, Turn};
-use super::restart::Marker;
+use super::restart::RestartTracker;
 use super::{Restart, Restarts};
 use crate::base::error::{Error, Result};
 
+/// The bytes that are read to tell whether another member follows.
 const MAGIC_LEN: usize = 4;
 
-pub trait Member: Send + 'static {
+/// Decodes one member at a time.
+pub trait MemberDecoder: Send + 'static {
+    /// The format's name, for messages.
     const FORMAT: &str;
 
     /// Whether a member can start with these one to four bytes.
@@ -19,66 +23,73 @@ pub trait Member: Send + 'static {
     /// Gets ready for a member whose first four bytes have been read.
     fn begin(&mut self, magic: &[u8]) -> Result<()>;
 
-    /// As [`Engine::turn`], up to the end of the member. `marker` stands at the start of the turn.
-    fn turn(&mut self, input: &[u8], output: &mut [u8], marker: &mut Marker) -> Turn;
+    /// Decodes as [`Engine::turn`] does, up to the end of the member. `tracker` stands where the step
+    /// starts.
+    fn turn(&mut self, input: &[u8], output: &mut [u8], tracker: &mut RestartTracker) -> Turn;
 }
 
-pub struct Members<M> {
+/// Runs a [`MemberDecoder`] over each member in turn, and records the restart points between them.
+pub struct MultiMemberDecoder<M> {
     member: M,
     /// What has been read of the next member's magic. `None` inside a member.
     magic: Option<Vec<u8>>,
-    marker: Marker,
+    tracker: RestartTracker,
 }
 
-impl<M: Member> Members<M> {
-    /// If `from` has a state, `member` has already resumed from it.
+impl<M: MemberDecoder> MultiMemberDecoder<M> {
+    /// Starts at the point `from`. If that has a state, `member` must have resumed from it already.
     pub fn new(member: M, from: &Restart, restarts: &Restarts) -> Self {
-        Self { member, magic: from.state.is_empty().then(Vec::new), marker: Marker::new(from, restarts) }
+        Self {
+            member,
+            magic: from.state.is_empty().then(Vec::new),
+            tracker: RestartTracker::new(from, restarts),
+        }
     }
 
+    /// Adds to `magic` from `input`, and begins a member or ends the stream once that tells which.
     fn look_for_member(&mut self, mut magic: Vec<u8>, input: &[u8]) -> Turn {
         let consumed = input.len().min(MAGIC_LEN - magic.len());
         magic.extend_from_slice(&input[..consumed]);
-        let start = self.marker.packed.saturating_add(consumed as u64) - magic.len() as u64;
+        let start = self.tracker.packed.saturating_add(consumed as u64) - magic.len() as u64;
         let is_first = start == 0;
         let ended = if magic.is_empty() {
             Ok(!is_first)
         } else if !M::may_start(&magic) && is_first {
             Err(Error::damaged(format!("this is not {} data", M::FORMAT)))
         } else if !M::may_start(&magic) {
-            self.marker.trailer_at(start);
+            self.tracker.trailer_at(start);
             Ok(true)
         } else if magic.len() < MAGIC_LEN {
             self.magic = Some(magic);
             Ok(false)
         } else {
-            self.marker.keep_verified_if_far();
+            self.tracker.keep_verified_if_far();
             self.member.begin(&magic).map(|()| false)
         };
         Turn { consumed, produced: 0, ended }
     }
 }
 
-impl<M: Member> Engine for Members<M> {
+impl<M: MemberDecoder> Engine for MultiMemberDecoder<M> {
     fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
-        let (mut turn, inside) = match self.magic.take() {
+        let (mut step, inside) = match self.magic.take() {
             Some(magic) => (self.look_for_member(magic, input), false),
-            None => (self.member.turn(input, output, &mut self.marker), true),
+            None => (self.member.turn(input, output, &mut self.tracker), true),
         };
-        self.marker.advance(&turn);
-        match turn.ended {
+        self.tracker.advance(&step);
+        match step.ended {
             Ok(true) if inside => {
-                self.marker.verified(&[]);
+                self.tracker.verified(&[]);
                 self.magic = Some(Vec::new());
-                if turn.is_stuck() {
+                if step.is_stuck() {
                     return self.turn(input, output);
                 }
-                turn.ended = Ok(false);
+                step.ended = Ok(false);
             }
-            Ok(false) if turn.is_stuck() => self.marker.keep_verified(),
-            Err(_) => self.marker.keep_verified(),
+            Ok(false) if step.is_stuck() => self.tracker.keep_verified(),
+            Err(_) => self.tracker.keep_verified(),
             Ok(_) => {}
         }
-        turn
+        step
     }
 }

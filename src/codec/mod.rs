@@ -2,6 +2,14 @@
 //!
 //! A coder has one plain side and one packed stream (BCJ2 has four). Decoders are pulled, as
 //! [`Read`]; encoders are pushed, as [`Sink`]. Both stream, and neither panics on bad input.
+//!
+//! [`Coder`] lists them all and leads to each one's module. The rest is shared by several:
+//!
+//! - `pump` makes a reader of a decoder that works from buffer to buffer.
+//! - `members` decodes concatenated gzip members or zstd frames.
+//! - `restart` records the points at which decoding can start in the middle of a stream.
+//! - `segments` encodes one stream on several threads.
+//! - `budget` limits the decoders' memory.
 
 mod bcj2;
 mod brotli;
@@ -15,10 +23,11 @@ mod legacy;
 mod lz4;
 pub mod lzma;
 mod members;
-mod pieces;
+
 pub mod ppmd;
 mod pump;
 mod restart;
+mod segments;
 #[cfg(test)]
 mod testing;
 #[cfg(test)]
@@ -36,7 +45,9 @@ use crate::base::error::Result;
 use crate::base::parallel::Cores;
 use cipher::Keyring;
 
+/// A decoder, or the packed bytes that one reads.
 pub type Input = Box<dyn Read + Send>;
+/// An encoder, or the place that one writes to.
 pub type Output<'a> = Box<dyn Sink + 'a>;
 
 /// An encoder's plain side, or the place where packed bytes end up.
@@ -64,6 +75,7 @@ pub fn finishing<'a, W: Write + 'a>(writer: W, finish: impl FnOnce(W) -> Result<
     Box::new(Finishing { writer, finish })
 }
 
+/// The [`Sink`] that [`finishing`] makes.
 struct Finishing<W, F> {
     writer: W,
     finish: F,

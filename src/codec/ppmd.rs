@@ -10,9 +10,12 @@ use crate::base::error::{Error, Result};
 use crate::base::limits::check_decoder_memory;
 use crate::base::text::exact_size;
 
+/// The parameters of a PPMd model.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ppmd {
+    /// The model order: how many preceding bytes the longest context has.
     pub order: u8,
+    /// The model's size in bytes, which is the same for encoding and decoding.
     pub memory: u32,
 }
 
@@ -39,16 +42,19 @@ impl fmt::Display for Ppmd {
     }
 }
 
+/// Decodes variant H. The stream has no end marker, so the caller must stop at its size.
 pub(super) fn decoder(ppmd: &Ppmd, input: Input) -> Result<Input> {
     let decoder = Ppmd7Decoder::new(BufReader::new(input), ppmd.order.into(), ppmd.memory);
-    Ok(Box::new(decoder.map_err(explain)?))
+    Ok(Box::new(decoder.map_err(convert_error)?))
 }
 
+/// Encodes variant H, with no end marker.
 pub(super) fn encoder<'a>(ppmd: &Ppmd, output: Output<'a>) -> Result<Output<'a>> {
     let encoder = Ppmd7Encoder::new(BufWriter::new(output), ppmd.order.into(), ppmd.memory);
-    Ok(finishing(encoder.map_err(explain)?, |encoder| finish(encoder.finish(false)?)))
+    Ok(finishing(encoder.map_err(convert_error)?, |encoder| finish(encoder.finish(false)?)))
 }
 
+/// Decodes variant I, with the parameters that its header gives.
 pub(super) fn zip_decoder(mut input: Input, memory_limit: u64) -> Result<Input> {
     let mut header = [0; 2];
     input.read_exact(&mut header)?;
@@ -60,22 +66,23 @@ pub(super) fn zip_decoder(mut input: Input, memory_limit: u64) -> Result<Input> 
         _ => return Err(Error::unsupported("packfs cannot decode PPMd with a frozen model")),
     };
     let decoder = Ppmd8Decoder::new(BufReader::new(input), ppmd.order.into(), ppmd.memory, restore);
-    Ok(Box::new(decoder.map_err(explain)?))
+    Ok(Box::new(decoder.map_err(convert_error)?))
 }
 
+/// Encodes about `size` bytes in variant I, with its header and an end marker.
 pub(super) fn zip_encoder<'a>(ppmd: &Ppmd, mut output: Output<'a>, size: u64) -> Result<Output<'a>> {
     let mebibytes = ppmd.fitted_to(size).memory >> 20;
     output.write_all(&(u16::from(ppmd.order - 1) | (mebibytes as u16 - 1) << 4).to_le_bytes())?;
     let encoder =
         Ppmd8Encoder::new(BufWriter::new(output), ppmd.order.into(), mebibytes << 20, RestoreMethod::Restart);
-    Ok(finishing(encoder.map_err(explain)?, |encoder| finish(encoder.finish(true)?)))
+    Ok(finishing(encoder.map_err(convert_error)?, |encoder| finish(encoder.finish(true)?)))
 }
 
 fn finish(output: BufWriter<Output<'_>>) -> Result<()> {
     output.into_inner().map_err(|failed| failed.into_error())?.finish()
 }
 
-fn explain(error: ppmd_rust::Error) -> Error {
+fn convert_error(error: ppmd_rust::Error) -> Error {
     match error {
         ppmd_rust::Error::IoError(error) => error.into(),
         ppmd_rust::Error::MemoryAllocation => Error::os(libc::ENOMEM),

@@ -14,24 +14,33 @@ pub struct Turn {
 }
 
 impl Turn {
+    /// Whether the step made no progress.
     pub fn is_stuck(&self) -> bool {
         self.consumed == 0 && self.produced == 0
     }
 }
 
+/// A decoder that is called with an input and an output buffer, like zlib's `inflate`.
 pub trait Engine: Send + 'static {
-    /// `input` is empty only when there is no more. `output` never is.
+    /// Decodes some of `input` into `output`. `input` is empty only when there is no more, and `output`
+    /// never is.
+    ///
+    /// A step that neither consumes, produces nor ends the stream is taken to mean that it is cut
+    /// short.
     fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn;
 }
 
-pub fn pump(input: Input, engine: impl Engine) -> Input {
-    Box::new(Pump { input: BufReader::with_capacity(32 << 10, input), engine, ended: Ok(false) })
+/// Makes a reader of what `decoder` decodes from `input`.
+pub fn pump(input: Input, decoder: impl Engine) -> Input {
+    Box::new(Pump { input: BufReader::with_capacity(32 << 10, input), decoder, ended: Ok(false) })
 }
 
+/// The reader that [`pump`] makes.
 struct Pump<E> {
     input: BufReader<Input>,
-    engine: E,
-    /// An error waits here until the bytes before it are delivered: they may be whole files.
+    decoder: E,
+    /// Whether the stream has ended, or how it failed. An error waits here until the bytes before it
+    /// are delivered: they may be whole files.
     ended: Result<bool>,
 }
 
@@ -43,16 +52,16 @@ impl<E: Engine> Read for Pump<E> {
                 Ok(input) => (input, None),
                 Err(error) => (&[][..], Some(Error::from(error))),
             };
-            let turn = self.engine.turn(input, output);
-            self.input.consume(turn.consumed);
-            let stuck = turn.is_stuck();
-            self.ended = match (turn.ended, failure) {
+            let step = self.decoder.turn(input, output);
+            self.input.consume(step.consumed);
+            let stuck = step.is_stuck();
+            self.ended = match (step.ended, failure) {
                 (_, Some(failure)) if stuck => Err(failure),
                 (Ok(false), None) if stuck => Err(Error::truncated("compressed data ends too early")),
                 (ended, _) => ended,
             };
-            if turn.produced > 0 {
-                return Ok(turn.produced);
+            if step.produced > 0 {
+                return Ok(step.produced);
             }
         }
         Ok(0)

@@ -1,4 +1,9 @@
-//! Places inside a packed stream where a decoder can start.
+//! Restart points: places inside a packed stream where a decoder can start.
+//!
+//! Decoders record them as they pass, so that a later read need not begin at the start of the stream.
+//! There are two kinds. A verified point follows a gzip member, a zstd frame or a bzip2 block, and
+//! needs little or no state. A point inside a Deflate stream has to hold the 32 KiB window, so those
+//! are further apart.
 
 use std::sync::{Arc, OnceLock};
 
@@ -13,6 +18,7 @@ const VERIFIED_SPACING: u64 = 850_000;
 /// Decoded bytes between points that hold a window.
 const WINDOW_SPACING: u64 = 2 << 20;
 
+/// One restart point. The default is the start of the stream.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Restart {
     /// Bytes that the stream decodes to before this point.
@@ -26,7 +32,8 @@ pub struct Restart {
 }
 
 impl Restart {
-    /// A state comes back from an index on disk, so its coder checks it.
+    /// The error for a `state` that its coder cannot use. States come back from an index on disk, so
+    /// every coder checks them.
     pub(super) fn damaged() -> Error {
         Error::damaged("a saved restart point is damaged")
     }
@@ -34,10 +41,12 @@ impl Restart {
 
 /// One stream's known restart points, in order. Decoders add those they pass.
 #[derive(Clone, Default)]
-pub struct Restarts(Arc<Known>);
+pub struct Restarts(Arc<Shared>);
 
+/// What the clones of a [`Restarts`] share.
 #[derive(Default)]
-struct Known {
+struct Shared {
+    /// Sorted by `decoded`, with at most one at each offset.
     points: Mutex<Vec<Restart>>,
     trailer: OnceLock<u64>,
 }
@@ -48,6 +57,7 @@ impl Restarts {
         self.0.trailer.get().copied()
     }
 
+    /// Records where the bytes behind the last member begin. Only the first call counts.
     pub fn set_trailer(&self, packed: u64) {
         self.0.trailer.get_or_init(|| packed);
     }
@@ -87,24 +97,28 @@ impl Restarts {
 /// Follows a decoder through its stream, and picks the points worth keeping.
 ///
 /// The choice depends only on the last point kept, so a resumed decoder finds the same ones again.
-pub(super) struct Marker {
+pub(super) struct RestartTracker {
+    /// The decoder's offset in the decoded stream.
     pub decoded: u64,
+    /// The decoder's offset in the packed stream.
     pub packed: u64,
+    /// The decoded offset of the last point that was kept, or at which the decoder started.
     last_kept: u64,
     /// The last place at which a checksum passed, until it is kept.
     verified: Option<Restart>,
     restarts: Restarts,
 }
 
-impl Marker {
+impl RestartTracker {
     pub fn new(from: &Restart, restarts: &Restarts) -> Self {
         let Restart { decoded, packed, .. } = *from;
         Self { decoded, packed, last_kept: decoded, verified: None, restarts: restarts.clone() }
     }
 
-    pub fn advance(&mut self, turn: &Turn) {
-        self.decoded = self.decoded.saturating_add(turn.produced as u64);
-        self.packed = self.packed.saturating_add(turn.consumed as u64);
+    /// Moves past the bytes that a step consumed and produced.
+    pub fn advance(&mut self, step: &Turn) {
+        self.decoded = self.decoded.saturating_add(step.produced as u64);
+        self.packed = self.packed.saturating_add(step.consumed as u64);
     }
 
     /// Notes that checksums have vouched for everything up to here.
@@ -118,7 +132,8 @@ impl Marker {
         self.restarts.set_trailer(packed);
     }
 
-    /// For when a decoder fails: the last verified place tells how much of the stream is sound.
+    /// Keeps the last verified point, however near it is. After a failure it tells how much of the
+    /// stream is sound.
     pub fn keep_verified(&mut self) {
         if let Some(point) = self.verified.take().filter(|point| point.decoded > 0) {
             self.last_kept = self.last_kept.max(point.decoded);
@@ -126,6 +141,7 @@ impl Marker {
         }
     }
 
+    /// Keeps the last verified point if it is at least [`VERIFIED_SPACING`] past the last one kept.
     pub fn keep_verified_if_far(&mut self) {
         if self.decoded - self.last_kept >= VERIFIED_SPACING {
             self.keep_verified();
@@ -139,10 +155,11 @@ impl Marker {
         WINDOW_SPACING.max(self.last_kept >> 11).saturating_sub(self.decoded - self.last_kept)
     }
 
-    /// Keeps the point that `turn` has reached.
-    pub fn keep_window(&mut self, turn: &Turn, state: Vec<u8>) {
-        let decoded = self.decoded.saturating_add(turn.produced as u64);
-        let packed = self.packed.saturating_add(turn.consumed as u64);
+    /// Keeps the point at the end of `step`, with a `state` that holds a window. Call it before
+    /// [`Self::advance`].
+    pub fn keep_window(&mut self, step: &Turn, state: Vec<u8>) {
+        let decoded = self.decoded.saturating_add(step.produced as u64);
+        let packed = self.packed.saturating_add(step.consumed as u64);
         self.last_kept = decoded;
         self.restarts.add(Restart { decoded, packed, state: state.into(), verified: false });
     }

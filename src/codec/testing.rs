@@ -26,6 +26,7 @@ pub fn text(rng: &mut Rng, len: usize) -> Vec<u8> {
     text
 }
 
+/// Random bytes, which do not compress.
 pub fn noise(rng: &mut Rng, len: usize) -> Vec<u8> {
     let mut noise = vec![0; len];
     rng.fill(&mut noise);
@@ -43,7 +44,9 @@ pub fn mixture(rng: &mut Rng, len: usize) -> Vec<u8> {
             1 => data.resize(data.len() + stretch, rng.u8(..)),
             2 if !data.is_empty() => {
                 let distance = rng.usize(1..=data.len().min(70_000));
-                (0..stretch).for_each(|_| data.push(data[data.len() - distance]));
+                for _ in 0..stretch {
+                    data.push(data[data.len() - distance]);
+                }
             }
             _ => data.extend(text(rng, stretch)),
         }
@@ -69,7 +72,7 @@ pub fn encode(coder: &Coder, plain: &[u8], rng: &mut Rng) -> Vec<u8> {
 /// The bytes that a decoder gave, and how it ended.
 pub type Decoded = (Vec<u8>, Result<()>);
 
-/// Reads in random sizes.
+/// Reads `decoder` to its end or its first error, in reads of random sizes.
 fn drain(decoder: Result<impl Read>, seed: usize) -> Decoded {
     let (mut rng, mut plain, mut buffer) = (Rng::with_seed(seed as u64), Vec::new(), vec![0; 1 << 17]);
     let ended = decoder.and_then(|mut decoder| {
@@ -93,17 +96,20 @@ impl Read for Trickle {
     }
 }
 
+/// Decodes `packed`, which the decoder gets a few bytes at a time.
 pub fn decode(coder: &Coder, packed: &[u8], size: usize) -> Decoded {
     let input = Trickle(std::io::Cursor::new(packed.to_vec()), Rng::with_seed(packed.len() as u64));
     drain(coder.decoder(vec![Box::new(input)], size as u64, &Keyring::default(), DECODER_MEMORY), size)
 }
 
+/// Decodes `packed` from a restart point to its end.
 pub fn decode_from(coder: &Coder, packed: &[u8], from: &Restart, restarts: &Restarts) -> Decoded {
     let packed = Source::of_bytes(packed).stream(0..packed.len() as u64);
     let decoder = coder.restartable_decoder(&packed, None, from, restarts, DECODER_MEMORY);
     drain(decoder.unwrap(), from.packed as usize)
 }
 
+/// Asserts that a decoder gave exactly `plain`, and ended well.
 #[track_caller]
 pub fn assert_gives((decoded, ended): Decoded, plain: &[u8]) {
     ended.unwrap();

@@ -11,17 +11,19 @@ use zstd::zstd_safe::{
 };
 
 use super::budget::Charge;
-use super::members::{Member, Members};
+use super::members::{MemberDecoder, MultiMemberDecoder};
 use super::pump::{Turn, pump};
-use super::restart::Marker;
+use super::restart::RestartTracker;
 use super::{Encoding, Input, Output, Restart, Restarts, Sink};
 use crate::base::error::{Error, Result};
 use crate::base::limits::check_size;
 use crate::base::memory::{check_available, out_of_memory, spare_memory};
 
+/// The Magic_Number of a Zstandard frame (section 3.1.1).
 const FRAME_MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
 
-/// The low four bits of the first byte are free.
+/// The Magic_Number of a skippable frame (section 3.1.2). The low four bits of the first byte may have
+/// any value.
 const SKIPPABLE_MAGIC: [u8; 4] = [0x50, 0x2a, 0x4d, 0x18];
 
 /// The largest window that libzstd takes.
@@ -30,8 +32,8 @@ const MAX_WINDOW_LOG: u32 = if usize::BITS > 32 { 31 } else { 30 };
 /// The largest window of levels 1 to 19. Only long-distance matching makes use of more.
 const MAX_LEVEL_WINDOW_LOG: u8 = 23;
 
-/// libzstd gives no thread a smaller job.
-const MIN_JOB: u64 = 512 << 10;
+/// The least input that libzstd gives to one of its threads.
+const MIN_JOB_SIZE: u64 = 512 << 10;
 
 /// For levels 1 to 22, libzstd's window log, and the MiB of its match tables, rounded up.
 #[rustfmt::skip]
@@ -41,48 +43,53 @@ const LEVELS: [(u8, u64); 22] = [
     (27, 640),
 ];
 
-/// Up to this size of content, libzstd takes its parameters from other tables.
+/// The size of content up to which libzstd takes its parameters from other tables than [`LEVELS`].
 const SMALL_CONTENT: u64 = 256 << 10;
 
 /// Covers what an encoder holds for one block: input, sequences, prices and output.
 const BLOCK_BUFFERS: u64 = 2 << 20;
 
-/// libzstd's threads get the C library's usual stack.
+/// The stack of each of libzstd's threads, which is the C library's default.
 const WORKER_STACK: u64 = 8 << 20;
 
+/// Decodes the frames from the restart point `from` on, at which `input` starts.
 pub(super) fn decoder(input: Input, from: &Restart, restarts: &Restarts, charge: Charge) -> Result<Input> {
     if !from.state.is_empty() {
         return Err(Restart::damaged());
     }
-    let mut context = DCtx::try_create().ok_or_else(|| charge.budget.refusal())?;
+    let mut context = DCtx::try_create().ok_or_else(|| charge.budget.out_of_memory_error())?;
     context.set_parameter(DParameter::WindowLogMax(MAX_WINDOW_LOG)).map_err(damaged)?;
-    Ok(pump(input, Members::new(Frame { context, header: None, charge }, from, restarts)))
+    Ok(pump(input, MultiMemberDecoder::new(FrameDecoder { context, header: None, charge }, from, restarts)))
 }
 
-struct Frame {
+/// Decodes one frame at a time with libzstd.
+struct FrameDecoder {
     context: DCtx<'static>,
     /// The part of a header that has come. It is held back until its window is charged.
     header: Option<Vec<u8>>,
     charge: Charge,
 }
 
-impl Frame {
+impl FrameDecoder {
+    /// Calls `ZSTD_decompressStream` once.
     fn run(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
         let (mut input, mut output) = (InBuffer::around(input), OutBuffer::around(output));
         let ended = match self.context.decompress_stream(&mut output, &mut input) {
             Ok(wanted) => Ok(wanted == 0),
-            Err(code) if is_out_of_memory(code) => Err(self.charge.budget.refusal()),
+            Err(code) if is_out_of_memory(code) => Err(self.charge.budget.out_of_memory_error()),
             Err(code) => Err(damaged(code)),
         };
         Turn { consumed: input.pos(), produced: output.pos(), ended }
     }
 
+    /// Gathers the Frame_Header (section 3.1.1.1). Once it is whole, charges the frame's memory and
+    /// passes it to libzstd.
     fn read_header(&mut self, mut header: Vec<u8>, input: &[u8]) -> Turn {
         let mut consumed = 0;
         let ended = loop {
             match zstd_safe::get_frame_header(&header) {
                 Ok(FrameHeaderStatus::Complete(fields)) => {
-                    break self.admit(&fields).and_then(|()| self.run(&header, &mut []).ended);
+                    break self.charge_frame(&fields).and_then(|()| self.run(&header, &mut []).ended);
                 }
                 Ok(FrameHeaderStatus::Incomplete { .. }) if consumed == input.len() => {
                     self.header = Some(header);
@@ -99,7 +106,7 @@ impl Frame {
     }
 
     /// Charges what libzstd allocates for a frame: a packed block, and the window with two more.
-    fn admit(&mut self, header: &FrameHeader) -> Result<()> {
+    fn charge_frame(&mut self, header: &FrameHeader) -> Result<()> {
         if header.frameType == FrameType::ZSTD_skippableFrame {
             return Ok(());
         }
@@ -110,7 +117,7 @@ impl Frame {
     }
 }
 
-impl Member for Frame {
+impl MemberDecoder for FrameDecoder {
     const FORMAT: &str = "zstd";
 
     fn may_start(magic: &[u8]) -> bool {
@@ -123,8 +130,9 @@ impl Member for Frame {
         Ok(())
     }
 
-    /// A call that fails does not report what it wrote, so no call both decodes and writes.
-    fn turn(&mut self, input: &[u8], output: &mut [u8], _: &mut Marker) -> Turn {
+    /// Feeds libzstd in one call and drains it in another, since a call that fails does not report what
+    /// it wrote.
+    fn turn(&mut self, input: &[u8], output: &mut [u8], _: &mut RestartTracker) -> Turn {
         if let Some(header) = self.header.take() {
             return self.read_header(header, input);
         }
@@ -140,10 +148,11 @@ impl Member for Frame {
 #[derive(Clone, Copy, Debug)]
 pub struct FrameOptions {
     pub level: u8,
-    /// `None` leaves it to the level.
+    /// The base-2 logarithm of Window_Size. `None` leaves it to the level.
     pub window_log: Option<u8>,
+    /// Whether the frame ends with a Content_Checksum.
     pub checksum: bool,
-    /// Recorded in the header, so it must be exact.
+    /// The Frame_Content_Size for the header, which must be exact.
     pub content_size: Option<u64>,
 }
 
@@ -188,7 +197,8 @@ pub fn frame_encoder<'a>(
     output: Output<'a>,
     encoding: Encoding<'_>,
 ) -> Result<Output<'a>> {
-    let cores = if encoding.size > MIN_JOB { options.threads_that_fit(encoding.cores.count()) } else { 1 };
+    let cores =
+        if encoding.size > MIN_JOB_SIZE { options.threads_that_fit(encoding.cores.count()) } else { 1 };
     let memory = options.encoder_memory(cores);
     check_available("the encoder of zstd", memory)?;
     let failure = |code| encoder_failure(code, memory);
@@ -209,6 +219,7 @@ pub fn frame_encoder<'a>(
     Ok(Box::new(Encoder { context, buffer: vec![0; CCtx::out_size()], memory, output }))
 }
 
+/// The [`Sink`] that writes one frame.
 struct Encoder<'a> {
     context: CCtx<'static>,
     buffer: Vec<u8>,
@@ -218,7 +229,7 @@ struct Encoder<'a> {
 }
 
 impl Encoder<'_> {
-    /// Returns whether libzstd holds no more output.
+    /// Calls `ZSTD_compressStream2` once and writes its output. Returns whether libzstd holds no more.
     fn encode(&mut self, input: &mut InBuffer<'_>, directive: ZSTD_EndDirective) -> Result<bool> {
         let mut packed = OutBuffer::around(&mut self.buffer[..]);
         let held = self.context.compress_stream2(&mut packed, input, directive);

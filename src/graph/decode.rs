@@ -18,13 +18,14 @@ use crate::codec::cipher::Keyring;
 use crate::codec::{Budget, Coder, Input, Restart, Restarts};
 use crate::source::{Packed, Source};
 
-/// More than any padding that a coder may leave unread.
-const MOST_LEFT_OVER: u64 = 1 << 20;
+/// The unread bytes of a coder's input at which they count as damage. It is more than any padding.
+const MAX_LEFT_OVER: u64 = 1 << 20;
 
 /// What decoders need from the mount.
 #[derive(Clone)]
 pub struct Decoding {
     pub keys: Keyring,
+    /// The most memory that one block's decoders may take: `memlimit=`.
     pub memory_limit: u64,
 }
 
@@ -34,7 +35,7 @@ impl Default for Decoding {
     }
 }
 
-/// A coder graph over ranges of packed bytes.
+/// The unit that is decoded as one stream: a coder graph over ranges of packed bytes.
 #[derive(Clone)]
 pub struct Block {
     pub graph: Graph,
@@ -48,6 +49,7 @@ pub struct Block {
 }
 
 impl Block {
+    /// The decoded size, unless only decoding can tell.
     pub fn size(&self) -> Option<u64> {
         self.sizes.get(self.graph.root).copied()
     }
@@ -58,7 +60,8 @@ impl Block {
         self.graph.coders.iter().enumerate().map(|(index, coder)| coder.decoder_memory(size(index))).sum()
     }
 
-    /// The coder and its stream, where nothing else stands in the way of starting in the middle.
+    /// The block's only coder and its packed stream, if there is no digest. Only such a block can be
+    /// decoded from the middle.
     fn lone_coder(&self) -> Option<(&Coder, Packed)> {
         match (&self.graph.coders[..], &self.packed[..], &self.digest) {
             ([coder], [packed], None) => Some((coder, self.source.stream(packed.clone()))),
@@ -78,12 +81,14 @@ impl Block {
         }
     }
 
+    /// Decodes the block from its start.
     pub fn decoder(&self, decoding: &Decoding) -> Result<Input> {
         let budget = decoding.memory_limit.into();
         self.decoder_from(&Restart::default(), &Restarts::default(), &decoding.keys, &budget)
     }
 
-    /// `from` is the default point, or one that this block has put into `restarts`.
+    /// Decodes the block from a restart point, and adds the points that it passes to `restarts`. `from`
+    /// is the default point, or one that this block has put there.
     pub fn decoder_from(
         &self,
         from: &Restart,
@@ -96,25 +101,28 @@ impl Block {
             && let Some(decoder) =
                 coder.restartable_decoder(&packed, self.size(), from, restarts, budget.clone())
         {
-            let decoder = decoder.map_err(|error| with_figures(error, budget))?;
+            let decoder = decoder.map_err(|error| with_memory_needed(error, budget))?;
             return Ok(match self.size() {
-                Some(size) => Exact::boxed(coder, decoder, size.saturating_sub(from.decoded), Vec::new()),
+                Some(size) => {
+                    ExactReader::boxed(coder, decoder, size.saturating_sub(from.decoded), Vec::new())
+                }
                 None => decoder,
             });
         }
         let decoder =
-            self.subtree(self.graph.root, keys, budget).map_err(|error| with_figures(error, budget))?;
+            self.subtree(self.graph.root, keys, budget).map_err(|error| with_memory_needed(error, budget))?;
         Ok(match &self.digest {
             Some(expected) => verifying(decoder, expected),
             None => decoder,
         })
     }
 
-    /// What enters `coder` when encoding: the decoded form of everything behind it.
+    /// Decodes only as far up the graph as `coder`, which gives what entered that coder when encoding.
     pub fn decoder_of(&self, coder: usize, decoding: &Decoding) -> Result<Input> {
         self.subtree(coder, &decoding.keys, &decoding.memory_limit.into())
     }
 
+    /// Builds the decoder of `coder` on top of the decoders of those that it is bound to.
     fn subtree(&self, coder: usize, keys: &Keyring, budget: &Budget) -> Result<Input> {
         let mismatch = || Error::damaged("a block's streams do not match its coders");
         let (mut inputs, mut feeders) = (Vec::<Input>::new(), Vec::new());
@@ -133,13 +141,13 @@ impl Block {
         let size = *self.sizes.get(coder).ok_or_else(mismatch)?;
         let coder = &self.graph.coders[coder];
         let decoder = coder.decoder(inputs, size, keys, budget.clone())?;
-        Ok(Exact::boxed(coder, decoder, size, feeders))
+        Ok(ExactReader::boxed(coder, decoder, size, feeders))
     }
 }
 
-/// Says how much was asked for, where a library only says that it is out of memory.
-fn with_figures(error: Error, budget: &Budget) -> Error {
-    if error.errno() == libc::ENOMEM { budget.refusal() } else { error }
+/// Adds to an `ENOMEM` how much was asked for, since a library only says that it is out of memory.
+fn with_memory_needed(error: Error, budget: &Budget) -> Error {
+    if error.errno() == libc::ENOMEM { budget.out_of_memory_error() } else { error }
 }
 
 /// A decoder that feeds another, still in reach so that its last checks can be made to run.
@@ -153,27 +161,33 @@ impl Read for Feeder {
 }
 
 /// Holds a decoder to the size that the archive records for it.
-struct Exact {
+struct ExactReader {
     decoder: Input,
+    /// The bytes that the decoder has yet to give.
     left: u64,
+    /// Whether to read past the last byte; see [`Coder::marks_its_end`].
     check_end: bool,
+    /// The decoders that this one reads from.
     feeders: Vec<Feeder>,
-    /// Kept, since the coder that this one feeds may pass over an error and ask again.
-    ending: Option<Result<()>>,
+    /// The result of [`Self::finish`]. It is kept, since the coder that this one feeds may pass over an
+    /// error and ask again.
+    end_result: Option<Result<()>>,
 }
 
-impl Exact {
+impl ExactReader {
     fn boxed(coder: &Coder, decoder: Input, size: u64, feeders: Vec<Feeder>) -> Input {
-        Box::new(Self { decoder, left: size, check_end: coder.marks_its_end(), feeders, ending: None })
+        Box::new(Self { decoder, left: size, check_end: coder.marks_its_end(), feeders, end_result: None })
     }
 
+    /// Checks that nothing follows the last byte, and reads the feeders to their ends so that their
+    /// checks run.
     fn finish(&mut self) -> Result<()> {
         let too_long = || Err(Error::damaged("data is longer than its header says"));
         if self.check_end && self.decoder.read(&mut [0])? != 0 {
             return too_long();
         }
         for feeder in self.feeders.drain(..) {
-            if io::copy(&mut feeder.take(MOST_LEFT_OVER), &mut io::sink())? == MOST_LEFT_OVER {
+            if io::copy(&mut feeder.take(MAX_LEFT_OVER), &mut io::sink())? == MAX_LEFT_OVER {
                 return too_long();
             }
         }
@@ -181,11 +195,11 @@ impl Exact {
     }
 }
 
-impl Read for Exact {
+impl Read for ExactReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.left == 0 {
-            let ending = self.ending.take().unwrap_or_else(|| self.finish());
-            self.ending.insert(ending).clone()?;
+            let end_result = self.end_result.take().unwrap_or_else(|| self.finish());
+            self.end_result.insert(end_result).clone()?;
         }
         let len = at_most(buffer.len(), self.left);
         if len == 0 {

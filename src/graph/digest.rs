@@ -7,6 +7,7 @@ use sha2::Digest as _;
 use crate::base::error::Error;
 use crate::codec::Input;
 
+/// The checksum that a block's decoded bytes must have, of one of the kinds that xz's Check field has.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Digest {
     Crc32(u32),
@@ -14,6 +15,7 @@ pub enum Digest {
     Sha256([u8; 32]),
 }
 
+/// A [`Digest`] that is being computed.
 #[derive(Clone)]
 pub enum Hasher {
     Crc32(crc32fast::Hasher),
@@ -22,7 +24,7 @@ pub enum Hasher {
 }
 
 impl Digest {
-    /// Computes digests of this kind.
+    /// Makes a hasher for digests of this kind.
     pub fn hasher(&self) -> Hasher {
         match self {
             Self::Crc32(_) => Hasher::Crc32(crc32fast::Hasher::new()),
@@ -41,6 +43,7 @@ impl Hasher {
         }
     }
 
+    /// The digest of the bytes so far.
     pub fn digest(&self) -> Digest {
         match self.clone() {
             Self::Crc32(hasher) => Digest::Crc32(hasher.finalize()),
@@ -52,16 +55,17 @@ impl Hasher {
 
 /// Fails the read after the last byte if the bytes do not have the `expected` digest.
 pub fn verifying(decoder: Input, expected: &Digest) -> Input {
-    Box::new(Digesting { decoder, hasher: expected.hasher(), expected: expected.clone() })
+    Box::new(VerifyingReader { decoder, hasher: expected.hasher(), expected: expected.clone() })
 }
 
-struct Digesting {
+/// The reader that [`verifying`] makes.
+struct VerifyingReader {
     decoder: Input,
     hasher: Hasher,
     expected: Digest,
 }
 
-impl Read for Digesting {
+impl Read for VerifyingReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.decoder.read(buffer)?;
         self.hasher.update(&buffer[..count]);

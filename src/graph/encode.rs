@@ -37,6 +37,8 @@ impl Graph {
         Ok(sizes.iter().map(Cell::get).collect())
     }
 
+    /// Builds the encoder of `coder` in front of the encoders that it is bound to. It takes the writers
+    /// that it needs out of `stored`.
     fn encoder_of<'a>(
         &self,
         coder: usize,
@@ -52,16 +54,17 @@ impl Graph {
             }
         });
         let encoder = self.coders[coder].encoder(outputs.collect::<Result<_>>()?, encoding)?;
-        Ok(Box::new(Counting { encoder, count: &sizes[coder] }))
+        Ok(Box::new(CountingSink { encoder, count: &sizes[coder] }))
     }
 }
 
-struct Counting<'a> {
+/// Counts the bytes that enter an encoder.
+struct CountingSink<'a> {
     encoder: Output<'a>,
     count: &'a Cell<u64>,
 }
 
-impl Write for Counting<'_> {
+impl Write for CountingSink<'_> {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         // Filters change data as they pass it on, and cannot take back half of a write.
         self.encoder.write_all(data)?;
@@ -74,7 +77,7 @@ impl Write for Counting<'_> {
     }
 }
 
-impl Sink for Counting<'_> {
+impl Sink for CountingSink<'_> {
     fn finish(self: Box<Self>) -> Result<()> {
         self.encoder.finish()
     }

@@ -6,7 +6,7 @@
 mod decode;
 mod digest;
 mod encode;
-mod proof;
+mod verify;
 
 use std::fmt;
 
@@ -24,6 +24,7 @@ pub struct Port {
     pub stream: usize,
 }
 
+/// A connection from one coder's packed stream to another coder, which 7z calls a bind pair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Binding {
     pub from: Port,
@@ -31,17 +32,22 @@ pub struct Binding {
     pub to: usize,
 }
 
+/// A tree of coders. A coder is named by its index in [`Graph::coders`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Graph {
     coders: Vec<Coder>,
     bindings: Vec<Binding>,
     /// The unbound ports, in the order of the block's packed streams.
     stored: Vec<Port>,
+    /// The coder that the plain data enters.
     root: usize,
 }
 
+/// Where a coder's packed stream goes.
 enum Destination {
+    /// Into the coder with this index.
     Coder(usize),
+    /// Into the archive, as the block's packed stream with this index.
     Stored(usize),
 }
 
@@ -55,31 +61,8 @@ impl Graph {
         if !(1..=limits::CODERS).contains(&coders.len()) {
             return refuse(format!("a graph has 1 to {} coders, not {}", limits::CODERS, coders.len()));
         }
-        for (index, &Binding { from, to }) in bindings.iter().enumerate() {
-            let earlier = &bindings[..index];
-            if let Some(missing) = [from.coder, to].into_iter().find(|coder| *coder >= coders.len()) {
-                return refuse(format!("a binding names coder {missing}, which does not exist"));
-            } else if from.stream >= coders[from.coder].streams() {
-                return refuse(format!(
-                    "coder {} ({}) has no stream {}",
-                    from.coder, coders[from.coder], from.stream
-                ));
-            } else if earlier.iter().any(|binding| binding.from == from) {
-                return refuse(format!("stream {} of coder {} is bound twice", from.stream, from.coder));
-            } else if earlier.iter().any(|binding| binding.to == to) {
-                return refuse(format!("the input of coder {to} is bound twice"));
-            }
-        }
-        let mut roots = (0..coders.len()).filter(|&coder| bindings.iter().all(|binding| binding.to != coder));
-        let root = match (roots.next(), roots.next()) {
-            (Some(root), None) => root,
-            (Some(first), Some(second)) => {
-                return refuse(format!(
-                    "nothing is bound to the inputs of both coder {first} and coder {second}"
-                ));
-            }
-            (None, _) => return refuse("the bindings form a cycle".into()),
-        };
+        check_bindings(&coders, &bindings)?;
+        let root = find_root(coders.len(), &bindings)?;
         let ports = coders
             .iter()
             .enumerate()
@@ -94,6 +77,7 @@ impl Graph {
         Ok(graph)
     }
 
+    /// The graph of one coder.
     pub fn single(coder: Coder) -> Self {
         let stored = (0..coder.streams()).map(|stream| Port { coder: 0, stream }).collect();
         Self { coders: vec![coder], bindings: Vec::new(), stored, root: 0 }
@@ -125,8 +109,10 @@ impl Graph {
     }
 
     /// The same graph with `change` applied to each coder, which must keep its number of streams.
-    pub fn with_coders(mut self, change: impl FnMut(&mut Coder)) -> Self {
-        self.coders.iter_mut().for_each(change);
+    pub fn with_coders(mut self, mut change: impl FnMut(&mut Coder)) -> Self {
+        for coder in &mut self.coders {
+            change(coder);
+        }
         self
     }
 
@@ -138,6 +124,7 @@ impl Graph {
         &self.bindings
     }
 
+    /// The ports whose streams are stored in the archive, in the order in which they are.
     pub fn stored(&self) -> &[Port] {
         &self.stored
     }
@@ -182,12 +169,46 @@ impl Graph {
         order
     }
 
+    /// Where each packed stream of `coder` goes, in order.
     fn destinations(&self, coder: usize) -> impl Iterator<Item = Destination> {
         (0..self.coders[coder].streams()).filter_map(move |stream| {
             let port = Port { coder, stream };
             let stored = || self.stored.iter().position(|stored| *stored == port).map(Destination::Stored);
             self.bound_to(port).map(Destination::Coder).or_else(stored)
         })
+    }
+}
+
+/// Checks that each binding joins a stream and a coder that exist, and that neither is bound twice.
+fn check_bindings(coders: &[Coder], bindings: &[Binding]) -> Result<()> {
+    let refuse = |reason: String| Err(Error::damaged(reason));
+    for (index, &Binding { from, to }) in bindings.iter().enumerate() {
+        let earlier = &bindings[..index];
+        if let Some(missing) = [from.coder, to].into_iter().find(|coder| *coder >= coders.len()) {
+            return refuse(format!("a binding names coder {missing}, which does not exist"));
+        } else if from.stream >= coders[from.coder].streams() {
+            return refuse(format!(
+                "coder {} ({}) has no stream {}",
+                from.coder, coders[from.coder], from.stream
+            ));
+        } else if earlier.iter().any(|binding| binding.from == from) {
+            return refuse(format!("stream {} of coder {} is bound twice", from.stream, from.coder));
+        } else if earlier.iter().any(|binding| binding.to == to) {
+            return refuse(format!("the input of coder {to} is bound twice"));
+        }
+    }
+    Ok(())
+}
+
+/// Finds the one coder whose input is not bound.
+fn find_root(coder_count: usize, bindings: &[Binding]) -> Result<usize> {
+    let mut roots = (0..coder_count).filter(|&coder| bindings.iter().all(|binding| binding.to != coder));
+    match (roots.next(), roots.next()) {
+        (Some(root), None) => Ok(root),
+        (Some(first), Some(second)) => Err(Error::damaged(format!(
+            "nothing is bound to the inputs of both coder {first} and coder {second}"
+        ))),
+        (None, _) => Err(Error::damaged("the bindings form a cycle")),
     }
 }
 

@@ -14,7 +14,7 @@ use super::pread;
 use crate::base::bytes::at_most;
 use crate::base::error::{Cause, Error, Result};
 
-/// A file's size and times. Every write changes it.
+/// A file's size and times, as `fstat` gives them. Every write changes it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Stamp {
     pub len: u64,
@@ -46,6 +46,7 @@ pub enum Integrity {
 
 /// Compares a file whose stamp has changed with what it remembers of it.
 pub trait Inspector: Send {
+    /// Works out how much of `file` is still what it was when it was opened.
     fn inspect(&mut self, file: &File) -> Result<Integrity>;
 
     /// Whether it has learnt of a write since the last inspection. A long write is reported only
@@ -61,11 +62,13 @@ pub struct Tail {
 
 /// The check that follows each read of a source.
 pub struct Guard {
+    /// The file's stamp when it was opened.
     opened_as: Stamp,
     tail: Option<Tail>,
     verdict: Mutex<Verdict>,
 }
 
+/// The result of the last inspection, and the stamp for which it holds.
 struct Verdict {
     inspector: Box<dyn Inspector>,
     stamp: Stamp,
@@ -73,12 +76,13 @@ struct Verdict {
 }
 
 impl Guard {
-    /// `stamp` is that of the file when `inspector` and `tail` got to know it.
+    /// Makes a guard. `stamp` is that of the file when `inspector` and `tail` were made from it.
     pub fn new(stamp: Stamp, inspector: Box<dyn Inspector>, tail: Option<Tail>) -> Self {
         let verdict = Mutex::new(Verdict { inspector, stamp, integrity: Integrity::Unchanged });
         Self { opened_as: stamp, tail, verdict }
     }
 
+    /// What has been done to `file`. It is inspected again only if there is a sign of a new write.
     pub(super) fn integrity(&self, file: &File) -> Result<Integrity> {
         let stamp = Stamp::of(file)?;
         if stamp == self.opened_as {
@@ -93,8 +97,11 @@ impl Guard {
         Ok(verdict.integrity)
     }
 
+    /// Reads from the private tail or from `file`, and returns only bytes that are still the old ones.
     pub(super) fn read_at(&self, file: &File, buffer: &mut [u8], offset: u64) -> Result<usize> {
-        if let Some(tail) = self.tail.as_ref().filter(|tail| offset >= tail.start) {
+        if let Some(tail) = &self.tail
+            && offset >= tail.start
+        {
             return pread(&tail.copy, buffer, offset - tail.start);
         }
         let count = pread(file, buffer, offset)?;
@@ -106,6 +113,7 @@ impl Guard {
     }
 }
 
+/// The error for a read of bytes that another program has overwritten.
 pub fn overwritten() -> Error {
     Error::new(
         Cause::Conflict,

@@ -1,4 +1,7 @@
 //! Where an archive's packed bytes come from: a file, its volumes, or a member of another archive.
+//!
+//! [`Storage`] is the trait that each of these implements. [`Source`] wraps one for the layers above:
+//! it checks bounds, applies the [`Guard`], and keeps a failure of the storage from passing for damage.
 
 mod guard;
 mod volumes;
@@ -21,7 +24,7 @@ use volumes::VolumeSet;
 
 /// Bytes that can be read at any offset. A [`Source`] is made from any of these.
 pub trait Storage: Send + Sync {
-    /// It never changes.
+    /// The length in bytes, which never changes.
     fn len(&self) -> u64;
 
     /// Fills the front of `buffer`, which does not reach past [`Self::len`], and returns how much.
@@ -70,6 +73,7 @@ impl Storage for OneFile {
 #[derive(Clone)]
 pub struct Source(Arc<Shared>);
 
+/// What the clones of a [`Source`] share.
 struct Shared {
     storage: Box<dyn Storage>,
     guard: OnceLock<Guard>,
@@ -148,12 +152,13 @@ impl Source {
             (Some(guard), Some(file)) => guard.read_at(file, &mut buffer[..len], offset),
             _ => self.0.storage.read_at(&mut buffer[..len], offset),
         };
-        // A failure of the storage says nothing of the archive, and must not be remembered as damage to it.
-        let count =
-            read.map_err(
-                |error| if error.is_damage() { error.with_cause(Cause::Os(libc::EIO)) } else { error },
-            )?;
-        if count == 0 { Err(cut_short()) } else { Ok(count) }
+        match read {
+            Ok(0) => Err(cut_short()),
+            Ok(count) => Ok(count),
+            // A failure of the storage says nothing of the archive, and must not be remembered as damage to it.
+            Err(error) if error.is_damage() => Err(error.with_cause(Cause::Os(libc::EIO))),
+            Err(error) => Err(error),
+        }
     }
 
     /// Reads `len` bytes, and allocates them only if the archive really has them.
@@ -172,6 +177,7 @@ impl Source {
         self.bytes(offset, len.min(self.len() - offset))
     }
 
+    /// Makes a reader of `range`. A range that reaches past the end fails only when it is read there.
     pub fn stream(&self, range: Range<u64>) -> Packed {
         Packed { source: self.clone(), range }
     }
@@ -200,6 +206,7 @@ pub struct Packed {
 }
 
 impl Packed {
+    /// How many bytes are still unread.
     pub fn len(&self) -> u64 {
         self.range.end.saturating_sub(self.range.start)
     }

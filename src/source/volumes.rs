@@ -27,6 +27,7 @@ pub(super) struct VolumeSet {
     open: Mutex<LruCache<usize, Arc<File>>>,
 }
 
+/// One file of the set.
 struct Volume {
     name: OsString,
     stamp: Stamp,
@@ -35,6 +36,7 @@ struct Volume {
 }
 
 impl VolumeSet {
+    /// Opens each volume once, to record its size and times.
     pub fn open(dir: &Dir, names: Vec<OsString>) -> Result<Self> {
         let (mut volumes, mut open, mut start) = (Vec::new(), LruCache::new(MAX_OPEN), 0u64);
         for name in names {
@@ -48,6 +50,7 @@ impl VolumeSet {
         Ok(Self { dir: Dir::open(dir.path(), &Observer::default())?, volumes, open: Mutex::new(open) })
     }
 
+    /// The open file of a volume, which is opened again if it has been evicted.
     fn file(&self, number: usize) -> Result<Arc<File>> {
         if let Some(file) = self.open.lock().get(&number) {
             return Ok(file.clone());

@@ -16,7 +16,8 @@ pub fn available_with_swap() -> Option<u64> {
     available_under(Path::new("/"), &["MemAvailable:", "SwapFree:"])
 }
 
-/// `labels` are the lines of `/proc/meminfo` that add up to what the machine has.
+/// The bytes that the tightest limit leaves, by the `/proc` and `/sys` under `root`. `labels` are the
+/// lines of `/proc/meminfo` that add up to what the machine has.
 fn available_under(root: &Path, labels: &[&str]) -> Option<u64> {
     let machine = sum_of(&root.join("proc/meminfo"), labels).map(|kibibytes| kibibytes << 10);
     let groups = fs::read_to_string(root.join("proc/self/cgroup")).unwrap_or_default();
@@ -39,7 +40,8 @@ fn room_in_rlimits(root: &Path) -> Option<u64> {
     RLIMITS.iter().filter_map(room).min()
 }
 
-/// `line` is `ID:CONTROLLERS:PATH`. A limit on any group above counts too.
+/// The bytes that a cgroup (v2 or v1) and those above it leave. `line` is `ID:CONTROLLERS:PATH`, from
+/// `/proc/self/cgroup`.
 fn room_in_group(root: &Path, line: &str) -> Option<u64> {
     let (controllers, path) = line.split_once(':')?.1.split_once(":/")?;
     let (top, limit, usage, reclaimable) = match controllers {
@@ -63,6 +65,7 @@ fn room_in_group(root: &Path, line: &str) -> Option<u64> {
     Path::new(path).ancestors().filter_map(room).min()
 }
 
+/// The number behind `label` at the start of a line of `file`.
 fn field(file: &Path, label: &str) -> Option<u64> {
     sum_of(file, &[label])
 }

@@ -2,14 +2,15 @@
 
 const HUGE_PAGE: usize = 2 << 20;
 
-/// Its pages are not touched until they are used.
+/// Allocates `len` zeros, in huge pages if possible. The pages are not touched until they are used.
 pub fn zeroed_table(len: usize) -> Vec<u32> {
     let mut table = vec![0; len];
     prefer_huge_pages(&mut table);
     table
 }
 
-/// With small pages, most random reads of a large table miss the TLB as well as the cache.
+/// Asks for transparent huge pages behind `table`. With small pages, most random reads of a large table
+/// miss the TLB as well as the cache.
 pub fn prefer_huge_pages<T>(table: &mut Vec<T>) {
     let start = table.as_mut_ptr().cast::<u8>();
     let skipped = start.align_offset(HUGE_PAGE);

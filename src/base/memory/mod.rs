@@ -17,7 +17,7 @@ pub use threads::{THREAD_MEMORY, has_room_for_thread, map_large_allocations, thr
 use super::error::{Cause, Error, Result};
 use super::text::full_size;
 
-/// Smaller requests are not worth reading `/proc` for.
+/// The smallest request that is compared with the free memory. Less is not worth reading `/proc` for.
 const MIN_CHECKED: u64 = 4 << 20;
 
 /// What a large request must leave for stacks, buffers and other small allocations.
@@ -33,6 +33,7 @@ pub fn check_available(what: impl Display, bytes: u64) -> Result<()> {
     if fits(bytes) { Ok(()) } else { Err(out_of_memory(what, bytes)) }
 }
 
+/// Whether `bytes` more are free, if need be after trimming the heap.
 fn fits(bytes: u64) -> bool {
     if bytes < MIN_CHECKED || bytes <= spare_memory() {
         return true;
@@ -55,6 +56,7 @@ pub fn out_of_memory(what: impl Display, bytes: u64) -> Error {
     shortage(what, bytes, spare_memory())
 }
 
+/// Words the `ENOMEM` for `bytes` that `what` needs when `spare` are left.
 fn shortage(what: impl Display, bytes: u64, spare: u64) -> Error {
     let left = match spare {
         spare if spare < bytes => format!("only {} are left", full_size(spare)),
@@ -81,6 +83,7 @@ pub fn try_reserve<T>(what: impl Display, items: &mut Vec<T>, additional: usize)
     if additional <= items.capacity() - items.len() { Ok(()) } else { grow(&what, items, additional) }
 }
 
+/// The slow path of [`try_reserve`]: doubles the capacity, or else adds a sixteenth.
 #[cold]
 fn grow<T>(what: &dyn Display, items: &mut Vec<T>, additional: usize) -> Result<()> {
     let bytes = |count: usize| (count as u64).saturating_mul(size_of::<T>() as u64);

@@ -2,11 +2,13 @@
 
 use std::ops::Range;
 
-use super::{END_MAGIC, MAGIC_BITS, STREAM_MAGIC};
+use super::{END_OF_STREAM_MAGIC, MAGIC_BITS, STREAM_MAGIC};
 
-/// Reads zeros past the end, so that callers need to ask [`BitReader::overran`] only now and then.
+/// Reads bits from a slice. Past the end it reads zeros, so that callers need to ask
+/// [`BitReader::overran`] only now and then.
 pub struct BitReader<'a> {
     pub bytes: &'a [u8],
+    /// The offset of the next bit.
     pub position: usize,
 }
 
@@ -33,6 +35,7 @@ impl BitReader<'_> {
         self.take(1) == 1
     }
 
+    /// Whether bits past the end have been taken.
     pub fn overran(&self) -> bool {
         self.position > 8 * self.bytes.len()
     }
@@ -42,11 +45,13 @@ impl BitReader<'_> {
 pub struct BitWriter {
     /// The bytes that are complete.
     pub bytes: Vec<u8>,
+    /// Holds in its low `count` bits those that do not fill a byte yet.
     pending: u64,
     count: u32,
 }
 
 impl BitWriter {
+    /// Begins with the stream's header.
     pub fn start_stream(block_size: u8) -> Self {
         Self { bytes: [&STREAM_MAGIC[..], &[b'0' + block_size]].concat(), pending: 0, count: 0 }
     }
@@ -61,6 +66,7 @@ impl BitWriter {
         }
     }
 
+    /// Appends the range `bits` of `bytes`.
     pub fn copy(&mut self, bytes: &[u8], bits: Range<usize>) {
         let mut reader = BitReader { bytes, position: bits.start };
         while reader.position < bits.end {
@@ -69,8 +75,9 @@ impl BitWriter {
         }
     }
 
+    /// Appends the end-of-stream marker and the combined `crc`, and pads to a whole byte.
     pub fn end_stream(&mut self, crc: u32) {
-        self.put(END_MAGIC, MAGIC_BITS);
+        self.put(END_OF_STREAM_MAGIC, MAGIC_BITS);
         self.put(crc.into(), 32);
         self.put(0, (8 - self.count) % 8);
     }

@@ -5,15 +5,16 @@
 
 use std::io::{self, Read};
 
-use super::ahead::Ahead;
 use super::bits::BitReader;
 use super::block::{Block, damaged};
-use super::{BLOCK_MAGIC, BLOCK_UNIT, END_MAGIC, MAGIC_BITS, STREAM_MAGIC, combine_crc};
+use super::prefetch::Prefetcher;
+use super::{BLOCK_MAGIC, BLOCK_UNIT, END_OF_STREAM_MAGIC, MAGIC_BITS, STREAM_MAGIC, combine_crc};
 use crate::base::bytes::Put;
 use crate::base::error::{Error, Result};
-use crate::codec::restart::Marker;
+use crate::codec::restart::RestartTracker;
 use crate::codec::{Input, Restart, Restarts};
 
+/// Decodes the streams from the restart point `from` on, at which `input` starts.
 pub fn decoder(input: Input, from: &Restart, restarts: &Restarts) -> Result<Input> {
     let (position, stream) = match from.state[..] {
         [] => (0, None),
@@ -23,32 +24,37 @@ pub fn decoder(input: Input, from: &Restart, restarts: &Restarts) -> Result<Inpu
         _ => return Err(Restart::damaged()),
     };
     Ok(Box::new(Decoder {
-        ahead: Ahead::new(input),
+        prefetcher: Prefetcher::new(input),
         skipped: from.packed,
         position,
         stream,
         block: Block::default(),
-        marker: Marker::new(from, restarts),
+        tracker: RestartTracker::new(from, restarts),
         ended: Ok(false),
     }))
 }
 
+/// What the decoder must know of the stream that it is in.
 #[derive(Clone, Copy)]
 struct Stream {
     block_size: u8,
+    /// The combined CRC of the blocks so far.
     crc: u32,
 }
 
+/// Reads the blocks of concatenated streams in order.
 struct Decoder {
-    ahead: Ahead,
+    prefetcher: Prefetcher,
     /// Packed bytes before the input.
     skipped: u64,
     /// The bit of the input that follows `block`.
     position: u64,
     /// `None` between streams.
     stream: Option<Stream>,
+    /// The block that is being read.
     block: Block,
-    marker: Marker,
+    tracker: RestartTracker,
+    /// Whether the data has ended, or how it failed.
     ended: Result<bool>,
 }
 
@@ -56,8 +62,8 @@ impl Decoder {
     /// Moves on to the next block, and returns whether the data has ended instead.
     fn advance(&mut self) -> Result<bool> {
         if let Some(stream) = self.stream {
-            self.marker.packed = self.skipped.saturating_add(self.position / 8);
-            self.marker.verified(vec![(self.position % 8) as u8, stream.block_size].put_u32(stream.crc));
+            self.tracker.packed = self.skipped.saturating_add(self.position / 8);
+            self.tracker.verified(vec![(self.position % 8) as u8, stream.block_size].put_u32(stream.crc));
         }
         loop {
             if self.stream.is_none() {
@@ -66,46 +72,48 @@ impl Decoder {
             let Some(stream) = self.stream else { return Ok(true) };
             match self.magic_and_crc()? {
                 (BLOCK_MAGIC, _) => return self.next_block(stream).map(|()| false),
-                (END_MAGIC, crc) if crc == stream.crc => {
+                (END_OF_STREAM_MAGIC, crc) if crc == stream.crc => {
                     self.position = (self.position + u64::from(MAGIC_BITS) + 32).next_multiple_of(8);
                     self.stream = None;
                 }
-                (END_MAGIC, _) => return Err(Error::damaged("a bzip2 stream fails its checksum")),
+                (END_OF_STREAM_MAGIC, _) => return Err(Error::damaged("a bzip2 stream fails its checksum")),
                 _ => return Err(damaged()),
             }
         }
     }
 
-    /// `None` if what follows the last stream is not another.
+    /// Reads a stream's header. `None` if what follows the last stream is not another.
     fn start_stream(&mut self) -> Result<Option<Stream>> {
         let is_first = self.position == 0;
-        match *self.ahead.bytes(self.position, 4) {
+        match *self.prefetcher.bytes(self.position, 4) {
             [a, b, c, digit @ b'1'..=b'9'] if [a, b, c] == *STREAM_MAGIC => {
                 self.position += 32;
                 Ok(Some(Stream { block_size: digit - b'0', crc: 0 }))
             }
-            [] if !is_first => self.ahead.check_end().map(|()| None),
-            ref start if STREAM_MAGIC.starts_with(start) => Err(self.ahead.cut_short()),
+            [] if !is_first => self.prefetcher.check_end().map(|()| None),
+            ref start if STREAM_MAGIC.starts_with(start) => Err(self.prefetcher.cut_short()),
             ref start if start.starts_with(STREAM_MAGIC) => Err(damaged()),
             _ if is_first => Err(Error::damaged("this is not bzip2 data")),
             _ => {
-                self.marker.trailer_at(self.skipped.saturating_add(self.position / 8));
+                self.tracker.trailer_at(self.skipped.saturating_add(self.position / 8));
                 Ok(None)
             }
         }
     }
 
+    /// Peeks at the next magic and the CRC behind it, which both a block and the end of a stream have.
     fn magic_and_crc(&mut self) -> Result<(u64, u32)> {
         let position = (self.position % 8) as usize;
-        let mut bits = BitReader { bytes: self.ahead.bytes(self.position, 11), position };
+        let mut bits = BitReader { bytes: self.prefetcher.bytes(self.position, 11), position };
         let found = (bits.take(MAGIC_BITS), bits.take(32) as u32);
-        if bits.overran() { Err(self.ahead.cut_short()) } else { Ok(found) }
+        if bits.overran() { Err(self.prefetcher.cut_short()) } else { Ok(found) }
     }
 
+    /// Makes the block at `position` the current one, and adds its CRC to the stream's.
     fn next_block(&mut self, stream: Stream) -> Result<()> {
-        self.marker.keep_verified_if_far();
-        let block = self.ahead.block(self.position)?;
-        if block.sorted_len > usize::from(stream.block_size) * BLOCK_UNIT {
+        self.tracker.keep_verified_if_far();
+        let block = self.prefetcher.block(self.position)?;
+        if block.bwt_len > usize::from(stream.block_size) * BLOCK_UNIT {
             return Err(damaged());
         }
         self.position += block.packed_bits as u64;
@@ -119,10 +127,10 @@ impl Read for Decoder {
     fn read(&mut self, output: &mut [u8]) -> io::Result<usize> {
         while !output.is_empty() && !self.ended.clone()? {
             if let count @ 1.. = self.block.read(output) {
-                self.marker.decoded = self.marker.decoded.saturating_add(count as u64);
+                self.tracker.decoded = self.tracker.decoded.saturating_add(count as u64);
                 return Ok(count);
             }
-            self.ended = self.advance().inspect_err(|_| self.marker.keep_verified());
+            self.ended = self.advance().inspect_err(|_| self.tracker.keep_verified());
         }
         Ok(0)
     }

@@ -7,35 +7,41 @@ use parking_lot::Mutex;
 use crate::base::error::{Cause, Error, Result};
 use crate::base::secret::{Key, Password, random};
 
-/// Its argument says whether the password is a new one, which is worth typing twice.
+/// Gets the password from the user. Its argument says whether the password is a new one, which is worth
+/// typing twice.
 type Ask = Box<dyn FnOnce(bool) -> Result<Password> + Send>;
 
-/// Cheap to clone. Everything in it is wiped when the last clone goes.
+/// A mount's password and derived keys. Clones share them, and they are wiped when the last clone goes.
 #[derive(Clone, Default)]
 pub struct Keyring(Arc<Shared>);
 
+/// What the clones of a [`Keyring`] share.
 #[derive(Default)]
 struct Shared {
     ask: Mutex<Option<Ask>>,
+    /// The answer of `ask`, once it has been called. A failure is kept too.
     password: Mutex<Option<Result<Password>>>,
     /// The password in the code page that a zip turned out to have it in.
     zip_password: Mutex<Option<Password>>,
-    /// By the recipe they came from. Deriving one takes a noticeable time, on purpose.
+    /// The derived keys, each with the parameters of its derivation. Deriving one takes a noticeable
+    /// time, on purpose.
     keys: Mutex<Vec<(Vec<u8>, Key)>>,
     salt: OnceLock<Result<[u8; 16]>>,
 }
 
 impl Keyring {
+    /// Makes a keyring that calls `ask` when a password is first needed.
     pub fn new(ask: impl FnOnce(bool) -> Result<Password> + Send + 'static) -> Self {
         Self(Arc::new(Shared { ask: Mutex::new(Some(Box::new(ask))), ..Shared::default() }))
     }
 
-    /// The first call asks the user, so a format makes it while opening if it has a cipher.
+    /// Returns the password. The first call asks the user, so a format makes it while opening if it has
+    /// a cipher.
     pub fn password(&self) -> Result<Password> {
         self.ask_once(false)
     }
 
-    /// The same, for an archive that has no password yet.
+    /// Returns the password as [`Self::password`] does, but asks for it as a new one.
     pub fn choose_password(&self) -> Result<Password> {
         self.ask_once(true)
     }
@@ -54,6 +60,7 @@ impl Keyring {
         reencoded.map_or_else(|| self.password(), Ok)
     }
 
+    /// Has zip's ciphers use these bytes: the password in another code page.
     pub fn set_zip_password(&self, password: Password) {
         *self.0.zip_password.lock() = Some(password);
     }
@@ -63,15 +70,14 @@ impl Keyring {
         self.0.password.lock().clone()?.ok()
     }
 
-    /// For the end of the process, when threads that hold clones are not waited for.
+    /// Erases the password and the keys now. This is for the end of the process, when threads that hold
+    /// clones are not waited for.
     pub fn wipe(&self) {
         self.0.keys.lock().clear();
         self.0.zip_password.lock().take();
-        self.0
-            .password
-            .lock()
-            .iter_mut()
-            .for_each(|password| *password = Err(Error::new(Cause::Password, "the mount has ended")));
+        if let Some(password) = &mut *self.0.password.lock() {
+            *password = Err(Error::new(Cause::Password, "the mount has ended"));
+        }
     }
 
     /// Whether a password has been asked for.
@@ -79,13 +85,14 @@ impl Keyring {
         self.0.password.lock().is_some()
     }
 
-    pub(super) fn key(&self, recipe: &[u8], derive: impl FnOnce(&Password) -> Key) -> Result<Key> {
+    /// Returns the key for the derivation parameters `kdf_params`, and calls `derive` only the first time.
+    pub(super) fn key(&self, kdf_params: &[u8], derive: impl FnOnce(&Password) -> Key) -> Result<Key> {
         let mut keys = self.0.keys.lock();
-        if let Some((_, key)) = keys.iter().find(|(known, _)| known == recipe) {
+        if let Some((_, key)) = keys.iter().find(|(known, _)| known == kdf_params) {
             return Ok(key.clone());
         }
         let key = derive(&self.password()?);
-        keys.push((recipe.to_vec(), key.clone()));
+        keys.push((kdf_params.to_vec(), key.clone()));
         Ok(key)
     }
 

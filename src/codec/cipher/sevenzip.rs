@@ -16,20 +16,24 @@ use crate::base::secret::{Key, Password, random};
 use crate::codec::pump::{Engine, Turn, pump};
 use crate::codec::{Input, Output, Sink};
 
-const BLOCK: usize = 16;
-const USUAL_ROUNDS_LOG2: u8 = 19;
-/// In place of a number of rounds: the key is the salt and the password themselves.
+/// AES's block size, and so the length of the IV.
+const BLOCK_LEN: usize = 16;
+/// The `NumCyclesPower` that 7-Zip writes, and packfs too.
+const DEFAULT_NUM_CYCLES_POWER: u8 = 19;
+/// The `NumCyclesPower` which says that the key is the salt and the password themselves.
 const NO_HASHING: u8 = 0x3f;
 /// 7-Zip on Unix adds this to a byte that is not UTF-8, which gives a private-use character.
 const ESCAPE_BASE: u16 = 0xef00;
 /// The characters that stand for such bytes.
 const ESCAPES: RangeInclusive<char> = '\u{ef80}'..='\u{efff}';
 
+/// The properties of a 7zAES coder.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SevenZipAes {
-    rounds_log2: u8,
+    /// 7-Zip's `NumCyclesPower`: the base-2 logarithm of the rounds that derive the key.
+    num_cycles_power: u8,
     salt: Vec<u8>,
-    iv: [u8; BLOCK],
+    iv: [u8; BLOCK_LEN],
     /// Whether [`ESCAPES`] in the password stand for themselves, as on Windows and in py7zr. 7-Zip on
     /// Unix escapes their bytes in turn. The archive does not record which it was.
     pub literal_escapes: bool,
@@ -39,7 +43,7 @@ impl SevenZipAes {
     /// Parameters for one new stream. Never use them for a second.
     pub fn fresh(keys: &Keyring) -> Result<Self> {
         let salt = keys.salt()?.into();
-        Ok(Self { rounds_log2: USUAL_ROUNDS_LOG2, salt, iv: random()?, literal_escapes: false })
+        Ok(Self { num_cycles_power: DEFAULT_NUM_CYCLES_POWER, salt, iv: random()?, literal_escapes: false })
     }
 
     /// Whether the key that `password` gives depends on `literal_escapes`.
@@ -47,6 +51,8 @@ impl SevenZipAes {
         password.bytes().utf8_chunks().any(|chunk| chunk.valid().contains(|c| ESCAPES.contains(&c)))
     }
 
+    /// Parses the coder's properties: `NumCyclesPower`, the lengths of the salt and the IV, and then
+    /// both. A short IV is padded with zeros.
     pub fn from_properties(properties: &[u8]) -> Result<Self> {
         let mut bytes = Bytes(properties);
         let first = bytes.u8()?;
@@ -54,28 +60,30 @@ impl SevenZipAes {
         let second = if first & 0xc0 == 0 { 0 } else { bytes.u8()? };
         let salt = bytes.take((first >> 7) + (second >> 4))?.to_vec();
         let stored_iv = bytes.take((first >> 6 & 1) + (second & 15))?;
-        let mut iv = [0; BLOCK];
+        let mut iv = [0; BLOCK_LEN];
         iv[..stored_iv.len()].copy_from_slice(stored_iv);
-        let rounds_log2 = first & 0x3f;
-        if rounds_log2 > KEY_ROUNDS_LOG2 && rounds_log2 != NO_HASHING {
+        let num_cycles_power = first & 0x3f;
+        if num_cycles_power > KEY_ROUNDS_LOG2 && num_cycles_power != NO_HASHING {
             return Err(Error::unsupported(format!(
-                "the key takes 2^{rounds_log2} rounds to derive, over the limit of 2^{KEY_ROUNDS_LOG2}"
+                "the key takes 2^{num_cycles_power} rounds to derive, over the limit of 2^{KEY_ROUNDS_LOG2}"
             )));
         }
-        Ok(Self { rounds_log2, salt, iv, literal_escapes: false })
+        Ok(Self { num_cycles_power, salt, iv, literal_escapes: false })
     }
 
+    /// The properties as [`Self::from_properties`] reads them.
     pub fn properties(&self) -> Vec<u8> {
         let salt = self.salt.len() as u8;
         let mut properties =
-            vec![self.rounds_log2 | salt.min(1) << 7 | 0x40, salt.saturating_sub(1) << 4 | 15];
+            vec![self.num_cycles_power | salt.min(1) << 7 | 0x40, salt.saturating_sub(1) << 4 | 15];
         properties.put(&self.salt).put(&self.iv);
         properties
     }
 
+    /// The key for these properties, which is derived only once for each mount.
     fn key(&self, keys: &Keyring) -> Result<Key> {
-        let recipe = [&[self.rounds_log2, self.literal_escapes.into()], &self.salt[..]].concat();
-        keys.key(&recipe, |password| self.derive(password))
+        let kdf_params = [&[self.num_cycles_power, self.literal_escapes.into()], &self.salt[..]].concat();
+        keys.key(&kdf_params, |password| self.derive(password))
     }
 
     /// Appends the password in UTF-16LE, which takes at most two bytes for each of its own.
@@ -95,13 +103,15 @@ impl SevenZipAes {
         }
     }
 
+    /// Derives the key: one SHA-256 over all rounds, each of which is the salt, the password and the
+    /// round's number.
     fn derive(&self, password: &Password) -> Key {
         // Room for everything from the start, as growing would leave a copy behind.
         let mut round = Zeroizing::new(Vec::with_capacity(self.salt.len() + 2 * password.bytes().len() + 32));
         round.put(&self.salt);
         self.put_password(&mut round, password);
         let mut key = Key::default();
-        if self.rounds_log2 == NO_HASHING {
+        if self.num_cycles_power == NO_HASHING {
             round.resize(32, 0);
             key.copy_from_slice(&round);
             return key;
@@ -109,7 +119,7 @@ impl SevenZipAes {
         let counter = round.len();
         round.put_u64(0);
         let mut hash = Sha256::new();
-        for count in 0..1u64 << self.rounds_log2 {
+        for count in 0..1u64 << self.num_cycles_power {
             round[counter..].copy_from_slice(&count.to_le_bytes());
             hash.update(&*round);
         }
@@ -128,10 +138,12 @@ impl SevenZipAes {
     }
 }
 
+/// Decrypts whole AES blocks as they arrive.
 struct Decrypter {
     cipher: cbc::Decryptor<Aes256>,
-    /// Plain up to `plain`; behind that, less than a block that is still encrypted.
+    /// Decrypted bytes up to `plain`, and behind that less than a block that is still encrypted.
     buffer: Vec<u8>,
+    /// How much of `buffer` has been handed out.
     delivered: usize,
     plain: usize,
 }
@@ -144,7 +156,9 @@ impl Engine for Decrypter {
             self.buffer.extend_from_slice(input);
             let (blocks, _) = Array::slice_as_chunks_mut(&mut self.buffer);
             self.cipher.decrypt_blocks(blocks);
-            (consumed, self.delivered, self.plain) = (input.len(), 0, blocks.len() * BLOCK);
+            consumed = input.len();
+            self.delivered = 0;
+            self.plain = blocks.len() * BLOCK_LEN;
         }
         let produced = output.len().min(self.plain - self.delivered);
         output[..produced].copy_from_slice(&self.buffer[self.delivered..][..produced]);
@@ -153,8 +167,10 @@ impl Engine for Decrypter {
     }
 }
 
+/// Encrypts whole AES blocks as they arrive, and pads the last with zeros.
 struct Encrypter<'a> {
     cipher: cbc::Encryptor<Aes256>,
+    /// Plain bytes that do not fill a block yet.
     pending: Vec<u8>,
     output: Output<'a>,
 }
@@ -164,7 +180,7 @@ impl Write for Encrypter<'_> {
         self.pending.extend_from_slice(data);
         let (blocks, _) = Array::slice_as_chunks_mut(&mut self.pending);
         self.cipher.encrypt_blocks(blocks);
-        let whole = blocks.len() * BLOCK;
+        let whole = blocks.len() * BLOCK_LEN;
         self.output.write_all(&self.pending[..whole])?;
         self.pending.drain(..whole);
         Ok(data.len())
@@ -178,8 +194,8 @@ impl Write for Encrypter<'_> {
 impl Sink for Encrypter<'_> {
     fn finish(mut self: Box<Self>) -> Result<()> {
         // The header records the true size, so the padding needs no mark.
-        let padding = self.pending.len().next_multiple_of(BLOCK) - self.pending.len();
-        self.write_all(&[0; BLOCK][..padding])?;
+        let padding = self.pending.len().next_multiple_of(BLOCK_LEN) - self.pending.len();
+        self.write_all(&[0; BLOCK_LEN][..padding])?;
         self.output.finish()
     }
 }

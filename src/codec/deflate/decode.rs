@@ -5,19 +5,22 @@
 
 use deflate64::InflaterManaged;
 
-use super::inflater::{Inflater, WINDOW};
+use super::inflater::{Inflater, WINDOW_SIZE};
 use crate::base::bytes::Put;
 use crate::base::error::{Error, Result};
 use crate::codec::pump::{Engine, Turn, pump};
-use crate::codec::restart::Marker;
+use crate::codec::restart::RestartTracker;
 use crate::codec::{Input, Restart, Restarts};
 
-/// With no `restarts`, no windows are saved.
+/// Decodes raw Deflate from the restart point `from`, at which `input` starts. With no `restarts`, no
+/// windows are saved.
 pub fn decoder(input: Input, from: &Restart, restarts: Option<&Restarts>) -> Result<Input> {
-    let blocks = Blocks::new(&from.state)?;
+    let resumable = ResumableInflater::new(&from.state)?;
     Ok(match restarts {
-        Some(restarts) => pump(input, Marked { blocks, marker: Marker::new(from, restarts) }),
-        None => pump(input, blocks.inflater),
+        Some(restarts) => {
+            pump(input, TrackingInflater { resumable, tracker: RestartTracker::new(from, restarts) })
+        }
+        None => pump(input, resumable.inflater),
     })
 }
 
@@ -27,41 +30,51 @@ impl Engine for Inflater {
     }
 }
 
-/// An inflater that stops to save its state when a marker wants that.
-pub(super) struct Blocks {
+/// An inflater that can stop between two blocks and save its state, when a restart point is due.
+pub(super) struct ResumableInflater {
     pub inflater: Inflater,
+    /// The last byte consumed, whose high bits may belong to the next block.
     last_byte: u8,
 }
 
-impl Blocks {
-    /// An empty `state` is the start of a stream.
+impl ResumableInflater {
+    /// Resumes from a saved `state`. An empty one is the start of a stream.
     pub fn new(state: &[u8]) -> Result<Self> {
         let mut inflater = Inflater::new()?;
         if !state.is_empty() {
             let &[count @ 0..8, bits, ref frame @ ..] = state else { return Err(Restart::damaged()) };
-            let mut window = Vec::with_capacity(WINDOW);
+            let mut window = Vec::with_capacity(WINDOW_SIZE);
             zstd::zstd_safe::decompress(&mut window, frame).map_err(|_| Restart::damaged())?;
             inflater.resume(&window, count, bits)?;
         }
         Ok(Self { inflater, last_byte: 0 })
     }
 
-    /// Also returns the state, if the turn ends at a point to keep.
-    pub fn turn(&mut self, input: &[u8], output: &mut [u8], marker: &Marker) -> (Turn, Option<Vec<u8>>) {
-        let due = marker.until_window();
-        let mut turn = self.inflater.run(input, output, due <= output.len() as u64);
-        if turn.is_stuck() && matches!(turn.ended, Ok(false)) {
+    /// Decodes as [`Engine::turn`] does. Also returns the state, if the step ends at a point to keep.
+    pub fn turn(
+        &mut self,
+        input: &[u8],
+        output: &mut [u8],
+        tracker: &RestartTracker,
+    ) -> (Turn, Option<Vec<u8>>) {
+        let due = tracker.until_window();
+        let mut step = self.inflater.run(input, output, due <= output.len() as u64);
+        if step.is_stuck() && matches!(step.ended, Ok(false)) {
             // A block may have ended in bits already taken, which would look like the end of input.
-            turn = self.inflater.run(input, output, false);
+            step = self.inflater.run(input, output, false);
         }
-        if let Some(&byte) = input[..turn.consumed].last() {
+        if let Some(&byte) = input[..step.consumed].last() {
             self.last_byte = byte;
         }
-        let is_wanted = matches!(turn.ended, Ok(false)) && turn.produced as u64 >= due;
-        let count = self.inflater.between_blocks().filter(|&count| is_wanted && count < 8);
-        (turn, count.and_then(|count| self.state(count)))
+        let is_wanted = matches!(step.ended, Ok(false)) && step.produced as u64 >= due;
+        let state = match self.inflater.between_blocks() {
+            Some(count @ 0..8) if is_wanted => self.state(count),
+            _ => None,
+        };
+        (step, state)
     }
 
+    /// Saves the state between two blocks, where `count` bits of the last byte belong to the second.
     fn state(&self, count: u8) -> Option<Vec<u8>> {
         let mut state = vec![count, (u16::from(self.last_byte) >> (8 - count)) as u8];
         state.put(&zstd::bulk::compress(&self.inflater.window(), 1).ok()?);
@@ -69,22 +82,24 @@ impl Blocks {
     }
 }
 
-struct Marked {
-    blocks: Blocks,
-    marker: Marker,
+/// A decoder of raw Deflate that records restart points.
+struct TrackingInflater {
+    resumable: ResumableInflater,
+    tracker: RestartTracker,
 }
 
-impl Engine for Marked {
+impl Engine for TrackingInflater {
     fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
-        let (turn, state) = self.blocks.turn(input, output, &self.marker);
+        let (step, state) = self.resumable.turn(input, output, &self.tracker);
         if let Some(state) = state {
-            self.marker.keep_window(&turn, state);
+            self.tracker.keep_window(&step, state);
         }
-        self.marker.advance(&turn);
-        turn
+        self.tracker.advance(&step);
+        step
     }
 }
 
+/// Decodes Deflate64, which has no restart points.
 pub fn decoder64(input: Input) -> Input {
     pump(input, Box::new(InflaterManaged::new()))
 }

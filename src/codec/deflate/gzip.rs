@@ -5,23 +5,26 @@
 
 use std::io::Write;
 
-use crc32fast::Hasher;
-
 use super::Deflate;
-use super::decode::Blocks;
-use super::encode::encode_in_pieces;
+use super::decode::ResumableInflater;
+use super::encode::dialect_encoder;
 use super::symbols::Dialect;
+use super::trailer::{TRAILER_LEN, Trailer};
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::{Cause, Error, Result};
-use crate::codec::members::{Member, Members};
+use crate::codec::members::{MemberDecoder, MultiMemberDecoder};
 use crate::codec::pump::{Turn, pump};
-use crate::codec::restart::Marker;
+use crate::codec::restart::RestartTracker;
 use crate::codec::{Encoding, Input, Output, Restart, Restarts};
 
+/// ID1 and ID2 (2.3.1).
 const MAGIC: [u8; 2] = [0x1f, 0x8b];
-const DEFLATE: u8 = 8;
-const UNIX: u8 = 3;
+/// The only value of CM, the compression method.
+const CM_DEFLATE: u8 = 8;
+/// The value of OS for Unix.
+const OS_UNIX: u8 = 3;
 
+// The bits of FLG (2.3.1).
 const FTEXT: u8 = 1;
 const FHCRC: u8 = 1 << 1;
 const FEXTRA: u8 = 1 << 2;
@@ -33,22 +36,22 @@ const RESERVED: u8 = 0xe0;
 /// QATzip, stargz and WARC files, and gzsig's signature.
 const DESCRIBING_SUBFIELDS: [&[u8; 2]; 9] = [b"BC", b"RA", b"IG", b"MZ", b"QZ", b"SG", b"LX", b"sl", b"GS"];
 
-const TRAILER_LEN: usize = 8;
+/// The header that `Coder::GzipDecoder` writes: no name and no time.
+pub const MINIMAL_HEADER: [u8; 10] = [MAGIC[0], MAGIC[1], CM_DEFLATE, 0, 0, 0, 0, 0, 0, OS_UNIX];
 
-/// The header that `Coder::Gzip` writes: no name and no time.
-pub const MINIMAL_HEADER: [u8; 10] = [MAGIC[0], MAGIC[1], DEFLATE, 0, 0, 0, 0, 0, 0, UNIX];
-
-/// What precedes a member's Deflate data.
+/// The fields of a member's header (2.3) that packfs uses.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Header {
+    /// The header's length in bytes, with its optional fields.
     pub len: usize,
+    /// The original file name, if FNAME is set.
     pub name: Option<Vec<u8>>,
-    /// Seconds since 1970.
+    /// MTIME, in seconds since 1970. `None` if it is zero.
     pub mtime: Option<u32>,
 }
 
 impl Header {
-    /// A name and a comment have no limit of their own.
+    /// The longest header that is read. The format sets no limit to a name or a comment.
     pub const LONGEST: usize = 1 << 20;
 
     /// Reads the header that `bytes` starts with. `Cause::Truncated` means that it needs more.
@@ -59,18 +62,20 @@ impl Header {
         };
         let mut rest = Bytes(bytes);
         let [id1, id2, method, flags, mtime @ .., _, _] = rest.array::<10>().map_err(|_| short())?;
-        if [id1, id2] != MAGIC || method != DEFLATE || flags & RESERVED != 0 {
+        if [id1, id2] != MAGIC || method != CM_DEFLATE || flags & RESERVED != 0 {
             return Err(Error::damaged("a gzip header is damaged"));
         }
         if flags & FEXTRA != 0 {
             rest.u16().and_then(|len| rest.take(len)).map_err(|_| short())?;
         }
-        let mut text = || -> Result<&[u8]> {
+        let mut zero_terminated = || -> Result<&[u8]> {
             let len = rest.0.iter().position(|&byte| byte == 0).ok_or_else(short)?;
             Ok(&rest.take(len + 1)?[..len])
         };
-        let name = (flags & FNAME != 0).then(&mut text).transpose()?.map(<[u8]>::to_vec);
-        (flags & FCOMMENT != 0).then(text).transpose()?;
+        let name = if flags & FNAME != 0 { Some(zero_terminated()?.to_vec()) } else { None };
+        if flags & FCOMMENT != 0 {
+            zero_terminated()?;
+        }
         if flags & FHCRC != 0 {
             let crc = crc32fast::hash(&bytes[..bytes.len() - rest.len()]) as u16;
             if rest.u16().map_err(|_| short())? != crc {
@@ -82,7 +87,7 @@ impl Header {
     }
 }
 
-/// Gives the bytes of a whole header another time, if there is one to give.
+/// Sets the MTIME of a whole header to `seconds`, if given, and updates its CRC16.
 pub fn with_time(mut header: Vec<u8>, seconds: Option<u32>) -> Vec<u8> {
     if let Some(seconds) = seconds {
         header[4..8].copy_from_slice(&seconds.to_le_bytes());
@@ -90,7 +95,8 @@ pub fn with_time(mut header: Vec<u8>, seconds: Option<u32>) -> Vec<u8> {
     with_fresh_crc(header)
 }
 
-/// Makes a whole header fit for other data, encoded at `level` if the options name one.
+/// Adapts a whole header to other data: clears FTEXT, drops the subfields that described the old data,
+/// and sets XFL for `level`, if the options name one.
 pub fn for_new_data(mut header: Vec<u8>, level: Option<u8>) -> Vec<u8> {
     header[3] &= !FTEXT;
     // 2.3.1: XFL marks the slowest and the fastest compression.
@@ -102,10 +108,14 @@ pub fn for_new_data(mut header: Vec<u8>, level: Option<u8>) -> Vec<u8> {
     with_fresh_crc(without_describing_subfields(header))
 }
 
+/// Removes the [`DESCRIBING_SUBFIELDS`] from the extra field (2.3.1.1), and the field itself if nothing
+/// is left.
 fn without_describing_subfields(header: Vec<u8>) -> Vec<u8> {
     let (fixed, mut rest) = (&header[..MINIMAL_HEADER.len()], Bytes(&header[MINIMAL_HEADER.len()..]));
-    let extra = rest.u16().and_then(|len| rest.take(len)).ok().filter(|_| fixed[3] & FEXTRA != 0);
-    let Some(mut fields) = extra else { return header };
+    if fixed[3] & FEXTRA == 0 {
+        return header;
+    }
+    let Ok(mut fields) = rest.u16().and_then(|xlen| rest.take(xlen)) else { return header };
     let mut kept = Vec::new();
     while let [id1, id2, low, high, ..] = *fields {
         let len = 4 + usize::from(u16::from_le_bytes([low, high]));
@@ -122,6 +132,7 @@ fn without_describing_subfields(header: Vec<u8>) -> Vec<u8> {
     [fixed, &(kept.len() as u16).to_le_bytes(), &kept, rest.0].concat()
 }
 
+/// Recomputes the header's CRC16, if FHCRC says that it has one.
 fn with_fresh_crc(mut header: Vec<u8>) -> Vec<u8> {
     if header[3] & FHCRC != 0 {
         header.truncate(header.len() - 2);
@@ -129,28 +140,6 @@ fn with_fresh_crc(mut header: Vec<u8>) -> Vec<u8> {
         header.put_u16(crc);
     }
     header
-}
-
-/// The CRC and size of a member's bytes so far.
-#[derive(Default)]
-pub(super) struct Trailer {
-    crc: Hasher,
-    size: u32,
-}
-
-impl Trailer {
-    fn parse(bytes: &mut Bytes<'_>) -> Result<Self> {
-        Ok(Self { crc: Hasher::new_with_initial(bytes.u32()?), size: bytes.u32()? })
-    }
-
-    pub fn update(&mut self, data: &[u8]) {
-        self.crc.update(data);
-        self.size = self.size.wrapping_add(data.len() as u32);
-    }
-
-    pub fn to_bytes(&self) -> Vec<u8> {
-        [self.crc.clone().finalize().to_le_bytes(), self.size.to_le_bytes()].concat()
-    }
 }
 
 /// Encodes one member behind `header`, which is [`MINIMAL_HEADER`] or one to keep.
@@ -161,9 +150,10 @@ pub fn encoder<'a>(
     encoding: Encoding<'_>,
 ) -> Result<Output<'a>> {
     output.write_all(header)?;
-    Ok(encode_in_pieces(deflate, Dialect::Deflate, Some(Trailer::default()), output, encoding))
+    Ok(dialect_encoder(deflate, Dialect::Deflate, Some(Trailer::default()), output, encoding))
 }
 
+/// Decodes the members from the restart point `from` on, at which `input` starts.
 pub(in crate::codec) fn decoder(input: Input, from: &Restart, restarts: &Restarts) -> Result<Input> {
     let mut state = Bytes(&from.state);
     let trailer = match state.len() {
@@ -171,25 +161,34 @@ pub(in crate::codec) fn decoder(input: Input, from: &Restart, restarts: &Restart
         1..=TRAILER_LEN => return Err(Restart::damaged()),
         _ => Trailer::parse(&mut state)?,
     };
-    let member = Gzip { part: Part::Data, gathered: Vec::new(), blocks: Blocks::new(state.0)?, trailer };
-    Ok(pump(input, Members::new(member, from, restarts)))
+    let member = GzipDecoder {
+        section: Section::Data,
+        gathered: Vec::new(),
+        resumable: ResumableInflater::new(state.0)?,
+        trailer,
+    };
+    Ok(pump(input, MultiMemberDecoder::new(member, from, restarts)))
 }
 
-enum Part {
+/// The section of a member that the decoder is in.
+enum Section {
     Header,
     Data,
     Trailer,
 }
 
-struct Gzip {
-    part: Part,
+/// Decodes one member at a time.
+struct GzipDecoder {
+    section: Section,
     /// What has been read of the header or the trailer.
     gathered: Vec<u8>,
-    blocks: Blocks,
+    resumable: ResumableInflater,
+    /// What the trailer must say, given the bytes decoded so far.
     trailer: Trailer,
 }
 
-impl Gzip {
+impl GzipDecoder {
+    /// Gathers the header, and moves on to the data once it parses.
     fn header(&mut self, input: &[u8]) -> Turn {
         // Doubling keeps both short headers and long ones cheap.
         let mut consumed = input.len().min(self.gathered.len().max(64));
@@ -198,7 +197,7 @@ impl Gzip {
             Ok(header) => {
                 consumed -= self.gathered.len() - header.len;
                 self.gathered.clear();
-                self.part = Part::Data;
+                self.section = Section::Data;
                 Ok(false)
             }
             Err(error) if error.cause == Cause::Truncated => Ok(false),
@@ -207,22 +206,24 @@ impl Gzip {
         Turn { consumed, produced: 0, ended }
     }
 
-    fn data(&mut self, input: &[u8], output: &mut [u8], marker: &mut Marker) -> Turn {
-        let (mut turn, state) = self.blocks.turn(input, output, marker);
-        self.trailer.update(&output[..turn.produced]);
+    /// Inflates, and records a restart point if one is due.
+    fn data(&mut self, input: &[u8], output: &mut [u8], tracker: &mut RestartTracker) -> Turn {
+        let (mut step, state) = self.resumable.turn(input, output, tracker);
+        self.trailer.update(&output[..step.produced]);
         if let Some(state) = state {
-            marker.keep_window(&turn, [self.trailer.to_bytes(), state].concat());
+            tracker.keep_window(&step, [self.trailer.to_bytes(), state].concat());
         }
-        if let Ok(true) = turn.ended {
-            self.part = Part::Trailer;
-            turn.ended = Ok(false);
-            if turn.is_stuck() {
+        if let Ok(true) = step.ended {
+            self.section = Section::Trailer;
+            step.ended = Ok(false);
+            if step.is_stuck() {
                 return self.trailer(input);
             }
         }
-        turn
+        step
     }
 
+    /// Gathers the trailer, and compares it with what was decoded.
     fn trailer(&mut self, input: &[u8]) -> Turn {
         let consumed = input.len().min(TRAILER_LEN - self.gathered.len());
         self.gathered.put(&input[..consumed]);
@@ -235,7 +236,7 @@ impl Gzip {
     }
 }
 
-impl Member for Gzip {
+impl MemberDecoder for GzipDecoder {
     const FORMAT: &str = "gzip";
 
     fn may_start(magic: &[u8]) -> bool {
@@ -243,15 +244,17 @@ impl Member for Gzip {
     }
 
     fn begin(&mut self, magic: &[u8]) -> Result<()> {
-        (self.part, self.gathered, self.trailer) = (Part::Header, magic.to_vec(), Trailer::default());
-        self.blocks.inflater.reset()
+        self.section = Section::Header;
+        self.gathered = magic.to_vec();
+        self.trailer = Trailer::default();
+        self.resumable.inflater.reset()
     }
 
-    fn turn(&mut self, input: &[u8], output: &mut [u8], marker: &mut Marker) -> Turn {
-        match self.part {
-            Part::Header => self.header(input),
-            Part::Data => self.data(input, output, marker),
-            Part::Trailer => self.trailer(input),
+    fn turn(&mut self, input: &[u8], output: &mut [u8], tracker: &mut RestartTracker) -> Turn {
+        match self.section {
+            Section::Header => self.header(input),
+            Section::Data => self.data(input, output, tracker),
+            Section::Trailer => self.trailer(input),
         }
     }
 }

@@ -4,10 +4,11 @@
 
 use super::symbols::FIRST_DISTANCE;
 
-pub const LONGEST_CODE: usize = 15;
+/// The most bits of a literal/length or distance code (RFC 1951, 3.2.7).
+pub const MAX_CODE_LEN: usize = 15;
 
 /// The size of the largest alphabet.
-const MOST_SYMBOLS: usize = FIRST_DISTANCE;
+const MAX_SYMBOLS: usize = FIRST_DISTANCE;
 
 /// Sets `lengths` to a code for `counts` in which no length is over `limit`.
 pub fn build(counts: &[u32], limit: usize, lengths: &mut [u8]) {
@@ -36,11 +37,16 @@ pub fn build(counts: &[u32], limit: usize, lengths: &mut [u8]) {
     }
 }
 
-/// How many leaves of the Huffman tree are at each depth, counting deeper ones at `limit`.
-fn count_depths(sorted: &[u32], limit: usize) -> [usize; LONGEST_CODE + 1] {
+/// Builds a Huffman tree by the two-queue method. `sorted` holds each symbol's count above nine bits of
+/// its number, in rising order.
+///
+/// Returns how many leaves of the Huffman tree are at each depth, counting deeper ones at `limit`.
+fn count_depths(sorted: &[u32], limit: usize) -> [usize; MAX_CODE_LEN + 1] {
     // Leaves come first, then inner nodes, which are made in order of weight too.
-    let (mut weights, mut parents) = ([0; 2 * MOST_SYMBOLS], [0u16; 2 * MOST_SYMBOLS]);
-    weights.iter_mut().zip(sorted).for_each(|(weight, key)| *weight = key >> 9);
+    let (mut weights, mut parents) = ([0; 2 * MAX_SYMBOLS], [0u16; 2 * MAX_SYMBOLS]);
+    for (weight, key) in weights.iter_mut().zip(sorted) {
+        *weight = key >> 9;
+    }
     let (leaves, root) = (sorted.len(), 2 * sorted.len() - 2);
     let (mut leaf, mut inner) = (0, leaves);
     for node in leaves..=root {
@@ -52,19 +58,23 @@ fn count_depths(sorted: &[u32], limit: usize) -> [usize; LONGEST_CODE + 1] {
             *child += 1;
         }
     }
-    let (mut depths, mut of_depth) = ([0u16; 2 * MOST_SYMBOLS], [0; _]);
+    let (mut depths, mut of_depth) = ([0u16; 2 * MAX_SYMBOLS], [0; _]);
     for node in (0..root).rev() {
         depths[node] = depths[usize::from(parents[node])] + 1;
     }
-    depths[..leaves].iter().for_each(|&depth| of_depth[limit.min(depth.into())] += 1);
+    for &depth in &depths[..leaves] {
+        of_depth[limit.min(depth.into())] += 1;
+    }
     of_depth
 }
 
 /// Sets `codes` to the canonical codes for `lengths`, with the first bit lowest (RFC 1951, 3.2.2).
 pub fn assign(lengths: &[u8], codes: &mut [u16]) {
-    let mut next = [0u32; LONGEST_CODE + 2];
-    lengths.iter().filter(|&&len| len > 0).for_each(|&len| next[usize::from(len) + 1] += 1);
-    for len in 1..=LONGEST_CODE {
+    let mut next = [0u32; MAX_CODE_LEN + 2];
+    for &len in lengths.iter().filter(|&&len| len > 0) {
+        next[usize::from(len) + 1] += 1;
+    }
+    for len in 1..=MAX_CODE_LEN {
         next[len] = (next[len - 1] + next[len]) << 1;
     }
     for (code, &len) in codes.iter_mut().zip(lengths).filter(|(_, len)| **len > 0) {

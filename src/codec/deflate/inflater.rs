@@ -1,4 +1,4 @@
-//! A safe face for zlib-rs's raw inflate, with the calls that stopping and resuming need.
+//! A safe wrapper of zlib-rs's raw inflate, with the calls that stopping and resuming need.
 
 use std::ffi::{c_int, c_uint, c_void};
 
@@ -7,21 +7,26 @@ use libz_rs_sys as z;
 use crate::base::error::{Error, Result};
 use crate::codec::pump::Turn;
 
-pub const WINDOW: usize = 32 << 10;
+/// The furthest that a Deflate match reaches back.
+pub const WINDOW_SIZE: usize = 32 << 10;
 
-/// The stream is boxed because zlib's interface lets the state point back at it.
+/// A `z_stream` that inflates raw Deflate. The stream is boxed because zlib's interface lets the state
+/// point back at it.
 pub struct Inflater(Box<z::z_stream>);
 
 // SAFETY: the stream owns its state, and its buffer pointers are used only during `run`.
 unsafe impl Send for Inflater {}
 
-/// zlib-rs would ask for aligned memory, whose offcuts keep glibc from ever using a freed state
-/// again. Given an allocator, it aligns within a plain block.
+/// The stream's `zalloc`: plain `malloc`.
+///
+/// Left to itself, zlib-rs would ask for aligned memory, whose offcuts keep glibc from ever using a
+/// freed state again. Given an allocator, it aligns within a plain block.
 unsafe extern "C" fn allocate(_: *mut c_void, count: c_uint, size: c_uint) -> *mut c_void {
     // SAFETY: any size may be asked for.
     unsafe { libc::malloc(count as usize * size as usize) }
 }
 
+/// The stream's `zfree`.
 unsafe extern "C" fn release(_: *mut c_void, block: *mut c_void) {
     // SAFETY: zlib hands back only what `allocate` gave it, once.
     unsafe { libc::free(block) }
@@ -42,12 +47,14 @@ impl Inflater {
         check(unsafe { z::inflateReset(&mut *self.0) })
     }
 
-    /// With `by_block`, stops early where a block ends.
+    /// Calls `inflate` once. With `by_block`, it stops early where a block ends (`Z_BLOCK`).
     pub fn run(&mut self, input: &[u8], output: &mut [u8], by_block: bool) -> Turn {
         let stream = &mut *self.0;
         let (offered, room) = (input.len().min(1 << 30), output.len().min(1 << 30));
-        (stream.next_in, stream.avail_in) = (input.as_ptr(), offered as u32);
-        (stream.next_out, stream.avail_out) = (output.as_mut_ptr(), room as u32);
+        stream.next_in = input.as_ptr();
+        stream.avail_in = offered as u32;
+        stream.next_out = output.as_mut_ptr();
+        stream.avail_out = room as u32;
         // SAFETY: `new` initialised the stream, and both buffers are as long as it was just told.
         let status = unsafe { z::inflate(stream, if by_block { z::Z_BLOCK } else { z::Z_NO_FLUSH }) };
         Turn {
@@ -63,13 +70,14 @@ impl Inflater {
 
     /// If `run` stopped between two blocks, how many of the bits it took belong to the second.
     pub fn between_blocks(&self) -> Option<u8> {
+        // zlib reports in `data_type`: the unused bits, plus 64 in the last block, plus 128 at a block's end.
         let (was_last, at_end) = (self.0.data_type & 64 != 0, self.0.data_type & 128 != 0);
         (at_end && !was_last).then_some((self.0.data_type & 63) as u8)
     }
 
-    /// The last bytes decoded.
+    /// The last bytes decoded, up to [`WINDOW_SIZE`] of them.
     pub fn window(&self) -> Vec<u8> {
-        let (mut window, mut len) = (vec![0; WINDOW], 0);
+        let (mut window, mut len) = (vec![0; WINDOW_SIZE], 0);
         // SAFETY: `new` initialised the stream with a window of the buffer's size.
         unsafe { z::inflateGetDictionary(&*self.0, window.as_mut_ptr(), &mut len) };
         window.truncate(len as usize);
@@ -92,6 +100,7 @@ impl Drop for Inflater {
     }
 }
 
+/// Turns a zlib return code into a result.
 fn check(status: c_int) -> Result<()> {
     match status {
         z::Z_OK => Ok(()),

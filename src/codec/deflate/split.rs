@@ -3,13 +3,16 @@
 use super::block::Block;
 use super::symbols::{Dialect, Histogram, Token, log2};
 
-/// About what a dynamic header takes: so many bits, and so many more for each symbol in use.
+/// The estimated size of a dynamic header, apart from its symbols.
 const HEADER_BITS: f32 = 110.0;
-const HEADER_BITS_A_SYMBOL: f32 = 3.0;
+/// What each symbol in use adds to a dynamic header, on average.
+const HEADER_BITS_PER_SYMBOL: f32 = 3.0;
 
+/// Consecutive tokens that may become a block.
 struct Run {
     tokens: usize,
     histogram: Histogram,
+    /// Its estimated size as a dynamic block.
     bits: f32,
 }
 
@@ -35,16 +38,17 @@ fn estimate(counts: &[u32]) -> f32 {
     }
     let total: u32 = counts.iter().sum();
     let used: u32 = counts.iter().map(|&count| u32::from(count > 0)).sum();
-    total as f32 * log2(total) - sums.iter().sum::<f32>() + HEADER_BITS_A_SYMBOL * used as f32
+    total as f32 * log2(total) - sums.iter().sum::<f32>() + HEADER_BITS_PER_SYMBOL * used as f32
 }
 
-/// Plans at least one block. Each but the last has a multiple of `grain` tokens.
-pub fn split(tokens: &[Token], grain: usize, dialect: Dialect) -> Vec<Block> {
-    if tokens.len() <= grain {
+/// Splits `tokens` into one block or more, by always merging the two neighbours that save the most.
+/// Each block but the last has a multiple of `granularity` tokens.
+pub fn split(tokens: &[Token], granularity: usize, dialect: Dialect) -> Vec<Block> {
+    if tokens.len() <= granularity {
         return vec![Block::plan(tokens, Histogram::of(tokens, dialect), dialect)];
     }
     let mut runs: Vec<_> =
-        tokens.chunks(grain).map(|run| Run::new(run.len(), Histogram::of(run, dialect))).collect();
+        tokens.chunks(granularity).map(|run| Run::new(run.len(), Histogram::of(run, dialect))).collect();
     // Runs are too large to move about, so this lists those that are left.
     let mut left: Vec<usize> = (0..runs.len()).collect();
     let saving = |first: &Run, second: &Run| first.bits + second.bits - first.merged(second).bits;
@@ -59,7 +63,7 @@ pub fn split(tokens: &[Token], grain: usize, dialect: Dialect) -> Vec<Block> {
     }
     let plan = |index: usize| {
         let run = &runs[index];
-        Block::plan(&tokens[index * grain..][..run.tokens], run.histogram.clone(), dialect)
+        Block::plan(&tokens[index * granularity..][..run.tokens], run.histogram.clone(), dialect)
     };
     left.into_iter().map(plan).collect()
 }

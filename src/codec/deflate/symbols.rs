@@ -3,16 +3,19 @@
 //! Both of a block's alphabets share one numbering here: distances follow literals and lengths.
 
 pub const END_OF_BLOCK: usize = 256;
+/// The number of distance code 0, which follows the 288 literal/length symbols.
 pub const FIRST_DISTANCE: usize = 288;
+/// The size of both alphabets together.
 pub const SYMBOLS: usize = FIRST_DISTANCE + 32;
 
-pub const SHORTEST_MATCH: usize = 3;
+pub const MIN_MATCH: usize = 3;
 
-/// From this length on, matches share the last length symbol.
+/// The length from which matches share the last length symbol. In Deflate it is also the longest.
 pub const LONG_MATCH: usize = 258;
 const LONG_MATCH_SYMBOL: usize = 285;
 
-/// Deflate64 doubles the window, and gives the last length symbol 16 extra bits.
+/// Which of the two formats is written. Deflate64 doubles the window, and gives the last length symbol
+/// 16 extra bits.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Dialect {
     Deflate,
@@ -20,12 +23,13 @@ pub enum Dialect {
 }
 
 /// A symbol and the extra bits that follow it.
-pub struct Coded {
+pub struct CodedSymbol {
     pub symbol: usize,
     pub extra: u32,
 }
 
 impl Dialect {
+    /// The window's size in bytes.
     pub fn window(self) -> usize {
         match self {
             Self::Deflate => 32 << 10,
@@ -33,26 +37,31 @@ impl Dialect {
         }
     }
 
-    pub fn longest_match(self) -> usize {
+    pub fn max_match(self) -> usize {
         match self {
             Self::Deflate => LONG_MATCH,
             Self::Deflate64 => u16::MAX.into(),
         }
     }
 
+    /// The symbol and extra bits for a match's length.
     #[inline]
-    pub fn length(self, len: usize) -> Coded {
-        let value = (len - SHORTEST_MATCH) as u32;
+    pub fn length(self, len: usize) -> CodedSymbol {
+        let value = (len - MIN_MATCH) as u32;
         if len >= LONG_MATCH {
-            return Coded { symbol: LONG_MATCH_SYMBOL, extra: if self == Self::Deflate { 0 } else { value } };
+            return CodedSymbol {
+                symbol: LONG_MATCH_SYMBOL,
+                extra: if self == Self::Deflate { 0 } else { value },
+            };
         }
         let bits = (value | 4).ilog2() - 2;
-        Coded {
+        CodedSymbol {
             symbol: END_OF_BLOCK + 1 + (4 * bits + (value >> bits)) as usize,
             extra: value & !(!0 << bits),
         }
     }
 
+    /// How many extra bits follow `symbol`.
     #[inline]
     pub fn extra_bits(self, symbol: usize) -> u32 {
         match symbol {
@@ -64,11 +73,15 @@ impl Dialect {
     }
 }
 
+/// The symbol and extra bits for a match's distance.
 #[inline]
-pub fn distance(distance: u16) -> Coded {
+pub fn distance(distance: u16) -> CodedSymbol {
     let value = u32::from(distance) - 1;
     let bits = (value | 2).ilog2() - 1;
-    Coded { symbol: FIRST_DISTANCE + (2 * bits + (value >> bits)) as usize, extra: value & !(!0 << bits) }
+    CodedSymbol {
+        symbol: FIRST_DISTANCE + (2 * bits + (value >> bits)) as usize,
+        extra: value & !(!0 << bits),
+    }
 }
 
 /// A match, or with a length of one, a literal.
@@ -93,7 +106,7 @@ impl Token {
     }
 
     /// Roughly the bits that a match saves: a byte more makes up for sixteen times the distance.
-    pub fn worth(self) -> i32 {
+    pub fn score(self) -> i32 {
         4 * i32::from(self.len) - (self.value | 1).ilog2() as i32
     }
 }
@@ -103,6 +116,7 @@ impl Token {
 pub struct Histogram(pub [u32; SYMBOLS]);
 
 impl Histogram {
+    /// Counts the symbols of a block of `tokens`, with its end-of-block symbol.
     pub fn of(tokens: &[Token], dialect: Dialect) -> Self {
         let mut counts = [0; SYMBOLS];
         for token in tokens {
@@ -117,6 +131,7 @@ impl Histogram {
         Self(counts)
     }
 
+    /// The counts for one block that holds the tokens of both.
     pub fn merged(&self, other: &Self) -> Self {
         let mut counts = std::array::from_fn(|symbol| self.0[symbol] + other.0[symbol]);
         counts[END_OF_BLOCK] = 1;
@@ -129,7 +144,8 @@ impl Histogram {
     }
 }
 
-/// Within 0.01, the same on every machine, and simple enough for the compiler to vectorise.
+/// An approximate base-2 logarithm. It is within 0.01, the same on every machine, and simple enough for
+/// the compiler to vectorise.
 #[inline]
 pub fn log2(count: u32) -> f32 {
     let bits = (count as i32 as f32).to_bits();

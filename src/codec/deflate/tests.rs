@@ -40,7 +40,7 @@ fn random_parameters_round_trip() {
 }
 
 #[test]
-fn pieces_see_the_window_before_them_and_join_the_same_on_any_cores() {
+fn segments_see_the_window_before_them_and_join_the_same_on_any_cores() {
     let rng = &mut Rng::with_seed(2);
     for ((coder, method), period) in dialects(FAST).into_iter().zip([32_000, 65_000]) {
         let plain = &noise(rng, period).repeat(66)[..2 << 20];

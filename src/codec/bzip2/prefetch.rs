@@ -16,13 +16,14 @@ use crate::base::memory::has_room_for_thread;
 use crate::base::parallel::available_cores;
 use crate::codec::Input;
 
-/// Each takes about 6 MB while it runs.
-const MOST_JOBS: usize = 4;
+/// The most blocks that are decoded ahead at once. Each takes about 6 MB while it runs.
+const MAX_JOBS: usize = 4;
 
 /// Packed bytes under which a block is not worth a thread.
-const SMALLEST_JOB: usize = 1024;
+const MIN_JOB_LEN: usize = 1024;
 
-/// For each byte, the bit offsets at which a magic that starts in the byte before would hold it.
+/// A filter that speeds up the search for block magics. For each byte, the bit offsets at which a magic
+/// that starts in the byte before would hold it.
 const OFFSETS_OF_SECOND_BYTE: [u8; 256] = {
     let (mut offsets, mut offset) = ([0; 256], 0);
     while offset < 8 {
@@ -32,23 +33,29 @@ const OFFSETS_OF_SECOND_BYTE: [u8; 256] = {
     offsets
 };
 
+/// The buffered input, and the threads that decode blocks in it.
+///
 /// Positions are in bits from the start of the input, and callers never go back.
-pub struct Ahead {
+pub struct Prefetcher {
     input: Input,
     /// How the input ended, once it has. A failure waits until its bytes are missed.
     ended: Option<Result<()>>,
     buffer: Vec<u8>,
     /// Bytes of the input before the buffer.
     dropped: u64,
+    /// How many blocks the reader has asked for.
     blocks_taken: u64,
-    /// How far the search for magics has come, and the last that it found.
+    /// How far the search for magics has come.
     searched: u64,
+    /// The last magic found, at which the next job starts.
     last_magic: Option<u64>,
+    /// The running threads in order, each with the position of its block.
     jobs: VecDeque<(u64, JoinHandle<Result<Block>>)>,
-    most_jobs: Option<usize>,
+    /// How many threads to use. It is worked out when the first is wanted.
+    max_jobs: Option<usize>,
 }
 
-impl Ahead {
+impl Prefetcher {
     pub fn new(input: Input) -> Self {
         Self {
             input,
@@ -59,7 +66,7 @@ impl Ahead {
             searched: 0,
             last_magic: None,
             jobs: VecDeque::new(),
-            most_jobs: None,
+            max_jobs: None,
         }
     }
 
@@ -80,6 +87,7 @@ impl Ahead {
         &self.buffer[start..self.buffer.len().min(start + len)]
     }
 
+    /// The index in the buffer of the byte that holds `position`, or the buffer's length.
     fn index_of(&self, position: u64) -> usize {
         ((position / 8 - self.dropped) as usize).min(self.buffer.len())
     }
@@ -89,13 +97,14 @@ impl Ahead {
         self.ended.clone().unwrap_or(Ok(()))
     }
 
+    /// The error for bytes that are missing: the input's own, if it failed.
     pub fn cut_short(&self) -> Error {
         self.check_end().err().unwrap_or_else(block::cut_short)
     }
 
-    /// The block whose magic is at `position`.
+    /// Returns the block whose magic is at `position`, from a thread or by decoding it here.
     pub fn block(&mut self, position: u64) -> Result<Block> {
-        self.bytes(position, block::LONGEST);
+        self.bytes(position, block::MAX_PACKED_LEN);
         while let Some((_, mistaken)) = self.jobs.pop_front_if(|(start, _)| *start < position) {
             let _ = mistaken.join();
         }
@@ -109,32 +118,36 @@ impl Ahead {
         {
             return Ok(block);
         }
-        let block = Block::decode(self.bytes(position, block::LONGEST), (position % 8) as usize);
+        let block = Block::decode(self.bytes(position, block::MAX_PACKED_LEN), (position % 8) as usize);
         block.map_err(|error| if error.cause == Cause::Truncated { self.cut_short() } else { error })
     }
 
+    /// Starts a thread for each span between two magics from `position` on, up to the limit.
     fn start_jobs(&mut self, position: u64) {
         // One more than the cores, so that none idles while the reader takes a block's bytes.
-        let most_jobs = *self.most_jobs.get_or_insert_with(|| match available_cores() {
+        let max_jobs = *self.max_jobs.get_or_insert_with(|| match available_cores() {
             1 => 0,
-            cores => MOST_JOBS.min(cores + 1),
+            cores => MAX_JOBS.min(cores + 1),
         });
         self.searched = self.searched.max(position);
         self.last_magic = self.last_magic.filter(|&magic| magic >= position);
-        while self.jobs.len() < most_jobs
+        while self.jobs.len() < max_jobs
             && let Some(end) = self.next_magic()
         {
             let Some(start) = self.last_magic.replace(end) else { continue };
             let packed = &self.buffer[self.index_of(start)..=self.index_of(end)];
-            if packed.len() >= SMALLEST_JOB && has_room_for_thread() {
+            if packed.len() >= MIN_JOB_LEN && has_room_for_thread() {
                 let packed = packed.to_vec();
                 let decode = move || Block::decode(&packed, (start % 8) as usize);
                 let job = thread::Builder::new().name("decode".into()).spawn(decode);
-                self.jobs.extend(job.map(|job| (start, job)));
+                if let Ok(job) = job {
+                    self.jobs.push_back((start, job));
+                }
             }
         }
     }
 
+    /// Finds the next block magic in the buffer. It may be a chance pattern inside a block.
     fn next_magic(&mut self) -> Option<u64> {
         let first = self.index_of(self.searched);
         for (index, window) in (first..).zip(self.buffer[first..].windows(7)) {
@@ -156,7 +169,7 @@ impl Ahead {
     }
 }
 
-impl Drop for Ahead {
+impl Drop for Prefetcher {
     fn drop(&mut self) {
         for (_, job) in self.jobs.drain(..) {
             let _ = job.join();

@@ -10,9 +10,9 @@ use crate::base::error::{Error, Result};
 use crate::codec::{Coder, Encoding};
 
 impl Graph {
-    /// Whether [`Self::encode_and_prove`] saves time.
+    /// Whether [`Self::encode_and_prove`] is faster than encoding now and verifying later.
     pub fn is_quicker_proven(&self, encoding: Encoding<'_>) -> bool {
-        matches!(self.coders[..], [Coder::Ppmd(_)]) && encoding.cores.would_idle_beside(encoding.size)
+        matches!(self.coders[..], [Coder::Ppmd(_)]) && encoding.cores.is_dominant_job(encoding.size)
     }
 
     /// Encodes with the graph's one coder. Fails unless the result decodes to the same bytes.
