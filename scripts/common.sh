@@ -14,7 +14,7 @@ build_packfs() {
   PATH=$(dirname "$PACKFS"):$PATH
 }
 
-# Moves to a new folder with a mount point `mnt`, and has both cleared away at exit.
+# Moves to a new directory with a mount point `mnt`, and has both cleared away at exit.
 enter_sandbox() {
   sandbox=$(mktemp -d)
   trap leave_sandbox EXIT

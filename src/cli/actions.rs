@@ -10,6 +10,7 @@ use crate::codec::cipher::Keyring;
 use crate::daemon::{self, Client, Instance, MountEntry, Patience};
 use crate::fuse::Unmount;
 
+/// The packfs mount at `point`, or an error that says what to name instead.
 pub fn mount_at(point: &Path) -> Result<MountEntry> {
     daemon::mount_at(point).ok_or_else(|| {
         let absolute = std::path::absolute(point).unwrap_or_default();
@@ -24,7 +25,8 @@ pub fn mount_at(point: &Path) -> Result<MountEntry> {
     })
 }
 
-/// What `target`, a mount point or an archive, stands for: the writable mount first.
+/// The mounts and detached daemons that `target`, a mount point or an archive, stands for. The writable one
+/// comes first.
 pub fn find(target: &Path, patience: Patience) -> Result<Vec<Instance>> {
     if let Some(mount) = daemon::mount_at(target) {
         return Ok(vec![Instance::Mounted(mount)]);
@@ -34,6 +36,7 @@ pub fn find(target: &Path, patience: Patience) -> Result<Vec<Instance>> {
     Ok(instances)
 }
 
+/// The first result of [`find`], or an error if there is none.
 fn find_one(target: &Path) -> Result<Instance> {
     match find(target, Patience::Unlimited)?.into_iter().next() {
         Some(instance) => Ok(instance),
@@ -42,7 +45,7 @@ fn find_one(target: &Path) -> Result<Instance> {
     }
 }
 
-/// `packfs -u`.
+/// Carries out `packfs -u` on a mount point or an archive.
 pub fn unmount(target: &Path, discard: bool, state: Option<&Path>) -> Result<()> {
     if discard && daemon::mount_at(target).is_none() && !target.is_dir() {
         return discard_archive(target, state);
@@ -91,6 +94,7 @@ pub fn unmount_at(
     }
 }
 
+/// Has a daemon that lives on after its unmount save or discard its edits, and exit.
 fn end_detached(client: Client, discard: bool) -> Result<()> {
     if client.daemon.is_mounted {
         let (archive, point) = (shown(&client.daemon.archive), shown(&client.daemon.point));
@@ -98,7 +102,7 @@ fn end_detached(client: Client, discard: bool) -> Result<()> {
             format!("{archive}: it is mounted at {point} in another mount namespace; run this there");
         return Err(Error::new(Cause::Busy, reason));
     }
-    if let Some(inner) = daemon::mounted_inside(&client).filter(|_| !discard) {
+    if !discard && let Some(inner) = daemon::mounted_inside(&client) {
         let reason = format!("{} is mounted from it; unmount that first", shown(&inner));
         return Err(Error::new(Cause::Busy, reason).about(shown(&client.daemon.archive)));
     }
@@ -132,7 +136,7 @@ fn discard_archive(archive: &Path, state: Option<&Path>) -> Result<()> {
     Ok(())
 }
 
-/// `packfs --save`.
+/// Carries out `packfs --save` on a mount point or an archive.
 pub fn save(target: &Path) -> Result<()> {
     let (client, mount) = match find_one(target)? {
         Instance::Mounted(mount) => {
@@ -145,16 +149,16 @@ pub fn save(target: &Path) -> Result<()> {
     client.save(mount.as_ref(), &mut |reading| bar.show(reading))
 }
 
-/// `packfs --rescue`. Returns a line for each journal.
+/// Carries out `packfs --rescue`, and returns a line to print for each journal.
 pub fn rescue(
     archive: &Path,
     directory: Option<&Path>,
     state: Option<&Path>,
-    password: password::Source,
+    password: password::PasswordSource,
 ) -> Result<String> {
     let path = archive.to_owned();
     let keys = Keyring::new(move |is_new| password.ask(&path, is_new));
-    let said = daemon::rescue_journals(archive, directory, state, &keys)
-        .map_err(|error| password::explain(error, &keys))?;
-    Ok(said.iter().map(|line| format!("{}: {line}\n", shown(archive))).collect())
+    let outcomes = daemon::rescue_journals(archive, directory, state, &keys)
+        .map_err(|error| password::add_hint(error, &keys))?;
+    Ok(outcomes.iter().map(|line| format!("{}: {line}\n", shown(archive))).collect())
 }

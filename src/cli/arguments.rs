@@ -7,7 +7,7 @@ use clap::{ArgAction, ArgGroup, CommandFactory, FromArgMatches, Parser, ValueHin
 use clap_complete::Shell;
 
 use super::mount::Request;
-use super::{options, password};
+use super::{option_table, options, password};
 use crate::base::error::{Error, Result};
 use crate::base::text::Escaped;
 
@@ -21,7 +21,7 @@ const USAGE: &str = "packfs [-f] ARCHIVE [MOUNTPOINT] [-o OPTIONS]
 #[derive(Parser)]
 #[command(name = "packfs", version, override_usage = USAGE)]
 #[command(group(ArgGroup::new("action").args(["unmount", "save", "status", "rescue", "open", "completions"])))]
-struct Arguments {
+pub(super) struct Arguments {
     /// The archive to mount, or the mount point to act on
     #[arg(value_name = "ARCHIVE", value_hint = ValueHint::AnyPath)]
     first: Option<PathBuf>,
@@ -75,6 +75,41 @@ struct Arguments {
     completions: Option<Shell>,
 }
 
+/// Each flag's paragraph in the manual, by clap's id and in the manual's order.
+///
+/// `manual.rs` describes the markup. After a change, run `scripts/update-manual`.
+#[cfg(test)]
+#[rustfmt::skip]
+pub(super) const FLAG_PARAGRAPHS: &[(&str, &str)] = &[
+    ("unmount", "Save, unmount, save what changed in between, and wait. \
+        Exit status 0 means that the archive is on disk. \
+        The daemon has then exited, unless a bind mount still shows its files. \
+        If the first save fails, the mount stays up with every edit."),
+    ("discard", "With `-u`: drop the unsaved edits, for good. \
+        Given an archive that is not mounted, drop those of a detached daemon and its leftover journals."),
+    ("save", "{summary}"),
+    ("status", "Show the mounts with their unsaved changes, what a save would do and why, \
+        cache figures and the last save's result; then the leftover journals. \
+        A daemon that lives on after its unmount is shown as detached."),
+    ("rescue", "Copy the files that an archive's leftover journals have written into a new folder in *FOLDER*, \
+        or beside the archive; see RECOVERY."),
+    ("json", "With `--status`: print an object with the arrays `mounts` (archive, mountpoint, detached, problem, \
+        pid, format, read_only, unsaved_changes, method, plan, saving, last_save, cache) \
+        and `journals` (journal, archive, unsaved_changes, problem)."),
+    ("foreground", "{summary} A daemon logs to syslog."),
+    ("verbose", "Also log what each save does. \
+        Twice, log every request, and what the cache, the journal and a save decide."),
+    ("open", "Mount for a desktop: ask for a password in a dialog, open the folder, \
+        and report a failed mount or save as a notification."),
+    ("completions", "Print the completion script for bash, zsh, fish, elvish or powershell."),
+    ("options", "Mount options, separated by commas. It may repeat and stand anywhere. \
+        Put a value that has a comma in double quotes, or a backslash before the comma. \
+        `-u` and `--status` take only `state=`; `--rescue` also takes `passfile=` and `askpass=`."),
+    ("help", "{summary}"),
+    ("version", "{summary}"),
+];
+
+/// What the command line asks for. A `state` is the directory of `state=`.
 pub enum Action {
     Mount(Request),
     Unmount {
@@ -94,14 +129,16 @@ pub enum Action {
         archive: PathBuf,
         directory: Option<PathBuf>,
         state: Option<PathBuf>,
-        password: password::Source,
+        password: password::PasswordSource,
     },
+    /// Print the help, the version or a completion script.
     Print(Vec<u8>),
 }
 
-/// Also returns how many times `-v` was given.
+/// Resolves the command line into an action, and how many times `-v` was given.
 pub fn parse(arguments: &[OsString]) -> Result<(Action, u8)> {
-    let reference = format!("{}\n{}\nSee packfs(1) for more.", options::help(), crate::method::help());
+    let reference =
+        format!("{}\n{}\nSee packfs(1) for more.", option_table::help(), crate::method::help::help());
     let mut command = Arguments::command().after_help(reference);
     let parsed =
         command.try_get_matches_from_mut(arguments).and_then(|matches| Arguments::from_arg_matches(&matches));
@@ -144,11 +181,12 @@ pub fn parse(arguments: &[OsString]) -> Result<(Action, u8)> {
     Ok((action, verbose))
 }
 
+/// A usage error that points to `--help`.
 fn usage(problem: &str) -> Error {
     Error::usage(problem).advise("see packfs --help")
 }
 
-/// clap's complaint and its tip, without its usage text.
+/// Shortens clap's error message to its complaint and tip, on one line.
 fn one_line(message: &str) -> String {
     let lines = message
         .lines()

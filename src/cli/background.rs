@@ -12,18 +12,23 @@ use nix::unistd::{self, ForkResult};
 
 use crate::base::error::{Error, Result};
 
+/// Which side of [`fork`] this process is.
 pub enum Fork {
-    /// The code to exit with.
+    /// The parent, with the code to exit with.
     Parent(u8),
     Child(Background),
 }
 
+/// The child's ties to whoever started it, until [`Self::detach`] cuts them.
 pub struct Background {
+    /// The pipe on which the parent waits for one byte.
     ready: PipeWriter,
-    /// Whoever passed these on may be waiting for them to close, as `$(...)` does.
+    /// The descriptors above 2 that the process was started with. Whoever passed them on may be waiting for
+    /// them to close, as `$(...)` does.
     inherited: Vec<RawFd>,
 }
 
+/// Forks the daemon. In the parent, it returns only when the child has detached or exited.
 pub fn fork() -> Result<Fork> {
     let inherited = open_descriptors();
     let (mut waiting, ready) = std::io::pipe()?;
@@ -41,6 +46,7 @@ pub fn fork() -> Result<Fork> {
     }
 }
 
+/// Lists this process's open descriptors, apart from the three standard ones.
 fn open_descriptors() -> Vec<RawFd> {
     let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
     let listed: Vec<RawFd> = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
@@ -52,7 +58,8 @@ fn open_descriptors() -> Vec<RawFd> {
 }
 
 impl Background {
-    /// Nothing here may stop a mount that is already in use, so failures are passed over.
+    /// Leaves the terminal and lets the parent exit. Nothing here may stop a mount that is already in use,
+    /// so failures are ignored.
     pub fn detach(mut self) {
         let _ = unistd::setsid();
         super::logging::switch_to_syslog();

@@ -1,10 +1,11 @@
-//! For a mount that was started from a file manager, where nobody sees standard error.
+//! Desktop integration, for a mount that a file manager started and whose standard error nobody sees.
 
 use std::path::Path;
 use std::process::{Command, Stdio};
 
 use crate::base::error::{Cause, Error};
 
+/// Shows `directory` in the file manager, without waiting for it.
 pub fn open_directory(directory: &Path) {
     let mut command = Command::new("xdg-open");
     command.arg(directory).stdin(Stdio::null());
@@ -16,6 +17,7 @@ pub fn open_directory(directory: &Path) {
     });
 }
 
+/// Shows `error` as a desktop notification.
 pub fn notify(error: &Error) {
     let summary = match error.cause {
         Cause::Unsaved => "packfs could not save",

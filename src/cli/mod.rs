@@ -6,7 +6,10 @@ mod background;
 mod desktop;
 mod helper;
 mod logging;
+#[cfg(test)]
+mod manual;
 pub(crate) mod mount;
+mod option_table;
 pub(crate) mod options;
 mod password;
 mod progress;
@@ -28,13 +31,14 @@ pub fn main() -> ExitCode {
     let rest = arguments.get(1..).unwrap_or_default();
     daemon::allow_waiting_for_children();
     ExitCode::from(match name {
-        daemon::WATCHER => conclude(daemon::watch(rest).map(|()| 0), exit_code),
+        daemon::WATCHER => report_error(daemon::watch(rest).map(|()| 0), exit_code),
         "mount.packfs" | "mount.fuse.packfs" => helper::mount(rest),
         "umount.packfs" | "umount.fuse.packfs" => helper::umount(rest),
-        _ => conclude(run(&arguments), exit_code),
+        _ => report_error(run(&arguments), exit_code),
     })
 }
 
+/// Carries out the command line of `packfs` itself, and returns the exit code.
 fn run(arguments: &[OsString]) -> Result<u8> {
     let (action, verbosity) = arguments::parse(arguments)?;
     logging::start(verbosity);
@@ -53,7 +57,7 @@ fn run(arguments: &[OsString]) -> Result<u8> {
     Ok(0)
 }
 
-/// The manual lists these.
+/// The exit code for an error, as the manual lists them under EXIT STATUS.
 fn exit_code(error: &Error) -> u8 {
     match error.cause {
         _ if daemon::is_unanswered(error) => 5,
@@ -67,15 +71,15 @@ fn exit_code(error: &Error) -> u8 {
     }
 }
 
-/// Reports an error, and returns the code to exit with.
-fn conclude(result: Result<u8>, code_for: fn(&Error) -> u8) -> u8 {
+/// Logs the error if `result` is one, and returns the code to exit with.
+fn report_error(result: Result<u8>, code_for: fn(&Error) -> u8) -> u8 {
     result.unwrap_or_else(|error| {
-        logging::say(log::Level::Error, &error.to_string());
+        logging::emit(log::Level::Error, &error.to_string());
         code_for(&error)
     })
 }
 
-/// A reader that has had enough, such as `head`, is no error.
+/// Writes to standard output. A reader that has had enough, such as `head`, is no error.
 fn print(text: &[u8]) -> Result<()> {
     let mut stdout = std::io::stdout();
     match stdout.write_all(text).and_then(|()| stdout.flush()) {

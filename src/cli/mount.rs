@@ -3,7 +3,7 @@
 use std::ffi::{CString, OsString};
 use std::io::IsTerminal;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use nix::unistd::{self, User};
@@ -15,63 +15,76 @@ use crate::base::progress::Progress;
 use crate::base::text::{Escaped, shown};
 use crate::daemon;
 
+/// A mount as the command line asks for it, before its options are parsed.
 pub struct Request {
     pub archive: PathBuf,
+    /// The mount point. With `None`, packfs makes one.
     pub point: Option<PathBuf>,
     /// Each `-o` as it was given.
     pub options: Vec<OsString>,
     pub foreground: bool,
+    /// Whether `--open` was given, so that dialogs and notifications stand in for a terminal.
     pub desktop: bool,
     /// Whether to pass over unknown options, as `mount -s` asks.
     pub sloppy: bool,
 }
 
-/// Returns the exit code: in the daemon, once the mount has ended.
+/// Mounts the archive, and returns the exit code. The parent returns once the mount is usable, and the
+/// daemon once it has ended. `code_for` gives the exit code of an error.
 pub fn mount(request: &Request, code_for: fn(&Error) -> u8) -> Result<u8> {
-    let background = match (!request.foreground).then(background::fork).transpose()? {
-        Some(Fork::Parent(code)) => return Ok(code),
-        Some(Fork::Child(background)) => Some(background),
-        None => None,
-    };
+    let mut background = None;
+    if !request.foreground {
+        match background::fork()? {
+            Fork::Parent(code) => return Ok(code),
+            Fork::Child(child) => background = Some(child),
+        }
+    }
     let result = serve(request, background).inspect_err(|error| {
         if request.desktop {
             desktop::notify(error);
         }
     });
-    Ok(super::conclude(result.map(|()| 0), code_for))
+    Ok(super::report_error(result.map(|()| 0), code_for))
 }
 
+/// Runs a mount from its options to its last save. `background` is detached once the mount is usable.
 fn serve(request: &Request, background: Option<Background>) -> Result<()> {
     if let Some(user) = options::user_to_become(request)? {
         become_user(&user).about(format_args!("setuid={}", Escaped(user.name.as_bytes())))?;
     }
     let config = options::parse(request)?;
-    if let Some(mount) = request.desktop.then(|| daemon::mount_of(&request.archive)).flatten() {
+    if request.desktop
+        && let Some(mount) = daemon::mount_of(&request.archive)
+    {
         desktop::open_directory(&mount.point);
         return Ok(());
     }
     let progress = Arc::new(Progress::default());
-    let running = progress::watching(&progress, || daemon::start(&config, &progress));
-    let running = running.map_err(|error| password::explain(error, &config.keys))?;
+    let running = progress::with_bar(&progress, || daemon::start(&config, &progress));
+    let running = running.map_err(|error| password::add_hint(error, &config.keys))?;
     drop(config);
     // Its working directory may be on a filesystem that somebody wants to unmount.
     let _ = std::env::set_current_dir("/");
     if request.point.is_none() {
-        // A script needs the very bytes; a terminal must not be steered by them.
-        let escaped = shown(running.point()).to_string();
-        let point = if std::io::stdout().is_terminal() {
-            escaped.as_bytes()
-        } else {
-            running.point().as_os_str().as_bytes()
-        };
-        let _ = super::print(&[point, b"\n"].concat());
+        print_mount_point(running.point());
     }
-    background.into_iter().for_each(Background::detach);
+    if let Some(background) = background {
+        background.detach();
+    }
     if request.desktop {
         desktop::open_directory(running.point());
     }
     let ending = running.wait();
-    progress::watching(&progress, || ending.finish())
+    progress::with_bar(&progress, || ending.finish())
+}
+
+/// Prints the path of a mount point that packfs chose.
+fn print_mount_point(path: &Path) {
+    // A script needs the very bytes; a terminal must not be steered by them.
+    let escaped = shown(path).to_string();
+    let bytes =
+        if std::io::stdout().is_terminal() { escaped.as_bytes() } else { path.as_os_str().as_bytes() };
+    let _ = super::print(&[bytes, b"\n"].concat());
 }
 
 /// Takes on a user's ids, groups and home, as mount.fuse3(8) does for `setuid=`.

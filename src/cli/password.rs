@@ -16,12 +16,16 @@ use crate::base::secret::Password;
 use crate::base::text::{Escaped, shown};
 use crate::codec::cipher::Keyring;
 
-const LONGEST: usize = 4096;
+/// The longest line that is taken as a password, in bytes.
+const MAX_PASSWORD_LEN: usize = 4096;
 
-pub enum Source {
+/// Where to get the password when one is needed.
+pub enum PasswordSource {
     /// A prompt, or the first line of standard input if that is no terminal.
     Input,
+    /// The first line of the file of `passfile=`.
     File(PathBuf),
+    /// The first line that the program of `askpass=` prints.
     Program(OsString),
     /// The first dialog program that is there.
     Desktop,
@@ -31,12 +35,15 @@ fn no_password(reason: &str) -> Error {
     Error::new(Cause::Password, reason)
 }
 
-impl Source {
+impl PasswordSource {
+    /// The source for `passfile=`. A missing file fails now, even if no password is ever needed.
     pub fn file(path: PathBuf) -> Result<Self> {
         path.metadata().map_err(|error| Error::from(error).with_cause(Cause::Password))?;
         Ok(Self::File(path))
     }
 
+    /// Gets the password for `archive`. With `is_new` it is for encrypting, so it must be UTF-8 and a
+    /// terminal asks twice.
     pub fn ask(self, archive: &Path, is_new: bool) -> Result<Password> {
         let prompt = format!("{} for {}: ", if is_new { "New password" } else { "Password" }, shown(archive));
         let password = match self {
@@ -67,6 +74,7 @@ impl Source {
     }
 }
 
+/// Prompts with no echo, and once more for a new password.
 fn from_terminal(prompt: &str, is_new: bool) -> Result<Password> {
     let ask = |prompt: &str| {
         super::progress::without_bar(|| rpassword::prompt_password(prompt))
@@ -79,12 +87,14 @@ fn from_terminal(prompt: &str, is_new: bool) -> Result<Password> {
     Ok(password)
 }
 
+/// Runs `command`, and takes the first line that it prints.
 fn from_program(command: &mut Command) -> Result<Password> {
     let output = command.stdin(Stdio::null()).stderr(Stdio::inherit()).output()?;
     let printed = Zeroizing::new(output.stdout);
     if output.status.success() { first_line(&printed[..]) } else { Err(no_password("it gave no password")) }
 }
 
+/// Asks with the first dialog program that is installed.
 fn from_dialog(prompt: &str) -> Result<Password> {
     let chosen = ["SSH_ASKPASS", "SUDO_ASKPASS"]
         .into_iter()
@@ -103,10 +113,11 @@ fn from_dialog(prompt: &str) -> Result<Password> {
     ))
 }
 
-/// Without its line end or a byte-order mark, which may also say that the text is UTF-16.
+/// Reads one line as a password, without its line end or byte-order mark. The mark may say that the text is
+/// UTF-16, which is then turned into UTF-8.
 fn first_line(mut input: impl Read) -> Result<Password> {
     // Room for everything from the start, as growing would leave a copy behind.
-    let mut line = Zeroizing::new(Vec::with_capacity(LONGEST + 2));
+    let mut line = Zeroizing::new(Vec::with_capacity(MAX_PASSWORD_LEN + 2));
     let mut byte = Zeroizing::new([0]);
     let decode_unit = |line: &[u8]| match line {
         [0xff, 0xfe, ..] => Some(u16::from_le_bytes as fn([u8; 2]) -> u16),
@@ -123,7 +134,7 @@ fn first_line(mut input: impl Read) -> Result<Password> {
             let len = line.len() - width;
             line.truncate(len);
             break;
-        } else if line.len() > LONGEST {
+        } else if line.len() > MAX_PASSWORD_LEN {
             return Err(no_password("its first line is too long for a password"));
         }
     }
@@ -141,9 +152,12 @@ fn first_line(mut input: impl Read) -> Result<Password> {
     Ok(Password::new(text.strip_suffix(b"\r").unwrap_or(text).to_vec()))
 }
 
-/// Adds to a wrong password what an editor may have done to it unseen.
-pub fn explain(error: Error, keys: &Keyring) -> Error {
-    match keys.known_password().as_ref().filter(|_| error.cause == Cause::Password).map(Password::bytes) {
+/// Adds a hint to a wrong-password error, if an editor may have changed the password unseen.
+pub fn add_hint(error: Error, keys: &Keyring) -> Error {
+    if error.cause != Cause::Password {
+        return error;
+    }
+    match keys.known_password().as_ref().map(Password::bytes) {
         Some(bytes) if bytes.trim_ascii() != bytes => {
             error.advise("the spaces around it count as part of it")
         }

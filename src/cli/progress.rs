@@ -9,31 +9,38 @@ use parking_lot::Mutex;
 
 use crate::base::progress::{Progress, ProgressReport};
 
-const DELAY: Duration = Duration::from_millis(300);
-const INTERVAL: Duration = Duration::from_millis(100);
+/// How long work runs before a bar appears.
+const SHOW_DELAY: Duration = Duration::from_millis(300);
+const REFRESH_INTERVAL: Duration = Duration::from_millis(100);
 const TEMPLATE: &str = "{msg:8} {wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left";
 
-/// There is one terminal, which messages and prompts have to share with the bar.
-static SHOWN: Mutex<Option<ProgressBar>> = Mutex::new(None);
+/// The bar on the terminal, if any. It is global because messages and prompts share that terminal.
+static VISIBLE_BAR: Mutex<Option<ProgressBar>> = Mutex::new(None);
 
+/// Hides the bar while `work` uses the terminal.
 pub fn without_bar<T>(work: impl FnOnce() -> T) -> T {
-    match &*SHOWN.lock() {
+    match &*VISIBLE_BAR.lock() {
         Some(bar) => bar.suspend(work),
         None => work(),
     }
 }
 
+/// A progress bar for one piece of work. Dropping it clears the bar.
 #[derive(Default)]
 pub struct Bar {
+    /// When the first report came.
     since: Option<Instant>,
 }
 
 impl Bar {
+    /// Draws `reading`, if standard error is a terminal and [`SHOW_DELAY`] has passed.
     pub fn show(&mut self, reading: ProgressReport) {
-        if self.since.get_or_insert_with(Instant::now).elapsed() < DELAY || !std::io::stderr().is_terminal() {
+        if self.since.get_or_insert_with(Instant::now).elapsed() < SHOW_DELAY
+            || !std::io::stderr().is_terminal()
+        {
             return;
         }
-        let mut shown = SHOWN.lock();
+        let mut shown = VISIBLE_BAR.lock();
         // Each step has a rate of its own.
         if let Some(bar) =
             shown.take_if(|bar| bar.message() != reading.step || bar.length() != Some(reading.total))
@@ -56,12 +63,15 @@ impl Bar {
 
 impl Drop for Bar {
     fn drop(&mut self) {
-        SHOWN.lock().take().iter().for_each(ProgressBar::finish_and_clear);
+        let mut visible = VISIBLE_BAR.lock();
+        if let Some(bar) = visible.take() {
+            bar.finish_and_clear();
+        }
     }
 }
 
-/// Shows the progress that `work` makes in this process.
-pub fn watching<T>(progress: &Progress, work: impl FnOnce() -> T) -> T {
+/// Runs `work`, while another thread draws the `progress` that it makes.
+pub fn with_bar<T>(progress: &Progress, work: impl FnOnce() -> T) -> T {
     if !std::io::stderr().is_terminal() {
         return work();
     }
@@ -69,8 +79,10 @@ pub fn watching<T>(progress: &Progress, work: impl FnOnce() -> T) -> T {
     std::thread::scope(|scope| {
         let _ = std::thread::Builder::new().spawn_scoped(scope, move || {
             let mut bar = Bar::default();
-            while done.recv_timeout(INTERVAL) == Err(RecvTimeoutError::Timeout) {
-                progress.reading().into_iter().for_each(|reading| bar.show(reading));
+            while done.recv_timeout(REFRESH_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                if let Some(reading) = progress.reading() {
+                    bar.show(reading);
+                }
             }
         });
         let result = work();

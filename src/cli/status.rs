@@ -10,12 +10,14 @@ use crate::daemon::{self, Client, Instance, MountEntry, Patience, Status};
 use crate::journal::{Leftover, leftovers};
 use crate::save::describe;
 
+/// All that `--status` shows. The field names here and below are the keys of `--json`.
 #[derive(Serialize)]
 struct Report {
     mounts: Vec<Mount>,
     journals: Vec<Journal>,
 }
 
+/// A mount or a detached daemon in the report.
 #[derive(Serialize)]
 struct Mount {
     archive: String,
@@ -28,6 +30,7 @@ struct Mount {
     status: Option<Status>,
 }
 
+/// A leftover journal in the report: its archive and edits, or why it cannot be read.
 #[derive(Serialize)]
 struct Journal {
     journal: String,
@@ -36,38 +39,43 @@ struct Journal {
     problem: Option<String>,
 }
 
-/// With a `target`, a mount point or an archive, the report is about that alone.
+/// The text that `--status` prints. With a `target`, a mount point or an archive, it is about that alone.
 pub fn report(target: Option<&Path>, json: bool, state: Option<&Path>) -> Result<String> {
     // JSON has escapes of its own.
     let name = |path: &Path| if json { path.to_string_lossy().into() } else { shown(path).to_string() };
-    let answers = match target {
+    let replies = match target {
         Some(target) => daemon::side_by_side(super::actions::find(target, Patience::Brief)?, ask),
         None => ask_all(),
     };
     // Resolving the path of a mount point might wait for its daemon.
-    let archive =
-        target.filter(|_| answers.is_empty()).and_then(|target| daemon::resolve_loosely(target).ok());
+    let archive = match target {
+        Some(target) if replies.is_empty() => daemon::resolve_loosely(target).ok(),
+        _ => None,
+    };
     let mut journals: Vec<Leftover> =
         daemon::state_directories(state).iter().flat_map(|directory| leftovers(directory)).collect();
     journals.retain(|journal| match &journal.contents {
         Ok((path, edits)) => {
             let is_asked_for =
-                archive.as_ref() == Some(path) || answers.iter().any(|answer| answer.archive == *path);
+                archive.as_ref() == Some(path) || replies.iter().any(|reply| reply.archive == *path);
             *edits > 0 && (target.is_none() || is_asked_for)
         }
         Err(_) => target.is_none(),
     });
-    if let Some(target) =
-        target.filter(|target| answers.is_empty() && journals.is_empty() && !target.is_file())
+    if let Some(target) = target
+        && replies.is_empty()
+        && journals.is_empty()
+        && !target.is_file()
     {
+        // This fails with advice on what to name instead.
         super::actions::mount_at(target)?;
     }
-    let mount = |answer: Answer| Mount {
-        archive: name(&answer.archive),
-        mountpoint: name(&answer.point),
-        detached: answer.is_detached,
-        problem: answer.status.as_ref().err().map(Error::to_string),
-        status: answer.status.ok(),
+    let mount = |reply: DaemonReply| Mount {
+        archive: name(&reply.archive),
+        mountpoint: name(&reply.point),
+        detached: reply.is_detached,
+        problem: reply.status.as_ref().err().map(Error::to_string),
+        status: reply.status.ok(),
     };
     let journal = |Leftover { log, contents }: &Leftover| Journal {
         journal: name(log),
@@ -76,7 +84,7 @@ pub fn report(target: Option<&Path>, json: bool, state: Option<&Path>) -> Result
         problem: contents.as_ref().err().map(Error::to_string),
     };
     let report = Report {
-        mounts: answers.into_iter().map(mount).collect(),
+        mounts: replies.into_iter().map(mount).collect(),
         journals: journals.iter().map(journal).collect(),
     };
     if json {
@@ -90,18 +98,18 @@ pub fn report(target: Option<&Path>, json: bool, state: Option<&Path>) -> Result
 }
 
 /// What one daemon has said, or why it has not.
-struct Answer {
+struct DaemonReply {
     archive: PathBuf,
     point: PathBuf,
     is_detached: bool,
     status: Result<Status>,
 }
 
-fn ask_mounted(mount: &MountEntry) -> Answer {
+fn ask_mounted(mount: &MountEntry) -> DaemonReply {
     let client = Client::connect(mount, Patience::Brief)
         .and_then(|client| client.ok_or_else(|| daemon::dead(&mount.archive, &mount.point)));
     let archive = client.as_ref().map_or(&mount.archive, |client| &client.daemon.archive).clone();
-    Answer {
+    DaemonReply {
         archive,
         point: mount.point.clone(),
         is_detached: false,
@@ -109,12 +117,13 @@ fn ask_mounted(mount: &MountEntry) -> Answer {
     }
 }
 
-fn ask_detached(client: Client) -> Answer {
+fn ask_detached(client: Client) -> DaemonReply {
     let (archive, point) = (client.daemon.archive.clone(), client.daemon.point.clone());
-    Answer { archive, point, is_detached: true, status: client.status() }
+    DaemonReply { archive, point, is_detached: true, status: client.status() }
 }
 
-fn ask(instance: Instance) -> Answer {
+/// Asks one daemon for its status.
+fn ask(instance: Instance) -> DaemonReply {
     match instance {
         Instance::Mounted(mount) => ask_mounted(&mount),
         Instance::Detached(client) => ask_detached(*client),
@@ -122,7 +131,7 @@ fn ask(instance: Instance) -> Answer {
 }
 
 /// Asks all daemons at once, so that the timeouts of stuck ones do not add up.
-fn ask_all() -> Vec<Answer> {
+fn ask_all() -> Vec<DaemonReply> {
     let mut instances: Vec<_> = daemon::packfs_mounts().into_iter().map(Instance::Mounted).collect();
     for client in daemon::detached_daemons() {
         match client {
@@ -130,14 +139,14 @@ fn ask_all() -> Vec<Answer> {
             Err(error) => log::warn!("a detached mount: {error}"),
         }
     }
-    let mut answers = daemon::side_by_side(instances, ask);
+    let mut replies = daemon::side_by_side(instances, ask);
     // A detached daemon that has exited since its greeting is no news.
-    answers.retain(|answer| {
-        !answer.is_detached || answer.status.as_ref().err().is_none_or(daemon::is_unanswered)
-    });
-    answers
+    replies
+        .retain(|reply| !reply.is_detached || reply.status.as_ref().err().is_none_or(daemon::is_unanswered));
+    replies
 }
 
+/// A mount's lines in the text report.
 fn mount_lines(mount: &Mount) -> Vec<String> {
     let Mount { archive, mountpoint, detached, problem, status } = mount;
     let mountpoint = if *detached { format!("{mountpoint}, detached") } else { mountpoint.clone() };
@@ -154,17 +163,14 @@ fn mount_lines(mount: &Mount) -> Vec<String> {
     if !status.read_only {
         add("unsaved", counted(status.unsaved_changes, "change"));
         add("method", status.method.clone());
-        status.plan.iter().for_each(|step| add("would", describe(step)));
-        status.saving.iter().for_each(|now| {
-            add(&now.step, format!("{} of {}", rounded_size(now.done), rounded_size(now.total)))
-        });
-        add(
-            "last save",
-            status
-                .last_save
-                .as_ref()
-                .map_or("none".into(), |last| format!("{}: {}", last.time, last.message)),
-        );
+        for step in &status.plan {
+            add("would", describe(step));
+        }
+        if let Some(now) = &status.saving {
+            add(&now.step, format!("{} of {}", rounded_size(now.done), rounded_size(now.total)));
+        }
+        let last_save = status.last_save.as_ref().map(|last| format!("{}: {}", last.time, last.message));
+        add("last save", last_save.unwrap_or_else(|| "none".into()));
     }
     let cache = &status.cache;
     let [used, limit, spilled, decoded] =
@@ -179,6 +185,7 @@ fn mount_lines(mount: &Mount) -> Vec<String> {
     lines
 }
 
+/// A leftover journal's line in the text report.
 fn journal_line(journal: &Journal) -> String {
     match (&journal.archive, &journal.problem) {
         (Some(archive), _) => {

@@ -1,10 +1,18 @@
 //! From `m...` options to coder graphs and a solid-block policy.
 //!
-//! What the options leave unsaid follows a [`InheritedMethod`], the block that the data was in or the
-//! archive's most common kind, and then the defaults. Ciphers are the formats' business.
+//! [`Options`] holds what the user typed, checked against the tables in `table.rs`. A [`Method`] turns
+//! that into a graph for some data, in four steps:
+//!
+//! 1. It reads the coders of an [`InheritedMethod`]: the block that the data was in or, for new data, the
+//!    archive's dominant method.
+//! 2. It chooses the chain of coders: those of the options, else the inherited ones, else the default.
+//! 3. It chooses the filter in front, from `mf`, the kind of executable and the inherited filter.
+//! 4. It fills in each parameter: from the options, else the level, else the old block, else the defaults.
+//!
+//! The graphs have no ciphers; each format adds its own.
 
 mod executable;
-mod help;
+pub mod help;
 mod options;
 mod solid;
 mod spec;
@@ -14,7 +22,6 @@ mod tests;
 
 pub use crate::base::memory::available_memory;
 pub use executable::{HEAD_SIZE, executable_kind};
-pub use help::help;
 pub use options::{Options, ZipCipher, is_method_option};
 pub use solid::{Solid, extension};
 pub use table::Container;
@@ -27,15 +34,15 @@ use crate::codec::Coder;
 use crate::codec::filter::Branch;
 use crate::codec::lzma::Lzma;
 use crate::graph::{Binding, Graph, Port};
-use options::Filtering;
-use spec::Spec;
-use table::{Name, SOLID_LIMITS, by_level};
+use options::FilterMode;
+use spec::CoderSpec;
+use table::{CoderName, SOLID_LIMITS, by_level};
 
-/// An existing block, as an example of how to write.
+/// The coders of an existing block, which decide what the options leave unsaid.
 #[derive(Clone, Debug)]
 pub struct InheritedMethod {
     pub graph: Graph,
-    /// Its decoded size.
+    /// The block's decoded size.
     pub size: u64,
 }
 
@@ -44,17 +51,29 @@ pub struct InheritedMethod {
 pub struct Method {
     pub options: Options,
     container: Container,
+    /// The method that most of the archive's data has, which new data follows.
     dominant_method: Option<InheritedMethod>,
 }
 
-/// Coders before they become a graph. A leading filter is apart, as `mf` may change it.
-struct Draft {
-    filter: Option<Spec>,
-    chain: Vec<Spec>,
+/// Coders before they are bound into a graph.
+struct CoderChain {
+    /// The filter in front. It is kept apart, as `mf` may change it.
+    filter: Option<CoderSpec>,
+    chain: Vec<CoderSpec>,
+}
+
+/// The data that a graph is wanted for, as far as that decides its filter.
+#[derive(Clone, Copy)]
+enum Data {
+    /// Data of an old block, which stays filtered as it was.
+    Existing,
+    /// New data, with the branch filter that suits it if it is an executable.
+    New(Option<Branch>),
 }
 
 impl Method {
-    /// `dominant_method` is what new data follows; `None` leaves it to the defaults.
+    /// Parses `options`, and checks that they give a valid graph. `dominant_method` is what new data
+    /// follows; `None` leaves it to the defaults.
     pub fn new(
         options: &[String],
         container: Container,
@@ -62,34 +81,34 @@ impl Method {
     ) -> Result<Self> {
         let method = Self { options: Options::parse(options, container)?, container, dominant_method };
         let usage = |error: Error| error.with_cause(Cause::Usage);
-        method.resolve(method.dominant_method.as_ref(), None).map_err(usage)?;
-        method.resolve(method.dominant_method.as_ref(), Some(Some(Branch::X86))).map_err(usage)?;
+        method.resolve(method.dominant_method.as_ref(), Data::Existing).map_err(usage)?;
+        method.resolve(method.dominant_method.as_ref(), Data::New(Some(Branch::X86))).map_err(usage)?;
         Ok(method)
     }
 
     /// The graph for data that was in the block `inherited_method`, or takes the place of such data.
     pub fn graph_following(&self, inherited_method: &InheritedMethod) -> Result<Graph> {
-        // The parameters were checked against the prevalent coder, and this one may lack them.
-        self.resolve(Some(inherited_method), None).or_else(|_| self.graph_for_new(None))
+        // The parameters were checked against the dominant coder, and this one may lack them.
+        self.resolve(Some(inherited_method), Data::Existing).or_else(|_| self.graph_for_new(None))
     }
 
     /// The graph for new data, which is an executable of the given kind or none.
     pub fn graph_for_new(&self, executable: Option<Branch>) -> Result<Graph> {
-        self.resolve(self.dominant_method.as_ref(), Some(executable))
+        self.resolve(self.dominant_method.as_ref(), Data::New(executable))
     }
 
     /// Whether [`Self::graph_for_new`] cares what kind of executable it is given.
     pub fn filters_executables(&self) -> bool {
-        match self.options.filtering {
+        match self.options.filter_mode {
             None => self.container == Container::SevenZ,
-            Some(ref filtering) => matches!(filtering, Filtering::Executables),
+            Some(ref filter_mode) => matches!(filter_mode, FilterMode::Executables),
         }
     }
 
     /// Why `block` is not what the options ask for, as far as its header can tell.
     pub fn objection(&self, block: &InheritedMethod) -> Option<String> {
         let wanted = self.graph_following(block).ok()?;
-        let plain = |graph: &Graph| -> Vec<Coder> {
+        let without_ciphers = |graph: &Graph| -> Vec<Coder> {
             graph
                 .main_chain()
                 .map(|coder| graph.coders()[coder].clone())
@@ -97,10 +116,12 @@ impl Method {
                 .collect()
         };
         let same_lzma = |has: &Lzma, wants: &Lzma| {
-            let reach = |lzma: &Lzma| {
+            let dictionary_property = |lzma: &Lzma| {
                 Lzma { dictionary: lzma.useful_dictionary(block.size), ..*lzma }.lzma2_property()
             };
-            has.model() == wants.model() && reach(has) == reach(wants) && wants.chunk.is_none()
+            has.model() == wants.model()
+                && dictionary_property(has) == dictionary_property(wants)
+                && wants.chunk.is_none()
         };
         let same = |pair: (&Coder, &Coder)| match pair {
             (Coder::Lzma(has), Coder::Lzma(wants)) | (Coder::Lzma2(has), Coder::Lzma2(wants)) => {
@@ -108,19 +129,24 @@ impl Method {
             }
             (has, wants) => has.to_string() == wants.to_string(),
         };
-        let (has, wants) = (plain(&block.graph), plain(&wanted));
-        (has.len() != wants.len() || !has.iter().zip(&wants).all(same))
-            .then(|| format!("the options ask for {wanted}"))
+        let has = without_ciphers(&block.graph);
+        let wants = without_ciphers(&wanted);
+        if has.len() == wants.len() && has.iter().zip(&wants).all(same) {
+            return None;
+        }
+        Some(format!("the options ask for {wanted}"))
     }
 
     /// The solid rules for a 7z, where `archive_is_solid` says what it has now.
     pub fn solid(&self, archive_is_solid: bool) -> Solid {
         let level = self.options.level.unwrap_or(self.container.default_level());
-        let solid = self.options.solid.unwrap_or(Solid::switched(archive_is_solid && level > 0));
+        let solid = self.options.solid.unwrap_or(Solid::from_on_off(archive_is_solid && level > 0));
         // As in 7-Zip, a limit of any kind takes the place of the level's.
-        let by_level =
-            solid.most_files.is_none().then(|| by_level(SOLID_LIMITS, if level == 0 { 5 } else { level }));
-        Solid { most_bytes: solid.most_bytes.or(by_level), ..solid }
+        if solid.most_files.is_some() || solid.most_bytes.is_some() {
+            return solid;
+        }
+        let level = if level == 0 { Container::SevenZ.default_level() } else { level };
+        Solid { most_bytes: Some(by_level(SOLID_LIMITS, level)), ..solid }
     }
 
     /// The threads that `mmt` asks for, or as many as fit in half of the available memory.
@@ -143,57 +169,60 @@ impl Method {
         self.cores(memory).for_jobs(jobs.map(|(size, _)| size))
     }
 
-    /// `new` is `None` for data that stays as `inherited_method` filtered it.
-    fn resolve(
-        &self,
-        inherited_method: Option<&InheritedMethod>,
-        new: Option<Option<Branch>>,
-    ) -> Result<Graph> {
+    /// Builds the graph for `data`, by the steps that the module's documentation lists.
+    fn resolve(&self, inherited_method: Option<&InheritedMethod>, data: Data) -> Result<Graph> {
         let inherited = inherited_method.map(|inherited_method| self.inherit(inherited_method));
-        let mut chain = self.chain(inherited.as_ref())?;
-        let main = chain.iter().position(|spec| !spec.name.is_filter() && spec.name != Name::Copy);
-        for option in &self.options.loose {
+        let mut chain = self.choose_chain(inherited.as_ref())?;
+        let main = chain.iter().position(|spec| !spec.name.is_filter() && spec.name != CoderName::Copy);
+        for option in &self.options.main_parameters {
             let spec = &mut chain[main.unwrap_or(0)];
             spec.set(&option[1..], self.container).about(Escaped(option.as_bytes()))?;
         }
         let automatic = main.is_some() && !chain.iter().any(|spec| spec.name.is_filter());
-        let filter = self.filter(inherited.and_then(|draft| draft.filter), new, automatic);
-        self.build(Draft { filter, chain })
+        let filter = self.choose_filter(inherited.and_then(|inherited| inherited.filter), data, automatic);
+        self.build(CoderChain { filter, chain })
     }
 
-    fn inherit(&self, inherited_method: &InheritedMethod) -> Draft {
+    /// The coders of an existing block, without its ciphers. One that packfs only reads gives way to the
+    /// default.
+    fn inherit(&self, inherited_method: &InheritedMethod) -> CoderChain {
         let graph = &inherited_method.graph;
         let coders =
             graph.main_chain().map(|coder| &graph.coders()[coder]).filter(|coder| !coder.is_cipher());
-        let default = || Spec::new(self.container.default_coder());
-        let inherit =
-            |coder| Spec::inheriting(coder, inherited_method.size, self.container).unwrap_or_else(default);
-        let mut chain: Vec<Spec> = coders.map(inherit).filter(|spec| spec.name != Name::Copy).collect();
+        let default = || CoderSpec::new(self.container.default_coder());
+        let inherit = |coder| {
+            CoderSpec::inheriting(coder, inherited_method.size, self.container).unwrap_or_else(default)
+        };
+        let mut chain: Vec<CoderSpec> =
+            coders.map(inherit).filter(|spec| spec.name != CoderName::Copy).collect();
         // Several filters are somebody's design, and stay together unless the options have another.
-        let is_design = chain.iter().skip(1).any(|spec| spec.name.is_filter())
-            && self.options.filtering.is_none()
+        let is_custom_chain = chain.iter().skip(1).any(|spec| spec.name.is_filter())
+            && self.options.filter_mode.is_none()
             && self.options.coders.is_empty();
-        let filter =
-            chain.first().is_some_and(|first| first.name.is_filter() && !is_design).then(|| chain.remove(0));
-        Draft { filter, chain }
+        let starts_with_filter = chain.first().is_some_and(|first| first.name.is_filter());
+        let filter = if starts_with_filter && !is_custom_chain { Some(chain.remove(0)) } else { None };
+        CoderChain { filter, chain }
     }
 
-    /// Never empty.
-    fn chain(&self, inherited: Option<&Draft>) -> Result<Vec<Spec>> {
-        let Options { coders, bindings, level, loose, .. } = &self.options;
-        let old_main = inherited.and_then(|draft| draft.chain.iter().find(|spec| !spec.name.is_filter()));
-        let default = Spec::new(self.container.default_coder()).following(old_main);
-        let can_store = Name::Copy.fits(self.container);
+    /// Chooses the coders that follow the filter. The result is never empty.
+    fn choose_chain(&self, inherited: Option<&CoderChain>) -> Result<Vec<CoderSpec>> {
+        let Options { coders, bindings, level, main_parameters, .. } = &self.options;
+        let old_main =
+            inherited.and_then(|inherited| inherited.chain.iter().find(|spec| !spec.name.is_filter()));
+        let default = CoderSpec::new(self.container.default_coder()).following(old_main);
+        let can_store = CoderName::Copy.fits(self.container);
         // A compressor's parameter makes 7-Zip compress a 7z even at level 0.
-        let stores = *level == Some(0) && (loose.is_empty() || self.container == Container::Zip);
+        let stores = *level == Some(0) && (main_parameters.is_empty() || self.container == Container::Zip);
         let Some(&first) = coders.keys().next() else {
             return Ok(match inherited {
                 _ if !bindings.is_empty() => {
                     return Err(Error::usage("bindings need coders: add m0=, m1= and so on"));
                 }
-                _ if can_store && stores => vec![Spec::new(Name::Copy)],
-                Some(draft) if old_main.is_some() => draft.chain.clone(),
-                Some(_) if can_store && level.is_none() && loose.is_empty() => vec![Spec::new(Name::Copy)],
+                _ if can_store && stores => vec![CoderSpec::new(CoderName::Copy)],
+                Some(inherited) if old_main.is_some() => inherited.chain.clone(),
+                Some(_) if can_store && level.is_none() && main_parameters.is_empty() => {
+                    vec![CoderSpec::new(CoderName::Copy)]
+                }
                 _ => vec![default],
             });
         };
@@ -203,7 +232,7 @@ impl Method {
         {
             return Err(Error::usage(format!("coder m{missing} is missing; number the coders without gaps")));
         }
-        let mut chain: Vec<Spec> = coders.values().cloned().collect();
+        let mut chain: Vec<CoderSpec> = coders.values().cloned().collect();
         match chain.iter().position(|spec| !spec.name.is_filter()) {
             Some(main) => chain[main] = chain[main].clone().following(old_main),
             None if self.container == Container::Xz => chain.push(default),
@@ -212,23 +241,28 @@ impl Method {
         Ok(chain)
     }
 
-    fn filter(&self, inherited: Option<Spec>, new: Option<Option<Branch>>, automatic: bool) -> Option<Spec> {
+    /// Chooses the filter in front of the chain. `automatic` says that the chain compresses and has no
+    /// filter of its own; otherwise only `mf=FILTER` adds one.
+    fn choose_filter(&self, inherited: Option<CoderSpec>, data: Data, automatic: bool) -> Option<CoderSpec> {
         let for_executable = |kind: Branch| match kind {
             Branch::X86 if self.options.level == Some(9) && self.container == Container::SevenZ => {
-                Spec::new(Name::Bcj2)
+                CoderSpec::new(CoderName::Bcj2)
             }
-            _ => Spec::new(Name::Branch(kind)),
+            _ => CoderSpec::new(CoderName::Branch(kind)),
         };
         // Delta was somebody's choice, so it stays unless the options name coders of their own.
-        let inherited = inherited.filter(|spec| spec.name != Name::Delta || self.options.coders.is_empty());
-        match (&self.options.filtering, new) {
-            (Some(Filtering::Everything(filter)), _) => Some(filter.clone()),
-            (Some(Filtering::Off), _) => None,
+        let inherited =
+            inherited.filter(|spec| spec.name != CoderName::Delta || self.options.coders.is_empty());
+        match (&self.options.filter_mode, data) {
+            (Some(FilterMode::Everything(filter)), _) => Some(filter.clone()),
+            (Some(FilterMode::Off), _) => None,
             _ if !automatic => None,
-            (_, Some(Some(kind))) if self.filters_executables() => Some(for_executable(kind)),
-            (_, Some(_)) if self.filters_executables() => inherited.filter(|spec| spec.name == Name::Delta),
+            (_, Data::New(Some(kind))) if self.filters_executables() => Some(for_executable(kind)),
+            (_, Data::New(None)) if self.filters_executables() => {
+                inherited.filter(|spec| spec.name == CoderName::Delta)
+            }
             _ => inherited.map(|spec| match spec.name {
-                Name::Bcj2 | Name::Branch(Branch::X86) if self.options.level.is_some() => {
+                CoderName::Bcj2 | CoderName::Branch(Branch::X86) if self.options.level.is_some() => {
                     for_executable(Branch::X86)
                 }
                 _ => spec,
@@ -236,15 +270,16 @@ impl Method {
         }
     }
 
-    fn build(&self, draft: Draft) -> Result<Graph> {
-        let coder = |spec: &Spec| spec.coder(self.container, self.options.level);
-        let coders = draft.chain.iter().map(coder).collect::<Result<_>>()?;
+    /// Decides every parameter, binds the coders, and checks that an xz can hold the result.
+    fn build(&self, unbound: CoderChain) -> Result<Graph> {
+        let coder = |spec: &CoderSpec| spec.coder(self.container, self.options.level);
+        let coders = unbound.chain.iter().map(coder).collect::<Result<_>>()?;
         let mut graph = match &self.options.bindings[..] {
             [] => Graph::chain(coders)?,
             bindings => Graph::new(coders, bindings.to_vec()).about("mb")?,
         };
-        if let Some(filter) = &draft.filter {
-            graph = behind_filter(coder(filter)?, &graph)?;
+        if let Some(filter) = &unbound.filter {
+            graph = prepend_filter(coder(filter)?, &graph)?;
         }
         if let (Container::Xz, Some((last, filters))) = (self.container, graph.coders().split_last())
             && (last.is_filter() || filters.len() > 3 || !filters.iter().all(Coder::is_filter))
@@ -255,7 +290,8 @@ impl Method {
     }
 }
 
-fn behind_filter(filter: Coder, graph: &Graph) -> Result<Graph> {
+/// Puts `filter` in front of `graph`. BCJ2 also gets an LZMA coder each for its call and jump streams.
+fn prepend_filter(filter: Coder, graph: &Graph) -> Result<Graph> {
     let from_filter = |stream, to| Binding { from: Port { coder: 0, stream }, to };
     let shifted =
         |old: &Binding| Binding { from: Port { coder: old.from.coder + 1, ..old.from }, to: old.to + 1 };
@@ -273,6 +309,7 @@ fn behind_filter(filter: Coder, graph: &Graph) -> Result<Graph> {
     Graph::new(coders, bindings)
 }
 
+/// How many of the `wanted` threads fit in half of the `available` memory; at least one.
 fn threads_within(wanted: usize, memory_per_thread: u64, available: Option<u64>) -> usize {
     let fitting = available.map_or(u64::MAX, |available| available / 2 / memory_per_thread.max(1));
     fitting.clamp(1, wanted.max(1) as u64) as usize

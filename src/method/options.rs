@@ -4,16 +4,19 @@ use std::collections::BTreeMap;
 
 use super::help::listed;
 use super::solid::Solid;
-use super::spec::{Spec, split_setting};
-use super::table::{Container, PARAMETERS, SWITCHES, Switch, Values, ZIP_CIPHERS, parse_on_off};
+use super::spec::{CoderSpec, split_setting};
+use super::table::{
+    AllowedValues, Container, PARAMETERS, SWITCHES, Switch, SwitchRow, ZIP_CIPHERS, parse_on_off,
+};
 use crate::base::error::{About, Error, Result};
 use crate::base::limits;
 use crate::base::text::{Escaped, closest, parse_number};
 use crate::graph::{Binding, Port};
 
-/// A larger `mmt` is lowered to this.
+/// The largest thread count. A larger `mmt` is lowered to this.
 const MAX_THREADS: u64 = 1024;
 
+/// The cipher that `mem` chooses for a zip.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ZipCipher {
     ZipCrypto,
@@ -22,14 +25,17 @@ pub enum ZipCipher {
     Aes256,
 }
 
+/// Which data `mf` puts behind a filter.
 #[derive(Clone, Debug)]
-pub enum Filtering {
+pub enum FilterMode {
     Off,
+    /// Each executable gets the branch filter of its architecture.
     Executables,
-    Everything(Spec),
+    /// All data gets this filter.
+    Everything(CoderSpec),
 }
 
-/// What the options say. `None` is what they leave to the archive.
+/// The parsed method options. A field is `None` where they leave the choice to the archive.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     pub level: Option<u8>,
@@ -40,14 +46,19 @@ pub struct Options {
     pub modification_times: Option<bool>,
     pub access_times: Option<bool>,
     pub zip_cipher: Option<ZipCipher>,
+    /// `mcl`: a zip's names are always stored in the local code page.
     pub local_names: bool,
+    /// `mcu`: a zip's non-ASCII names are always stored in UTF-8.
     pub utf8_names: bool,
+    /// The count that `mmt` gives. `None` is one thread for each core.
     pub(super) threads: Option<usize>,
-    pub(super) filtering: Option<Filtering>,
-    pub(super) coders: BTreeMap<usize, Spec>,
+    pub(super) filter_mode: Option<FilterMode>,
+    /// The coders of `m0=`, `m1=` and so on, by their numbers.
+    pub(super) coders: BTreeMap<usize, CoderSpec>,
     pub(super) bindings: Vec<Binding>,
-    /// Options such as `md=64m`, whole. Which coder they are for depends on the archive.
-    pub(super) loose: Vec<String>,
+    /// Parameters for the main compressor, such as `md=64m`, as typed. Which coder that is depends on the
+    /// archive.
+    pub(super) main_parameters: Vec<String>,
 }
 
 /// Whether a mount option is meant for this parser, rightly spelt or not.
@@ -56,6 +67,7 @@ pub fn is_method_option(option: &str) -> bool {
 }
 
 impl Options {
+    /// Parses `options`, each with its leading `m`. An error names the option at fault.
     pub fn parse(options: &[String], container: Container) -> Result<Self> {
         let mut parsed = Self::default();
         // `m1d=21` may come before the `m1=LZMA` that it is for.
@@ -63,7 +75,7 @@ impl Options {
             split_number(option.get(1..).unwrap_or_default()).is_some_and(|(_, rest)| !rest.starts_with('='))
         });
         for option in others.into_iter().chain(for_numbered) {
-            parsed.take(option, container).about(Escaped(option.as_bytes()))?;
+            parsed.apply(option, container).about(Escaped(option.as_bytes()))?;
         }
         // Given both, 7-Zip follows `mcl`.
         parsed.utf8_names &= !parsed.local_names;
@@ -77,93 +89,95 @@ impl Options {
 
     /// Whether they give a level, a filter or a coder, rather than leave those to the archive.
     pub fn chooses_coders(&self) -> bool {
-        self.level.is_some() || self.filtering.is_some() || self.names_a_coder()
+        self.level.is_some() || self.filter_mode.is_some() || self.names_a_coder()
     }
 
-    fn take(&mut self, option: &str, container: Container) -> Result<()> {
+    /// Parses one option into `self`.
+    fn apply(&mut self, option: &str, container: Container) -> Result<()> {
         if container == Container::Tar {
             return Err(Error::usage("a plain tar is not compressed, so it takes no method options"));
         }
         let body = option.get(1..).unwrap_or_default();
         if let Some((number, rest)) = split_number(body) {
-            return self.take_numbered(number, rest, container);
+            return self.apply_numbered(number, rest, container);
         }
         let (name, value) = split_setting(body);
         let name = name.to_ascii_lowercase();
         if name == "b" {
-            return self.take_binding(&value.to_ascii_lowercase(), container);
+            return self.apply_binding(&value.to_ascii_lowercase(), container);
         }
         let fitting = || SWITCHES.iter().filter(|row| row.containers.contains(&container));
         if let Some(row) = fitting().find(|row| row.name == name) {
-            let wrong = || Error::usage(format!("m{} takes {}", row.name, row.values));
-            return self.take_switch(row.switch, value, container)?.ok_or_else(wrong);
+            return self.apply_switch(row, value, container);
         }
         if !name.is_empty() && PARAMETERS.iter().any(|row| row.name == name) {
-            self.loose.push(option.into());
+            self.main_parameters.push(option.into());
             return Ok(());
         }
         let parameters = container.default_coder().parameters(container).map(|row| row.name);
         let names: Vec<&str> = fitting().map(|row| row.name).chain(parameters).collect();
         let elsewhere = SWITCHES.iter().any(|row| row.name == name);
-        let hint = closest(&name, names.iter().copied()).filter(|_| !elsewhere);
-        let hint = hint.map(|name| format!("did you mean m{name}? ")).unwrap_or_default();
+        let hint = match closest(&name, names.iter().copied()) {
+            Some(name) if !elsewhere => format!("did you mean m{name}? "),
+            _ => String::new(),
+        };
         let choices = listed(names.iter().map(|name| format!("m{name}")));
         Err(Error::usage(format!("{container} has no such option; {hint}it takes m0, {choices}")))
     }
 
-    /// `Ok(None)` for a value that the switch does not take.
-    fn take_switch(&mut self, switch: Switch, value: &str, container: Container) -> Result<Option<()>> {
+    fn apply_switch(&mut self, row: &SwitchRow, value: &str, container: Container) -> Result<()> {
+        let bad_value = || Error::usage(format!("m{} takes {}", row.name, row.values));
         let on = parse_on_off(value);
-        let set = |flag: &mut Option<bool>| on.map(|on| *flag = Some(on));
-        Ok(match switch {
+        let flag = || on.ok_or_else(bad_value);
+        match row.switch {
             Switch::Level => {
                 let levels = container.levels();
                 let level = levels.parse(if value.is_empty() { "9" } else { value });
                 self.level =
                     Some(level.ok_or_else(|| Error::usage(format!("{container} takes mx={levels}")))? as u8);
-                Some(())
             }
             Switch::Solid => {
-                let solid = on.map(Solid::switched).or_else(|| Solid::parse(value));
-                if container == Container::Xz && on.is_none() && !solid.is_some_and(Solid::is_only_a_size) {
-                    return Err(Error::usage("xz takes ms=on, off or a block size such as 16m"));
-                }
-                // A block size of 0 leaves it to the dictionary, as `off` does.
-                let is_automatic = |solid: Solid| container == Container::Xz && solid.most_bytes == Some(0);
-                solid.map(|solid| self.solid = Some(if is_automatic(solid) { Solid::OFF } else { solid }))
+                self.solid = Some(match on {
+                    Some(on) => Solid::from_on_off(on),
+                    None if container == Container::Xz => parse_xz_block_size(value)?,
+                    None => Solid::parse(value).ok_or_else(bad_value)?,
+                });
             }
             Switch::Filter => {
-                self.filtering = Some(match on {
-                    Some(true) => Filtering::Executables,
-                    Some(false) => Filtering::Off,
-                    None => Filtering::Everything(parse_filter(value, container)?),
+                self.filter_mode = Some(match on {
+                    Some(true) => FilterMode::Executables,
+                    Some(false) => FilterMode::Off,
+                    None => FilterMode::Everything(parse_filter(value, container)?),
                 });
-                Some(())
             }
-            Switch::Threads => match on {
-                Some(on) => Some((!on).then_some(1)),
-                None => parse_number(value).map(|count| Some(count.clamp(1, MAX_THREADS) as usize)),
+            Switch::Threads => {
+                self.threads = match on {
+                    Some(true) => None,
+                    Some(false) => Some(1),
+                    None => Some(parse_number(value).ok_or_else(bad_value)?.clamp(1, MAX_THREADS) as usize),
+                };
             }
-            .map(|threads| self.threads = threads),
-            Switch::CompressHeader => set(&mut self.compress_header),
-            Switch::EncryptHeader => set(&mut self.encrypt_header),
-            Switch::CreationTime => set(&mut self.creation_times),
-            Switch::ModificationTime => set(&mut self.modification_times),
-            Switch::AccessTime => set(&mut self.access_times),
+            Switch::CompressHeader => self.compress_header = Some(flag()?),
+            Switch::EncryptHeader => self.encrypt_header = Some(flag()?),
+            Switch::CreationTime => self.creation_times = Some(flag()?),
+            Switch::ModificationTime => self.modification_times = Some(flag()?),
+            Switch::AccessTime => self.access_times = Some(flag()?),
             Switch::ZipMethod => {
-                self.coders.insert(0, Spec::parse(value, container)?);
-                Some(())
+                self.coders.insert(0, CoderSpec::parse(value, container)?);
             }
-            Switch::ZipCipher => Values::Words(ZIP_CIPHERS).parse(value).map(|index| {
+            Switch::ZipCipher => {
+                let index = AllowedValues::Words(ZIP_CIPHERS).parse(value).ok_or_else(bad_value)?;
                 let ciphers = [ZipCipher::ZipCrypto, ZipCipher::Aes128, ZipCipher::Aes192, ZipCipher::Aes256];
                 self.zip_cipher = Some(ciphers[index as usize]);
-            }),
-            Switch::LocalNames => on.map(|on| self.local_names = on),
-            Switch::Utf8Names => on.map(|on| self.utf8_names = on),
-        })
+            }
+            Switch::LocalNames => self.local_names = flag()?,
+            Switch::Utf8Names => self.utf8_names = flag()?,
+        }
+        Ok(())
     }
 
-    fn take_numbered(&mut self, number: usize, rest: &str, container: Container) -> Result<()> {
+    /// Applies `mN=CODER` or a parameter of coder N, such as `m1d=21`. `rest` is what follows the number.
+    fn apply_numbered(&mut self, number: usize, rest: &str, container: Container) -> Result<()> {
         let last = match container {
             Container::SevenZ => limits::CODERS / 4 - 1, // Each of BCJ2's streams may need a cipher.
             Container::Xz => 3,
@@ -173,13 +187,17 @@ impl Options {
             return Err(Error::usage(format!("the last coder that {container} takes is m{last}")));
         }
         if let Some(coder) = rest.strip_prefix('=') {
-            self.coders.insert(number, Spec::parse(coder, container)?);
+            self.coders.insert(number, CoderSpec::parse(coder, container)?);
             return Ok(());
         }
-        self.coders.entry(number).or_insert_with(|| Spec::new(container.default_coder())).set(rest, container)
+        self.coders
+            .entry(number)
+            .or_insert_with(|| CoderSpec::new(container.default_coder()))
+            .set(rest, container)
     }
 
-    fn take_binding(&mut self, text: &str, container: Container) -> Result<()> {
+    /// Adds the binding `C1[sS1]:C2[sS2]`.
+    fn apply_binding(&mut self, text: &str, container: Container) -> Result<()> {
         if container != Container::SevenZ {
             return Err(Error::usage(format!("{container} has no bindings; only 7z has")));
         }
@@ -204,8 +222,20 @@ impl Options {
     }
 }
 
-fn parse_filter(text: &str, container: Container) -> Result<Spec> {
-    let filter = Spec::parse(text, container)?;
+/// Parses a value of `ms` for an xz, which has no files to count or sort.
+fn parse_xz_block_size(text: &str) -> Result<Solid> {
+    match Solid::parse(text) {
+        // A block size of 0 leaves it to the dictionary, as `off` does.
+        Some(solid) if solid.is_only_a_size() => {
+            Ok(if solid.most_bytes == Some(0) { Solid::OFF } else { solid })
+        }
+        _ => Err(Error::usage("xz takes ms=on, off or a block size such as 16m")),
+    }
+}
+
+/// Parses the `FILTER` of `mf=FILTER`.
+fn parse_filter(text: &str, container: Container) -> Result<CoderSpec> {
+    let filter = CoderSpec::parse(text, container)?;
     if !filter.name.is_filter() {
         return Err(Error::usage(format!(
             "{} is no filter; mf takes on, off, Delta, BCJ or another branch filter",
@@ -215,6 +245,7 @@ fn parse_filter(text: &str, container: Container) -> Result<Spec> {
     Ok(filter)
 }
 
+/// Splits off a leading number, if there is one. One that overflows becomes `usize::MAX`.
 fn split_number(text: &str) -> Option<(usize, &str)> {
     let (digits, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     (!digits.is_empty()).then(|| (digits.parse().unwrap_or(usize::MAX), rest))

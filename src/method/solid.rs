@@ -2,32 +2,36 @@
 
 use crate::base::text::{parse_number, parse_size};
 
+/// The limits of a solid block. The default has none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Solid {
     /// One block for each file extension.
     pub by_extension: bool,
+    /// The maximum number of files in a block.
     pub most_files: Option<u64>,
-    /// A file is never split, so one file alone may be larger.
+    /// The maximum decoded size of a block. A file is never split, so one file alone may be larger.
     pub most_bytes: Option<u64>,
 }
 
 impl Solid {
+    /// A block for each file.
     pub const OFF: Self = Self { by_extension: false, most_files: Some(1), most_bytes: None };
 
-    pub(super) fn switched(on: bool) -> Self {
+    /// The limits of `ms=on` or `ms=off`.
+    pub(super) fn from_on_off(on: bool) -> Self {
         if on { Self::default() } else { Self::OFF }
     }
 
     /// Parses `[e][Nf][N{b,k,m,g}]`, in any order. A limit of 0 leaves each file alone.
     pub(super) fn parse(text: &str) -> Option<Self> {
         let mut solid = Self::default();
-        for part in text.to_ascii_lowercase().split_inclusive(|c: char| !c.is_ascii_digit()) {
-            if part == "e" {
+        for term in text.to_ascii_lowercase().split_inclusive(|c: char| !c.is_ascii_digit()) {
+            if term == "e" {
                 solid.by_extension = true;
-            } else if let Some(count) = part.strip_suffix('f') {
+            } else if let Some(count) = term.strip_suffix('f') {
                 solid.most_files = Some(parse_number(count)?.max(1));
-            } else if parse_number(part).is_none() {
-                solid.most_bytes = Some(parse_size(part)?);
+            } else if parse_number(term).is_none() {
+                solid.most_bytes = Some(parse_size(term)?);
             } else {
                 return None;
             }
@@ -35,6 +39,7 @@ impl Solid {
         Some(solid)
     }
 
+    /// Whether it limits nothing but the bytes of a block.
     pub(super) fn is_only_a_size(self) -> bool {
         !self.by_extension && self.most_files.is_none()
     }
@@ -42,8 +47,8 @@ impl Solid {
     /// Whether so many files of so many bytes may be one block, extensions aside.
     pub fn allows(&self, files: u64, bytes: u64) -> bool {
         files <= 1
-            || (self.most_files.is_none_or(|most| files <= most)
-                && self.most_bytes.is_none_or(|most| bytes <= most))
+            || (self.most_files.is_none_or(|max| files <= max)
+                && self.most_bytes.is_none_or(|max| bytes <= max))
     }
 }
 

@@ -1,7 +1,7 @@
 //! One coder as the options ask for it, and how what they leave unsaid is filled in.
 
 use super::help::listed;
-use super::table::{CODERS, Container, Name, Parameter, ParameterRow, Preset};
+use super::table::{CODERS, CoderName, Container, DefaultValue, Parameter, ParameterRow};
 use crate::base::error::{Error, Result};
 use crate::base::text::{Escaped, closest};
 use crate::codec::Coder;
@@ -10,27 +10,28 @@ use crate::codec::deflate::Deflate;
 use crate::codec::lzma::{Lzma, MIN_DICTIONARY, MatchFinder};
 use crate::codec::ppmd::Ppmd;
 
+/// A coder's name and those of its parameters that are known. [`Self::coder`] fills in the rest.
 #[derive(Clone, Debug)]
-pub struct Spec {
-    pub name: Name,
-    /// What the options say.
+pub struct CoderSpec {
+    pub name: CoderName,
+    /// The parameters that the options set.
     given: Vec<(Parameter, u64)>,
-    /// What an existing block has.
+    /// The parameters that an existing block has.
     inherited: Vec<(Parameter, u64)>,
 }
 
-impl Spec {
-    pub fn new(name: Name) -> Self {
+impl CoderSpec {
+    pub fn new(name: CoderName) -> Self {
         Self { name, given: Vec::new(), inherited: Vec::new() }
     }
 
-    /// Parses `Name[:parameter]...`.
+    /// Parses `CoderName[:parameter]...`.
     pub fn parse(text: &str, container: Container) -> Result<Self> {
         let mut parts = text.split(':');
         let typed = parts.next().unwrap_or_default();
-        let choices = || CODERS.iter().filter(|row| row.0.fits(container));
-        let Some((name, ..)) = choices().find(|row| row.1.eq_ignore_ascii_case(typed)) else {
-            let names = || choices().map(|row| row.1);
+        let choices = || CODERS.iter().filter(|row| row.coder.fits(container));
+        let Some(row) = choices().find(|row| row.name.eq_ignore_ascii_case(typed)) else {
+            let names = || choices().map(|row| row.name);
             let hint =
                 closest(typed, names()).map(|name| format!("did you mean {name}? ")).unwrap_or_default();
             let typed = Escaped(typed.as_bytes());
@@ -39,21 +40,25 @@ impl Spec {
                 listed(names())
             )));
         };
-        let mut spec = Self::new(*name);
-        parts.try_for_each(|setting| spec.set(setting, container))?;
+        let mut spec = Self::new(row.coder);
+        for setting in parts {
+            spec.set(setting, container)?;
+        }
         Ok(spec)
     }
 
-    /// Takes one `name=value`.
+    /// Sets a parameter from one `name=value`.
     pub fn set(&mut self, setting: &str, container: Container) -> Result<()> {
-        if self.name == Name::Copy && container == Container::Zip {
-            return Self::ignore(setting);
+        if self.name == CoderName::Copy && container == Container::Zip {
+            return Self::check_ignored(setting);
         }
         let (name, value) = split_setting(setting);
         let rows = self.name.parameters(container);
         let Some(row) = rows.clone().find(|row| row.name.eq_ignore_ascii_case(name)) else {
-            let choices = Some(listed(rows.map(ParameterRow::usage))).filter(|choices| !choices.is_empty());
-            let choices = choices.unwrap_or_else(|| "none".into());
+            let mut choices = listed(rows.map(ParameterRow::usage));
+            if choices.is_empty() {
+                choices = "none".into();
+            }
             let typed = Escaped(if name.is_empty() { setting } else { name }.as_bytes());
             return Err(Error::usage(format!(
                 "{} has no parameter '{typed}'; it takes {choices}",
@@ -67,17 +72,17 @@ impl Spec {
         self.given.retain(|(parameter, _)| *parameter != row.parameter);
         // To 7-Zip's LZMA coders, a size of no bytes means the default.
         let is_size = matches!(row.parameter, Parameter::Dictionary | Parameter::Chunk);
-        if !(is_size && value == 0 && self.name != Name::Bzip2) {
+        if !(is_size && value == 0 && self.name != CoderName::Bzip2) {
             self.given.push((row.parameter, row.values.nearest(value)));
         }
         Ok(())
     }
 
     /// Checks a setting for a zip that is stored. Like 7-Zip, that ignores those of its compressors.
-    fn ignore(setting: &str) -> Result<()> {
+    fn check_ignored(setting: &str) -> Result<()> {
         let (name, _) = split_setting(setting);
         let mut result = Err(Error::usage(format!("zip has no parameter '{}'", Escaped(setting.as_bytes()))));
-        for &(coder, ..) in CODERS.iter().filter(|row| row.0.fits(Container::Zip)) {
+        for coder in CODERS.iter().map(|row| row.coder).filter(|coder| coder.fits(Container::Zip)) {
             if result.is_err()
                 && coder.parameters(Container::Zip).any(|row| row.name.eq_ignore_ascii_case(name))
             {
@@ -89,52 +94,30 @@ impl Spec {
 
     /// The spec that keeps `coder` as it is in a block of `size` bytes. `None` if it is only read.
     pub fn inheriting(coder: &Coder, size: u64, container: Container) -> Option<Self> {
-        let lzma = |name: Name, lzma: &Lzma| {
-            let mut known = vec![
-                (Parameter::Lc, lzma.lc.into()),
-                (Parameter::Lp, lzma.lp.into()),
-                (Parameter::Pb, lzma.pb.into()),
-            ];
-            // 7-Zip shrinks a dictionary to the data. Such a size says nothing of what was wanted.
-            // xz never does.
-            let dictionary = u64::from(lzma.dictionary);
-            let shrunk = container != Container::Xz
-                && size <= dictionary
-                && dictionary <= size.saturating_mul(2).max(MIN_DICTIONARY.into());
-            known.extend(
-                (!shrunk || dictionary > Lzma::default().dictionary.into())
-                    .then_some((Parameter::Dictionary, dictionary)),
-            );
-            (name, known)
-        };
+        let lzma = |name: CoderName, lzma: &Lzma| (name, inherited_from_lzma(lzma, size, container));
         let (name, inherited) = match coder {
-            Coder::Copy => (Name::Copy, Vec::new()),
-            Coder::Lzma(coder) | Coder::ZipLzma(coder) => lzma(Name::Lzma, coder),
-            Coder::Lzma2(coder) => lzma(Name::Lzma2, coder),
-            Coder::Xz(coder) => lzma(Name::Xz, coder),
+            Coder::Copy => (CoderName::Copy, Vec::new()),
+            Coder::Lzma(coder) | Coder::ZipLzma(coder) => lzma(CoderName::Lzma, coder),
+            Coder::Lzma2(coder) => lzma(CoderName::Lzma2, coder),
+            Coder::Xz(coder) => lzma(CoderName::Xz, coder),
             Coder::Ppmd(ppmd) | Coder::ZipPpmd(ppmd) => {
-                // The same goes for a model, which is given 16 bytes for each byte of data.
-                let memory = u64::from(ppmd.memory);
-                let least = if container == Container::Zip { 64 << 10 } else { 2048 };
-                let shrunk = memory < 16 << 20 && (16..=32).contains(&(memory / size.max(least)));
-                let memory = (!shrunk).then_some((Parameter::Memory, memory));
-                (Name::Ppmd, memory.into_iter().chain([(Parameter::Order, ppmd.order.into())]).collect())
+                (CoderName::Ppmd, inherited_from_ppmd(ppmd, size, container))
             }
-            Coder::Deflate(_) | Coder::Gzip(_) => (Name::Deflate, Vec::new()),
-            Coder::Deflate64(_) => (Name::Deflate64, Vec::new()),
+            Coder::Deflate(_) | Coder::Gzip(_) => (CoderName::Deflate, Vec::new()),
+            Coder::Deflate64(_) => (CoderName::Deflate64, Vec::new()),
             Coder::Bzip2(bzip2) => {
-                (Name::Bzip2, vec![(Parameter::Dictionary, u64::from(bzip2.block) * 100_000)])
+                (CoderName::Bzip2, vec![(Parameter::Dictionary, u64::from(bzip2.block) * 100_000)])
             }
-            Coder::Zstd { .. } => (Name::Zstd, Vec::new()),
-            Coder::Delta { distance } => (Name::Delta, vec![(Parameter::Distance, (*distance).into())]),
-            Coder::Branch { kind, .. } => (Name::Branch(*kind), Vec::new()),
-            Coder::Bcj2 => (Name::Bcj2, Vec::new()),
+            Coder::Zstd { .. } => (CoderName::Zstd, Vec::new()),
+            Coder::Delta { distance } => (CoderName::Delta, vec![(Parameter::Distance, (*distance).into())]),
+            Coder::Branch { kind, .. } => (CoderName::Branch(*kind), Vec::new()),
+            Coder::Bcj2 => (CoderName::Bcj2, Vec::new()),
             _ => return None,
         };
         name.fits(container).then_some(Self { name, given: Vec::new(), inherited })
     }
 
-    /// Takes what is unsaid from `other`, if that is the same coder.
+    /// Takes over the inherited parameters of `other`, if that is the same coder.
     pub fn following(mut self, other: Option<&Self>) -> Self {
         if let Some(other) = other.filter(|other| other.name == self.name) {
             self.inherited.clone_from(&other.inherited);
@@ -142,18 +125,20 @@ impl Spec {
         self
     }
 
-    /// The options win; then `level`, for what it has a row; then the archive; then the defaults.
+    /// The value to use for `parameter`, or `None` if this coder lacks it or derives it. The options win;
+    /// then `level`, for what it has a row; then the archive; then the defaults.
     fn value(&self, parameter: Parameter, container: Container, level: Option<u8>) -> Option<u64> {
         let find = |values: &[(Parameter, u64)]| {
             values.iter().rfind(|value| value.0 == parameter).map(|value| value.1)
         };
         let row = self.name.parameters(container).find(|row| row.parameter == parameter)?;
-        let set_by_level = level.is_some() && matches!(row.default, Preset::ByLevel(_));
-        let inherited =
-            find(&self.inherited).filter(|_| !set_by_level).map(|value| row.values.nearest(value));
+        let set_by_level = level.is_some() && matches!(row.default, DefaultValue::ByLevel(_));
+        let inherited = if set_by_level { None } else { find(&self.inherited) };
+        let inherited = inherited.map(|value| row.values.nearest(value));
         find(&self.given).or(inherited).or(row.default_at(level.unwrap_or(container.default_level())))
     }
 
+    /// Builds the coder, with every parameter decided. `level` is `mx`, if that was given.
     pub fn coder(&self, container: Container, level: Option<u8>) -> Result<Coder> {
         let value = |parameter| self.value(parameter, container, level).unwrap_or_default();
         let lzma = Lzma {
@@ -173,27 +158,60 @@ impl Spec {
         let deflate = Deflate { fast_bytes: lzma.fast_bytes, passes, optimal: lzma.optimal };
         let ppmd = Ppmd { order: value(Parameter::Order) as u8, memory: value(Parameter::Memory) as u32 };
         Ok(match (self.name, container) {
-            (Name::Lzma2 | Name::Xz, _) if lzma.lc + lzma.lp > 4 => {
+            (CoderName::Lzma2 | CoderName::Xz, _) if lzma.lc + lzma.lp > 4 => {
                 let (name, Lzma { lc, lp, .. }) = (self.name, lzma);
                 return Err(Error::usage(format!("{name} takes lc + lp of at most 4, not {lc} + {lp}")));
             }
-            (Name::Copy, _) => Coder::Copy,
-            (Name::Lzma, Container::Zip) => Coder::ZipLzma(lzma),
-            (Name::Lzma, _) => Coder::Lzma(lzma),
-            (Name::Lzma2, _) => Coder::Lzma2(lzma),
-            (Name::Xz, _) => Coder::Xz(lzma),
-            (Name::Ppmd, Container::Zip) => Coder::ZipPpmd(ppmd),
-            (Name::Ppmd, _) => Coder::Ppmd(ppmd),
-            (Name::Deflate, Container::Gzip) => Coder::Gzip(deflate),
-            (Name::Deflate, _) => Coder::Deflate(deflate),
-            (Name::Deflate64, _) => Coder::Deflate64(deflate),
-            (Name::Bzip2, _) => Coder::Bzip2(Bzip2 { block: (lzma.dictionary / 100_000) as u8, passes }),
-            (Name::Zstd, _) => Coder::Zstd { level: level.unwrap_or(container.default_level()) },
-            (Name::Delta, _) => Coder::Delta { distance: value(Parameter::Distance) as u16 },
-            (Name::Bcj2, _) => Coder::Bcj2,
-            (Name::Branch(kind), _) => Coder::Branch { kind, start: 0 },
+            (CoderName::Copy, _) => Coder::Copy,
+            (CoderName::Lzma, Container::Zip) => Coder::ZipLzma(lzma),
+            (CoderName::Lzma, _) => Coder::Lzma(lzma),
+            (CoderName::Lzma2, _) => Coder::Lzma2(lzma),
+            (CoderName::Xz, _) => Coder::Xz(lzma),
+            (CoderName::Ppmd, Container::Zip) => Coder::ZipPpmd(ppmd),
+            (CoderName::Ppmd, _) => Coder::Ppmd(ppmd),
+            (CoderName::Deflate, Container::Gzip) => Coder::Gzip(deflate),
+            (CoderName::Deflate, _) => Coder::Deflate(deflate),
+            (CoderName::Deflate64, _) => Coder::Deflate64(deflate),
+            (CoderName::Bzip2, _) => Coder::Bzip2(Bzip2 { block: (lzma.dictionary / 100_000) as u8, passes }),
+            (CoderName::Zstd, _) => Coder::Zstd { level: level.unwrap_or(container.default_level()) },
+            (CoderName::Delta, _) => Coder::Delta { distance: value(Parameter::Distance) as u16 },
+            (CoderName::Bcj2, _) => Coder::Bcj2,
+            (CoderName::Branch(kind), _) => Coder::Branch { kind, start: 0 },
         })
     }
+}
+
+/// The parameters to keep from the LZMA coder of a block of `size` bytes.
+///
+/// 7-Zip shrinks a dictionary to the data, and such a size says nothing of what was wanted. xz never does.
+fn inherited_from_lzma(lzma: &Lzma, size: u64, container: Container) -> Vec<(Parameter, u64)> {
+    let mut inherited = vec![
+        (Parameter::Lc, lzma.lc.into()),
+        (Parameter::Lp, lzma.lp.into()),
+        (Parameter::Pb, lzma.pb.into()),
+    ];
+    let dictionary = u64::from(lzma.dictionary);
+    let shrunk = container != Container::Xz
+        && size <= dictionary
+        && dictionary <= size.saturating_mul(2).max(MIN_DICTIONARY.into());
+    if !shrunk || dictionary > Lzma::default().dictionary.into() {
+        inherited.push((Parameter::Dictionary, dictionary));
+    }
+    inherited
+}
+
+/// The parameters to keep from the PPMd coder of a block of `size` bytes.
+///
+/// 7-Zip shrinks a model to 16 bytes for each byte of data, and such a size is not kept either.
+fn inherited_from_ppmd(ppmd: &Ppmd, size: u64, container: Container) -> Vec<(Parameter, u64)> {
+    let mut inherited = vec![(Parameter::Order, ppmd.order.into())];
+    let memory = u64::from(ppmd.memory);
+    let min_size = if container == Container::Zip { 64 << 10 } else { 2048 };
+    let shrunk = memory < 16 << 20 && (16..=32).contains(&(memory / size.max(min_size)));
+    if !shrunk {
+        inherited.push((Parameter::Memory, memory));
+    }
+    inherited
 }
 
 /// Splits `name=value`, where the `=` may be left out before anything but a letter.

@@ -1,4 +1,6 @@
-//! Every switch, coder, parameter and level. The parser, its messages and `--help` all read this.
+//! Every switch, coder, parameter and level. The parser, its messages, `--help` and the manual all read this.
+//!
+//! After a change, run `scripts/update-manual`.
 
 use std::fmt;
 
@@ -23,11 +25,12 @@ use Container::{Bzip2, Gzip, SevenZ, Xz, Zip, Zstd};
 impl Container {
     pub const ALL: [Self; 7] = [SevenZ, Zip, Xz, Gzip, Bzip2, Zstd, Self::Tar];
 
-    pub fn levels(self) -> Values {
+    /// The range of `mx`.
+    pub fn levels(self) -> AllowedValues {
         match self {
-            Bzip2 => Values::Number(1, 9),
-            Zstd => Values::Number(1, 19),
-            _ => Values::Number(0, 9),
+            Bzip2 => AllowedValues::Number(1, 9),
+            Zstd => AllowedValues::Number(1, 19),
+            _ => AllowedValues::Number(0, 9),
         }
     }
 
@@ -35,13 +38,14 @@ impl Container {
         if self == Zstd { 3 } else { 5 }
     }
 
-    pub fn default_coder(self) -> Name {
+    /// The compressor for when neither the options nor the archive name one.
+    pub fn default_coder(self) -> CoderName {
         match self {
-            SevenZ | Xz => Name::Lzma2,
-            Zip | Gzip => Name::Deflate,
-            Bzip2 => Name::Bzip2,
-            Zstd => Name::Zstd,
-            Self::Tar => Name::Copy,
+            SevenZ | Xz => CoderName::Lzma2,
+            Zip | Gzip => CoderName::Deflate,
+            Bzip2 => CoderName::Bzip2,
+            Zstd => CoderName::Zstd,
+            Self::Tar => CoderName::Copy,
         }
     }
 }
@@ -60,6 +64,7 @@ impl fmt::Display for Container {
     }
 }
 
+/// A method option that is about the archive as a whole, not about one coder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Switch {
     Level,
@@ -77,13 +82,23 @@ pub enum Switch {
     Utf8Names,
 }
 
+/// How a [`Switch`] is spelt, where it applies, and what the help says of it.
 pub struct SwitchRow {
     pub switch: Switch,
-    /// Without the leading `m`.
+    /// Its name without the leading `m`.
     pub name: &'static str,
+    /// The values that it takes, as the help and error messages show them.
     pub values: &'static str,
     pub containers: &'static [Container],
     pub help: &'static str,
+    /// See [`super::help::HelpEntry::manual`].
+    pub manual: &'static str,
+}
+
+impl SwitchRow {
+    const fn manual(self, manual: &'static str) -> Self {
+        Self { manual, ..self }
+    }
 }
 
 const fn switch(
@@ -93,31 +108,46 @@ const fn switch(
     containers: &'static [Container],
     help: &'static str,
 ) -> SwitchRow {
-    SwitchRow { switch, name, values, containers, help }
+    SwitchRow { switch, name, values, containers, help, manual: "{summary}" }
 }
 
+/// Every container but the plain tar.
 const COMPRESSED: &[Container] = &[SevenZ, Zip, Xz, Gzip, Bzip2, Zstd];
 
+/// Every switch, in the order in which they are shown.
 #[rustfmt::skip]
 pub const SWITCHES: &[SwitchRow] = &[
-    switch(Switch::Level, "x", "0..9", COMPRESSED, "level (5); bzip2 takes 1..9, zstd 1..19 (3)"),
-    switch(Switch::Solid, "s", "on|off|[e][Nf][SIZE]", &[SevenZ, Xz], "solid blocks (on): by extension, file count, size"),
-    switch(Switch::Filter, "f", "on|off|FILTER", &[SevenZ, Xz], "filter executables (on), or filter everything"),
-    switch(Switch::Threads, "mt", "on|off|N", COMPRESSED, "threads (on)"),
+    switch(Switch::Level, "x", "0..9", COMPRESSED, "level")
+        .manual("{summary} Bare, it is 9. It sets every default of its row, and an even level takes the row below. \
+                 0 stores in a 7z or zip."),
+    switch(Switch::Solid, "s", "on|off|[e][Nf][SIZE]", &[SevenZ, Xz], "solid blocks (on): by extension, file count, size")
+        .manual("{summary} In a 7z, `e` makes a block for each extension, *N*`f` blocks of at most *N* files, \
+                 and *SIZE* blocks of at most that size. `ms=0b` and `ms=0f` leave each file in a block of its own. \
+                 For xz, it is the block size, and `ms=0b` is `ms=off`."),
+    switch(Switch::Filter, "f", "on|off|FILTER", &[SevenZ, Xz], "filter executables (on), or filter everything")
+        .manual("{summary} `on` puts executables behind their branch filter, and *FILTER* puts everything behind that one. \
+                 An xz gets a branch filter only if `mf` is given. \
+                 With no `mx`, `mf` or coder in the options, an existing 7z gains no filter that its readers may lack: \
+                 not its first ARM64 or RISCV, its first before PPMd, or its first but BCJ before BZip2 or Deflate."),
+    switch(Switch::Threads, "mt", "on|off|N", COMPRESSED, "threads (on)")
+        .manual("{summary} Fewer are used if they would take more than half of the available memory."),
     switch(Switch::CompressHeader, "hc", "on|off", &[SevenZ], "compress the header (on)"),
     switch(Switch::EncryptHeader, "he", "on|off", &[SevenZ], "encrypt the header (off)"),
-    switch(Switch::CreationTime, "tc", "on|off", &[SevenZ, Zip], "store creation times (off); in a zip, all NTFS times"),
+    switch(Switch::CreationTime, "tc", "on|off", &[SevenZ, Zip], "store creation times (off); in a zip, all NTFS times")
+        .manual("{summary} Those are the modification, creation and access times."),
     switch(Switch::ModificationTime, "tm", "on|off", &[SevenZ], "store modification times (on)"),
     switch(Switch::AccessTime, "ta", "on|off", &[SevenZ], "store access times (off)"),
     switch(Switch::ZipMethod, "m", "CODER", &[Zip], "the same as m0"),
-    switch(Switch::ZipCipher, "em", "ZipCrypto|AES128|AES192|AES256", &[Zip], "cipher (ZipCrypto)"),
-    switch(Switch::LocalNames, "cl", "on|off", &[Zip], "names always in the local code page (off)"),
+    switch(Switch::ZipCipher, "em", "ZipCrypto|AES128|AES192|AES256", &[Zip], "cipher (ZipCrypto)")
+        .manual("{summary} ZipCrypto is weak."),
+    switch(Switch::LocalNames, "cl", "on|off", &[Zip], "names always in the local code page (off)")
+        .manual("{summary} It wins over `mcu`."),
     switch(Switch::Utf8Names, "cu", "on|off", &[Zip], "non-ASCII names always in UTF-8 (off)"),
 ];
 
 /// A coder as the options name it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Name {
+pub enum CoderName {
     Copy,
     Lzma,
     Lzma2,
@@ -132,22 +162,35 @@ pub enum Name {
     Branch(Branch),
 }
 
-const fn branch(kind: Branch) -> (Name, &'static str, &'static [Container]) {
-    (Name::Branch(kind), kind.name(), &[SevenZ, Xz])
+/// A coder that packfs can write.
+pub struct CoderRow {
+    pub coder: CoderName,
+    /// Its spelling in the options, where case does not matter.
+    pub name: &'static str,
+    pub containers: &'static [Container],
 }
 
-pub const CODERS: &[(Name, &str, &[Container])] = &[
-    (Name::Lzma2, "LZMA2", &[SevenZ, Xz]),
-    (Name::Lzma, "LZMA", &[SevenZ, Zip]),
-    (Name::Ppmd, "PPMd", &[SevenZ, Zip]),
-    (Name::Bzip2, "BZip2", &[SevenZ, Zip, Bzip2]),
-    (Name::Deflate, "Deflate", &[SevenZ, Zip, Gzip]),
-    (Name::Deflate64, "Deflate64", &[SevenZ, Zip]),
-    (Name::Xz, "XZ", &[Zip]),
-    (Name::Zstd, "zstd", &[Zstd]),
-    (Name::Copy, "Copy", &[SevenZ, Zip]),
-    (Name::Delta, "Delta", &[SevenZ, Xz]),
-    (Name::Bcj2, "BCJ2", &[SevenZ]),
+const fn coder(coder: CoderName, name: &'static str, containers: &'static [Container]) -> CoderRow {
+    CoderRow { coder, name, containers }
+}
+
+const fn branch(kind: Branch) -> CoderRow {
+    coder(CoderName::Branch(kind), kind.name(), &[SevenZ, Xz])
+}
+
+/// Every coder that the options can name, in the order in which they are shown.
+pub const CODERS: &[CoderRow] = &[
+    coder(CoderName::Lzma2, "LZMA2", &[SevenZ, Xz]),
+    coder(CoderName::Lzma, "LZMA", &[SevenZ, Zip]),
+    coder(CoderName::Ppmd, "PPMd", &[SevenZ, Zip]),
+    coder(CoderName::Bzip2, "BZip2", &[SevenZ, Zip, Bzip2]),
+    coder(CoderName::Deflate, "Deflate", &[SevenZ, Zip, Gzip]),
+    coder(CoderName::Deflate64, "Deflate64", &[SevenZ, Zip]),
+    coder(CoderName::Xz, "XZ", &[Zip]),
+    coder(CoderName::Zstd, "zstd", &[Zstd]),
+    coder(CoderName::Copy, "Copy", &[SevenZ, Zip]),
+    coder(CoderName::Delta, "Delta", &[SevenZ, Xz]),
+    coder(CoderName::Bcj2, "BCJ2", &[SevenZ]),
     branch(Branch::X86),
     branch(Branch::Arm),
     branch(Branch::ArmThumb),
@@ -158,15 +201,18 @@ pub const CODERS: &[(Name, &str, &[Container])] = &[
     branch(Branch::RiscV),
 ];
 
-impl Name {
+impl CoderName {
+    /// Whether it prepares data for a compressor, rather than compressing it.
     pub fn is_filter(self) -> bool {
         matches!(self, Self::Delta | Self::Bcj2 | Self::Branch(_))
     }
 
+    /// Whether `container` can hold this coder.
     pub fn fits(self, container: Container) -> bool {
-        CODERS.iter().any(|(name, _, containers)| *name == self && containers.contains(&container))
+        CODERS.iter().any(|row| row.coder == self && row.containers.contains(&container))
     }
 
+    /// The parameters that this coder takes in `container`.
     pub fn parameters(self, container: Container) -> impl Iterator<Item = &'static ParameterRow> + Clone {
         let applies = move |row: &&ParameterRow| {
             row.coders.contains(&self) && row.only.is_none_or(|only| only == container)
@@ -175,67 +221,78 @@ impl Name {
     }
 }
 
-impl fmt::Display for Name {
+impl fmt::Display for CoderName {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str(CODERS.iter().find(|(name, ..)| name == self).map_or("?", |(_, text, _)| text))
+        out.write_str(CODERS.iter().find(|row| row.coder == *self).map_or("?", |row| row.name))
     }
 }
 
+/// A setting of one coder. Several coders may share one, each with a range of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Parameter {
+    /// `a`: optimal parsing (1) rather than the fast mode (0).
     Optimal,
+    /// `d`: LZMA's dictionary size, or BZip2's block size.
     Dictionary,
     MatchFinder,
+    /// `fb`: the length at which a match is taken with no further search (xz's `nice_len`).
     FastBytes,
+    /// `mc`: how many candidates the match finder tries (xz's `depth`).
     Cycles,
     Lc,
     Lp,
     Pb,
+    /// `c`: how much input LZMA2 encodes between dictionary resets.
     Chunk,
     EndMarker,
+    /// `mem`: the size of PPMd's model.
     Memory,
+    /// `o`: PPMd's model order.
     Order,
     Passes,
+    /// The Delta filter's distance in bytes.
     Distance,
 }
 
+/// The values that a parameter takes. Each is held as a number, and ranges include both ends.
 #[derive(Clone, Copy)]
-pub enum Values {
+pub enum AllowedValues {
     Number(u64, u64),
-    /// A bare number N means 2^N bytes.
+    /// A size in bytes. A bare number N means 2^N bytes.
     Size(u64, u64),
-    /// As `Size`, but a smaller one is taken and raised to the least, as 7-Zip does.
+    /// As `Size`, but a smaller one is taken and raised to the minimum, as 7-Zip does.
     RaisedSize(u64, u64),
-    /// The value is the word's position.
+    /// One of these words. The value is the word's position.
     Words(&'static [&'static str]),
     /// 1 for on, 0 for off.
     OnOff,
 }
 
-impl Values {
+impl AllowedValues {
     /// The allowed value that is closest to `value`.
     pub fn nearest(self, value: u64) -> u64 {
         match self {
-            Self::Number(least, most) | Self::Size(least, most) | Self::RaisedSize(least, most) => {
-                value.clamp(least, most)
+            Self::Number(min, max) | Self::Size(min, max) | Self::RaisedSize(min, max) => {
+                value.clamp(min, max)
             }
             Self::Words(words) => value.min(words.len() as u64 - 1),
             Self::OnOff => value.min(1),
         }
     }
 
+    /// Parses a value, if it is allowed. A `RaisedSize` is not raised yet; [`Self::nearest`] does that.
     pub fn parse(self, text: &str) -> Option<u64> {
         match self {
-            Self::Number(least, most) => parse_number(text).filter(|number| (least..=most).contains(number)),
-            Self::RaisedSize(_, most) => Self::Size(0, most).parse(text),
-            Self::Size(least, most) => {
+            Self::Number(min, max) => parse_number(text).filter(|number| (min..=max).contains(number)),
+            Self::RaisedSize(_, max) => Self::Size(0, max).parse(text),
+            Self::Size(min, max) => {
                 let size = match parse_number(text) {
                     Some(power @ ..64) => 1 << power,
                     // 7-Zip's manual has taught people this spelling of the largest bzip2 block.
-                    _ if most == LARGEST_BZIP2_BLOCK && text.eq_ignore_ascii_case("900k") => most,
+                    _ if max == MAX_BZIP2_BLOCK && text.eq_ignore_ascii_case("900k") => max,
                     _ => parse_size(text)?,
                 };
-                (least..=most).contains(&size).then_some(size)
+                (min..=max).contains(&size).then_some(size)
             }
             Self::Words(words) => {
                 words.iter().position(|word| word.eq_ignore_ascii_case(text)).map(|at| at as u64)
@@ -245,6 +302,7 @@ impl Values {
     }
 }
 
+/// Parses 7-Zip's spellings of a boolean, in which no value means on.
 pub fn parse_on_off(value: &str) -> Option<bool> {
     match value.to_ascii_lowercase().as_str() {
         "" | "on" | "+" => Some(true),
@@ -253,13 +311,13 @@ pub fn parse_on_off(value: &str) -> Option<bool> {
     }
 }
 
-impl fmt::Display for Values {
+impl fmt::Display for AllowedValues {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
-            Self::Number(least, most) => write!(out, "{least}..{most}"),
+            Self::Number(min, max) => write!(out, "{min}..{max}"),
             Self::Size(0, u64::MAX) => out.write_str("SIZE"),
-            Self::Size(least, most) | Self::RaisedSize(least, most) => {
-                write!(out, "{}..{}", exact_size(least), exact_size(most))
+            Self::Size(min, max) | Self::RaisedSize(min, max) => {
+                write!(out, "{}..{}", exact_size(min), exact_size(max))
             }
             Self::Words(words) => out.write_str(&words.join("|")),
             Self::OnOff => out.write_str("on|off"),
@@ -267,36 +325,40 @@ impl fmt::Display for Values {
     }
 }
 
+/// A parameter's spelling, range and default for some coders.
 pub struct ParameterRow {
     pub parameter: Parameter,
     pub name: &'static str,
-    pub coders: &'static [Name],
+    pub coders: &'static [CoderName],
+    /// The one container that the row is for, if it is not for all.
     pub only: Option<Container>,
-    pub values: Values,
-    pub default: Preset,
+    pub values: AllowedValues,
+    pub default: DefaultValue,
     pub help: &'static str,
 }
 
+/// A parameter's value when neither the options nor the archive give one.
 #[derive(Clone, Copy)]
-pub enum Preset {
+pub enum DefaultValue {
     Always(u64),
-    /// For levels 1, 3, 5, 7 and 9.
+    /// One value for each of the levels 1, 3, 5, 7 and 9.
     ByLevel([u64; 5]),
     /// Worked out from other parameters, as its help says.
     Derived,
 }
 
 impl ParameterRow {
+    /// The default at `level`, or `None` if it is derived from other parameters.
     pub fn default_at(&self, level: u8) -> Option<u64> {
         match self.default {
-            Preset::Always(value) => Some(value),
-            Preset::ByLevel(values) => Some(by_level(values, level)),
-            Preset::Derived => None,
+            DefaultValue::Always(value) => Some(value),
+            DefaultValue::ByLevel(values) => Some(by_level(values, level)),
+            DefaultValue::Derived => None,
         }
     }
 }
 
-/// An even level takes the row below it.
+/// Picks from the values for levels 1, 3, 5, 7 and 9. An even level takes the row below it.
 pub fn by_level(rows: [u64; 5], level: u8) -> u64 {
     rows[usize::from(level.clamp(1, 9) - 1) / 2]
 }
@@ -304,57 +366,62 @@ pub fn by_level(rows: [u64; 5], level: u8) -> u64 {
 const K: u64 = 1 << 10;
 const M: u64 = 1 << 20;
 const G: u64 = 1 << 30;
-const LARGEST_BZIP2_BLOCK: u64 = 900_000;
+const MAX_BZIP2_BLOCK: u64 = 900_000;
 
+/// The maximum size of a solid block at levels 1, 3, 5, 7 and 9.
 pub const SOLID_LIMITS: [u64; 5] = [16 * M, 128 * M, 2 * G, 4 * G, 4 * G];
+/// The values of LZMA's `mf`, in the order that `CoderSpec::coder` relies on.
 pub const MATCH_FINDERS: &[&str] = &["bt2", "bt3", "bt4", "hc4"];
+/// The values of `mem`, in the order of [`super::ZipCipher`].
 pub const ZIP_CIPHERS: &[&str] = &["ZipCrypto", "AES128", "AES192", "AES256"];
 
-const LZMA: &[Name] = &[Name::Lzma, Name::Lzma2, Name::Xz];
-const DEFLATE: &[Name] = &[Name::Deflate, Name::Deflate64];
+const LZMA: &[CoderName] = &[CoderName::Lzma, CoderName::Lzma2, CoderName::Xz];
+const DEFLATE: &[CoderName] = &[CoderName::Deflate, CoderName::Deflate64];
 
 const fn parameter(
-    coders: &'static [Name],
+    coders: &'static [CoderName],
     parameter: Parameter,
     name: &'static str,
-    values: Values,
-    default: Preset,
+    values: AllowedValues,
+    default: DefaultValue,
     help: &'static str,
 ) -> ParameterRow {
     ParameterRow { parameter, name, coders, only: None, values, default, help }
 }
 
+/// Restricts `row` to one container.
 const fn only(container: Container, row: ParameterRow) -> ParameterRow {
     ParameterRow { only: Some(container), ..row }
 }
 
+/// Every parameter of every coder, in the order in which they are shown.
 #[rustfmt::skip]
 pub const PARAMETERS: &[ParameterRow] = {
-    use Preset::{Always, ByLevel, Derived};
+    use DefaultValue::{Always, ByLevel, Derived};
     use Parameter as P;
-    use Values::{Number, OnOff, RaisedSize, Size, Words};
+    use AllowedValues::{Number, OnOff, RaisedSize, Size, Words};
     &[
         parameter(LZMA, P::Optimal, "a", Number(0, 1), ByLevel([0, 0, 1, 1, 1]), "0 fast, 1 normal"),
-        parameter(LZMA, P::Dictionary, "d", RaisedSize(4 * K, G), ByLevel([64 * K, M, 16 * M, 32 * M, 64 * M]), "dictionary; less is raised to 4k"),
+        parameter(LZMA, P::Dictionary, "d", RaisedSize(4 * K, G), ByLevel([64 * K, M, 16 * M, 32 * M, 64 * M]), "dictionary"),
         parameter(LZMA, P::MatchFinder, "mf", Words(MATCH_FINDERS), ByLevel([3, 3, 2, 2, 2]), "match finder"),
         parameter(LZMA, P::FastBytes, "fb", Number(5, 273), ByLevel([32, 32, 32, 64, 64]), "fast bytes"),
         parameter(LZMA, P::Cycles, "mc", Number(0, 1_000_000_000), Always(0), "match cycles; 0 derives them from fb"),
-        parameter(&[Name::Lzma], P::Lc, "lc", Number(0, 8), Always(3), "literal context bits"),
-        parameter(&[Name::Lzma2, Name::Xz], P::Lc, "lc", Number(0, 4), Always(3), "literal context bits; lc + lp is at most 4"),
+        parameter(&[CoderName::Lzma], P::Lc, "lc", Number(0, 8), Always(3), "literal context bits"),
+        parameter(&[CoderName::Lzma2, CoderName::Xz], P::Lc, "lc", Number(0, 4), Always(3), "literal context bits; lc + lp is at most 4"),
         parameter(LZMA, P::Lp, "lp", Number(0, 4), Always(0), "literal position bits"),
         parameter(LZMA, P::Pb, "pb", Number(0, 4), Always(2), "position bits"),
-        parameter(&[Name::Lzma2], P::Chunk, "c", Size(0, u64::MAX), Derived, "independent chunks; 4 x d, at least 1m"),
-        only(SevenZ, parameter(&[Name::Lzma], P::EndMarker, "eos", OnOff, Always(0), "end marker")),
-        only(SevenZ, parameter(&[Name::Ppmd], P::Memory, "mem", Size(64 * K, 2 * G), ByLevel([M, 4 * M, 16 * M, 64 * M, 256 * M]), "model memory")),
-        only(SevenZ, parameter(&[Name::Ppmd], P::Order, "o", Number(2, 32), ByLevel([4, 5, 6, 16, 32]), "model order")),
-        only(Zip, parameter(&[Name::Ppmd], P::Memory, "mem", Size(M, 256 * M), ByLevel([M, 4 * M, 16 * M, 64 * M, 256 * M]), "model memory")),
-        only(Zip, parameter(&[Name::Ppmd], P::Order, "o", Number(2, 16), ByLevel([4, 6, 8, 10, 12]), "model order")),
+        parameter(&[CoderName::Lzma2], P::Chunk, "c", Size(0, u64::MAX), Derived, "independent chunks; 4 x d, at least 1m"),
+        only(SevenZ, parameter(&[CoderName::Lzma], P::EndMarker, "eos", OnOff, Always(0), "end marker")),
+        only(SevenZ, parameter(&[CoderName::Ppmd], P::Memory, "mem", Size(64 * K, 2 * G), ByLevel([M, 4 * M, 16 * M, 64 * M, 256 * M]), "model memory")),
+        only(SevenZ, parameter(&[CoderName::Ppmd], P::Order, "o", Number(2, 32), ByLevel([4, 5, 6, 16, 32]), "model order")),
+        only(Zip, parameter(&[CoderName::Ppmd], P::Memory, "mem", Size(M, 256 * M), ByLevel([M, 4 * M, 16 * M, 64 * M, 256 * M]), "model memory")),
+        only(Zip, parameter(&[CoderName::Ppmd], P::Order, "o", Number(2, 16), ByLevel([4, 6, 8, 10, 12]), "model order")),
         parameter(DEFLATE, P::Optimal, "a", Number(0, 1), ByLevel([0, 0, 1, 1, 1]), "0 fast, 1 normal"),
-        parameter(&[Name::Deflate], P::FastBytes, "fb", Number(3, 258), ByLevel([32, 32, 32, 64, 128]), "fast bytes"),
-        parameter(&[Name::Deflate64], P::FastBytes, "fb", Number(3, 257), ByLevel([32, 32, 32, 64, 128]), "fast bytes"),
+        parameter(&[CoderName::Deflate], P::FastBytes, "fb", Number(3, 258), ByLevel([32, 32, 32, 64, 128]), "fast bytes"),
+        parameter(&[CoderName::Deflate64], P::FastBytes, "fb", Number(3, 257), ByLevel([32, 32, 32, 64, 128]), "fast bytes"),
         parameter(DEFLATE, P::Passes, "pass", Number(1, 15), ByLevel([1, 1, 1, 3, 10]), "passes"),
-        parameter(&[Name::Bzip2], P::Dictionary, "d", RaisedSize(100_000, LARGEST_BZIP2_BLOCK), ByLevel([100_000, 500_000, 900_000, 900_000, 900_000]), "block size; less is raised to 100000b"),
-        parameter(&[Name::Bzip2], P::Passes, "pass", Number(1, 10), ByLevel([1, 1, 1, 2, 7]), "passes"),
-        parameter(&[Name::Delta], P::Distance, "", Number(1, 256), Always(1), "distance, as in Delta:4"),
+        parameter(&[CoderName::Bzip2], P::Dictionary, "d", RaisedSize(100_000, MAX_BZIP2_BLOCK), ByLevel([100_000, 500_000, 900_000, 900_000, 900_000]), "block size"),
+        parameter(&[CoderName::Bzip2], P::Passes, "pass", Number(1, 10), ByLevel([1, 1, 1, 2, 7]), "passes"),
+        parameter(&[CoderName::Delta], P::Distance, "", Number(1, 256), Always(1), "distance, as in Delta:4"),
     ]
 };

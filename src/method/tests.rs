@@ -1,6 +1,6 @@
 use fastrand::Rng;
 
-use super::table::{CODERS, PARAMETERS, SWITCHES};
+use super::table::PARAMETERS;
 use super::*;
 
 fn method(options: &str, container: Container) -> Result<Method> {
@@ -9,22 +9,6 @@ fn method(options: &str, container: Container) -> Result<Method> {
 
 fn main_coder(options: &str, container: Container) -> Coder {
     method(options, container).unwrap().graph_for_new(None).unwrap().compressor().unwrap().clone()
-}
-
-#[test]
-fn the_manual_has_every_switch_coder_range_and_default() {
-    let manual = include_str!("../../man/packfs.1");
-    let switches = SWITCHES.iter().map(|row| format!("m{}={}", row.name, row.values));
-    let parameters = PARAMETERS.iter().map(|row| row.usage() + &row.defaults());
-    let coders = [Container::SevenZ, Container::Zip, Container::Xz].map(|container| {
-        format!(
-            "{container}: {}",
-            help::listed(CODERS.iter().filter(|row| row.0.fits(container)).map(|row| row.1))
-        )
-    });
-    let (manual, help) = (manual.split_whitespace().collect::<Vec<_>>().join(" "), help());
-    switches.chain(coders).for_each(|text| assert!(manual.contains(&text) && help.contains(&text), "{text}"));
-    parameters.for_each(|text| assert!(manual.contains(&text), "{text}"));
 }
 
 #[test]
@@ -57,11 +41,11 @@ fn levels_set_their_rows() {
 #[test]
 fn each_range_ends_where_the_table_says() {
     for row in PARAMETERS {
-        let (least, most, unit) = match row.values {
-            table::Values::Number(least, most) => (least, most, ""),
-            table::Values::Size(least, most) => (least, most, "b"),
-            table::Values::RaisedSize(_, most) => (0, most, "b"),
-            table::Values::Words(_) | table::Values::OnOff => continue,
+        let (min, max, unit) = match row.values {
+            table::AllowedValues::Number(min, max) => (min, max, ""),
+            table::AllowedValues::Size(min, max) => (min, max, "b"),
+            table::AllowedValues::RaisedSize(_, max) => (0, max, "b"),
+            table::AllowedValues::Words(_) | table::AllowedValues::OnOff => continue,
         };
         let container = row.only.unwrap_or(Container::SevenZ);
         // lc + lp must leave room for the largest lp.
@@ -70,10 +54,10 @@ fn each_range_ends_where_the_table_says() {
             method(&format!("m0={}{room}:{}{value}{unit}", row.coders[0], row.name), container).is_ok()
         };
         assert!(
-            accepts(least)
-                && accepts(most)
-                && (most == u64::MAX || !accepts(most + 1))
-                && (least == 0 || !accepts(least - 1)),
+            accepts(min)
+                && accepts(max)
+                && (max == u64::MAX || !accepts(max + 1))
+                && (min == 0 || !accepts(min - 1)),
             "{}",
             row.usage()
         );

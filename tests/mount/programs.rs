@@ -122,15 +122,3 @@ fn install_places_every_file_and_uninstall_takes_them_away() {
     );
     assert_eq!(sandbox.sh(&format!("{install} uninstall; find root ! -type d")), "");
 }
-
-#[test]
-fn the_manual_has_every_flag_and_mount_option_of_the_help() {
-    let manual = include_str!("../../man/packfs.1").replace("\\-", "-");
-    let help = Sandbox::new().sh("packfs --help");
-    let (flags, rest) = help.split_once("Mount options (").unwrap();
-    let flags = flags.split_whitespace().filter(|word| word.starts_with("--") && !word.ends_with([':', ']']));
-    let options = rest.lines().skip(1).map_while(|line| line.split_whitespace().next()?.split('=').next());
-    let words: Vec<&str> = flags.chain(options).collect();
-    assert!(words.len() > 30);
-    words.iter().for_each(|word| assert!(manual.contains(word.trim_end_matches('.')), "{word}"));
-}

@@ -1,0 +1,153 @@
+//! Every mount option but the `m...` ones. The parser, `--help` and the manual all read this.
+//!
+//! After a change, run `scripts/update-manual`.
+
+use crate::base::limits;
+use crate::base::text::exact_size;
+use crate::method::help::HelpEntry;
+
+/// The default of `cache=`, in bytes.
+pub const DEFAULT_CACHE_SIZE: u64 = 128 << 20;
+/// The default of `memlimit=`, in bytes.
+pub const DEFAULT_MEMORY_LIMIT: u64 = limits::DECODER_MEMORY;
+/// The default of `umask=`.
+pub const DEFAULT_UMASK: u32 = 0;
+
+/// One of packfs's own mount options.
+pub struct OptionRow {
+    pub name: &'static str,
+    /// What stands for its value in the help, such as `SIZE`. Empty if it takes none.
+    pub value_name: &'static str,
+    help: &'static str,
+    default: ShownDefault,
+    /// See [`HelpEntry::manual`].
+    manual: &'static str,
+}
+
+/// What the help shows in brackets behind an option.
+#[derive(Clone, Copy)]
+enum ShownDefault {
+    Nothing,
+    Size(u64),
+    Octal(u32),
+    /// Words for a default that is no constant.
+    Words(&'static str),
+}
+
+use ShownDefault::{Octal, Size, Words};
+
+const fn option(name: &'static str, value_name: &'static str, help: &'static str) -> OptionRow {
+    OptionRow { name, value_name, help, default: ShownDefault::Nothing, manual: "{summary}" }
+}
+
+impl OptionRow {
+    const fn default(self, default: ShownDefault) -> Self {
+        Self { default, ..self }
+    }
+
+    const fn manual(self, manual: &'static str) -> Self {
+        Self { manual, ..self }
+    }
+
+    /// The option as `--help` and the manual describe it.
+    pub fn help_entry(&self) -> HelpEntry {
+        let Self { name, value_name, help, default, manual } = *self;
+        let usage = if value_name.is_empty() { name.into() } else { format!("{name}={value_name}") };
+        let summary = match default {
+            ShownDefault::Nothing => help.into(),
+            Size(size) => format!("{help} ({})", exact_size(size)),
+            Octal(number) => format!("{help} ({number:o})"),
+            Words(words) => format!("{help} ({words})"),
+        };
+        HelpEntry { usage, summary, scope: String::new(), manual }
+    }
+}
+
+/// packfs's own options, in the order in which they are shown.
+#[rustfmt::skip]
+pub const OPTIONS: &[OptionRow] = &[
+    option("ro", "", "mount read-only"),
+    option("rw", "", "mount for writing").default(Words("the default"))
+        .manual("{summary} An archive that cannot be replaced mounts read-only with a notice."),
+    option("create", "", "start a new archive if there is none")
+        .manual("Start a new archive if there is no file or an empty one."),
+    option("format", "NAME", "its format, if its name does not tell: 7z, zip, tar, tar.xz, gz, ...")
+        .manual("The new archive's format, if its name does not tell: {formats}."),
+    option("recompress", "", "encode every block anew at the next save")
+        .manual("Encode every block anew at the next save, changed or not."),
+    option("encrypt", "", "encrypt what is added")
+        .manual("Encrypt what is added to a 7z or zip; with `recompress`, everything. \
+                 An encrypted archive needs no option."),
+    option("passfile", "FILE", "take the password from the first line of FILE")
+        .manual("{summary} A byte-order mark and the line end are not part of it. \
+                 Without this or `askpass=`, it is asked for on the terminal, \
+                 or is the first line of standard input if that is no terminal."),
+    option("askpass", "PROGRAM", "take the password from what PROGRAM prints")
+        .manual("{summary} It is given a prompt as its argument, and its first line is read as for `passfile=`."),
+    option("cache", "SIZE", "decoded bytes kept in memory").default(Size(DEFAULT_CACHE_SIZE))
+        .manual("{summary} It is cut to half of the memory that is free at the mount."),
+    option("spill", "SIZE", "decoded bytes kept in a temporary file").default(Words("a tenth of the free space"))
+        .manual("{summary} The file has no name, and is in `TMPDIR` or /var/tmp. 0 turns it off."),
+    option("memlimit", "SIZE", "memory that one block's decoders may take").default(Size(DEFAULT_MEMORY_LIMIT)),
+    option("noindex", "", "neither use nor keep an index of a compressed tar")
+        .manual("{summary} The index spares later mounts their scan."),
+    option("ignore_zeros", "", "read on behind a tar's end marker, for tars joined with cat"),
+    option("state", "DIR", "where journals are kept").default(Words("$XDG_STATE_HOME/packfs"))
+        .manual("{summary} See FILES."),
+    option("autosave", "SECONDS", "save after that long with no change").default(Words("off")),
+    option("charset", "NAME", "code page of legacy zip and tar names").default(Words("detected"))
+        .manual("{summary} Examples are cp437, cp866 and shift_jis."),
+    option("uid", "USER", "the owner of every file").default(Words("you"))
+        .manual("Whose the files appear to be (the mounting user's)."),
+    option("gid", "GROUP", "the group of every file").default(Words("yours"))
+        .manual("The group that the files appear to have (the mounting user's)."),
+    option("umask", "OCTAL", "permissions that no file shows").default(Octal(DEFAULT_UMASK)),
+    option("owners", "", "show the owners that the archive stores"),
+    option("allow_other", "", "let other users in, as file modes allow")
+        .manual("{summary} The kernel checks the modes."),
+    option("allow_root", "", "let root in")
+        .manual("{summary} This too makes the kernel check file modes."),
+    option("default_permissions", "", "have the kernel check file modes, for the owner too"),
+    option("auto_unmount", "", "unmount if the daemon is killed"),
+    option("fsname", "NAME", "the source that the mount table shows").default(Words("the archive's path")),
+    option("max_read", "BYTES", "the largest read request"),
+    option("setuid", "USER", "for root: become that user before anything else"),
+];
+
+/// The options that mount(8) may pass on, and that it has dealt with itself or that have no meaning here.
+#[rustfmt::skip]
+pub const GENERIC: &[&str] = &[
+    "defaults", "auto", "noauto", "nofail", "_netdev", "comment", "helper", "uhelper",
+    "user", "users", "nouser", "owner", "noowner", "group", "nogroup", "nousers",
+    "dev", "nodev", "suid", "nosuid", "mand", "nomand", "silent", "loud", "iversion", "noiversion",
+    "diratime", "nodiratime", "relatime", "norelatime", "strictatime", "nostrictatime",
+    "lazytime", "nolazytime", "seclabel",
+    "context", "fscontext", "defcontext", "rootcontext",
+];
+
+/// The options of mount.fuse3(8) and libfuse that mean nothing here: packfs sets them itself, or they
+/// tune caches, which in a packfs mount never go stale.
+#[rustfmt::skip]
+pub const GENERIC_FUSE: &[&str] = &[
+    "subtype", "nonempty", "rootmode", "user_id", "group_id", "fd", "blkdev", "blksize",
+    "kernel_cache", "auto_cache", "noauto_cache", "direct_io", "noforget", "remember", "no_rofd_flush",
+    "entry_timeout", "negative_timeout", "attr_timeout", "ac_attr_timeout",
+    "use_ino", "readdir_ino", "hard_remove", "nopath", "intr", "intr_signal", "debug",
+    "big_writes", "large_read", "max_write", "max_readahead", "max_background", "congestion_threshold",
+    "async_read", "sync_read", "atomic_o_trunc", "clone_fd", "max_threads", "max_idle_threads",
+    "no_remote_lock", "no_remote_flock", "no_remote_posix_lock",
+    "splice_read", "splice_write", "splice_move", "no_splice_read", "no_splice_write", "no_splice_move",
+];
+
+/// Options of mount.fuse3(8) that would mislead if they were passed over, each with the reason.
+pub const REFUSED: &[(&str, &str)] = &[
+    ("remount", "options cannot change while mounted; unmount and mount again"),
+    ("modules", "packfs has none of libfuse's modules; for legacy names, use charset="),
+    ("drop_privileges", "a save needs the rights that the mount was made with; use setuid=USER"),
+];
+
+/// The part of `--help` that is about mount options.
+pub fn help() -> String {
+    let lines: String = OPTIONS.iter().map(|row| row.help_entry().line()).collect();
+    format!("Mount options (defaults in brackets):\n{lines}")
+}
