@@ -7,24 +7,26 @@ use crate::base::time::Timestamp;
 /// An entry's position in its archive, from 0.
 pub type EntryId = u32;
 
-/// Names with their values, in stored order.
+/// Extended attributes: names with their values, in stored order.
 pub type Xattrs = Vec<(Vec<u8>, Vec<u8>)>;
 
+/// One file, directory, link or special file of an archive.
 #[derive(Clone, Debug)]
 pub struct Entry {
-    /// Decoded from its code page, with `/` between names, and otherwise as stored: it may be
-    /// empty, absolute or full of `..`. The tree makes it safe and unique.
+    /// Its name, decoded from its code page, with `/` between components. Otherwise it is as stored: it may
+    /// be empty, absolute or full of `..`. The tree makes it safe and unique.
     pub path: Vec<u8>,
     pub kind: Kind,
     pub metadata: Metadata,
     pub data: Data,
 }
 
+/// An entry's file type.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Kind {
     File,
     Directory,
-    /// Its data is its target.
+    /// A symbolic link. Its data is its target.
     Symlink,
     /// Another name for the latest entry before it that has this path.
     HardLink(Vec<u8>),
@@ -40,7 +42,7 @@ pub enum Kind {
     },
 }
 
-/// `None` is what the archive does not record.
+/// What `stat` and `getxattr` tell of an entry. A field is `None` if the archive does not record it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Metadata {
     /// The twelve permission bits.
@@ -53,27 +55,32 @@ pub struct Metadata {
     pub xattrs: Xattrs,
 }
 
+/// Where an entry's bytes are.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Data {
     /// A range of addresses; see [`crate::cache`].
     Stored(Range<u64>),
-    /// Zeros, but for the spans, which are ordered, disjoint and within `size`.
+    /// A file with holes: zeros, but for the spans, which are ordered, disjoint and within `size`.
     Sparse { size: u64, spans: Vec<Span> },
     /// A link's target that is part of a header.
     Inline(Vec<u8>),
 }
 
+/// A run of a sparse file that has stored bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span {
-    /// Within the file.
+    /// Where it starts within the file.
     pub offset: u64,
+    /// Where its bytes are stored.
     pub address: u64,
     pub len: u64,
 }
 
 impl Data {
+    /// The data of an entry that has none, such as a directory.
     pub const EMPTY: Self = Self::Stored(0..0);
 
+    /// The entry's size in bytes, holes included.
     pub fn size(&self) -> u64 {
         match self {
             Self::Stored(range) => range.end - range.start,

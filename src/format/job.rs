@@ -16,6 +16,7 @@ bitflags::bitflags! {
     /// How an item differs from the entry that it comes from.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct Changes: u8 {
+        /// Its path.
         const NAME = 1;
         /// Its bytes; for a hard link its target, or that it is or is not a hard link.
         const DATA = 1 << 1;
@@ -27,34 +28,38 @@ bitflags::bitflags! {
     }
 }
 
-/// One entry of the archive to be.
+/// One entry of the archive that a save is to write.
 #[derive(Clone, Debug)]
 pub struct Item {
-    /// As the mount shows it: relative, with no `/` at the end, and empty for the root.
-    /// Without [`Changes::NAME`], the format keeps the stored name instead.
+    /// Its path as the mount shows it: relative, with no `/` at the end, and empty for the root. Without
+    /// [`Changes::NAME`], the format keeps the stored name instead.
     pub path: Vec<u8>,
-    /// A hard link names the `path` of an earlier item.
+    /// Its file type. A hard link names the `path` of an earlier item.
     pub kind: Kind,
-    /// Complete, except for owners that neither the archive nor the user has given.
+    /// Its mode, owners, times and extended attributes. They are complete, except for owners that neither
+    /// the archive nor the user has given.
     pub metadata: Metadata,
     /// The entry whose record to carry over, changing only what `changes` names. A file that was
     /// replaced under its own name has the old one's. Two items may have the same.
     pub origin: Option<EntryId>,
-    /// Everything, if there is no origin.
+    /// How it differs from its origin: in everything, if there is none.
     pub changes: Changes,
     /// Whether a later item of the same path hides it, as in a tar to which a file was added twice.
     pub is_hidden: bool,
+    /// The length of its data, which is that of its `pieces` together.
     pub size: u64,
     /// Where its bytes are now, in order. Directories, hard links and special files have none.
     pub pieces: Vec<Piece>,
 }
 
+/// A run of an item's bytes that all come from one place.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Piece {
-    /// Addresses of the old archive.
+    /// Unchanged bytes, by their addresses in the old archive.
     Old(Range<u64>),
+    /// This many bytes that were written through the mount. [`Contents`] reads them.
     New(u64),
-    /// Zeros that were never written.
+    /// This many zeros that were never written.
     Hole(u64),
 }
 
@@ -82,21 +87,25 @@ pub trait Contents: Sync {
     fn read(&self, index: usize, range: Range<u64>) -> Box<dyn Read + Send + '_>;
 }
 
+/// All that a format is given to write a new archive.
 pub struct Job<'a> {
+    /// The archive that is being replaced, from which blocks and records are copied.
     pub old: &'a Archive,
-    /// Entries that stay are in their old order; new ones follow, each directory before its files.
+    /// What the new archive is to hold. Entries that stay are in their old order; new ones follow, each
+    /// directory before its files.
     pub items: &'a [Item],
     pub contents: &'a dyn Contents,
+    /// The `m...` options, which choose coders and the size of solid blocks.
     pub method: &'a Method,
     /// Encode every block anew, except those that packfs cannot decode.
     pub recompress: bool,
     /// Encrypt what is encoded, even though the archive is not encrypted yet.
     pub encrypt: bool,
-    /// What one block's decoders may take, also when they are a splice's.
+    /// How much memory one block's decoders may take, also when they are a splice's.
     pub memory_limit: u64,
     /// The directory for [`Scratch`] files.
     pub directory: &'a Arc<Dir>,
-    /// The writer advances it, by the `bytes` of its steps in all.
+    /// The save's progress. The writer advances it by the `bytes` of all its steps.
     pub progress: &'a Progress,
 }
 
@@ -106,26 +115,35 @@ impl Job<'_> {
         self.contents.read(index, 0..self.items[index].size)
     }
 
+    /// An empty buffer for packed bytes that cannot go into the archive yet.
     pub fn scratch(&self) -> Scratch {
         Scratch::new(self.directory.clone())
     }
 }
 
+/// A format's decisions on how to carry out a [`Job`]. Making one writes nothing, so `--status` can show
+/// it.
 pub trait Plan {
     /// What `write` will do. Steps that differ only in their figures are added up for display.
     fn steps(&self) -> Vec<Step>;
 
+    /// Writes the whole new archive.
     fn write(&self, output: &mut Output<'_>) -> Result<()>;
 }
 
+/// What a save does with a block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Action {
+    /// Copies its packed bytes.
     Copy,
+    /// Edits its LZMA stream, searching only new bytes for matches.
     Splice,
+    /// Compresses all of it.
     Encode,
 }
 
+/// One line of a plan, as the user sees it: some blocks, what happens to them, and why.
 #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Step {
     pub action: Action,
@@ -139,6 +157,7 @@ pub struct Step {
 }
 
 impl Step {
+    /// The step that copies `blocks` untouched blocks, of `bytes` packed bytes in all.
     pub fn copy(blocks: u64, bytes: u64) -> Self {
         Self { action: Action::Copy, method: String::new(), reason: "untouched".into(), blocks, bytes }
     }

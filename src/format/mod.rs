@@ -18,6 +18,7 @@ mod job;
 mod naming;
 mod order;
 mod output;
+mod planner;
 mod scratch;
 mod sevenz;
 mod single_file;

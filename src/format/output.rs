@@ -1,4 +1,9 @@
 //! The new archive, written from front to back, with a record of how to check each part of it.
+//!
+//! A format appends either new bytes, through [`Write`], or ranges of the old archive, through
+//! [`Output::copy`]. Both are delayed, so that neighbours merge into few system calls; at most one of the
+//! two kinds is pending at a time. Every byte belongs to one [`Segment`], against which the save later
+//! reads the file back.
 
 use std::io::{self, Write};
 use std::ops::Range;
@@ -10,31 +15,36 @@ use crate::base::error::{Error, Result};
 use crate::base::progress::Progress;
 use crate::source::{Integrity, Source};
 
-const BUFFER: usize = 1 << 20;
-/// Copies go in pieces of this size, so that progress shows.
-const COPY_PIECE: u64 = 32 << 20;
+/// How many new bytes are gathered before they are written.
+const BUFFER_SIZE: usize = 1 << 20;
+/// How much is copied at a time, so that progress shows.
+const COPY_STEP: u64 = 32 << 20;
 
 /// A range of the new archive and what it must hold.
 #[derive(Clone, Debug)]
 pub enum Segment {
     /// The old archive's bytes from `from` on.
     Copied { range: Range<u64>, from: u64 },
-    /// `proven` bytes have passed an independent decoder already.
+    /// New bytes, with their CRC. `proven` ones have passed an independent decoder already.
     Written { range: Range<u64>, crc: Hasher, proven: bool },
 }
 
+/// The writer of a new archive's file.
 pub struct Output<'a> {
     file: &'a DiskFile,
+    /// The old archive, from which ranges are copied.
     old: &'a Source,
     progress: &'a Progress,
-    /// The last one may be unfinished: a copy not yet made, or bytes still in `buffer`.
+    /// What has been appended so far. The last one may be unfinished: a copy not yet made, or bytes still
+    /// in `buffer`.
     segments: Vec<Segment>,
     buffer: Vec<u8>,
-    /// Everything before this is in the file.
+    /// The offset up to which everything is in the file.
     flushed: u64,
     position: u64,
+    /// Whether [`Self::proven`] is running.
     proving: bool,
-    /// Bytes at the start that were left out, to be written last.
+    /// How many bytes [`Self::reserve`] has left out that [`Self::fill`] has not yet written.
     reserved: u64,
 }
 
@@ -53,6 +63,7 @@ impl<'a> Output<'a> {
         }
     }
 
+    /// The offset at which the next byte goes.
     pub fn position(&self) -> u64 {
         self.position
     }
@@ -74,7 +85,7 @@ impl<'a> Output<'a> {
                 range.end = end;
             }
             _ => {
-                self.catch_up()?;
+                self.flush_pending()?;
                 self.segments.push(Segment::Copied { range: self.position..end, from: old.start });
             }
         }
@@ -92,15 +103,16 @@ impl<'a> Output<'a> {
 
     /// Leaves room for `len` bytes that [`Self::fill`] writes later, and returns where.
     pub fn reserve(&mut self, len: u64) -> Result<u64> {
-        self.catch_up()?;
+        self.flush_pending()?;
         self.reserved += len;
         self.position += len;
         self.flushed = self.position;
         Ok(self.position - len)
     }
 
+    /// Writes `bytes` into the room that [`Self::reserve`] has left at `position`.
     pub fn fill(&mut self, position: u64, bytes: &[u8]) -> Result<()> {
-        self.catch_up()?;
+        self.flush_pending()?;
         self.file.write_at(bytes, position)?;
         self.reserved -= bytes.len() as u64;
         let (range, mut crc) = (position..position + bytes.len() as u64, Hasher::new());
@@ -110,21 +122,22 @@ impl<'a> Output<'a> {
         Ok(())
     }
 
-    /// Writes what is pending. The segments are in order and cover the file.
+    /// Writes what is pending, and returns the segments, which are in order and cover the file.
     pub fn finish(mut self) -> Result<Vec<Segment>> {
         debug_assert_eq!(self.reserved, 0, "reserved room was not filled");
-        self.catch_up()?;
+        self.flush_pending()?;
         Ok(self.segments)
     }
 
-    fn catch_up(&mut self) -> Result<()> {
+    /// Writes the buffered bytes, or makes the delayed copy.
+    fn flush_pending(&mut self) -> Result<()> {
         if !self.buffer.is_empty() {
             self.file.write_at(&self.buffer, self.flushed)?;
             self.buffer.clear();
         } else if let Some(Segment::Copied { range, from }) = self.segments.last() {
-            for to in (self.flushed..self.position).step_by(COPY_PIECE as usize) {
-                let len = COPY_PIECE.min(self.position - to);
-                self.copy_piece(from + (to - range.start), to, len)?;
+            for to in (self.flushed..self.position).step_by(COPY_STEP as usize) {
+                let len = COPY_STEP.min(self.position - to);
+                self.copy_range(from + (to - range.start), to, len)?;
                 self.progress.advance(len);
             }
         }
@@ -132,13 +145,16 @@ impl<'a> Output<'a> {
         Ok(())
     }
 
+    /// Copies `len` bytes from the old archive, within the kernel if possible.
+    ///
     /// The kernel can copy only from one file, and only while that is what the source shows.
-    fn copy_piece(&self, from: u64, to: u64, len: u64) -> Result<()> {
+    fn copy_range(&self, from: u64, to: u64, len: u64) -> Result<()> {
         if let (Some(old), Integrity::Unchanged) = (self.old.only_file(), self.old.integrity()?) {
             return self.file.copy_from(old, from, to, len);
         }
-        for done in (0..len).step_by(BUFFER) {
-            self.file.write_at(&self.old.bytes(from + done, (len - done).min(BUFFER as u64))?, to + done)?;
+        for done in (0..len).step_by(BUFFER_SIZE) {
+            self.file
+                .write_at(&self.old.bytes(from + done, (len - done).min(BUFFER_SIZE as u64))?, to + done)?;
         }
         Ok(())
     }
@@ -160,7 +176,7 @@ impl Write for Output<'_> {
         let continues = matches!(self.segments.last(),
             Some(Segment::Written { range, proven, .. }) if range.end == self.position && *proven == self.proving);
         if !continues {
-            self.catch_up()?;
+            self.flush_pending()?;
             let range = self.position..self.position;
             self.segments.push(Segment::Written { range, crc: Hasher::new(), proven: self.proving });
         }
@@ -170,8 +186,8 @@ impl Write for Output<'_> {
             crc.update(data);
         }
         self.buffer.extend_from_slice(data);
-        if self.buffer.len() >= BUFFER {
-            self.catch_up()?;
+        if self.buffer.len() >= BUFFER_SIZE {
+            self.flush_pending()?;
         }
         Ok(data.len())
     }

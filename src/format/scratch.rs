@@ -9,11 +9,15 @@ use crate::base::bytes::at_most;
 use crate::base::disk::Dir;
 use crate::base::error::Result;
 
-const IN_MEMORY: usize = 1 << 20;
+/// How many bytes are held in memory before they move to the file.
+const MAX_IN_MEMORY: usize = 1 << 20;
 
+/// A buffer of any size, which is written once and then drained once.
 pub struct Scratch {
+    /// Where the file is made, once one is needed.
     directory: Arc<Dir>,
     file: Option<File>,
+    /// How many bytes the file holds.
     in_file: u64,
     /// What follows the bytes in the file.
     tail: Vec<u8>,
@@ -31,11 +35,11 @@ impl Scratch {
     /// Writes everything to `out`, and gives the space back.
     pub fn drain_into(self, out: &mut impl Write) -> Result<()> {
         if let Some(file) = &self.file {
-            let mut buffer = vec![0; IN_MEMORY];
-            for offset in (0..self.in_file).step_by(IN_MEMORY) {
-                let piece = &mut buffer[..at_most(IN_MEMORY, self.in_file - offset)];
-                file.read_exact_at(piece, offset)?;
-                out.write_all(piece)?;
+            let mut buffer = vec![0; MAX_IN_MEMORY];
+            for offset in (0..self.in_file).step_by(MAX_IN_MEMORY) {
+                let bytes = &mut buffer[..at_most(MAX_IN_MEMORY, self.in_file - offset)];
+                file.read_exact_at(bytes, offset)?;
+                out.write_all(bytes)?;
             }
         }
         Ok(out.write_all(&self.tail)?)
@@ -45,7 +49,7 @@ impl Scratch {
 impl Write for Scratch {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         self.tail.extend_from_slice(data);
-        if self.tail.len() >= IN_MEMORY {
+        if self.tail.len() >= MAX_IN_MEMORY {
             let file = match &self.file {
                 Some(file) => file,
                 None => self.file.insert(self.directory.create_unnamed()?),

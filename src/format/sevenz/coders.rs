@@ -3,7 +3,7 @@
 //! 7z names streams as a decoder sees them, so its "in" streams are a coder's packed ones. 7-Zip
 //! also lists coders from the last to the first; both directions here reverse them.
 
-use super::wire::{count, malformed, put_number, sized};
+use super::primitives::{count, malformed, put_number, sized};
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::{Error, Result};
 use crate::base::limits;
@@ -18,6 +18,7 @@ use crate::codec::lzma::Lzma;
 use crate::codec::ppmd::Ppmd;
 use crate::graph::{Binding, Graph, Port};
 
+// Each coder's `CodecId`, from Methods.txt.
 const COPY: &[u8] = &[0x00];
 const DELTA: &[u8] = &[0x03];
 const LZMA2: &[u8] = &[0x21];
@@ -32,7 +33,8 @@ const BROTLI: &[u8] = &[0x04, 0xf7, 0x11, 0x02];
 const LZ4: &[u8] = &[0x04, 0xf7, 0x11, 0x04];
 const AES: &[u8] = &[0x06, 0xf1, 0x07, 0x01];
 
-/// The id that 7-Zip writes, and the short one from xz that Methods.txt also lists.
+/// The branch filters, each with the id that 7-Zip writes, and the short one from xz that Methods.txt also
+/// lists.
 const BRANCHES: &[(Branch, &[u8], u8)] = &[
     (Branch::X86, &[0x03, 0x03, 0x01, 0x03], 0x04),
     (Branch::PowerPc, &[0x03, 0x03, 0x02, 0x05], 0x05),
@@ -44,8 +46,8 @@ const BRANCHES: &[(Branch, &[u8], u8)] = &[
     (Branch::RiscV, &[0x0b], 0x0b),
 ];
 
-/// So that a log line can name what it cannot read.
-const FOREIGN: &[(&[u8], &str)] = &[
+/// The names of coders that packfs lacks, so that a log line can say what it cannot read.
+const UNSUPPORTED_CODERS: &[(&[u8], &str)] = &[
     (&[0x02, 0x03, 0x02], "Swap2"),
     (&[0x02, 0x03, 0x04], "Swap4"),
     (&[0x04, 0xf7, 0x10, 0x01], "LZHAM"),
@@ -53,29 +55,35 @@ const FOREIGN: &[(&[u8], &str)] = &[
     (&[0x04, 0xf7, 0x11, 0x06], "Lizard"),
 ];
 
-const HAS_STREAM_COUNTS: u8 = 0x10;
+/// The coder flag that says that `NumInStreams` and `NumOutStreams` follow.
+const IS_COMPLEX_CODER: u8 = 0x10;
+/// The coder flag that says that `PropertiesSize` and `Properties` follow.
 const HAS_PROPERTIES: u8 = 0x20;
 
+/// One `Folder` record, parsed.
 #[derive(Debug)]
-pub struct Coders {
+pub struct FolderCoders {
     /// The record as it is stored, which is what a save carries over.
     pub record: Vec<u8>,
-    /// An error makes the block unreadable, but not the archive.
+    /// The coders and their bindings. An error makes the block unreadable, but not the archive.
     pub graph: Result<Graph>,
+    /// `NumPackedStreams`: how many of the archive's packed streams the folder takes.
     pub packed_streams: usize,
+    /// How many unpack sizes the folder has: one for each out stream.
     pub unpack_sizes: usize,
     /// Which of the unpack sizes is the block's.
     pub main_size: usize,
     pub is_encrypted: bool,
 }
 
-impl Coders {
+impl FolderCoders {
+    /// Parses a record. It fails only if the record's end cannot be found; other faults go into `graph`.
     pub fn read(bytes: &mut Bytes<'_>) -> Result<Self> {
         let start = bytes.0;
         let too_many =
             |_| Error::unsupported(format!("a block has more than {} coders or streams", limits::CODERS));
         let (mut coders, mut ports) = (Vec::new(), Vec::new());
-        let (mut outs, mut is_encrypted) = (0, false);
+        let (mut out_streams, mut is_encrypted) = (0, false);
         let total = count(bytes, limits::CODERS).map_err(too_many)?;
         for index in (0..total).rev() {
             let flags = bytes.u8()?;
@@ -84,58 +92,67 @@ impl Coders {
             }
             let id = bytes.take(flags & 15)?;
             let mut streams = || {
-                if flags & HAS_STREAM_COUNTS != 0 {
+                if flags & IS_COMPLEX_CODER != 0 {
                     count(bytes, limits::CODERS).map_err(too_many)
                 } else {
                     Ok(1)
                 }
             };
-            let (own_ins, own_outs) = (streams()?, streams()?);
+            let (num_in_streams, num_out_streams) = (streams()?, streams()?);
             let properties = if flags & HAS_PROPERTIES != 0 { sized(bytes)? } else { &[] };
-            let fits = |coder: &Coder| coder.streams() == own_ins && own_outs == 1;
-            coders.push(coder(id, properties, own_ins).and_then(|coder| {
+            let fits = |coder: &Coder| coder.streams() == num_in_streams && num_out_streams == 1;
+            coders.push(coder(id, properties, num_in_streams).and_then(|coder| {
                 if fits(&coder) {
                     Ok(coder)
                 } else {
                     Err(malformed("a coder has the wrong number of streams"))
                 }
             }));
-            ports.extend((0..own_ins).map(|stream| Port { coder: index, stream }));
-            outs += own_outs;
+            ports.extend((0..num_in_streams).map(|stream| Port { coder: index, stream }));
+            out_streams += num_out_streams;
             is_encrypted |= id == AES;
         }
-        let pairs = outs
+        let bind_pairs = out_streams
             .checked_sub(1)
-            .filter(|pairs| *pairs < ports.len())
+            .filter(|bind_pairs| *bind_pairs < ports.len())
             .ok_or_else(|| malformed("a block has no streams"))?;
         let port = |bytes: &mut Bytes<'_>| count(bytes, ports.len() - 1).map(|index| ports[index]);
-        let pairs =
-            (0..pairs).map(|_| Ok((port(bytes)?, count(bytes, outs - 1)?))).collect::<Result<Vec<_>>>()?;
-        let packed_streams = ports.len() - pairs.len();
-        let stored = (packed_streams > 1)
-            .then(|| (0..packed_streams).map(|_| port(bytes)).collect::<Result<Vec<_>>>())
-            .transpose()?;
+        let bind_pairs = (0..bind_pairs)
+            .map(|_| Ok((port(bytes)?, count(bytes, out_streams - 1)?)))
+            .collect::<Result<Vec<_>>>()?;
+        let packed_streams = ports.len() - bind_pairs.len();
+        // A lone packed stream is not listed, as it can only be the in stream that no pair binds.
+        let stored = if packed_streams > 1 {
+            Some((0..packed_streams).map(|_| port(bytes)).collect::<Result<Vec<_>>>()?)
+        } else {
+            None
+        };
         let graph = coders.into_iter().rev().collect::<Result<_>>().and_then(|coders| {
             let graph = Graph::new(
                 coders,
-                pairs.iter().map(|&(from, out)| Binding { from, to: total - 1 - out }).collect(),
+                bind_pairs.iter().map(|&(from, out)| Binding { from, to: total - 1 - out }).collect(),
             )?;
-            stored.into_iter().try_fold(graph, Graph::storing)
+            match stored {
+                Some(stored) => graph.storing(stored),
+                None => Ok(graph),
+            }
         });
-        let main_size = (0..outs).find(|out| pairs.iter().all(|pair| pair.1 != *out)).unwrap_or(0);
+        let main_size =
+            (0..out_streams).find(|out| bind_pairs.iter().all(|pair| pair.1 != *out)).unwrap_or(0);
         let record = &start[..start.len() - bytes.len()];
         check_available("the coders of a 7z block", record.len() as u64)?;
         let record = record.to_vec();
-        Ok(Self { record, graph, packed_streams, unpack_sizes: outs, main_size, is_encrypted })
+        Ok(Self { record, graph, packed_streams, unpack_sizes: out_streams, main_size, is_encrypted })
     }
 
+    /// Makes the record that describes `graph`.
     pub fn of(graph: &Graph) -> Result<Self> {
         let total = graph.coders().len();
         let mut record = Vec::new();
         put_number(&mut record, total as u64);
         for coder in graph.coders().iter().rev() {
             let (id, properties) = id_and_properties(coder)?;
-            let has_counts = if coder.streams() == 1 { 0 } else { HAS_STREAM_COUNTS };
+            let has_counts = if coder.streams() == 1 { 0 } else { IS_COMPLEX_CODER };
             let has_properties = if properties.is_empty() { 0 } else { HAS_PROPERTIES };
             record.put_u8(id.len() as u8 | has_counts | has_properties).put(id);
             if has_counts != 0 {
@@ -154,7 +171,9 @@ impl Coders {
             put_number(&mut record, (total - 1 - binding.to) as u64);
         }
         if graph.stored().len() > 1 {
-            graph.stored().iter().for_each(|port| put_number(&mut record, index(port)));
+            for port in graph.stored() {
+                put_number(&mut record, index(port));
+            }
         }
         Self::read(&mut Bytes(&record))
     }
@@ -168,6 +187,7 @@ impl Coders {
     }
 }
 
+/// The coder with this `CodecId` and these properties. `streams` is used only for an unknown one.
 fn coder(id: &[u8], properties: &[u8], streams: usize) -> Result<Coder> {
     let mut bytes = Bytes(properties);
     if let Some(&(kind, ..)) = BRANCHES.iter().find(|(_, long, short)| id == *long || id == [*short]) {
@@ -188,13 +208,16 @@ fn coder(id: &[u8], properties: &[u8], streams: usize) -> Result<Coder> {
         LZ4 => Coder::Lz4,
         AES => Coder::SevenZipAes(SevenZipAes::from_properties(properties)?),
         _ => {
-            let name =
-                FOREIGN.iter().find(|(known, _)| *known == id).map_or("the unknown coder", |(_, name)| name);
+            let name = UNSUPPORTED_CODERS
+                .iter()
+                .find(|(known, _)| *known == id)
+                .map_or("the unknown coder", |(_, name)| name);
             Coder::Unknown { name: format!("{name} ({})", hex(id).to_uppercase()), streams }
         }
     })
 }
 
+/// The `CodecId` and properties to store for `coder`.
 fn id_and_properties(coder: &Coder) -> Result<(&'static [u8], Vec<u8>)> {
     let branch = |kind: &Branch| BRANCHES.iter().find(|row| row.0 == *kind).map(|row| (row.1, Vec::new()));
     let known = match coder {

@@ -1,13 +1,14 @@
 //! A row of the file table as an entry.
 
-use super::files::{File, READ_ONLY};
+use super::files::{FileRow, READ_ONLY};
 use super::names;
 use crate::base::error::Result;
 use crate::base::memory::check_available;
 use crate::base::time::Timestamp;
 use crate::format::{Data, Entry, Kind, Metadata};
 
-pub fn entry(file: &File<'_>, data: Data) -> Result<Entry> {
+/// Converts a row, whose substream is `data`.
+pub fn entry(file: &FileRow<'_>, data: Data) -> Result<Entry> {
     // Two bytes become up to three, in a string that doubles as it grows.
     check_available("a name in the 7z header", 3 * file.name.len() as u64)?;
     let mode = file.unix_mode();
@@ -16,7 +17,7 @@ pub fn entry(file: &File<'_>, data: Data) -> Result<Entry> {
         Some(libc::S_IFLNK) if data.size() > 0 => Kind::Symlink,
         _ => Kind::File,
     };
-    // On a folder this bit protects nothing: Windows marks customized folders with it.
+    // On a directory this bit protects nothing: Windows marks customized directories with it.
     let read_only =
         !file.is_directory && file.attributes.is_some_and(|attributes| attributes & READ_ONLY != 0);
     let time = |ticks: Option<u64>| ticks.filter(|ticks| *ticks != 0).map(Timestamp::from_filetime);

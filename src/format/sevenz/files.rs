@@ -2,15 +2,15 @@
 
 use std::borrow::Cow;
 
-use super::wire::{
-    Bits, count, expect_inline, id, malformed, number, put_bits, put_defined, put_number, sized,
+use super::primitives::{
+    BitVector, count, expect_inline, id, malformed, number, put_bits, put_defined, put_number, sized,
 };
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::Result;
 
-/// The columns of numbers, with the width of each.
+/// The properties that have a number for each file, with its width in bytes.
 const COLUMNS: [(u64, usize); 5] =
-    [(id::CREATED, 8), (id::ACCESSED, 8), (id::MODIFIED, 8), (id::START_POSITION, 8), (id::ATTRIBUTES, 4)];
+    [(id::CTIME, 8), (id::ATIME, 8), (id::MTIME, 8), (id::START_POS, 8), (id::WIN_ATTRIBUTES, 4)];
 
 // Windows file attributes.
 pub const READ_ONLY: u32 = 0x01;
@@ -20,47 +20,53 @@ pub const REPARSE_POINT: u32 = 0x400;
 /// 7-Zip's extension: the upper half of the attributes is `st_mode`.
 pub const UNIX: u32 = 0x8000;
 
-/// One row.
+/// All that `FilesInfo` says of one file or directory. Times are `FILETIME`s.
 #[derive(Clone, Debug, Default)]
-pub struct File<'a> {
-    /// UTF-16, little-endian, with no terminator.
+pub struct FileRow<'a> {
+    /// Its path in UTF-16, little-endian, with no terminator.
     pub name: Cow<'a, [u8]>,
+    /// Whether it has a substream, which is the opposite of `kEmptyStream`.
     pub has_stream: bool,
     pub is_directory: bool,
-    /// Marks a file that an update is to delete.
+    /// `kAnti`: whether it stands for a file that an update is to delete.
     pub is_anti: bool,
     pub created: Option<u64>,
     pub accessed: Option<u64>,
     pub modified: Option<u64>,
+    /// `kStartPos`, which packfs only carries over.
     pub start_position: Option<u64>,
     pub attributes: Option<u32>,
 }
 
-impl File<'_> {
+impl FileRow<'_> {
     /// The `st_mode` in the attributes, if they have one.
     pub fn unix_mode(&self) -> Option<u32> {
         let attributes = self.attributes?;
         (attributes & UNIX != 0 && attributes >> 16 != 0).then_some(attributes >> 16)
     }
 
-    /// Whether a backslash in the name separates folders.
+    /// Whether a backslash in the name separates directories.
     pub fn is_from_windows(&self) -> bool {
         self.unix_mode().is_none()
     }
 
+    /// Its values in the order of [`COLUMNS`].
     fn numbers(&self) -> [Option<u64>; 5] {
         [self.created, self.accessed, self.modified, self.start_position, self.attributes.map(u64::from)]
     }
 }
 
+/// The table of files, with its columns still unparsed.
 #[derive(Default)]
-pub struct Files<'a> {
+pub struct FilesInfo<'a> {
+    /// `NumFiles`.
     pub count: usize,
+    /// Each property's id and bytes.
     properties: Vec<(u64, &'a [u8])>,
 }
 
-impl<'a> Files<'a> {
-    /// `streams` is how many files have data.
+impl<'a> FilesInfo<'a> {
+    /// Splits the record into its properties. `streams` is how many files have data.
     pub fn read(bytes: &mut Bytes<'a>, streams: usize) -> Result<Self> {
         // Each of the others takes at least a bit.
         let count = count(bytes, streams.saturating_add(bytes.len().saturating_mul(8)))?;
@@ -68,17 +74,19 @@ impl<'a> Files<'a> {
         loop {
             match number(bytes)? {
                 id::END => return Ok(Self { count, properties }),
-                id::PADDING => drop(sized(bytes)?),
+                id::DUMMY => drop(sized(bytes)?),
                 _ if properties.len() > 255 => return Err(malformed("files have too many properties")),
                 id => properties.push((id, sized(bytes)?)),
             }
         }
     }
 
+    /// The bytes of the last property with this id.
     fn property(&self, id: u64) -> Option<Bytes<'a>> {
         self.properties.iter().rfind(|property| property.0 == id).map(|property| Bytes(property.1))
     }
 
+    /// Whether the table has the property `id`.
     pub fn has(&self, id: u64) -> bool {
         self.property(id).is_some()
     }
@@ -91,11 +99,14 @@ impl<'a> Files<'a> {
         self.properties.iter().filter(move |(id, _)| !is_known(*id))
     }
 
-    pub fn for_each(&self, mut visit: impl FnMut(File<'a>) -> Result<()>) -> Result<()> {
-        let bits = |id| self.property(id).map_or(Bits::All(false), |bytes| Bits::Listed(bytes.0));
+    /// Parses the rows in order, and passes each to `visit`.
+    pub fn for_each(&self, mut visit: impl FnMut(FileRow<'a>) -> Result<()>) -> Result<()> {
+        let bits = |id| self.property(id).map_or(BitVector::All(false), |bytes| BitVector::Listed(bytes.0));
         let (no_stream, empty_file, anti) = (bits(id::EMPTY_STREAM), bits(id::EMPTY_FILE), bits(id::ANTI));
         let mut names = self.property(id::NAME);
-        names.iter_mut().try_for_each(expect_inline)?;
+        if let Some(names) = &mut names {
+            expect_inline(names)?;
+        }
         let mut columns = Vec::new();
         for (id, width) in COLUMNS {
             columns.push(Column::open(self.property(id), self.count, width)?);
@@ -105,7 +116,7 @@ impl<'a> Files<'a> {
         for index in 0..self.count {
             let has_stream = !no_stream.get(index);
             let mut next = |column: usize| columns[column].next(index);
-            visit(File {
+            visit(FileRow {
                 name: names.as_mut().map(next_name).transpose()?.unwrap_or_default().into(),
                 has_stream,
                 is_directory: !has_stream && !empty_file.get(empties),
@@ -121,7 +132,7 @@ impl<'a> Files<'a> {
         Ok(())
     }
 
-    pub fn to_vec(&self) -> Result<Vec<File<'a>>> {
+    pub fn to_vec(&self) -> Result<Vec<FileRow<'a>>> {
         let mut files = Vec::new();
         self.for_each(|file| {
             files.push(file);
@@ -131,6 +142,7 @@ impl<'a> Files<'a> {
     }
 }
 
+/// Takes one name and its terminator from the `kName` property.
 fn next_name<'a>(names: &mut Bytes<'a>) -> Result<&'a [u8]> {
     let units = names
         .0
@@ -140,8 +152,9 @@ fn next_name<'a>(names: &mut Bytes<'a>) -> Result<&'a [u8]> {
     Ok(&names.take(2 * units + 2)?[..2 * units])
 }
 
+/// A reader of one of the [`COLUMNS`].
 struct Column<'a> {
-    defined: Bits<'a>,
+    defined: BitVector<'a>,
     values: Bytes<'a>,
     width: usize,
 }
@@ -149,21 +162,24 @@ struct Column<'a> {
 impl<'a> Column<'a> {
     fn open(property: Option<Bytes<'a>>, count: usize, width: usize) -> Result<Self> {
         let Some(mut values) = property else {
-            return Ok(Self { defined: Bits::All(false), values: Bytes(&[]), width });
+            return Ok(Self { defined: BitVector::All(false), values: Bytes(&[]), width });
         };
-        let defined = Bits::read_defined(&mut values, count)?;
+        let defined = BitVector::read_defined(&mut values, count)?;
         expect_inline(&mut values)?;
         Ok(Self { defined, values, width })
     }
 
+    /// The value of the row at `index`. It must be called for each row in turn.
     fn next(&mut self, index: usize) -> Result<Option<u64>> {
-        let read = || if self.width == 4 { self.values.u32().map(u64::from) } else { self.values.u64() };
-        self.defined.get(index).then(read).transpose()
+        if !self.defined.get(index) {
+            return Ok(None);
+        }
+        Ok(Some(if self.width == 4 { self.values.u32()?.into() } else { self.values.u64()? }))
     }
 }
 
-/// `others` are properties to write as they are, by id.
-pub fn write(out: &mut Vec<u8>, files: &[File<'_>], others: &[(u64, &[u8])]) {
+/// Appends a `FilesInfo` with these rows. `others` are properties to write as they are, by id.
+pub fn write(out: &mut Vec<u8>, files: &[FileRow<'_>], others: &[(u64, &[u8])]) {
     put_number(out, files.len() as u64);
     let empties = || files.iter().filter(|file| !file.has_stream);
     let flags: [(u64, Vec<bool>); 3] = [
@@ -175,13 +191,12 @@ pub fn write(out: &mut Vec<u8>, files: &[File<'_>], others: &[(u64, &[u8])]) {
         put_property(out, *id, 1, |body| put_bits(body, flags), |_| {});
     }
     if files.iter().any(|file| !file.name.is_empty()) {
-        put_property(
-            out,
-            id::NAME,
-            4,
-            |head| head.push(0),
-            |body| files.iter().for_each(|file| _ = body.put(&file.name).put_u16(0)),
-        );
+        let names = |body: &mut Vec<u8>| {
+            for file in files {
+                body.put(&file.name).put_u16(0);
+            }
+        };
+        put_property(out, id::NAME, 4, |head| head.push(0), names);
     }
     for (column, (id, width)) in COLUMNS.into_iter().enumerate() {
         let values: Vec<Option<u64>> = files.iter().map(|file| file.numbers()[column]).collect();
@@ -190,17 +205,23 @@ pub fn write(out: &mut Vec<u8>, files: &[File<'_>], others: &[(u64, &[u8])]) {
             head.push(0);
         };
         let body = |body: &mut Vec<u8>| {
-            values.iter().flatten().for_each(|value| body.extend(&value.to_le_bytes()[..width]))
+            for value in values.iter().flatten() {
+                body.extend(&value.to_le_bytes()[..width]);
+            }
         };
         if values.iter().any(Option::is_some) {
             put_property(out, id, width, head, body);
         }
     }
-    others.iter().for_each(|(id, bytes)| put_property(out, *id, 1, |head| head.extend(*bytes), |_| {}));
+    for (id, bytes) in others {
+        put_property(out, *id, 1, |head| head.extend(*bytes), |_| {});
+    }
     put_number(out, id::END);
 }
 
-/// Pads so that what `body` writes starts at a multiple of `alignment`, which compresses better.
+/// Appends a property whose bytes are what `head` and `body` write.
+///
+/// A `kDummy` before it makes the body start at a multiple of `alignment`, which compresses better.
 fn put_property(
     out: &mut Vec<u8>,
     id: u64,
@@ -217,7 +238,7 @@ fn put_property(
     let start = out.len() + prefix.len() + head_len;
     if !start.is_multiple_of(alignment) {
         let padding = (start + 2).next_multiple_of(alignment) - (start + 2);
-        out.put(&[id::PADDING as u8, padding as u8]).put(&[0; 8][..padding]);
+        out.put(&[id::DUMMY as u8, padding as u8]).put(&[0; 8][..padding]);
     }
     out.put(&prefix).put(&bytes);
 }

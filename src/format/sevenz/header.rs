@@ -3,9 +3,9 @@
 use std::io::Read;
 use std::ops::Range;
 
-use super::files::Files;
-use super::streams::{Located, Streams};
-use super::wire::{accept, expect, external, id, malformed, number, sized};
+use super::files::FilesInfo;
+use super::primitives::{accept, expect, external, id, malformed, number, sized};
+use super::streams::{LocatedStreams, StreamsInfo};
 use crate::base::bytes::{Bytes, Put, checked_sum};
 use crate::base::error::{About, Error, Result};
 use crate::base::limits::{HEADER_SIZE, check_decoder_memory, check_size};
@@ -15,12 +15,14 @@ use crate::cache::Blocks;
 use crate::graph::Decoding;
 use crate::source::Source;
 
+/// `kSignature`.
 pub const MAGIC: &[u8; 6] = b"7z\xbc\xaf\x27\x1c";
-pub const SIGNATURE_SIZE: u64 = 32;
+pub const SIGNATURE_HEADER_SIZE: u64 = 32;
 /// How far in a self-extracting program may have its archive.
-const LONGEST_STUB: u64 = 8 << 20;
-/// An encoded header may decode to another, but no writer nests them.
-const MOST_LAYERS: usize = 4;
+const MAX_STUB_SIZE: u64 = 8 << 20;
+/// How many times a header is decoded in the search for a plain one. An encoded header may decode to
+/// another, but no writer nests them.
+const MAX_HEADER_NESTING: usize = 4;
 /// The format version that 7-Zip writes is 0.4.
 pub const MINOR_VERSION: u8 = 4;
 /// What messages call the header.
@@ -29,17 +31,21 @@ const SUBJECT: &str = "the 7z header";
 /// The specification's `SignatureHeader`, with its place in the file.
 #[derive(Clone)]
 pub struct Signature {
+    /// Its offset in the file, which is the size of the stub before it.
     pub start: u64,
+    /// Where the header is in the file, from `NextHeaderOffset` and `NextHeaderSize`.
     pub header: Range<u64>,
     pub minor_version: u8,
+    /// `NextHeaderCRC`.
     crc: u32,
 }
 
 impl Signature {
+    /// Parses `bytes`, which start with the magic and lie at the offset `start`.
     fn parse(bytes: &[u8], start: u64) -> Result<Self> {
         let mut bytes = Bytes(
             bytes
-                .get(MAGIC.len()..SIGNATURE_SIZE as usize)
+                .get(MAGIC.len()..SIGNATURE_HEADER_SIZE as usize)
                 .ok_or_else(|| Error::truncated("the archive is cut short"))?,
         );
         let (major, minor, own_crc) = (bytes.u8()?, bytes.u8()?, bytes.u32()?);
@@ -56,28 +62,29 @@ impl Signature {
                 malformed("its start fails its checksum")
             });
         }
-        let header_start = checked_sum(start + SIGNATURE_SIZE, bytes.u64()?)?;
+        let header_start = checked_sum(start + SIGNATURE_HEADER_SIZE, bytes.u64()?)?;
         let header = header_start..checked_sum(header_start, bytes.u64()?)?;
         Ok(Self { start, header, minor_version: minor, crc: bytes.u32()? })
     }
 
+    /// Reads the one at the start of `source`.
     pub fn at_start(source: &Source) -> Result<Self> {
-        Self::parse(&source.bytes_up_to(0, SIGNATURE_SIZE)?, 0)
+        Self::parse(&source.bytes_up_to(0, SIGNATURE_HEADER_SIZE)?, 0)
     }
 
-    /// Looks behind a stub.
+    /// Finds the first sound one within [`MAX_STUB_SIZE`] bytes.
     pub fn search(source: &Source) -> Result<Option<Self>> {
-        let bytes = source.bytes_up_to(0, LONGEST_STUB + SIGNATURE_SIZE)?;
+        let bytes = source.bytes_up_to(0, MAX_STUB_SIZE + SIGNATURE_HEADER_SIZE)?;
         let starts = bytes.windows(MAGIC.len()).enumerate().filter(|(_, window)| window == MAGIC);
         Ok(starts.filter_map(|(start, _)| Self::parse(&bytes[start..], start as u64).ok()).next())
     }
 
-    /// Offsets in the header count from here.
+    /// The offset at which it ends. Offsets in the header count from there.
     pub fn base(&self) -> u64 {
-        self.start + SIGNATURE_SIZE
+        self.start + SIGNATURE_HEADER_SIZE
     }
 
-    /// For a header that is `offset` bytes behind the signature.
+    /// Makes the signature header for a `header` that starts `offset` bytes behind it.
     pub fn encode(minor_version: u8, offset: u64, header: &[u8]) -> Vec<u8> {
         let mut pointer = Vec::new();
         pointer.put_u64(offset).put_u64(header.len() as u64).put_u32(crc32fast::hash(header));
@@ -95,14 +102,16 @@ pub struct RawHeader {
     pub is_encrypted: bool,
 }
 
+/// The specification's `Header`, parsed. It borrows from a [`RawHeader`].
 pub struct Header<'a> {
     /// The whole `ArchiveProperties` record, if there is one.
     pub properties: &'a [u8],
-    pub streams: Streams,
-    pub files: Files<'a>,
+    pub streams: StreamsInfo,
+    pub files: FilesInfo<'a>,
 }
 
 impl RawHeader {
+    /// Reads the header that `signature` points to, and decodes it for as long as it is a `kEncodedHeader`.
     pub fn read(
         source: &Source,
         signature: &Signature,
@@ -119,25 +128,26 @@ impl RawHeader {
         if crc32fast::hash(&header.bytes) != signature.crc {
             return Err(malformed("it fails its checksum"));
         }
-        for _ in 0..MOST_LAYERS {
+        for _ in 0..MAX_HEADER_NESTING {
             let mut bytes = Bytes(&header.bytes);
             if !accept(&mut bytes, id::ENCODED_HEADER) {
                 return Ok(header);
             }
-            let located = Located {
-                streams: Streams::read(&mut bytes)?,
+            let located = LocatedStreams {
+                streams: StreamsInfo::read(&mut bytes)?,
                 source: source.clone(),
                 base: signature.base(),
                 literal_escapes,
             };
-            header.decode(&located, decoding).map_err(|error| header.blame(error))?;
+            header.decode(&located, decoding).map_err(|error| header.or_wrong_password(error))?;
         }
         Err(malformed("it is encoded too many times"))
     }
 
-    fn decode(&mut self, located: &Located, decoding: &Decoding) -> Result<()> {
+    /// Replaces the bytes by what the first folder of `located` decodes to.
+    fn decode(&mut self, located: &LocatedStreams, decoding: &Decoding) -> Result<()> {
         let folder = located.streams.folders.first().ok_or_else(|| malformed("its encoded form is empty"))?;
-        let size = folder.whole.len();
+        let size = folder.unpacked.len();
         check_size(SUBJECT, size, HEADER_SIZE)?;
         let block = located.block(0)?;
         self.is_compressed |= block.graph.compressor().is_some();
@@ -153,24 +163,27 @@ impl RawHeader {
             .decoder(decoding)
             .and_then(|mut decoder| Ok(decoder.read_to_end(&mut self.bytes)?))
             .about(SUBJECT)?;
-        let crc = folder.whole.crc.or(located.streams.files.first().and_then(|file| file.crc));
+        let crc = folder.unpacked.crc.or(located.streams.files.first().and_then(|file| file.crc));
         if crc.is_some_and(|crc| crc != crc32fast::hash(&self.bytes)) {
             return Err(malformed("it fails its checksum"));
         }
         Ok(())
     }
 
-    /// Under a cipher, the only sign of a wrong password is that the bytes make no sense.
-    fn blame(&self, error: Error) -> Error {
+    /// Turns damage in an encrypted header into a wrong password, whose only sign is that the bytes make no
+    /// sense.
+    fn or_wrong_password(&self, error: Error) -> Error {
         if self.is_encrypted && error.is_damage() { wrong_password() } else { error }
     }
 
+    /// Parses the plain bytes. An empty header is that of an empty archive.
     pub fn parse(&self) -> Result<Header<'_>> {
-        self.try_parse().map_err(|error| self.blame(error))
+        self.try_parse().map_err(|error| self.or_wrong_password(error))
     }
 
     fn try_parse(&self) -> Result<Header<'_>> {
-        let mut header = Header { properties: &[], streams: Streams::default(), files: Files::default() };
+        let mut header =
+            Header { properties: &[], streams: StreamsInfo::default(), files: FilesInfo::default() };
         let bytes = &mut Bytes(&self.bytes);
         if bytes.is_empty() {
             return Ok(header);
@@ -183,14 +196,14 @@ impl RawHeader {
             }
             header.properties = &before[..before.len() - bytes.len()];
         }
-        if accept(bytes, id::ADDITIONAL_STREAMS) {
+        if accept(bytes, id::ADDITIONAL_STREAMS_INFO) {
             return Err(external());
         }
-        if accept(bytes, id::MAIN_STREAMS) {
-            header.streams = Streams::read(bytes)?;
+        if accept(bytes, id::MAIN_STREAMS_INFO) {
+            header.streams = StreamsInfo::read(bytes)?;
         }
-        if accept(bytes, id::FILES) {
-            header.files = Files::read(bytes, header.streams.files.len())?;
+        if accept(bytes, id::FILES_INFO) {
+            header.files = FilesInfo::read(bytes, header.streams.files.len())?;
         }
         expect(bytes, id::END)?;
         Ok(header)

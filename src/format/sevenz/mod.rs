@@ -1,4 +1,12 @@
-//! 7z, as 7zFormat.txt and Methods.txt describe it.
+//! 7z, as 7-Zip's 7zFormat.txt and Methods.txt describe it.
+//!
+//! A file is a `SignatureHeader`, the packed streams, and a `Header`, which is usually compressed itself. A
+//! *folder* is the specification's word for a block: a graph of coders that turns packed streams into one
+//! unpacked stream. That is divided into *substreams*, one for each file that has data. Here "folder" never
+//! means a directory.
+//!
+//! [`header`], [`streams`], [`coders`] and [`files`] read and write the records. A save goes from [`plan`]
+//! to [`mod@write`] and [`splice`], and [`table`] and [`row`] make its list of files.
 
 mod coders;
 mod entry;
@@ -6,11 +14,11 @@ mod files;
 mod header;
 mod names;
 mod plan;
+mod primitives;
 mod row;
 mod splice;
 mod streams;
 mod table;
-mod wire;
 mod write;
 
 use std::collections::HashMap;
@@ -36,39 +44,45 @@ use crate::graph::{Block, Decoding, Graph, Port};
 use crate::method::{InheritedMethod, Options};
 use crate::source::Source;
 use header::{MINOR_VERSION, RawHeader};
-use streams::Located;
-use wire::malformed;
+use primitives::malformed;
+use streams::LocatedStreams;
 
-/// A compressor that gets this far on decrypted bytes has been given the right ones.
-const PROOF_OF_PASSWORD: u64 = 1 << 20;
+/// How much of a file is decoded to check a password. A compressor that gets this far on decrypted bytes
+/// has been given the right ones.
+const PASSWORD_CHECK_SIZE: u64 = 1 << 20;
 
+/// An open 7z archive.
 struct SevenZ {
     signature: Signature,
-    blocks: Arc<Located>,
+    blocks: Arc<LocatedStreams>,
     decoding: Decoding,
-    /// Kept from opening until the entries are first listed, and read again when needed after that.
+    /// The decoded header. It is kept from opening until the entries are first listed, and read again when
+    /// needed after that.
     header: Mutex<Option<RawHeader>>,
     header_is_encrypted: bool,
-    /// Saving then would encrypt new files under what may be a mistyped password.
+    /// Whether nothing could be decoded to check the password. Saving then would encrypt new files under
+    /// what may be a mistyped one.
     password_is_unproven: bool,
 }
 
+/// The bytes of an archive with no entries.
 pub fn empty() -> Vec<u8> {
     Signature::encode(MINOR_VERSION, 0, &[])
 }
 
+/// Whether a file that starts with `head` is a 7z.
 pub fn probe(head: &[u8]) -> bool {
     head.starts_with(MAGIC)
 }
 
-/// Looks for a 7z behind a stub.
+/// Looks for a 7z behind a stub, such as a self-extracting program.
 pub fn locate(source: &Source) -> Result<Option<Location>> {
     let locate =
         |found: Signature| Location { start: found.start, end: found.header.end, counts_prefix: false };
     Ok(Signature::search(source)?.map(locate))
 }
 
-/// Times are `FILETIME`s, and `mtm=off` leaves them out.
+/// Which metadata a 7z keeps. Times are `FILETIME`s, and `mtm=off` leaves them out.
 pub fn fidelity(_: &Item) -> Option<Fidelity> {
     let time_range = Fidelity::FILETIME_RANGE;
     Some(Fidelity { owners: false, xattrs: false, time_step: 100, time_range, may_lack_times: true })
@@ -78,7 +92,10 @@ pub fn fidelity(_: &Item) -> Option<Fidelity> {
 pub fn open(source: &Source, open_options: &OpenOptions) -> Result<Opened> {
     let behind_stub =
         if probe(&source.bytes_up_to(0, MAGIC.len() as u64)?) { None } else { Signature::search(source)? };
-    let signature = behind_stub.map_or_else(|| Signature::at_start(source), Ok)?;
+    let signature = match behind_stub {
+        Some(signature) => signature,
+        None => Signature::at_start(source)?,
+    };
     let archive = match SevenZ::open(source, &signature, open_options, false) {
         Err(error) if error.cause == Cause::Password && has_ambiguous_password(open_options) => {
             SevenZ::open(source, &signature, open_options, true)
@@ -98,6 +115,7 @@ fn has_ambiguous_password(open_options: &OpenOptions) -> bool {
 }
 
 impl SevenZ {
+    /// Reads the header and checks the password. For `literal_escapes`, see [`SevenZipAes`].
     fn open(
         source: &Source,
         signature: &Signature,
@@ -106,7 +124,7 @@ impl SevenZ {
     ) -> Result<Self> {
         let decoding = open_options.cache.decoding().clone();
         let header = RawHeader::read(source, signature, &decoding, literal_escapes)?;
-        let blocks = Arc::new(Located {
+        let blocks = Arc::new(LocatedStreams {
             streams: header.parse()?.streams,
             source: source.clone(),
             base: signature.base(),
@@ -129,6 +147,7 @@ impl SevenZ {
         Ok(archive)
     }
 
+    /// Takes the header that opening has left, or reads it again.
     fn raw_header(&self) -> Result<RawHeader> {
         if let Some(header) = self.header.lock().take() {
             return Ok(header);
@@ -136,7 +155,8 @@ impl SevenZ {
         RawHeader::read(&self.blocks.source, &self.signature, &self.decoding, self.blocks.literal_escapes)
     }
 
-    /// Tries the cheapest blocks. Any one that decodes is enough, as the others may be damaged.
+    /// Checks the password by decoding the cheapest encrypted blocks. Any one that decodes is enough, as
+    /// the others may be damaged.
     ///
     /// Returns false if none can be decoded, whatever the password.
     fn check_password(&self) -> Result<bool> {
@@ -158,7 +178,7 @@ impl SevenZ {
             self.decoding.keys.password()?;
             let is_strict =
                 matches!(block.graph.compressor(), Some(Coder::Lzma(_) | Coder::Lzma2(_) | Coder::Bzip2(_)));
-            let len = if is_strict { file.len().min(PROOF_OF_PASSWORD) } else { file.len() };
+            let len = if is_strict { file.len().min(PASSWORD_CHECK_SIZE) } else { file.len() };
             let mut crc = Checksum::default();
             match block
                 .decoder(&self.decoding)
@@ -174,6 +194,7 @@ impl SevenZ {
         self.decoding.keys.password().and(verdict)
     }
 
+    /// Logs a warning if some block's decoders need more memory than the limit allows.
     fn warn_of_limits(&self) {
         let needs = (0..self.blocks.count())
             .filter_map(|block| Some(self.blocks.block(block).ok()?.decoder_memory()));
@@ -182,7 +203,7 @@ impl SevenZ {
         }
     }
 
-    /// What enters `coder`'s decoder.
+    /// Opens the stream that enters `coder`'s decoder: packed bytes, or what a cipher makes of them.
     fn packed_input(&self, block: &Block, coder: usize) -> Result<Input> {
         let port = Port { coder, stream: 0 };
         if let Some(next) = block.graph.bound_to(port) {
@@ -234,22 +255,24 @@ impl Reader for SevenZ {
     fn entries(&self, visit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<()> {
         let mut streams = self.blocks.streams.files.iter();
         self.raw_header()?.parse()?.files.for_each(|file| {
-            let stream =
-                file.has_stream.then(|| streams.next().ok_or_else(|| malformed("a file's data is missing")));
-            visit(entry::entry(
-                &file,
-                stream.transpose()?.map_or(Data::EMPTY, |stream| Data::Stored(stream.range.clone())),
-            )?)
+            let data = if file.has_stream {
+                let stream = streams.next().ok_or_else(|| malformed("a file's data is missing"))?;
+                Data::Stored(stream.range.clone())
+            } else {
+                Data::EMPTY
+            };
+            visit(entry::entry(&file, data)?)
         })
     }
 
-    /// The largest block of the compressor that has the most data.
+    /// The method of the largest block of the compressor that has the most data.
     fn dominant_method(&self) -> Option<InheritedMethod> {
         let mut kinds: HashMap<_, (u64, (u64, usize))> = HashMap::new();
         for (index, folder) in self.blocks.streams.folders.iter().enumerate() {
             let Some(graph) = folder.coders.decodable() else { continue };
             let (total, largest) = kinds.entry(graph.compressor().map(std::mem::discriminant)).or_default();
-            (*total, *largest) = (*total + folder.whole.len(), (folder.whole.len(), index).max(*largest));
+            *total += folder.unpacked.len();
+            *largest = (folder.unpacked.len(), index).max(*largest);
         }
         self.inherited_method(kinds.into_values().max()?.1.1)
     }

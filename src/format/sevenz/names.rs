@@ -5,10 +5,12 @@ use std::collections::HashMap;
 const SLASH: [u8; 2] = *b"/\0";
 const BACKSLASH: [u8; 2] = *b"\\\0";
 
+/// The UTF-16 code units of a name.
 fn units(name: &[u8]) -> &[[u8; 2]] {
     name.as_chunks().0
 }
 
+/// The characters of a name, with `None` for an unpaired surrogate.
 fn characters(name: &[u8]) -> impl Iterator<Item = Option<char>> {
     char::decode_utf16(units(name).iter().map(|unit| u16::from_le_bytes(*unit))).map(Result::ok)
 }
@@ -30,12 +32,13 @@ pub fn with_slashes(name: &[u8]) -> Vec<u8> {
 
 /// The stored forms of the path components that have unpaired surrogates, by how they show.
 ///
-/// Without them, moving such a file or adding one to such a folder would store U+FFFD instead.
+/// Without them, moving such a file or adding one to such a directory would store U+FFFD instead.
 #[derive(Default)]
 pub struct Surrogates(HashMap<String, Vec<u8>>);
 
 impl Surrogates {
-    /// Notes the components of a stored name, the last only `with_last`.
+    /// Remembers those components of a stored name that have unpaired surrogates. The last one counts only
+    /// `with_last`.
     pub fn note(&mut self, name: &[u8], backslash_separates: bool, with_last: bool) {
         if characters(name).all(|character| character.is_some()) {
             return;
@@ -53,8 +56,8 @@ impl Surrogates {
     }
 }
 
-/// The name to store for `path`. `own` is from the row's old name, and `folders` from all rows.
-pub fn encode(path: &[u8], is_directory: bool, own: &Surrogates, folders: &Surrogates) -> Vec<u8> {
+/// The name to store for `path`. `own` is from the row's old name, and `directories` from all rows.
+pub fn encode(path: &[u8], is_directory: bool, own: &Surrogates, directories: &Surrogates) -> Vec<u8> {
     let path = String::from_utf8_lossy(path);
     let mut components = path.split('/').peekable();
     let mut name = Vec::new();
@@ -62,7 +65,7 @@ pub fn encode(path: &[u8], is_directory: bool, own: &Surrogates, folders: &Surro
         let is_last = components.peek().is_none();
         let mut stored = own.0.get(component);
         if is_directory || !is_last {
-            stored = stored.or(folders.0.get(component));
+            stored = stored.or(directories.0.get(component));
         }
         match stored {
             Some(stored) => name.extend(stored),

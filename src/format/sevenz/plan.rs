@@ -12,205 +12,221 @@ use crate::base::error::Result;
 use crate::base::text::{counted, rounded_size};
 use crate::codec::Coder;
 use crate::codec::filter::Branch;
-use crate::format::{Action, Item, Job, Kind, Output, Piece, Plan, Reader, Step};
+use crate::format::planner::{BlockAction, ChangedBlock, PlannedBlock, SpliceRules};
+use crate::format::{Item, Job, Kind, Piece, Reader};
 use crate::graph::Graph;
 use crate::method::{HEAD_SIZE, InheritedMethod, Solid, executable_kind, extension};
 
+const SPLICE_RULES: SpliceRules = SpliceRules {
+    accepts: is_plain_lzma,
+    other_coders: "only LZMA and LZMA2 with no filter can be spliced",
+    damaged: "its coders are damaged",
+    too_little_survives: |surviving| format!("too little survives ({})", rounded_size(surviving)),
+};
+
+/// Whether `graph` is LZMA or LZMA2, followed by nothing but ciphers.
+fn is_plain_lzma(graph: &Graph) -> bool {
+    let mut coders = graph.walk().into_iter().map(|coder| &graph.coders()[coder]);
+    matches!(coders.next(), Some(Coder::Lzma(_) | Coder::Lzma2(_))) && coders.all(Coder::is_cipher)
+}
+
+/// The blocks of a new 7z.
 pub struct SevenZPlan<'a> {
     pub archive: &'a SevenZ,
     pub job: &'a Job<'a>,
+    /// The old archive's header, from which unchanged records are carried over.
     pub header: RawHeader,
-    pub blocks: Vec<NewBlock>,
+    pub blocks: Vec<PlannedFolder>,
 }
 
-pub struct NewBlock {
-    pub members: Vec<Member>,
-    pub making: Making,
-    pub reason: String,
+/// A block that the new 7z will have.
+pub type PlannedFolder = PlannedBlock<FolderContent>;
+
+/// What goes into one block.
+pub struct FolderContent {
+    pub substreams: Vec<Substream>,
     /// Whether it gets a cipher, unless it is copied.
     pub encrypt: bool,
 }
 
-/// An item that has data.
+/// An item that has data, and so is one substream of a block.
 #[derive(Clone, Copy)]
-pub struct Member {
+pub struct Substream {
+    /// Its index in [`Job::items`].
     pub item: usize,
-    /// The file of the old archive's streams that it still is, byte for byte.
+    /// The index of the old archive's substream that it still is, byte for byte.
     pub untouched: Option<usize>,
-}
-
-pub enum Making {
-    Copy {
-        block: usize,
-    },
-    /// `graph` has the parameters for new bytes, and is used whole if the splice fails.
-    Splice {
-        block: usize,
-        graph: Graph,
-    },
-    Encode {
-        graph: Graph,
-    },
 }
 
 impl<'a> SevenZPlan<'a> {
     pub fn new(archive: &'a SevenZ, job: &'a Job<'a>) -> Result<Self> {
-        let header = archive.raw_header()?;
-        let streams = &archive.blocks.streams;
+        let mut plan = Self { archive, job, header: archive.raw_header()?, blocks: Vec::new() };
+        let is_partly_encrypted = archive.is_encrypted() && !job.recompress;
+        let folders = &archive.blocks.streams.folders;
+        let stays_plain = |block: usize| is_partly_encrypted && !folders[block].coders.is_encrypted;
+        let (by_old_block, mut newcomers) = plan.assign_items(stays_plain)?;
+
+        let solid = job.method.solid(archive.is_solid());
+        let mut regrouped = Vec::new();
+        for (block, mut substreams) in by_old_block.into_iter().enumerate() {
+            if substreams.is_empty() {
+                continue;
+            }
+            // A replaced file that lives on under another name leaves its block whole, so that can be copied.
+            if substreams.iter().filter_map(|substream| substream.untouched).eq(folders[block].files()) {
+                newcomers.extend(substreams.extract_if(.., |substream| substream.untouched.is_none()));
+            }
+            let first_new = plan.blocks.len();
+            regrouped.extend(plan.add_old_block(block, substreams, solid)?);
+            if stays_plain(block) {
+                for new in &mut plan.blocks[first_new..] {
+                    new.content.encrypt = false;
+                }
+            }
+        }
+        plan.add_grouped(regrouped, solid, "recompress is set");
+
+        let mut with_graphs = Vec::new();
+        for substream in newcomers {
+            with_graphs.push((substream, job.method.graph_for_new(plan.executable_kind(substream)?)?));
+        }
+        plan.add_grouped(with_graphs, solid, "new data");
+        Ok(plan)
+    }
+
+    /// Sorts the items that have data into those of each old block, in its order, and those that need a new one.
+    fn assign_items(
+        &self,
+        stays_plain: impl Fn(usize) -> bool,
+    ) -> Result<(Vec<Vec<Substream>>, Vec<Substream>)> {
+        let streams = &self.archive.blocks.streams;
         let mut file_of_entry = Vec::new();
         let mut files = 0..streams.files.len();
-        header.parse()?.files.for_each(|file| {
+        self.header.parse()?.files.for_each(|file| {
             file_of_entry.push(if file.has_stream { files.next() } else { None });
             Ok(())
         })?;
 
-        let is_partly_encrypted = archive.is_encrypted() && !job.recompress;
-        let stays_plain = |block: usize| is_partly_encrypted && !streams.folders[block].coders.is_encrypted;
-        let mut staying: Vec<Vec<(usize, Member)>> = vec![Vec::new(); streams.folders.len()];
+        let mut staying: Vec<Vec<(usize, Substream)>> = vec![Vec::new(); streams.folders.len()];
         let mut newcomers = Vec::new();
-        for (index, item) in job.items.iter().enumerate() {
+        for (index, item) in self.job.items.iter().enumerate() {
             let file = item.origin.and_then(|origin| *file_of_entry.get(origin as usize)?);
-            let member =
-                Member { item: index, untouched: file.filter(|_| item.untouched_origin().is_some()) };
+            let untouched = if item.untouched_origin().is_some() { file } else { None };
+            let substream = Substream { item: index, untouched };
             match file {
-                _ if item.size == 0 && member.untouched.is_none() => {}
-                Some(file) if member.untouched.is_none() && stays_plain(streams.folder_of(file)) => {
-                    newcomers.push(member)
+                _ if item.size == 0 && untouched.is_none() => {}
+                Some(file) if untouched.is_none() && stays_plain(streams.folder_of(file)) => {
+                    newcomers.push(substream)
                 }
-                Some(file) => staying[streams.folder_of(file)].push((file, member)),
-                None => newcomers.push(member),
+                Some(file) => staying[streams.folder_of(file)].push((file, substream)),
+                None => newcomers.push(substream),
             }
         }
-
-        let mut plan = Self { archive, job, header, blocks: Vec::new() };
-        let solid = job.method.solid(archive.is_solid());
-        let mut regrouped = Vec::new();
-        for (block, mut members) in staying.into_iter().enumerate().filter(|(_, members)| !members.is_empty())
-        {
-            members.sort_by_key(|(file, _)| *file);
-            // A replaced file that lives on under another name leaves its block whole, so that can be copied.
-            let untouched = members.iter().filter_map(|(_, member)| member.untouched);
-            if untouched.eq(streams.folders[block].files()) {
-                let replacements = members.extract_if(.., |(_, member)| member.untouched.is_none());
-                newcomers.extend(replacements.map(|(_, member)| member));
-            }
-            let first_new = plan.blocks.len();
-            regrouped.extend(plan.add_old_block(
-                block,
-                members.into_iter().map(|(_, member)| member).collect(),
-                solid,
-            )?);
-            if stays_plain(block) {
-                plan.blocks[first_new..].iter_mut().for_each(|new| new.encrypt = false);
-            }
-        }
-        plan.add_grouped(regrouped, solid, "recompress is set");
-        let newcomers = newcomers
-            .into_iter()
-            .map(|member| Ok((member, job.method.graph_for_new(plan.executable_kind(member)?)?)));
-        plan.add_grouped(newcomers.collect::<Result<_>>()?, solid, "new data");
-        Ok(plan)
+        let in_old_order = |mut substreams: Vec<(usize, Substream)>| {
+            substreams.sort_by_key(|(file, _)| *file);
+            substreams.into_iter().map(|(_, substream)| substream).collect()
+        };
+        Ok((staying.into_iter().map(in_old_order).collect(), newcomers))
     }
 
-    pub fn item(&self, member: Member) -> &'a Item {
-        &self.job.items[member.item]
+    /// The item that a substream holds.
+    pub fn item(&self, substream: Substream) -> &'a Item {
+        &self.job.items[substream.item]
     }
 
-    pub fn size_of(&self, members: &[Member]) -> u64 {
-        members.iter().map(|member| self.item(*member).size).fold(0, u64::saturating_add)
+    /// The decoded size of a block of these substreams.
+    pub fn size_of(&self, substreams: &[Substream]) -> u64 {
+        substreams.iter().map(|substream| self.item(*substream).size).fold(0, u64::saturating_add)
     }
 
-    fn add(&mut self, members: Vec<Member>, making: Making, reason: String) {
-        self.blocks.push(NewBlock { members, making, reason, encrypt: self.job.encrypt });
+    /// Plans one block behind the others.
+    fn add(&mut self, substreams: Vec<Substream>, action: BlockAction, reason: String) {
+        let size = self.size_of(&substreams);
+        let content = FolderContent { substreams, encrypt: self.job.encrypt };
+        self.blocks.push(PlannedBlock { content, size, action, reason });
     }
 
-    /// Returns the members that are to be grouped anew with those of other blocks.
+    /// Plans what becomes of an old block that is left with `substreams`.
+    ///
+    /// Returns those that are to be grouped anew with the substreams of other blocks.
     fn add_old_block(
         &mut self,
         block: usize,
-        members: Vec<Member>,
+        substreams: Vec<Substream>,
         solid: Solid,
-    ) -> Result<Vec<(Member, Graph)>> {
+    ) -> Result<Vec<(Substream, Graph)>> {
         let (method, folder) = (self.job.method, &self.archive.blocks.streams.folders[block]);
-        let is_whole = members.iter().filter_map(|member| member.untouched).eq(folder.files());
+        let is_whole = substreams.iter().filter_map(|substream| substream.untouched).eq(folder.files());
         let is_decodable = folder.coders.decodable().is_some();
-        if is_whole && members.len() == folder.files().len() && !(self.job.recompress && is_decodable) {
-            self.add(members, Making::Copy { block }, String::new());
+        if is_whole && substreams.len() == folder.files().len() && !(self.job.recompress && is_decodable) {
+            self.add(substreams, BlockAction::Copy { block }, String::new());
             return Ok(Vec::new());
         }
         let inherited_method = self.archive.inherited_method(block);
-        let graph = inherited_method.as_ref().map_or_else(
-            || method.graph_for_new(None),
-            |inherited_method| method.graph_following(inherited_method),
-        )?;
-        // With silent options a block stays one, whatever rules made it.
+        let graph = match &inherited_method {
+            Some(inherited_method) => method.graph_following(inherited_method)?,
+            None => method.graph_for_new(None)?,
+        };
+        // Unless an option sets the size of blocks, a block stays one, whatever rules made it.
         let has_rules = method.options.solid.is_some() || method.options.level.is_some();
         let solid = if has_rules || !self.archive.is_solid() { solid } else { Solid::default() };
         if self.job.recompress {
-            let with_graph = |member: Member| {
+            let with_graph = |substream: Substream| {
                 let kind = if graph.coders().iter().any(Coder::is_filter) {
                     None
                 } else {
-                    self.executable_kind(member)?
+                    self.executable_kind(substream)?
                 };
-                Ok((member, if kind.is_some() { method.graph_for_new(kind)? } else { graph.clone() }))
+                Ok((substream, if kind.is_some() { method.graph_for_new(kind)? } else { graph.clone() }))
             };
-            let members = members.into_iter().map(with_graph).collect::<Result<_>>()?;
+            let substreams = substreams.into_iter().map(with_graph).collect::<Result<_>>()?;
             if has_rules {
-                return Ok(members);
+                return Ok(substreams);
             }
-            self.add_grouped(members, solid, "recompress is set");
+            self.add_grouped(substreams, solid, "recompress is set");
         } else if let Some(reason) =
-            self.obstacle_to_splicing(block, inherited_method.as_ref(), &members, solid)
+            self.obstacle_to_splicing(block, inherited_method.as_ref(), &substreams, solid)
         {
             self.add_grouped(
-                members.into_iter().map(|member| (member, graph.clone())).collect(),
+                substreams.into_iter().map(|substream| (substream, graph.clone())).collect(),
                 solid,
                 &reason,
             );
         } else {
-            let untouched = members.iter().filter(|member| member.untouched.is_some()).count();
-            let changed = (members.len() - untouched).max(folder.files().len() - untouched);
+            let untouched = substreams.iter().filter(|substream| substream.untouched.is_some()).count();
+            let changed = (substreams.len() - untouched).max(folder.files().len() - untouched);
             let reason =
                 format!("{} changed, and the rest is as the options ask", counted(changed as u64, "file"));
-            self.add(members, Making::Splice { block, graph }, reason);
+            self.add(substreams, BlockAction::Splice { block, graph }, reason);
         }
         Ok(Vec::new())
     }
 
+    /// Why the old `block` cannot be spliced into one of `substreams`, if it cannot.
     fn obstacle_to_splicing(
         &self,
         block: usize,
         inherited_method: Option<&InheritedMethod>,
-        members: &[Member],
+        substreams: &[Substream],
         solid: Solid,
     ) -> Option<String> {
-        let Some(inherited_method) = inherited_method else { return Some("its coders are damaged".into()) };
         let streams = &self.archive.blocks.streams;
         let old_bytes = |piece: &Piece| if let Piece::Old(_) = piece { piece.len() } else { 0 };
         let surviving: u64 =
-            members.iter().flat_map(|member| &self.item(*member).pieces).map(old_bytes).sum();
-        let mut coders =
-            inherited_method.graph.walk().into_iter().map(|coder| &inherited_method.graph.coders()[coder]);
-        let is_lzma =
-            matches!(coders.next(), Some(Coder::Lzma(_) | Coder::Lzma2(_))) && coders.all(Coder::is_cipher);
-        if let Some(objection) = self.job.method.objection(inherited_method) {
-            Some(objection)
-        } else if !is_lzma {
-            Some("only LZMA and LZMA2 with no filter can be spliced".into())
-        } else if self.cut(members.to_vec(), solid).len() > 1 {
-            Some("the options ask for smaller blocks".into())
-        } else if streams.files[streams.folders[block].files()].iter().any(|file| file.crc.is_none()) {
-            Some("its files have no checksums to check a splice against".into())
-        } else if surviving < inherited_method.size.max(self.size_of(members)) / 2 {
-            Some(format!("too little survives ({})", rounded_size(surviving)))
-        } else {
-            None
-        }
+            substreams.iter().flat_map(|substream| &self.item(*substream).pieces).map(old_bytes).sum();
+        let changed = ChangedBlock {
+            inherited_method,
+            new_size: self.size_of(substreams),
+            surviving,
+            is_too_large: self.split_into_blocks(substreams.to_vec(), solid).len() > 1,
+            is_checkable: streams.files[streams.folders[block].files()].iter().all(|file| file.crc.is_some()),
+        };
+        SPLICE_RULES.obstacle(&changed, self.job.method)
     }
 
-    fn executable_kind(&self, member: Member) -> Result<Option<Branch>> {
-        let item = self.item(member);
+    /// The branch filter that a file is to get, if it is a program.
+    fn executable_kind(&self, substream: Substream) -> Result<Option<Branch>> {
+        let item = self.item(substream);
         if !self.job.method.filters_executables() || item.kind != Kind::File {
             return Ok(None);
         }
@@ -220,7 +236,7 @@ impl<'a> SevenZPlan<'a> {
             item.metadata.mode.is_some_and(|mode| mode & 0o111 != 0) || extension(&item.path) == b"so";
         let mut head = Vec::new();
         if is_new || is_likely {
-            self.job.contents.read(member.item, 0..HEAD_SIZE).read_to_end(&mut head)?;
+            self.job.contents.read(substream.item, 0..HEAD_SIZE).read_to_end(&mut head)?;
         }
         match executable_kind(&item.path, &head) {
             Some(branch) if self.loses_readers(branch)? => Ok(None),
@@ -250,72 +266,46 @@ impl<'a> SevenZPlan<'a> {
         Ok(!is_widely_read && !folders.iter().filter_map(|folder| folder.coders.decodable()).any(is_alike))
     }
 
-    /// Makes blocks of members that have the same graph, as large as `solid` allows.
-    fn add_grouped(&mut self, members: Vec<(Member, Graph)>, solid: Solid, reason: &str) {
-        let mut groups: Vec<(Graph, Vec<Member>)> = Vec::new();
-        for (member, graph) in members {
+    /// Plans encoded blocks of the substreams that have the same graph, as large as `solid` allows.
+    fn add_grouped(&mut self, substreams: Vec<(Substream, Graph)>, solid: Solid, reason: &str) {
+        let mut groups: Vec<(Graph, Vec<Substream>)> = Vec::new();
+        for (substream, graph) in substreams {
             // Where each file is a block anyway, nothing is gained by moving it to its like.
             let candidates = if solid.most_files == Some(1) { groups.len().saturating_sub(1) } else { 0 };
             match groups[candidates..].iter_mut().find(|group| group.0 == graph) {
-                Some(group) => group.1.push(member),
-                None => groups.push((graph, vec![member])),
+                Some(group) => group.1.push(substream),
+                None => groups.push((graph, vec![substream])),
             }
         }
-        for (graph, members) in groups {
-            for members in self.cut(members, solid) {
-                self.add(members, Making::Encode { graph: graph.clone() }, reason.into());
+        for (graph, substreams) in groups {
+            for substreams in self.split_into_blocks(substreams, solid) {
+                self.add(substreams, BlockAction::Encode { graph: graph.clone() }, reason.into());
             }
         }
     }
 
-    fn cut(&self, mut members: Vec<Member>, solid: Solid) -> Vec<Vec<Member>> {
-        let group = |member: &Member| solid.by_extension.then(|| extension(&self.item(*member).path));
-        members.sort_by_cached_key(group);
-        let (mut blocks, mut bytes): (Vec<Vec<Member>>, u64) = (Vec::new(), 0);
-        for member in members {
-            let size = self.item(member).size;
+    /// Divides `substreams` into blocks by the limits of `solid`.
+    fn split_into_blocks(&self, mut substreams: Vec<Substream>, solid: Solid) -> Vec<Vec<Substream>> {
+        let group =
+            |substream: &Substream| solid.by_extension.then(|| extension(&self.item(*substream).path));
+        substreams.sort_by_cached_key(group);
+        let (mut blocks, mut bytes): (Vec<Vec<Substream>>, u64) = (Vec::new(), 0);
+        for substream in substreams {
+            let size = self.item(substream).size;
             bytes = bytes.saturating_add(size);
-            match blocks.last_mut().filter(|block| {
-                solid.allows(block.len() as u64 + 1, bytes) && group(&block[0]) == group(&member)
-            }) {
-                Some(block) => block.push(member),
-                None => {
-                    blocks.push(vec![member]);
+            match blocks.last_mut() {
+                Some(block)
+                    if solid.allows(block.len() as u64 + 1, bytes)
+                        && group(&block[0]) == group(&substream) =>
+                {
+                    block.push(substream)
+                }
+                _ => {
+                    blocks.push(vec![substream]);
                     bytes = size;
                 }
             }
         }
         blocks
-    }
-}
-
-impl Plan for SevenZPlan<'_> {
-    fn steps(&self) -> Vec<Step> {
-        let streams = &self.archive.blocks.streams;
-        let step = |block: &NewBlock| {
-            let (action, graph) = match &block.making {
-                Making::Copy { block } => {
-                    return Step::copy(
-                        1,
-                        streams.packs_of(&streams.folders[*block]).iter().map(|pack| pack.len()).sum(),
-                    );
-                }
-                Making::Splice { graph, .. } => (Action::Splice, graph),
-                Making::Encode { graph } => (Action::Encode, graph),
-            };
-            let method = format!("{graph}{}", if block.encrypt { " 7zAES" } else { "" });
-            Step {
-                action,
-                method,
-                reason: block.reason.clone(),
-                blocks: 1,
-                bytes: self.size_of(&block.members),
-            }
-        };
-        self.blocks.iter().map(step).collect()
-    }
-
-    fn write(&self, output: &mut Output<'_>) -> Result<()> {
-        self.write_archive(output)
     }
 }

@@ -1,8 +1,8 @@
 //! An item as a row of the file table: its origin's row, with only what has changed.
 
-use super::files::{ARCHIVE, DIRECTORY, File, Files, READ_ONLY, REPARSE_POINT, UNIX};
+use super::files::{ARCHIVE, DIRECTORY, FileRow, FilesInfo, READ_ONLY, REPARSE_POINT, UNIX};
 use super::names::{self, Surrogates};
-use super::wire::id;
+use super::primitives::id;
 use crate::base::time::Timestamp;
 use crate::format::{Changes, Item, Kind};
 use crate::method::Options;
@@ -17,12 +17,13 @@ struct TimeColumn {
 }
 
 impl TimeColumn {
-    /// For a time that has changed.
+    /// The value to store for a time that has changed.
     fn updated(self, time: Option<Timestamp>) -> Option<u64> {
         if self.option.unwrap_or(self.default) { time.map(Timestamp::to_filetime) } else { None }
     }
 
-    /// For a time that has not changed, of a file that has: only the option adds or removes it.
+    /// The value to store for a time that has not changed, of a file that has. Only the option adds or
+    /// removes it.
     fn kept(self, stored: Option<u64>, time: Option<Timestamp>) -> Option<u64> {
         match self.option {
             None => stored,
@@ -37,31 +38,33 @@ pub struct RowWriter {
     created: TimeColumn,
     accessed: TimeColumn,
     modified: TimeColumn,
+    /// Whether the table has a column of attributes.
     has_attributes: bool,
-    folder_names: Surrogates,
+    directory_names: Surrogates,
 }
 
 impl RowWriter {
-    pub fn new(options: &Options, old: &Files<'_>, old_rows: &[File<'_>]) -> Self {
-        let mut folder_names = Surrogates::default();
+    pub fn new(options: &Options, old: &FilesInfo<'_>, old_rows: &[FileRow<'_>]) -> Self {
+        let mut directory_names = Surrogates::default();
         for row in old_rows {
-            folder_names.note(&row.name, row.is_from_windows(), row.is_directory);
+            directory_names.note(&row.name, row.is_from_windows(), row.is_directory);
         }
         let is_new = old_rows.is_empty();
         Self {
-            created: TimeColumn { option: options.creation_times, default: old.has(id::CREATED) },
-            accessed: TimeColumn { option: options.access_times, default: old.has(id::ACCESSED) },
+            created: TimeColumn { option: options.creation_times, default: old.has(id::CTIME) },
+            accessed: TimeColumn { option: options.access_times, default: old.has(id::ATIME) },
             modified: TimeColumn {
                 option: options.modification_times,
-                default: is_new || old.has(id::MODIFIED),
+                default: is_new || old.has(id::MTIME),
             },
-            has_attributes: is_new || old.has(id::ATTRIBUTES),
-            folder_names,
+            has_attributes: is_new || old.has(id::WIN_ATTRIBUTES),
+            directory_names,
         }
     }
 
-    pub fn row<'a>(&self, item: &Item, origin: Option<&File<'a>>, has_stream: bool) -> File<'a> {
-        let mut file = File {
+    /// The row for `item`, whose old row is `origin`.
+    pub fn row<'a>(&self, item: &Item, origin: Option<&FileRow<'a>>, has_stream: bool) -> FileRow<'a> {
+        let mut file = FileRow {
             has_stream,
             is_directory: item.kind == Kind::Directory,
             ..origin.cloned().unwrap_or_default()
@@ -76,14 +79,14 @@ impl RowWriter {
         if item.changes.contains(Changes::NAME) {
             let mut own = Surrogates::default();
             own.note(&file.name, was_from_windows, true);
-            file.name = names::encode(&item.path, file.is_directory, &own, &self.folder_names).into();
+            file.name = names::encode(&item.path, file.is_directory, &own, &self.directory_names).into();
         } else if was_from_windows && !file.is_from_windows() {
             file.name = names::with_slashes(&file.name).into();
         }
         file
     }
 
-    fn update_times(&self, file: &mut File<'_>, item: &Item) {
+    fn update_times(&self, file: &mut FileRow<'_>, item: &Item) {
         let (times, has_new_data) = (&item.metadata, item.changes.contains(Changes::DATA));
         if item.origin.is_none() {
             file.created = self.created.updated(times.created);
@@ -104,7 +107,8 @@ impl RowWriter {
         }
     }
 
-    fn update_attributes(&self, file: &mut File<'_>, item: &Item) {
+    /// Brings the Windows attributes, and the Unix mode in their upper half, in line with `item`.
+    fn update_attributes(&self, file: &mut FileRow<'_>, item: &Item) {
         let (file_type, flag, usual_mode) = match item.kind {
             Kind::Directory => (libc::S_IFDIR, DIRECTORY, Some(0o755)),
             Kind::Symlink => (libc::S_IFLNK, ARCHIVE, None),
@@ -122,8 +126,8 @@ impl RowWriter {
         }
 
         let mode = item.metadata.mode.unwrap_or(0o644);
-        let goes_without_saying = !self.has_attributes && usual_mode == Some(mode);
-        let needs_mode = item.changes.contains(Changes::MODE) && !goes_without_saying;
+        let is_default_mode = !self.has_attributes && usual_mode == Some(mode);
+        let needs_mode = item.changes.contains(Changes::MODE) && !is_default_mode;
         // Only in a row with a Unix mode is a backslash part of a name.
         let needs_unix =
             old_mode.is_none() && item.changes.contains(Changes::NAME) && item.path.contains(&b'\\');

@@ -6,24 +6,24 @@
 
 use std::collections::HashMap;
 
-use super::files::{self, ARCHIVE, DIRECTORY, File, Files};
+use super::files::{self, ARCHIVE, DIRECTORY, FileRow, FilesInfo};
+use super::primitives::id;
 use super::row::RowWriter;
-use super::wire::id;
 use crate::base::error::Result;
 use crate::format::order::hoist_directories;
 use crate::format::{Changes, Item, Job};
 
-/// The parts of the table, in order. An extractor deletes for an anti item, so files go before folders.
+/// The parts of the table, in order. An extractor deletes for an anti item, so files go before directories.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Section {
-    Folders,
+    Directories,
     EmptyFiles,
     AntiFiles,
-    AntiFolders,
-    /// With the row's place among those that have data.
+    AntiDirectories,
+    /// Files that have data, with the row's place among those.
     Data(usize),
     /// Empty files that share their name with an earlier row that has data. Only order tells them apart.
-    Namesakes,
+    DuplicateNames,
 }
 
 /// Writes `FilesInfo`. `with_data` are the items in the blocks, in order.
@@ -31,7 +31,7 @@ pub fn write(
     out: &mut Vec<u8>,
     job: &Job<'_>,
     with_data: impl Iterator<Item = usize>,
-    old: &Files<'_>,
+    old: &FilesInfo<'_>,
 ) -> Result<()> {
     let (items, old_rows) = (job.items, old.to_vec()?);
     let mut places = vec![None; items.len()];
@@ -44,8 +44,8 @@ pub fn write(
         let origin = item.origin.and_then(|origin| old_rows.get(origin as usize));
         rows.push(writer.row(item, origin, place.is_some()));
     }
-    revive_anti_folders(&mut rows, items);
-    if !old.has(id::ATTRIBUTES) {
+    revive_anti_directories(&mut rows, items);
+    if !old.has(id::WIN_ATTRIBUTES) {
         complete_attributes(&mut rows);
     }
 
@@ -62,13 +62,13 @@ pub fn write(
             );
         }
     }
-    let rows: Vec<File<'_>> = order.into_iter().map(|index| std::mem::take(&mut rows[index])).collect();
+    let rows: Vec<FileRow<'_>> = order.into_iter().map(|index| std::mem::take(&mut rows[index])).collect();
     files::write(out, &rows, &others);
     Ok(())
 }
 
-/// The indexes of `rows` by section. Within one, they keep their order, but for folders that come too late.
-fn order(rows: &[File<'_>], places: &[Option<usize>], items: &[Item]) -> Vec<usize> {
+/// The indexes of `rows` by section. Within one, they keep their order, but for directories that come too late.
+fn order(rows: &[FileRow<'_>], places: &[Option<usize>], items: &[Item]) -> Vec<usize> {
     // For the name of each empty file: whether a row with data has had it so far.
     let mut is_taken: HashMap<&[u8], bool> = rows
         .iter()
@@ -82,26 +82,26 @@ fn order(rows: &[File<'_>], places: &[Option<usize>], items: &[Item]) -> Vec<usi
                 is_taken.entry(&row.name).and_modify(|is_taken| *is_taken = true);
                 Section::Data(place)
             }
-            None if row.is_directory && row.is_anti => Section::AntiFolders,
-            None if row.is_directory => Section::Folders,
-            None if is_taken[&row.name[..]] => Section::Namesakes,
+            None if row.is_directory && row.is_anti => Section::AntiDirectories,
+            None if row.is_directory => Section::Directories,
+            None if is_taken[&row.name[..]] => Section::DuplicateNames,
             None if row.is_anti => Section::AntiFiles,
             None => Section::EmptyFiles,
         });
     }
     let mut order: Vec<usize> = (0..rows.len()).collect();
     order.sort_by_key(|&index| sections[index]);
-    let folders = order.partition_point(|&index| sections[index] == Section::Folders);
-    hoist_directories(&mut order[..folders], items, |_, _| true);
+    let directories = order.partition_point(|&index| sections[index] == Section::Directories);
+    hoist_directories(&mut order[..directories], items, |_, _| true);
     order
 }
 
-/// An anti folder that has been given something to hold becomes a real one.
-fn revive_anti_folders(rows: &mut [File<'_>], items: &[Item]) {
-    let is_anti_folder = |index: &usize| rows[*index].is_anti && rows[*index].is_directory;
-    let anti_folders: HashMap<&[u8], usize> =
-        (0..rows.len()).filter(is_anti_folder).map(|index| (&items[index].path[..], index)).collect();
-    if anti_folders.is_empty() {
+/// An anti directory that has been given something to hold becomes a real one.
+fn revive_anti_directories(rows: &mut [FileRow<'_>], items: &[Item]) {
+    let is_anti_directory = |index: &usize| rows[*index].is_anti && rows[*index].is_directory;
+    let anti_directories: HashMap<&[u8], usize> =
+        (0..rows.len()).filter(is_anti_directory).map(|index| (&items[index].path[..], index)).collect();
+    if anti_directories.is_empty() {
         return;
     }
     for (index, item) in items.iter().enumerate() {
@@ -109,15 +109,15 @@ fn revive_anti_folders(rows: &mut [File<'_>], items: &[Item]) {
             continue;
         }
         for slash in (0..item.path.len()).filter(|&at| item.path[at] == b'/') {
-            if let Some(&folder) = anti_folders.get(&item.path[..slash]) {
-                rows[folder].is_anti = false;
+            if let Some(&directory) = anti_directories.get(&item.path[..slash]) {
+                rows[directory].is_anti = false;
             }
         }
     }
 }
 
 /// Gives every row attributes if one has them, as libarchive misreads a column with gaps.
-fn complete_attributes(rows: &mut [File<'_>]) {
+fn complete_attributes(rows: &mut [FileRow<'_>]) {
     if rows.iter().any(|row| row.attributes.is_some()) {
         for row in rows {
             row.attributes.get_or_insert(if row.is_directory { DIRECTORY } else { ARCHIVE });

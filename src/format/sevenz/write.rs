@@ -1,189 +1,227 @@
-//! Carries out a plan: the blocks, made on all cores, then the header.
+//! Carries out a plan: the packed streams of each block, then the header, and last the signature header.
 
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 
-use super::coders::Coders;
-use super::header::{Header, SIGNATURE_SIZE, Signature};
-use super::plan::{Making, Member, NewBlock, SevenZPlan};
-use super::streams::{Measure, Streams};
+use super::coders::FolderCoders;
+use super::header::{Header, SIGNATURE_HEADER_SIZE, Signature};
+use super::plan::{FolderContent, PlannedFolder, SevenZPlan, Substream};
+use super::primitives::{id, put_number};
+use super::streams::{SizeAndCrc, StreamsInfo};
 use super::table;
-use super::wire::{id, put_number};
 use crate::base::bytes::{Checksum, Tee};
 use crate::base::error::{Cause, Error, Result};
 use crate::base::parallel::Cores;
 use crate::base::progress::Metered;
 use crate::base::text::some_of;
+use crate::cache::Blocks;
 use crate::codec::cipher::SevenZipAes;
 use crate::codec::lzma::Lzma;
 use crate::codec::{Coder, Encoding};
-use crate::format::{Output, Piece, Scratch};
+use crate::format::planner::{BlockPlan, EncodedBlock, ReadyBlock, Splicer, write_blocks};
+use crate::format::{Job, Output, Piece, Scratch};
 use crate::graph::Graph;
 
-/// How many finished blocks may wait for a slower one before them.
-const LEAD: usize = 32;
+/// A block of a 7z that has been spliced or encoded.
+pub type EncodedFolder = EncodedBlock<FolderSummary>;
 
-/// A block that is ready to go into the archive.
-pub struct Made {
-    pub graph: Graph,
-    pub packed: Vec<Scratch>,
-    /// What entered each coder.
+/// What the header has to say of an encoded block, besides its coders and packed streams.
+pub struct FolderSummary {
+    /// How many bytes entered each coder, in the graph's order.
     pub sizes: Vec<u64>,
-    pub files: Vec<Measure>,
-    /// Whether an independent decoder has checked it already.
-    pub proven: bool,
+    /// The block's substreams.
+    pub files: Vec<SizeAndCrc>,
 }
 
 /// Which of the format's three kinds of CRC new blocks get.
 ///
 /// They follow the old blocks, as py7zr misreads a list of CRCs that has gaps.
 #[derive(Clone, Copy)]
-struct Checksums {
+struct CrcKinds {
     packs: bool,
     folders: bool,
     files: bool,
 }
 
-impl Checksums {
+impl CrcKinds {
     /// What 7-Zip gives an encoded header.
     const HEADER: Self = Self { packs: false, folders: true, files: false };
 
-    /// Encrypted files always get one, since nothing else shows a wrong password.
-    fn following(old: &Streams, encrypt: bool) -> Self {
+    /// The kinds that the `old` blocks have. Encrypted files always get a CRC, since nothing else shows a
+    /// wrong password.
+    fn following(old: &StreamsInfo, encrypt: bool) -> Self {
         let is_empty = old.files.is_empty();
         Self {
             packs: !is_empty && old.packs.iter().all(|pack| pack.crc.is_some()),
-            folders: !is_empty && old.folders.iter().all(|folder| folder.whole.crc.is_some()),
+            folders: !is_empty && old.folders.iter().all(|folder| folder.unpacked.crc.is_some()),
             files: is_empty || encrypt || old.files.iter().any(|file| file.crc.is_some()),
         }
     }
 }
 
-impl Made {
-    fn write(mut self, checksums: Checksums, streams: &mut Streams, output: &mut Output<'_>) -> Result<()> {
-        let mut packs: Vec<Measure> = Vec::new();
-        let write = |output: &mut Output<'_>| {
-            for scratch in self.packed {
-                let (len, mut crc) = (scratch.len(), Checksum::default());
-                scratch.drain_into(&mut Tee(&mut *output, &mut crc))?;
-                packs.push((len, checksums.packs.then(|| crc.value())));
-            }
-            Ok(())
-        };
-        if self.proven { output.proven(write) } else { write(output) }?;
-
-        let crc = if checksums.folders { combined_crc(&self.files) } else { None };
-        if !checksums.files {
-            self.files.iter_mut().for_each(|(_, crc)| *crc = None);
+/// Writes a block's packed streams to `output`, and adds its records to `streams`.
+fn write_folder(
+    folder: EncodedFolder,
+    crc_kinds: CrcKinds,
+    streams: &mut StreamsInfo,
+    output: &mut Output<'_>,
+) -> Result<()> {
+    let mut packs: Vec<SizeAndCrc> = Vec::new();
+    let write = |output: &mut Output<'_>| {
+        for scratch in folder.packed {
+            let (len, mut crc) = (scratch.len(), Checksum::default());
+            scratch.drain_into(&mut Tee(&mut *output, &mut crc))?;
+            packs.push((len, crc_kinds.packs.then(|| crc.value())));
         }
-        self.sizes.reverse();
-        streams.push(Arc::new(Coders::of(&self.graph)?), &packs, &self.sizes, crc, &self.files)
+        Ok(())
+    };
+    if folder.proven { output.proven(write) } else { write(output) }?;
+
+    let FolderSummary { mut sizes, mut files } = folder.summary;
+    let crc = if crc_kinds.folders { combined_crc(&files) } else { None };
+    if !crc_kinds.files {
+        for (_, crc) in &mut files {
+            *crc = None;
+        }
     }
+    sizes.reverse();
+    streams.push(Arc::new(FolderCoders::of(&folder.graph)?), &packs, &sizes, crc, &files)
 }
 
 /// The CRC of `files` laid end to end.
-fn combined_crc(files: &[Measure]) -> Option<u32> {
-    let mut whole = crc32fast::Hasher::new();
+fn combined_crc(files: &[SizeAndCrc]) -> Option<u32> {
+    let mut unpacked = crc32fast::Hasher::new();
     for &(len, crc) in files {
-        whole.combine(&crc32fast::Hasher::new_with_initial_len(crc?, len));
+        unpacked.combine(&crc32fast::Hasher::new_with_initial_len(crc?, len));
     }
-    Some(whole.finalize())
+    Some(unpacked.finalize())
 }
 
-impl SevenZPlan<'_> {
-    pub fn write_archive(&self, output: &mut Output<'_>) -> Result<()> {
+impl BlockPlan for SevenZPlan<'_> {
+    type Content = FolderContent;
+    type Summary = FolderSummary;
+
+    fn job(&self) -> &Job<'_> {
+        self.job
+    }
+
+    fn blocks(&self) -> &[PlannedFolder] {
+        &self.blocks
+    }
+
+    fn old_blocks(&self) -> &dyn Blocks {
+        &*self.archive.blocks
+    }
+
+    fn packed_size(&self, old_block: usize) -> u64 {
+        let streams = &self.archive.blocks.streams;
+        streams.packs_of(&streams.folders[old_block]).iter().map(|pack| pack.len()).sum()
+    }
+
+    fn method_name(&self, content: &FolderContent, graph: &Graph) -> String {
+        format!("{graph}{}", if content.encrypt { " 7zAES" } else { "" })
+    }
+
+    fn splice(&self, new: &PlannedFolder, wanted: &Graph, splicer: Splicer<'_>) -> Result<EncodedFolder> {
+        self.splice_folder(new, wanted, splicer)
+    }
+
+    fn encode(&self, new: &PlannedFolder, graph: &Graph, cores: &Cores) -> Result<EncodedFolder> {
+        let FolderContent { substreams, encrypt } = &new.content;
+        let graph = self
+            .with_cipher(graph, *encrypt)
+            .map_err(|error| self.name_unreadable_files(error, substreams))?;
+        let mut reader = SubstreamReader { plan: self, waiting: substreams, current: None, done: Vec::new() };
+        let encoded = self.encode_bytes(graph, &mut Metered(&mut reader, self.job.progress), new.size, cores);
+        // After an error it still has a file open, which is about to be read again.
+        reader.current = None;
+        let mut folder = encoded.map_err(|error| self.name_unreadable_files(error, substreams))?;
+        folder.summary.files = reader.done;
+        Ok(folder)
+    }
+
+    fn write_archive(&self, output: &mut Output<'_>, cores: &Cores) -> Result<()> {
         let old = &self.archive.signature;
         output.copy(0..old.start)?;
-        let start = output.reserve(SIGNATURE_SIZE)?;
+        let start = output.reserve(SIGNATURE_HEADER_SIZE)?;
         let base = output.position();
-
-        let cores = self.job.method.cores_for(self.blocks.iter().filter_map(|block| {
-            let (graph, old_size) = match &block.making {
-                Making::Copy { .. } => return None,
-                Making::Splice { block, graph } => {
-                    let (size, _) = self.archive.blocks.streams.folders[*block].whole.measure();
-                    (graph, size)
-                }
-                Making::Encode { graph } => (graph, 0),
-            };
-            let size = self.size_of(&block.members);
-            Some((size, graph.encoder_memory(size.max(old_size))))
-        }));
-        let mut streams = Streams::default();
-        let checksums = Checksums::following(&self.archive.blocks.streams, self.job.encrypt);
-        let make =
-            |block: &NewBlock| self.make(block, &cores).map_err(|error| self.name_the_damaged(error, block));
-        cores.map_in_order(&self.blocks, LEAD, make, |block, made| match (made, &block.making) {
-            (Some(made), _) => made.write(checksums, &mut streams, output),
-            (None, Making::Copy { block }) => self.copy(*block, &mut streams, output),
-            (None, _) => Err(Error::os(libc::EIO)),
-        })?;
-        // py7zr fails on the CRC of a block of several files. That of a lone file lives on as the file's.
-        if !self.archive.blocks.streams.has_shared_block() && streams.has_shared_block() {
-            streams.folders.iter_mut().for_each(|folder| folder.whole.crc = None);
-        }
-        let stays_solid = self.archive.is_solid() && self.job.method.solid(true).most_files != Some(1);
-        streams.has_counts = stays_solid && !streams.is_solid();
+        let streams = self.write_folders(output, cores)?;
 
         let old_header = self.header.parse()?;
         let mut header = self.build_header(&old_header, &streams)?;
         if !header.is_empty()
             && let Some(graph) = self.header_graph(&old_header)?
         {
-            let mut outer = Streams::default();
-            outer.pack_position = output.position() - base;
-            let size = header.len() as u64;
-            let mut made = self.encode(graph, &mut &header[..], size, &cores)?;
-            made.files.push((size, Some(crc32fast::hash(&header))));
-            made.write(Checksums::HEADER, &mut outer, output)?;
-            header.clear();
-            put_number(&mut header, id::ENCODED_HEADER);
-            outer.write(&mut header, false);
+            header = self.encode_header(&header, graph, base, output, cores)?;
         }
         let signature = Signature::encode(old.minor_version, output.position() - base, &header);
         output.write_all(&header)?;
         output.copy(old.header.end..self.archive.blocks.source.len())?;
         output.fill(start, &signature)
     }
+}
 
-    fn copy(&self, block: usize, streams: &mut Streams, output: &mut Output<'_>) -> Result<()> {
+impl SevenZPlan<'_> {
+    /// Writes the packed streams of all blocks, and returns the header's description of them.
+    fn write_folders(&self, output: &mut Output<'_>, cores: &Cores) -> Result<StreamsInfo> {
+        let mut streams = StreamsInfo::default();
+        let crc_kinds = CrcKinds::following(&self.archive.blocks.streams, self.job.encrypt);
+        write_blocks(self, cores, |_, ready| match ready {
+            ReadyBlock::Old(block) => self.copy(block, &mut streams, output),
+            ReadyBlock::Encoded(folder) => write_folder(folder, crc_kinds, &mut streams, output),
+        })?;
+        // py7zr fails on the CRC of a block of several files. That of a lone file lives on as the file's.
+        if !self.archive.blocks.streams.has_solid_block() && streams.has_solid_block() {
+            for folder in &mut streams.folders {
+                folder.unpacked.crc = None;
+            }
+        }
+        let stays_solid = self.archive.is_solid() && self.job.method.solid(true).most_files != Some(1);
+        streams.has_counts = stays_solid && !streams.is_solid();
+        Ok(streams)
+    }
+
+    /// Writes `header` as a block of its own, and returns the `kEncodedHeader` record that points to it.
+    ///
+    /// `base` is where the signature header ends.
+    fn encode_header(
+        &self,
+        header: &[u8],
+        graph: Graph,
+        base: u64,
+        output: &mut Output<'_>,
+        cores: &Cores,
+    ) -> Result<Vec<u8>> {
+        let mut streams = StreamsInfo::default();
+        streams.pack_position = output.position() - base;
+        let size = header.len() as u64;
+        let mut folder = self.encode_bytes(graph, &mut &header[..], size, cores)?;
+        folder.summary.files.push((size, Some(crc32fast::hash(header))));
+        write_folder(folder, CrcKinds::HEADER, &mut streams, output)?;
+        let mut record = Vec::new();
+        put_number(&mut record, id::ENCODED_HEADER);
+        streams.write(&mut record, false);
+        Ok(record)
+    }
+
+    /// Copies an old block's packed streams to `output`, and its records to `streams`.
+    fn copy(&self, block: usize, streams: &mut StreamsInfo, output: &mut Output<'_>) -> Result<()> {
         let old = &self.archive.blocks;
         let folder = &old.streams.folders[block];
         let packs = old.streams.packs_of(folder);
-        packs.iter().try_for_each(|pack| output.copy(old.packed_range(pack)))?;
-        let packs: Vec<Measure> = packs.iter().map(|pack| pack.measure()).collect();
-        let files: Vec<Measure> =
-            old.streams.files[folder.files()].iter().map(|file| file.measure()).collect();
+        for pack in packs {
+            output.copy(old.packed_range(pack))?;
+        }
+        let packs: Vec<SizeAndCrc> = packs.iter().map(|pack| pack.size_and_crc()).collect();
+        let files: Vec<SizeAndCrc> =
+            old.streams.files[folder.files()].iter().map(|file| file.size_and_crc()).collect();
         streams.push(
             folder.coders.clone(),
             &packs,
             old.streams.unpack_sizes_of(folder),
-            folder.whole.crc,
+            folder.unpacked.crc,
             &files,
         )
-    }
-
-    /// `None` for a block that is copied.
-    fn make(&self, new: &NewBlock, cores: &Cores) -> Result<Option<Made>> {
-        let graph = match &new.making {
-            Making::Copy { .. } => return Ok(None),
-            Making::Encode { graph } => graph,
-            Making::Splice { block, graph } => match self.splice(*block, graph, new, cores) {
-                Ok(made) => return Ok(Some(made)),
-                Err(error) => {
-                    log::warn!("splicing a block failed ({error}), so it is encoded anew");
-                    graph
-                }
-            },
-        };
-        let mut members = Members { plan: self, waiting: &new.members, current: None, done: Vec::new() };
-        let made = self.encode(
-            self.with_cipher(graph, new.encrypt)?,
-            &mut Metered(&mut members, self.job.progress),
-            self.size_of(&new.members),
-            cores,
-        )?;
-        Ok(Some(Made { files: members.done, ..made }))
     }
 
     /// `graph` with a fresh cipher behind each packed stream, if it is to `encrypt`.
@@ -198,7 +236,14 @@ impl SevenZPlan<'_> {
         SevenZipAes::fresh(&self.archive.decoding.keys).map(Coder::SevenZipAes)
     }
 
-    fn encode(&self, graph: Graph, input: &mut dyn Read, size: u64, cores: &Cores) -> Result<Made> {
+    /// Encodes the `size` bytes of `input` as one block. The caller fills in the summary's substreams.
+    fn encode_bytes(
+        &self,
+        graph: Graph,
+        input: &mut dyn Read,
+        size: u64,
+        cores: &Cores,
+    ) -> Result<EncodedFolder> {
         let mut packed: Vec<Scratch> = graph.stored().iter().map(|_| self.job.scratch()).collect();
         let decoding = &self.archive.decoding;
         let encoding = Encoding { size, cores, keys: &decoding.keys };
@@ -208,20 +253,21 @@ impl SevenZPlan<'_> {
         } else {
             graph.encode(input, &mut packed, encoding)?
         };
-        Ok(Made { graph, packed, sizes, files: Vec::new(), proven })
+        Ok(EncodedBlock { graph, packed, summary: FolderSummary { sizes, files: Vec::new() }, proven })
     }
 
-    /// Tries the rest of the block, so that the user learns of every file in the way at once.
-    fn name_the_damaged(&self, error: Error, block: &NewBlock) -> Error {
-        let is_damaged = |member: &&Member| {
-            let has_old = self.item(**member).pieces.iter().any(|piece| matches!(piece, Piece::Old(_)));
-            has_old && io::copy(&mut self.job.read(member.item), &mut io::sink()).is_err()
+    /// Adds to a block's `error` the names of all its files that cannot be read, so that the user learns of
+    /// them at once.
+    fn name_unreadable_files(&self, error: Error, substreams: &[Substream]) -> Error {
+        let is_damaged = |substream: &&Substream| {
+            let has_old = self.item(**substream).pieces.iter().any(|piece| matches!(piece, Piece::Old(_)));
+            has_old && io::copy(&mut self.job.read(substream.item), &mut io::sink()).is_err()
         };
         if !error.is_damage() && error.cause != Cause::Unsupported {
             return error;
         }
         let names =
-            some_of(block.members.iter().filter(is_damaged).map(|member| &self.item(*member).path[..]));
+            some_of(substreams.iter().filter(is_damaged).map(|substream| &self.item(*substream).path[..]));
         if names.is_empty() {
             error
         } else {
@@ -247,7 +293,8 @@ impl SevenZPlan<'_> {
         })
     }
 
-    fn build_header(&self, old: &Header<'_>, streams: &Streams) -> Result<Vec<u8>> {
+    /// The plain bytes of the new `Header`.
+    fn build_header(&self, old: &Header<'_>, streams: &StreamsInfo) -> Result<Vec<u8>> {
         let items = self.job.items;
         let is_secret = self.job.method.options.encrypt_header.unwrap_or(self.header.is_encrypted);
         // Other programs know an empty archive best by its having no header at all.
@@ -258,12 +305,16 @@ impl SevenZPlan<'_> {
         put_number(&mut header, id::HEADER);
         header.extend(old.properties);
         if !streams.folders.is_empty() {
-            put_number(&mut header, id::MAIN_STREAMS);
+            put_number(&mut header, id::MAIN_STREAMS_INFO);
             streams.write(&mut header, true);
         }
         if !items.is_empty() {
-            put_number(&mut header, id::FILES);
-            let with_data = self.blocks.iter().flat_map(|block| &block.members).map(|member| member.item);
+            put_number(&mut header, id::FILES_INFO);
+            let with_data = self
+                .blocks
+                .iter()
+                .flat_map(|block| &block.content.substreams)
+                .map(|substream| substream.item);
             table::write(&mut header, self.job, with_data, &old.files)?;
         }
         put_number(&mut header, id::END);
@@ -271,20 +322,21 @@ impl SevenZPlan<'_> {
     }
 }
 
-/// Reads a block's members one after the other, and takes the measure of each.
-struct Members<'a> {
+/// Reads a block's substreams one after the other, and notes the size and CRC of each.
+struct SubstreamReader<'a> {
     plan: &'a SevenZPlan<'a>,
-    waiting: &'a [Member],
+    waiting: &'a [Substream],
+    /// The one that is being read, with its CRC and size so far.
     current: Option<(Box<dyn Read + Send + 'a>, crc32fast::Hasher, u64)>,
-    done: Vec<Measure>,
+    done: Vec<SizeAndCrc>,
 }
 
-impl Read for Members<'_> {
+impl Read for SubstreamReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while !buffer.is_empty() {
             let Some((reader, crc, size)) = &mut self.current else {
-                let Some(member) = self.waiting.split_off_first() else { break };
-                self.current = Some((self.plan.job.read(member.item), crc32fast::Hasher::new(), 0));
+                let Some(substream) = self.waiting.split_off_first() else { break };
+                self.current = Some((self.plan.job.read(substream.item), crc32fast::Hasher::new(), 0));
                 continue;
             };
             let count = reader.read(buffer)?;

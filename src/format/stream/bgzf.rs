@@ -19,7 +19,7 @@ const END_OF_FILE: [u8; 12] = [0x1b, 0, 3, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 
 /// Decoded bytes of a member. Even stored, they leave it within BSIZE's 64 KiB.
 const MEMBER_SIZE: usize = 0xff00;
-/// Members that are read at a time, for the threads to share.
+/// How many members are read at a time, for the threads to share.
 const BATCH: usize = 128;
 
 /// Whether the first member has BGZF's header, and BSIZE leads to the next one or to the end.
@@ -48,19 +48,20 @@ pub fn encode(
     };
     let mut batch = Vec::new();
     while input.take((BATCH * MEMBER_SIZE) as u64).read_to_end(&mut batch)? > 0 {
-        let pieces: Vec<&[u8]> = batch.chunks(MEMBER_SIZE).collect();
-        let work = |piece: &&[u8]| member(deflate, piece, encoding);
-        encoding.cores.map_in_order(&pieces, BATCH, work, |_, member| write(&member))?;
+        let inputs: Vec<&[u8]> = batch.chunks(MEMBER_SIZE).collect();
+        let work = |data: &&[u8]| member(deflate, data, encoding);
+        encoding.cores.map_in_order(&inputs, BATCH, work, |_, member| write(&member))?;
         batch.clear();
     }
     write(&[&HEADER[..], &END_OF_FILE].concat())
 }
 
-fn member(deflate: &Deflate, piece: &[u8], encoding: Encoding<'_>) -> Result<Vec<u8>> {
+/// Encodes `data` as one gzip member, with its BSIZE filled in.
+fn member(deflate: &Deflate, data: &[u8], encoding: Encoding<'_>) -> Result<Vec<u8>> {
     let (mut member, header) = (Vec::new(), [&HEADER[..], &[0, 0]].concat());
-    let encoding = Encoding { size: piece.len() as u64, cores: &Cores::new(1), ..encoding };
+    let encoding = Encoding { size: data.len() as u64, cores: &Cores::new(1), ..encoding };
     let mut encoder = gzip::encoder(deflate, &header, sink(&mut member), encoding)?;
-    encoder.write_all(piece)?;
+    encoder.write_all(data)?;
     encoder.finish()?;
     let size =
         u16::try_from(member.len() - 1).map_err(|_| Error::unsupported("a BGZF block is too large"))?;

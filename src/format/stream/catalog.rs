@@ -1,7 +1,10 @@
 //! The interface between a stream and the sequential format that it holds.
 //!
-//! Such a format has no directory, so one pass over the stream makes a *catalog* of its entries.
-//! A format that is only read needs no catalog of its own; see [`super::EntryLister`].
+//! Such a format has no central list of its entries, so one pass over the stream makes one: a *catalog*. A
+//! format that is only read needs no catalog of its own; see [`super::EntryLister`].
+//!
+//! The first mount calls [`Lister::scan`], [`Catalog::keep_sound`], perhaps [`Catalog::encode`] for the
+//! index, and [`Catalog::open`]. A mount from an index calls only [`Lister::parse`] and [`Catalog::open`].
 
 use super::{Scanner, Stream};
 use crate::base::error::{Error, Result};
@@ -16,7 +19,7 @@ pub trait Lister: Sync {
     fn parse(&self, encoded: Vec<u8>) -> Result<Box<dyn Catalog>>;
 
     /// Whether a compressed stream that starts with `head` is in this format though its probe fails.
-    fn claims(&self, _head: &[u8], _opening: &OpenOptions) -> bool {
+    fn claims(&self, _head: &[u8], _open_options: &OpenOptions) -> bool {
         false
     }
 }

@@ -15,6 +15,7 @@ use crate::method::Container;
 
 /// One row of [`COMPRESSORS`].
 pub struct Compressor {
+    /// What messages call it.
     pub name: &'static str,
     /// The suffixes of its files, the usual one first.
     pub suffixes: &'static [&'static str],
@@ -28,6 +29,7 @@ pub struct Compressor {
     pub methods: Container,
 }
 
+/// Every compressor that packfs reads and writes.
 pub static COMPRESSORS: &[Compressor] = &[
     Compressor {
         name: "xz",
@@ -70,6 +72,7 @@ impl Compressor {
         COMPRESSORS.iter().find(|compressor| (compressor.probe)(head))
     }
 
+    /// The usual suffix of its files, with no dot.
     pub fn suffix(&self) -> &'static str {
         self.suffixes[0]
     }
@@ -82,7 +85,7 @@ impl Compressor {
     /// Compresses a few bytes with default parameters, for a new archive.
     pub fn compress(&self, mut content: &[u8]) -> Result<Vec<u8>> {
         if self.has_blocks() {
-            return xz::small(content);
+            return xz::compress_small(content);
         }
         let mut packed = [Vec::new()];
         let encoding =

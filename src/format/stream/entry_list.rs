@@ -7,22 +7,44 @@ use crate::base::limits::{self, LISTING_SIZE};
 use crate::base::memory::try_reserve;
 use crate::format::{Data, Entry, OpenOptions, Opened, Reader};
 
-/// Makes a format of a function that reads headers from the scanner and pushes their entries.
+/// The [`Lister`] of a read-only format: a function that reads headers from the scanner and pushes their entries.
 ///
-/// An entry's [`Data::Stored`] is a range of the scanner's positions. The function skips data by
-/// moving [`Scanner::position`] forward. If it fails with damage (see [`Error::is_damage`]), the
-/// archive mounts with the entries so far, less any whose data is cut off.
+/// The function returns `Ok` at the archive's end. If it fails with damage (see [`Error::is_damage`]),
+/// the archive mounts with the entries so far, unless there are none. Any other error fails the mount.
+/// It need not check that an entry's data is all there: entries that reach beyond the stream are dropped
+/// afterwards. Its result may be kept in an index, so it must depend on nothing but the stream.
+///
+/// ```text
+/// fn list(scanner: &mut Scanner<'_>, entries: &mut EntryList) -> Result<()> {
+///     loop {
+///         let bytes = scanner.read(HEADER_SIZE)?;
+///         if bytes.len() < HEADER_SIZE as usize {
+///             return Err(Error::truncated("the archive is cut short"));
+///         }
+///         let Some(Header { path, kind, metadata, size }) = parse(&bytes)? else { return Ok(()) };
+///         let data = scanner.position..checked_sum(scanner.position, size)?;
+///         scanner.position = data.end;
+///         entries.push(&Entry { path, kind, metadata, data: Data::Stored(data) })?;
+///     }
+/// }
+/// ```
+///
+/// A symbolic link's target is its data, either stored like a file's or as [`Data::Inline`].
 pub struct EntryLister(pub fn(&mut Scanner<'_>, &mut EntryList) -> Result<()>);
 
 /// Entries in their stored order.
 #[derive(Default)]
 pub struct EntryList {
+    /// The entries, as [`record::encode`] writes them.
     records: Vec<u8>,
+    /// How many have been pushed. A list from an index leaves it at zero.
     count: u64,
 }
 
 impl EntryList {
-    /// Fails if the archive has too many entries, or they do not fit in memory.
+    /// Appends an entry. Fails if the archive has too many, or they do not fit in memory.
+    ///
+    /// Its time of creation is not kept.
     pub fn push(&mut self, entry: &Entry) -> Result<()> {
         let mut record = Vec::new();
         record::encode(entry, &mut record);

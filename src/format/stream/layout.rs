@@ -8,13 +8,16 @@ use crate::base::error::Result;
 use crate::cache::{CHUNK, Decoded};
 use crate::format::{Job, Piece};
 
+/// A run of a new stream's bytes that all come from one place.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Part {
     /// Addresses of the old stream.
     Old(Range<u64>),
     /// A range of the item with this index.
     Item(usize, Range<u64>),
+    /// Bytes that the format has made, such as a header.
     Bytes(Vec<u8>),
+    /// This many zeros.
     Zeros(u64),
 }
 
@@ -29,8 +32,11 @@ impl Part {
 
     /// Leaves the first `len` bytes, and returns the rest.
     pub fn split_off(&mut self, len: u64) -> Self {
-        let cut =
-            |range: &mut Range<u64>| range.start + len..std::mem::replace(&mut range.end, range.start + len);
+        let cut = |range: &mut Range<u64>| {
+            let rest = range.start + len..range.end;
+            range.end = rest.start;
+            rest
+        };
         match self {
             Self::Old(range) => Self::Old(cut(range)),
             Self::Item(index, range) => Self::Item(*index, cut(range)),
@@ -41,7 +47,7 @@ impl Part {
 
     fn reader<'a>(&'a self, job: &'a Job<'a>) -> Box<dyn Read + Send + 'a> {
         match self {
-            Self::Old(range) => Box::new(OldBytes {
+            Self::Old(range) => Box::new(OldRangeReader {
                 decoded: &job.old.decoded,
                 range: range.clone(),
                 buffer: io::Cursor::default(),
@@ -53,14 +59,17 @@ impl Part {
     }
 }
 
-/// No part is empty, and old ranges that adjoin are one.
+/// A new stream, or one block of it, as a list of parts. No part is empty, and old ranges that adjoin are
+/// one.
 #[derive(Clone, Debug, Default)]
 pub struct Layout {
     pub parts: Vec<Part>,
+    /// The length of all parts together.
     pub len: u64,
 }
 
 impl Layout {
+    /// Appends a part, merging it with the last if both are old and adjoin.
     pub fn push(&mut self, part: Part) {
         self.len = self.len.saturating_add(part.len());
         match (self.parts.last_mut(), part) {
@@ -70,7 +79,8 @@ impl Layout {
         }
     }
 
-    /// Adds `ranges` of an item, which are in order, keeping track of what is old.
+    /// Appends `ranges` of the item at `index`, which are in order. Its unchanged bytes become
+    /// [`Part::Old`], so that their blocks can be copied or spliced.
     pub fn push_item(&mut self, job: &Job<'_>, index: usize, ranges: &[Range<u64>]) {
         let mut offset = 0;
         for piece in &job.items[index].pieces {
@@ -122,25 +132,28 @@ pub fn read_parts<'a>(
     Chain::new(parts.into_iter().map(|part| part.reader(job)))
 }
 
-struct OldBytes<'a> {
+/// Reads a range of the old stream through the cache, a chunk at a time.
+struct OldRangeReader<'a> {
     decoded: &'a Decoded,
+    /// The addresses that are not yet in `buffer`.
     range: Range<u64>,
     buffer: io::Cursor<Vec<u8>>,
 }
 
-impl OldBytes<'_> {
+impl OldRangeReader<'_> {
+    /// Fetches the next chunk. After the last, it waits for the checksum that covers it.
     fn refill(&mut self) -> Result<()> {
-        let piece = self.range.start..self.range.end.min(self.range.start + CHUNK);
-        self.range.start = piece.end;
+        let chunk = self.range.start..self.range.end.min(self.range.start + CHUNK);
+        self.range.start = chunk.end;
         self.buffer.set_position(0);
         self.buffer.get_mut().clear();
         self.decoded.read_ahead(self.range.clone(), CHUNK);
-        self.decoded.read(piece.clone(), self.buffer.get_mut())?;
-        if self.range.is_empty() { self.decoded.verify(piece) } else { Ok(()) }
+        self.decoded.read(chunk.clone(), self.buffer.get_mut())?;
+        if self.range.is_empty() { self.decoded.verify(chunk) } else { Ok(()) }
     }
 }
 
-impl Read for OldBytes<'_> {
+impl Read for OldRangeReader<'_> {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         if self.buffer.position() == self.buffer.get_ref().len() as u64 && !self.range.is_empty() {
             self.refill()?;

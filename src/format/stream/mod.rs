@@ -1,8 +1,9 @@
 //! One stream of bytes, plain or inside a compressor, as addresses that an archive's entries point into.
 //!
-//! This module knows the compressors, and nothing of what they hold. A sequential format lists a
-//! stream through a [`Scanner`] into a [`Catalog`], and describes a new stream as a [`Layout`], which
-//! is then planned and encoded here.
+//! This module knows the compressors, and nothing of what they hold. A *sequential* format is one with a
+//! header before each file and no central list, such as tar or cpio. Its [`Lister`] reads a stream through
+//! a [`Scanner`] into a [`Catalog`]; for a read-only format, [`EntryLister`] is both. To save, a format
+//! describes the new stream as a [`Layout`], which is then planned and encoded here.
 //!
 //! A compressed stream has to be decoded once before its size is known. That *scan* also runs its
 //! checksums, takes a finer one for each chunk, and leaves all it has found in an [`index`].
@@ -15,7 +16,7 @@ pub mod index;
 mod layout;
 pub mod record;
 mod scan;
-mod whole;
+mod single_block;
 mod xz;
 mod zstd;
 
@@ -27,7 +28,7 @@ pub use compressor::{COMPRESSORS, Compressor};
 pub use entry_list::{EntryList, EntryLister};
 pub use layout::{Layout, Part};
 pub use scan::Scanner;
-pub use whole::gzip_header;
+pub use single_block::gzip_header;
 
 use super::{Job, OpenOptions, Opened, Plan};
 use crate::base::error::{Cause, Error, Result};
@@ -35,15 +36,18 @@ use crate::cache::{Blocks, Check, Decoded};
 use crate::method::InheritedMethod;
 use crate::source::Source;
 use index::IndexFile;
-use scan::Checked;
-use whole::Whole;
+use scan::CheckedBlocks;
+use single_block::SingleBlock;
 use xz::Xz;
 
 /// The decoded bytes of a file.
 pub struct Stream {
     wrapper: Wrapper,
-    blocks: Arc<Checked>,
+    /// The wrapper's blocks as the cache sees them.
+    blocks: Arc<CheckedBlocks>,
+    /// `None` for a plain file.
     pub compressor: Option<&'static Compressor>,
+    /// Reads the stream through the cache. An address is an offset in the decoded bytes.
     pub decoded: Decoded,
     /// How many bytes it decodes to, or would but for `defect`.
     pub size: u64,
@@ -58,21 +62,25 @@ enum Wrapper {
     /// In blocks that an index lists.
     Xz(Arc<Xz>),
     /// As one block.
-    Whole(Arc<Whole>),
+    SingleBlock(Arc<SingleBlock>),
 }
 
 /// What a scan has found, besides the stream's size and defect.
 pub struct Scanned {
     /// A CRC for each chunk.
     pub checks: Vec<Check>,
+    /// The entries, if the scan had a [`Lister`].
     pub catalog: Option<Box<dyn Catalog>>,
 }
 
 impl Stream {
     /// A file with no compressor around it.
     pub fn plain(source: &Source, open_options: &OpenOptions) -> Self {
-        let whole = Whole::new(source.clone(), None, Some(source.len()));
-        Self { size: source.len(), ..Self::new(Wrapper::Whole(Arc::new(whole)), None, None, open_options) }
+        let single_block = SingleBlock::new(source.clone(), None, Some(source.len()));
+        Self {
+            size: source.len(),
+            ..Self::new(Wrapper::SingleBlock(Arc::new(single_block)), None, None, open_options)
+        }
     }
 
     /// Lists and opens a sequential archive with no compressor around it. Only its headers are read.
@@ -94,7 +102,8 @@ impl Stream {
         index: Option<Arc<IndexFile>>,
         open_options: &OpenOptions,
     ) -> Result<Self> {
-        let whole = || Wrapper::Whole(Arc::new(Whole::new(source.clone(), Some(compressor), size)));
+        let single_block =
+            || Wrapper::SingleBlock(Arc::new(SingleBlock::new(source.clone(), Some(compressor), size)));
         let (wrapper, defect) = match compressor.has_blocks().then(|| Xz::read(source)) {
             Some(Ok(xz)) => (Wrapper::Xz(Arc::new(xz)), None),
             Some(Err(error)) if !error.is_damage() => return Err(error),
@@ -102,13 +111,14 @@ impl Stream {
                 Ok(xz) => (Wrapper::Xz(Arc::new(xz)), Some(error)),
                 Err(error) if error.errno() == libc::ENOMEM => return Err(error),
                 // One whose blocks cannot all be found is decoded from the front, as far as that goes.
-                Err(_) => (whole(), None),
+                Err(_) => (single_block(), None),
             },
-            None => (whole(), None),
+            None => (single_block(), None),
         };
         Ok(Self { defect, ..Self::new(wrapper, Some(compressor), index, open_options) })
     }
 
+    /// Attaches the wrapper's blocks to the cache. The size is left at zero.
     fn new(
         wrapper: Wrapper,
         compressor: Option<&'static Compressor>,
@@ -117,9 +127,9 @@ impl Stream {
     ) -> Self {
         let blocks: Arc<dyn Blocks> = match &wrapper {
             Wrapper::Xz(xz) => xz.clone(),
-            Wrapper::Whole(whole) => whole.clone(),
+            Wrapper::SingleBlock(single_block) => single_block.clone(),
         };
-        let blocks = Arc::new(Checked::new(blocks, index));
+        let blocks = Arc::new(CheckedBlocks::new(blocks, index));
         let decoded = open_options.cache.attach(blocks.clone());
         Self { wrapper, blocks, compressor, decoded, size: 0, defect: None, obstacle: None }
     }
@@ -139,15 +149,20 @@ impl Stream {
         }
         let mut scanner = Scanner::decoding(&self.decoded, source, &open_options.progress);
         open_options.progress.begin("scanning", source.len());
-        let (mut catalog, content_defect) =
-            lister.map(|lister| lister.scan(&mut scanner)).transpose()?.unzip();
+        let (mut catalog, content_defect) = match lister {
+            Some(lister) => {
+                let (catalog, defect) = lister.scan(&mut scanner)?;
+                (Some(catalog), defect)
+            }
+            None => (None, None),
+        };
         let checks = scanner.finish()?;
         self.size = checks.last().map_or(0, |check| check.range.end);
         let framing_defect = match &self.wrapper {
-            Wrapper::Whole(whole) => whole.check_trailer(&self.decoded).err(),
+            Wrapper::SingleBlock(single_block) => single_block.check_trailer(&self.decoded).err(),
             Wrapper::Xz(_) => self.defect.take(),
         };
-        self.defect = match (self.decoded.first_damage(), content_defect.flatten()) {
+        self.defect = match (self.decoded.first_damage(), content_defect) {
             // Nonsense before the cut shows that the decoder went astray, and that the end is no mere cut.
             (Some((_, cut)), Some(nonsense))
                 if cut.cause == Cause::Truncated && nonsense.cause != Cause::Truncated =>
@@ -169,7 +184,7 @@ impl Stream {
     pub fn trailer(&self) -> Result<Range<u64>> {
         match &self.wrapper {
             Wrapper::Xz(xz) => Ok(xz.trailer()),
-            Wrapper::Whole(whole) => whole.trailer(&self.decoded),
+            Wrapper::SingleBlock(single_block) => single_block.trailer(&self.decoded),
         }
     }
 
@@ -177,10 +192,11 @@ impl Stream {
     pub fn dominant_method(&self) -> Option<InheritedMethod> {
         match &self.wrapper {
             Wrapper::Xz(xz) => xz.dominant_method(),
-            Wrapper::Whole(whole) => whole.inherited_method(self.size),
+            Wrapper::SingleBlock(single_block) => single_block.inherited_method(self.size),
         }
     }
 
+    /// Why an archive in this stream cannot be saved, if it cannot.
     pub fn read_only_reason(&self) -> Option<String> {
         match &self.defect {
             Some(defect) if defect.cause == Cause::Truncated => {
@@ -195,7 +211,9 @@ impl Stream {
     pub fn plan<'a>(&'a self, job: &'a Job<'a>, layout: Layout) -> Result<Box<dyn Plan + 'a>> {
         Ok(match &self.wrapper {
             Wrapper::Xz(xz) => Box::new(xz::XzPlan::new(xz, job, &layout)?),
-            Wrapper::Whole(whole) => Box::new(whole::WholePlan::new(whole, self.size, job, layout)?),
+            Wrapper::SingleBlock(single_block) => {
+                Box::new(single_block::SingleBlockPlan::new(single_block, self.size, job, layout)?)
+            }
         })
     }
 }

@@ -24,23 +24,28 @@ pub fn encode(entry: &Entry, out: &mut Vec<u8>) {
     }
     for time in [metadata.modified, metadata.accessed] {
         out.put_u8(time.is_some().into());
-        time.iter()
-            .for_each(|time| _ = out.put_varint(time.seconds() as u64).put_varint(time.nanos().into()));
+        if let Some(time) = time {
+            out.put_varint(time.seconds() as u64).put_varint(time.nanos().into());
+        }
     }
     out.put_varint(metadata.xattrs.len() as u64);
-    metadata.xattrs.iter().for_each(|(name, value)| _ = out.put_counted(name).put_counted(value));
+    for (name, value) in &metadata.xattrs {
+        out.put_counted(name).put_counted(value);
+    }
     match data {
         Data::Stored(range) => out.put_u8(0).put_varint(range.start).put_varint(range.end - range.start),
         Data::Inline(bytes) => out.put_u8(1).put_counted(bytes),
         Data::Sparse { size, spans } => {
-            let out = out.put_u8(2).put_varint(*size).put_varint(spans.len() as u64);
-            spans.iter().fold(out, |out, span| {
-                out.put_varint(span.offset).put_varint(span.address).put_varint(span.len)
-            })
+            out.put_u8(2).put_varint(*size).put_varint(spans.len() as u64);
+            for span in spans {
+                out.put_varint(span.offset).put_varint(span.address).put_varint(span.len);
+            }
+            out
         }
     };
 }
 
+/// Takes one entry that [`encode`] wrote.
 pub fn decode(bytes: &mut Bytes<'_>) -> Result<Entry> {
     let size = |bytes: &mut Bytes<'_>| checked_sum(bytes.varint()?, 0);
     let range =
@@ -60,9 +65,10 @@ pub fn decode(bytes: &mut Bytes<'_>) -> Result<Entry> {
         bytes.varint().map(|number| number.checked_sub(1).map(|number| number as u32))
     };
     let time = |bytes: &mut Bytes<'_>| -> Result<_> {
-        (bytes.u8()? != 0)
-            .then(|| Ok(Timestamp::new(bytes.varint()? as i64, bytes.varint()? as u32)))
-            .transpose()
+        if bytes.u8()? == 0 {
+            return Ok(None);
+        }
+        Ok(Some(Timestamp::new(bytes.varint()? as i64, bytes.varint()? as u32)))
     };
     let metadata = Metadata {
         mode: number(bytes)?,

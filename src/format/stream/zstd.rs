@@ -14,8 +14,9 @@ use crate::codec::{Encoding, sink};
 use crate::format::Output;
 use crate::source::Source;
 
+/// The `Magic_Number` of a frame with data (3.1.1).
 const FRAME_MAGIC: u32 = 0xfd2f_b528;
-/// 3.1.2. The low four bits are free.
+/// The `Magic_Number` of a skippable frame (3.1.2). The low four bits are free.
 const SKIPPABLE_MAGIC: u32 = 0x184d_2a50;
 /// From "Zstandard Seekable Format": the seek table's frame, and its last four bytes.
 const SEEK_TABLE_MAGIC: u32 = SKIPPABLE_MAGIC | 0xe;
@@ -24,20 +25,23 @@ const MAX_SEEKABLE_FRAME_SIZE: u64 = 1 << 30;
 
 /// Decoded bytes of a frame, where there are many and no seek table tells their size.
 const FRAME_SIZE: u64 = 16 << 20;
-/// Frames grow rather than number more, as the seek table is held in memory.
+/// The most frames in a seekable file. They grow rather than number more, as the seek table is held in
+/// memory.
 const MAX_FRAMES: u64 = 1 << 22;
 
 /// What a frame's header says (3.1.1.1), as far as a new frame follows it.
 #[derive(Clone, Copy)]
 struct FrameHeader {
+    /// The header's size, with the magic.
     len: u64,
-    /// Rounded down. `None` for a single segment, whose window is just its content.
+    /// The logarithm of `Window_Size`, rounded down. `None` for a single segment, whose window is just its
+    /// content.
     window_log: Option<u8>,
     has_checksum: bool,
 }
 
 impl FrameHeader {
-    /// `bytes` follow the magic.
+    /// Parses `bytes`, which follow the magic.
     fn parse(bytes: &mut Bytes<'_>) -> Result<Self> {
         let descriptor = bytes.u8()?;
         let is_single_segment = descriptor & 0x20 != 0;
@@ -67,8 +71,9 @@ impl FrameHeader {
 /// The frames of an old file.
 #[derive(Default)]
 pub struct Framing {
-    /// Of the first frame with data.
+    /// The header of the first frame with data.
     first: Option<FrameHeader>,
+    /// Whether more than one frame has data.
     has_many: bool,
     /// The largest frame in the seek table, if there is one.
     seekable_frame_size: Option<u64>,
@@ -103,6 +108,8 @@ impl Framing {
         Ok(framing)
     }
 
+    /// Notes a skippable frame: as the seek table, as one to keep, or not at all if a save would make it
+    /// wrong.
     fn add_skippable(&mut self, source: &Source, magic: u32, frame: Range<u64>) -> Result<()> {
         // pzstd puts each frame's packed size before it.
         let is_size_hint = magic == SKIPPABLE_MAGIC && frame.end - frame.start == 12;
@@ -116,7 +123,8 @@ impl Framing {
         Ok(())
     }
 
-    /// Encodes the `encoding.size` bytes of `input`. `follows_window` leaves the level no say in that.
+    /// Encodes the `encoding.size` bytes of `input` in frames like the old ones. With `follows_window` they
+    /// keep the old window size, whatever the level.
     pub fn encode(
         &self,
         level: u8,
@@ -133,7 +141,7 @@ impl Framing {
             None if self.has_many => FRAME_SIZE,
             None => u64::MAX,
         };
-        let window_log = self.first.and_then(|first| first.window_log).filter(|_| follows_window);
+        let window_log = if follows_window { self.first.and_then(|first| first.window_log) } else { None };
         let checksum = self.first.is_none_or(|first| first.has_checksum);
         let mut table = SeekTable::default();
         for frame in &self.leading {
@@ -177,7 +185,7 @@ impl SeekTable {
         self.0.push([packed, decoded]);
     }
 
-    /// It has no checksums, which are optional.
+    /// The table as a skippable frame. It has no checksums, which are optional.
     fn into_frame(self) -> Result<Vec<u8>> {
         let narrow =
             |size: u64| u32::try_from(size).map_err(|_| Error::unsupported("a seek table overflows"));

@@ -5,8 +5,8 @@ mod read;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::coders::Coders;
-use super::wire::{id, put_digests, put_number};
+use super::coders::FolderCoders;
+use super::primitives::{id, put_digests, put_number};
 use crate::base::bytes::{Put, checked_sum};
 use crate::base::error::Result;
 use crate::cache::{Blocks, Check};
@@ -14,68 +14,82 @@ use crate::codec::Coder;
 use crate::graph::{Block, Digest, Graph};
 use crate::source::Source;
 
-/// Flat lists with an index into each, as a 7z that is not solid has a block for every file.
+/// The packed streams, folders and substreams of an archive.
+///
+/// They are flat lists that each folder has indexes into, as a 7z that is not solid has a folder for every
+/// file.
 #[derive(Default)]
-pub struct Streams {
+pub struct StreamsInfo {
     /// Where the first packed stream is, counted from the end of the signature header.
     pub pack_position: u64,
-    pub packs: Vec<Part>,
+    /// The packed streams. Their ranges count from the end of the signature header.
+    pub packs: Vec<StreamRange>,
     pub folders: Vec<Folder>,
-    /// The files that have data. Their ranges are addresses.
-    pub files: Vec<Part>,
+    /// The substreams, one for each file that has data. Their ranges are addresses.
+    pub files: Vec<StreamRange>,
     /// Whether the files in each folder are counted. 7-Zip leaves that out if each has one; packfs
     /// writes it even then if nothing else would tell the next save that the archive is solid.
     pub has_counts: bool,
-    /// Of each folder's coders, in the stored order.
+    /// The sizes of the out streams of each folder's coders, in the stored order.
     unpack_sizes: Vec<u64>,
 }
 
-/// One of several ranges that follow each other.
+/// The place and CRC of a packed stream, an unpacked stream or a substream.
 #[derive(Clone, Debug)]
-pub struct Part {
+pub struct StreamRange {
     pub range: Range<u64>,
     pub crc: Option<u32>,
 }
 
+/// One block: its coders, and where its streams are in the lists of [`StreamsInfo`].
 pub struct Folder {
-    pub coders: Arc<Coders>,
-    pub whole: Part,
+    pub coders: Arc<FolderCoders>,
+    /// Its unpacked stream, as addresses.
+    pub unpacked: StreamRange,
+    /// The index of its first packed stream.
     packs: u32,
+    /// The index of its first unpack size.
     unpack_sizes: u32,
     files: Range<u32>,
 }
 
-/// A size with its checksum: a [`Part`] that has no place yet.
-pub type Measure = (u64, Option<u32>);
+/// A size with its checksum: a [`StreamRange`] that has no place yet.
+pub type SizeAndCrc = (u64, Option<u32>);
 
-impl Part {
+impl StreamRange {
     pub fn len(&self) -> u64 {
         self.range.end - self.range.start
     }
 
-    pub fn measure(&self) -> Measure {
+    pub fn size_and_crc(&self) -> SizeAndCrc {
         (self.len(), self.crc)
     }
 }
 
-fn append(parts: &mut Vec<Part>, start: u64, measures: impl IntoIterator<Item = Measure>) -> Result<()> {
+/// Adds ranges of these sizes, laid end to end from `start`.
+fn append(
+    ranges: &mut Vec<StreamRange>,
+    start: u64,
+    sizes_and_crcs: impl IntoIterator<Item = SizeAndCrc>,
+) -> Result<()> {
     let mut end = start;
-    for (len, crc) in measures {
+    for (len, crc) in sizes_and_crcs {
         let range = end..checked_sum(end, len)?;
         end = range.end;
-        parts.push(Part { range, crc });
+        ranges.push(StreamRange { range, crc });
     }
     Ok(())
 }
 
 impl Folder {
+    /// The indexes of its substreams in [`StreamsInfo::files`].
     pub fn files(&self) -> Range<usize> {
         self.files.start as usize..self.files.end as usize
     }
 }
 
-impl Streams {
-    pub fn packs_of(&self, folder: &Folder) -> &[Part] {
+impl StreamsInfo {
+    pub fn packs_of(&self, folder: &Folder) -> &[StreamRange] {
         &self.packs[folder.packs as usize..][..folder.coders.packed_streams]
     }
 
@@ -91,14 +105,15 @@ impl Streams {
     /// Adds a folder behind the others. `unpack_sizes` are in the stored order.
     pub fn push(
         &mut self,
-        coders: Arc<Coders>,
-        packs: &[Measure],
+        coders: Arc<FolderCoders>,
+        packs: &[SizeAndCrc],
         unpack_sizes: &[u64],
         crc: Option<u32>,
-        files: &[Measure],
+        files: &[SizeAndCrc],
     ) -> Result<()> {
-        let address = self.folders.last().map_or(0, |last| last.whole.range.end);
-        let whole = Part { range: address..checked_sum(address, unpack_sizes[coders.main_size])?, crc };
+        let address = self.folders.last().map_or(0, |last| last.unpacked.range.end);
+        let unpacked =
+            StreamRange { range: address..checked_sum(address, unpack_sizes[coders.main_size])?, crc };
         let (first_pack, first_file) = (self.packs.len() as u32, self.files.len() as u32);
         let pack_end = self.packs.last().map_or(self.pack_position, |last| last.range.end);
         append(&mut self.packs, pack_end, packs.iter().copied())?;
@@ -106,7 +121,7 @@ impl Streams {
         let files = first_file..self.files.len() as u32;
         self.folders.push(Folder {
             coders,
-            whole,
+            unpacked,
             packs: first_pack,
             unpack_sizes: self.unpack_sizes.len() as u32,
             files,
@@ -116,7 +131,7 @@ impl Streams {
     }
 
     /// Whether any block has several files.
-    pub fn has_shared_block(&self) -> bool {
+    pub fn has_solid_block(&self) -> bool {
         self.folders.iter().any(|folder| folder.files.len() > 1)
     }
 
@@ -128,53 +143,77 @@ impl Streams {
         self.has_counts || filtered.max(self.folders.len() - filtered) < 2
     }
 
-    /// An encoded header has no `SubStreamsInfo`.
+    /// Appends the record. `with_files` adds `SubStreamsInfo`, which an encoded header does not have.
     pub fn write(&self, out: &mut Vec<u8>, with_files: bool) {
-        let put_all =
-            |out: &mut Vec<u8>, numbers: &[u64]| numbers.iter().for_each(|number| put_number(out, *number));
-        put_all(out, &[id::PACK_INFO, self.pack_position, self.packs.len() as u64, id::SIZE]);
-        self.packs.iter().for_each(|pack| put_number(out, pack.len()));
-        put_digests(out, &self.packs.iter().map(|pack| pack.crc).collect::<Vec<_>>());
-
-        put_all(out, &[id::END, id::UNPACK_INFO, id::FOLDER, self.folders.len() as u64, 0]);
-        self.folders.iter().for_each(|folder| _ = out.put(&folder.coders.record));
-        put_number(out, id::UNPACK_SIZES);
-        put_all(out, &self.unpack_sizes);
-        put_digests(out, &self.folders.iter().map(|folder| folder.whole.crc).collect::<Vec<_>>());
-        put_number(out, id::END);
-
+        self.write_pack_info(out);
+        self.write_coders_info(out);
         if with_files {
-            put_number(out, id::SUBSTREAMS);
-            let has_sizes = self.folders.iter().any(|folder| folder.files.len() != 1);
-            if self.has_counts || has_sizes {
-                put_number(out, id::STREAM_COUNTS);
-                self.folders.iter().for_each(|folder| put_number(out, folder.files.len() as u64));
-            }
-            if has_sizes {
-                put_number(out, id::SIZE);
-                let all_but_last = |folder: &Folder| {
-                    self.files[folder.files()].split_last().map_or(&[][..], |(_, others)| others)
-                };
-                self.folders.iter().flat_map(all_but_last).for_each(|file| put_number(out, file.len()));
-            }
-            let listed =
-                self.folders.iter().filter(|folder| folder.files.len() != 1 || folder.whole.crc.is_none());
-            put_digests(
-                out,
-                &listed
-                    .flat_map(|folder| &self.files[folder.files()])
-                    .map(|file| file.crc)
-                    .collect::<Vec<_>>(),
-            );
-            put_number(out, id::END);
+            self.write_substreams_info(out);
         }
+        put_number(out, id::END);
+    }
+
+    fn write_pack_info(&self, out: &mut Vec<u8>) {
+        put_numbers(out, &[id::PACK_INFO, self.pack_position, self.packs.len() as u64, id::SIZE]);
+        for pack in &self.packs {
+            put_number(out, pack.len());
+        }
+        put_digests(out, &self.packs.iter().map(|pack| pack.crc).collect::<Vec<_>>());
+        put_number(out, id::END);
+    }
+
+    fn write_coders_info(&self, out: &mut Vec<u8>) {
+        // The zero is `External`: the folders follow right here.
+        put_numbers(out, &[id::UNPACK_INFO, id::FOLDER, self.folders.len() as u64, 0]);
+        for folder in &self.folders {
+            out.put(&folder.coders.record);
+        }
+        put_number(out, id::CODERS_UNPACK_SIZE);
+        put_numbers(out, &self.unpack_sizes);
+        put_digests(out, &self.folders.iter().map(|folder| folder.unpacked.crc).collect::<Vec<_>>());
+        put_number(out, id::END);
+    }
+
+    fn write_substreams_info(&self, out: &mut Vec<u8>) {
+        put_number(out, id::SUBSTREAMS_INFO);
+        let has_sizes = self.folders.iter().any(|folder| folder.files.len() != 1);
+        if self.has_counts || has_sizes {
+            put_number(out, id::NUM_UNPACK_STREAM);
+            for folder in &self.folders {
+                put_number(out, folder.files.len() as u64);
+            }
+        }
+        if has_sizes {
+            put_number(out, id::SIZE);
+            for folder in &self.folders {
+                // The last file has what the others leave.
+                let Some((_, all_but_last)) = self.files[folder.files()].split_last() else { continue };
+                for file in all_but_last {
+                    put_number(out, file.len());
+                }
+            }
+        }
+        let mut crcs = Vec::new();
+        for folder in &self.folders {
+            // A lone file's CRC is not repeated if its folder has one.
+            if folder.files.len() != 1 || folder.unpacked.crc.is_none() {
+                crcs.extend(self.files[folder.files()].iter().map(|file| file.crc));
+            }
+        }
+        put_digests(out, &crcs);
         put_number(out, id::END);
     }
 }
 
-/// Streams with the archive that they are in.
-pub struct Located {
-    pub streams: Streams,
+fn put_numbers(out: &mut Vec<u8>, numbers: &[u64]) {
+    for number in numbers {
+        put_number(out, *number);
+    }
+}
+
+/// A [`StreamsInfo`] with the file that it describes, which together give the cache its blocks.
+pub struct LocatedStreams {
+    pub streams: StreamsInfo,
     pub source: Source,
     /// Where the signature header ends.
     pub base: u64,
@@ -182,7 +221,7 @@ pub struct Located {
     pub literal_escapes: bool,
 }
 
-impl Located {
+impl LocatedStreams {
     /// `graph` with its ciphers keyed as this archive's are.
     pub fn keyed(&self, graph: Graph) -> Graph {
         graph.with_coders(|coder| {
@@ -192,33 +231,31 @@ impl Located {
         })
     }
 
-    pub fn packed_range(&self, part: &Part) -> Range<u64> {
-        self.base + part.range.start..self.base + part.range.end
+    /// Where a packed stream is in the file.
+    pub fn packed_range(&self, pack: &StreamRange) -> Range<u64> {
+        self.base + pack.range.start..self.base + pack.range.end
     }
 }
 
-impl Blocks for Located {
+impl Blocks for LocatedStreams {
     fn count(&self) -> usize {
         self.streams.folders.len()
     }
 
     fn range(&self, block: usize) -> Range<u64> {
-        self.streams.folders[block].whole.range.clone()
+        self.streams.folders[block].unpacked.range.clone()
     }
 
     fn block(&self, block: usize) -> Result<Block> {
         let folder = &self.streams.folders[block];
         let files = &self.streams.files[folder.files()];
+        let needs_folder_crc = files.iter().any(|file| file.crc.is_none());
         Ok(Block {
             graph: self.keyed(folder.coders.graph.clone()?),
             source: self.source.clone(),
             packed: self.streams.packs_of(folder).iter().map(|pack| self.packed_range(pack)).collect(),
             sizes: self.streams.unpack_sizes_of(folder).iter().rev().copied().collect(),
-            digest: folder
-                .whole
-                .crc
-                .filter(|_| files.iter().any(|file| file.crc.is_none()))
-                .map(Digest::Crc32),
+            digest: if needs_folder_crc { folder.unpacked.crc.map(Digest::Crc32) } else { None },
         })
     }
 

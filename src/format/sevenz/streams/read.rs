@@ -5,40 +5,43 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::{Folder, Part, Streams};
+use super::{Folder, StreamRange, StreamsInfo};
 use crate::base::bytes::{Bytes, checked_sum};
 use crate::base::error::Result;
 use crate::base::limits::check_entries;
 use crate::base::memory::{check_available, try_reserve};
-use crate::format::sevenz::coders::Coders;
-use crate::format::sevenz::wire::{Bits, accept, count, expect, expect_inline, id, malformed, number};
+use crate::format::sevenz::coders::FolderCoders;
+use crate::format::sevenz::primitives::{
+    BitVector, accept, count, expect, expect_inline, id, malformed, number,
+};
 
 /// How many different coder records are remembered for sharing. Encrypted blocks all differ.
 const MAX_SHARED_RECORDS: usize = 1024;
 
-/// Free memory is looked at each time that parsed coders may have taken this much.
+/// How much memory parsed coders may take between two checks of free memory.
 const CODER_MEMORY_STEP: u64 = 4 << 20;
 
-impl Streams {
+impl StreamsInfo {
+    /// Parses the record, whose three parts are all optional.
     pub fn read(bytes: &mut Bytes<'_>) -> Result<Self> {
         let mut streams = Self::default();
         if accept(bytes, id::PACK_INFO) {
-            streams.read_packs(bytes)?;
+            streams.read_pack_info(bytes)?;
         }
         if accept(bytes, id::UNPACK_INFO) {
-            streams.read_folders(bytes)?;
+            streams.read_coders_info(bytes)?;
         }
-        if accept(bytes, id::SUBSTREAMS) {
-            streams.read_files(bytes)?;
+        if accept(bytes, id::SUBSTREAMS_INFO) {
+            streams.read_substreams_info(bytes)?;
         } else {
-            streams.read_files(&mut Bytes(&[id::END as u8]))?;
+            streams.read_substreams_info(&mut Bytes(&[id::END as u8]))?;
         }
         expect(bytes, id::END)?;
         Ok(streams)
     }
 
-    /// `PackInfo`.
-    fn read_packs(&mut self, bytes: &mut Bytes<'_>) -> Result<()> {
+    /// Reads `PackInfo`: the sizes and CRCs of the packed streams.
+    fn read_pack_info(&mut self, bytes: &mut Bytes<'_>) -> Result<()> {
         self.pack_position = checked_sum(number(bytes)?, 0)?;
         let total = count(bytes, bytes.len())?;
         if accept(bytes, id::SIZE) {
@@ -46,7 +49,7 @@ impl Streams {
             let mut start = self.pack_position;
             for _ in 0..total {
                 let end = checked_sum(start, number(bytes)?)?;
-                self.packs.push(Part { range: start..end, crc: None });
+                self.packs.push(StreamRange { range: start..end, crc: None });
                 start = end;
             }
         }
@@ -54,13 +57,13 @@ impl Streams {
         expect(bytes, id::END)
     }
 
-    /// `CodersInfo`.
-    fn read_folders(&mut self, bytes: &mut Bytes<'_>) -> Result<()> {
+    /// Reads `CodersInfo`: the folders, with their unpack sizes and CRCs.
+    fn read_coders_info(&mut self, bytes: &mut Bytes<'_>) -> Result<()> {
         expect(bytes, id::FOLDER)?;
         let total = count(bytes, bytes.len())?;
         expect_inline(bytes)?;
         try_reserve("the 7z's table of blocks", &mut self.folders, total)?;
-        let mut records = Records::default();
+        let mut records = FolderCodersCache::default();
         let (mut packs, mut unpack_sizes) = (0, 0);
         for _ in 0..total {
             let coders = records.read(bytes)?;
@@ -72,17 +75,17 @@ impl Streams {
             } else if unpack_sizes > bytes.len() {
                 return Err(malformed("it counts more than it holds"));
             }
-            let whole = Part { range: 0..0, crc: None };
+            let unpacked = StreamRange { range: 0..0, crc: None };
             self.folders.push(Folder {
                 coders,
-                whole,
+                unpacked,
                 packs: first_pack,
                 unpack_sizes: first_size,
                 files: 0..0,
             });
         }
 
-        expect(bytes, id::UNPACK_SIZES)?;
+        expect(bytes, id::CODERS_UNPACK_SIZE)?;
         try_reserve("the 7z's table of block sizes", &mut self.unpack_sizes, unpack_sizes)?;
         for _ in 0..unpack_sizes {
             self.unpack_sizes.push(number(bytes)?);
@@ -90,16 +93,16 @@ impl Streams {
         let mut address = 0;
         for folder in &mut self.folders {
             let size = self.unpack_sizes[folder.unpack_sizes as usize + folder.coders.main_size];
-            folder.whole.range = address..checked_sum(address, size)?;
-            address = folder.whole.range.end;
+            folder.unpacked.range = address..checked_sum(address, size)?;
+            address = folder.unpacked.range.end;
         }
-        read_digests(bytes, total, self.folders.iter_mut().map(|folder| &mut folder.whole))?;
+        read_digests(bytes, total, self.folders.iter_mut().map(|folder| &mut folder.unpacked))?;
         expect(bytes, id::END)
     }
 
-    /// `SubStreamsInfo`.
-    fn read_files(&mut self, bytes: &mut Bytes<'_>) -> Result<()> {
-        self.has_counts = accept(bytes, id::STREAM_COUNTS);
+    /// Reads `SubStreamsInfo`: how each folder is divided into files.
+    fn read_substreams_info(&mut self, bytes: &mut Bytes<'_>) -> Result<()> {
+        self.has_counts = accept(bytes, id::NUM_UNPACK_STREAM);
         let mut total = 0;
         for folder in &mut self.folders {
             let first = total;
@@ -118,18 +121,18 @@ impl Streams {
             if folder.files.len() > 1 && !has_sizes {
                 return Err(malformed("file sizes are missing"));
             }
-            let mut rest = folder.whole.range.clone();
+            let mut rest = folder.unpacked.range.clone();
             for _ in 1..folder.files.len() {
                 let size = number(bytes)?;
                 if size > rest.end - rest.start {
                     return Err(malformed("files are larger than their block"));
                 }
-                self.files.push(Part { range: rest.start..rest.start + size, crc: None });
+                self.files.push(StreamRange { range: rest.start..rest.start + size, crc: None });
                 rest.start += size;
             }
             // The last file has what the others leave. If it is alone, the block's checksum is its own.
-            let crc = if folder.files.len() == 1 { folder.whole.crc } else { None };
-            self.files.push(Part { range: rest, crc });
+            let crc = if folder.files.len() == 1 { folder.unpacked.crc } else { None };
+            self.files.push(StreamRange { range: rest, crc });
         }
         let unchecked = self.files.iter().filter(|file| file.crc.is_none()).count();
         read_digests(bytes, unchecked, self.files.iter_mut().filter(|file| file.crc.is_none()))?;
@@ -137,19 +140,19 @@ impl Streams {
     }
 }
 
-/// Reads the `Digests` of `count` parts into them, if any come next.
+/// Reads the `Digests` of `count` streams into them, if any come next.
 fn read_digests<'a>(
     bytes: &mut Bytes<'_>,
     count: usize,
-    parts: impl Iterator<Item = &'a mut Part>,
+    streams: impl Iterator<Item = &'a mut StreamRange>,
 ) -> Result<()> {
     if !accept(bytes, id::CRC) {
         return Ok(());
     }
-    let defined = Bits::read_defined(bytes, count)?;
-    for (index, part) in parts.enumerate() {
+    let defined = BitVector::read_defined(bytes, count)?;
+    for (index, stream) in streams.enumerate() {
         if defined.get(index) {
-            part.crc = Some(bytes.u32()?);
+            stream.crc = Some(bytes.u32()?);
         }
     }
     Ok(())
@@ -157,16 +160,16 @@ fn read_digests<'a>(
 
 /// Reads `Folder` records, so that the thousands of blocks that have the same coders share one copy.
 #[derive(Default)]
-struct Records<'a> {
-    shared: HashMap<&'a [u8], Arc<Coders>>,
+struct FolderCodersCache<'a> {
+    shared: HashMap<&'a [u8], Arc<FolderCoders>>,
     /// At most this much has been allocated since free memory was looked at.
     allocated: u64,
 }
 
-impl<'a> Records<'a> {
-    fn read(&mut self, bytes: &mut Bytes<'a>) -> Result<Arc<Coders>> {
+impl<'a> FolderCodersCache<'a> {
+    fn read(&mut self, bytes: &mut Bytes<'a>) -> Result<Arc<FolderCoders>> {
         let start = bytes.0;
-        let coders = Coders::read(bytes)?;
+        let coders = FolderCoders::read(bytes)?;
         let record = &start[..start.len() - bytes.len()];
         if let Some(known) = self.shared.get(record) {
             return Ok(known.clone());

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use sha2::{Digest, Sha256};
 
-use super::label::Label;
+use super::header::IndexHeader;
 use super::mounts::Mounts;
 use crate::base::disk::Dir;
 use crate::base::error::{Error, Result};
@@ -22,11 +22,12 @@ use crate::source::Source;
 const INDEX: &str = ".index";
 const DRAFT: &str = ".draft";
 
-/// Of all indexes together.
-pub(super) const ROOM: u64 = 512 << 20;
+/// The most bytes that all indexes may take together.
+pub(super) const MAX_TOTAL_SIZE: u64 = 512 << 20;
 /// How long an unused index stays if its archive is out of reach.
 const MAX_UNCHECKED_AGE: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
+/// The name of an archive's index or draft before its suffix: a hash of the archive's path.
 fn stem(archive: &Path) -> String {
     hex(&Sha256::digest(archive.as_os_str().as_bytes())[..16])
 }
@@ -56,15 +57,15 @@ pub fn finish_save(directory: &Dir, archive: &Path, saved: Option<&Source>) {
 /// Gives the draft the change time that the archive has from being renamed.
 fn adopt_draft(directory: &Dir, archive: &Path, saved: &Source) -> Result<()> {
     let draft = directory.open_to_write(draft_name(archive))?;
-    let mut label = Label::read(draft.file())?;
+    let mut header = IndexHeader::read(draft.file())?;
     let file = saved.only_file().ok_or_else(|| Error::os(libc::EINVAL))?;
-    let mut expected = label.stamp;
-    label.stamp = label.stamp.retaken(&file.metadata()?);
-    expected.changed = label.stamp.changed;
-    if label.stamp != expected {
+    let mut expected = header.stamp;
+    header.stamp = header.stamp.refreshed(&file.metadata()?);
+    expected.changed = header.stamp.changed;
+    if header.stamp != expected {
         return Err(Error::damaged("it has changed since it was read back"));
     }
-    draft.write_at(&label.to_bytes(), 0)?;
+    draft.write_at(&header.to_bytes(), 0)?;
     directory.rename(draft_name(archive), index_name(archive))
 }
 
@@ -75,9 +76,9 @@ pub fn prune(directory: &Dir, mounted: &Path) {
     let mounts = std::cell::LazyCell::new(Mounts::read);
     for name in list(directory).unwrap_or_default() {
         let Ok(index) = directory.open_to_read(&name) else { continue };
-        let is_obsolete = match Label::read(&index) {
-            Ok(label) if mounts.is_safe(&label.path, mounted) => match label.path.symlink_metadata() {
-                Ok(archive) => label.stamp.retaken(&archive) != label.stamp,
+        let is_obsolete = match IndexHeader::read(&index) {
+            Ok(header) if mounts.is_safe(&header.path, mounted) => match header.path.symlink_metadata() {
+                Ok(archive) => header.stamp.refreshed(&archive) != header.stamp,
                 Err(error) => matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory),
             },
             Ok(_) => {
@@ -93,6 +94,7 @@ pub fn prune(directory: &Dir, mounted: &Path) {
     }
 }
 
+/// Deletes an index or draft. A failure is only logged.
 pub(super) fn remove(directory: &Dir, name: &impl AsRef<OsStr>) {
     match directory.remove(name) {
         Err(error) if error.errno() != libc::ENOENT => log::warn!("an old index cannot be removed: {error}"),
@@ -111,7 +113,7 @@ fn list(directory: &Dir) -> Result<Vec<OsString>> {
 
 /// Removes the least recently used indexes until `needed` more bytes fit.
 pub(super) fn make_room(directory: &Dir, needed: u64) -> Result<()> {
-    let mut room = ROOM.checked_sub(needed).ok_or_else(|| Error::os(libc::EFBIG))?;
+    let mut room = MAX_TOTAL_SIZE.checked_sub(needed).ok_or_else(|| Error::os(libc::EFBIG))?;
     let mut indexes: Vec<_> =
         list(directory)?.into_iter().filter_map(|name| Some((directory.stat(&name).ok()??, name))).collect();
     indexes.sort_by_key(|(file, _)| std::cmp::Reverse((file.st_mtime, file.st_mtime_nsec)));
@@ -133,7 +135,7 @@ mod tests {
         let temp = tempfile::tempdir().unwrap();
         for (name, time) in [("new.index", 3), ("old.index", 1), ("middle.index", 2), ("other", 0)] {
             let file = std::fs::File::create(temp.path().join(name)).unwrap();
-            file.set_len(ROOM / 3).unwrap();
+            file.set_len(MAX_TOTAL_SIZE / 3).unwrap();
             file.set_modified(std::time::UNIX_EPOCH + std::time::Duration::from_secs(time)).unwrap();
         }
         make_room(&Dir::open(temp.path(), &Default::default()).unwrap(), 1000).unwrap();

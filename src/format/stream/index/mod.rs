@@ -1,11 +1,11 @@
 //! Keeps what a scan found, so that the next mount needs none.
 //!
 //! An index is only ever a shortcut: one that is missing, stale or damaged is passed over and
-//! written anew. Its file is a [`Label`], the scan's results, and a CRC of those. Should data fail
+//! written anew. Its file is an [`IndexHeader`], the scan's results, and a CRC of those. Should data fail
 //! to match it even so, it is removed, and the next mount tells a stale index from a damaged archive.
 
 mod directory;
-mod label;
+mod header;
 mod mounts;
 
 use std::os::unix::fs::FileExt;
@@ -22,28 +22,30 @@ use crate::cache::{CHUNK, Check};
 use crate::codec::{Restart, Restarts};
 use crate::format::OpenOptions;
 use crate::source::Source;
-use directory::ROOM;
-use label::Label;
+use directory::MAX_TOTAL_SIZE;
+use header::IndexHeader;
 
-/// Less than this is scanned in a moment.
-const LEAST_DECODED: u64 = 4 << 20;
+/// The decoded size from which a stream gets an index. Less is scanned in a moment.
+const MIN_INDEXED_SIZE: u64 = 4 << 20;
 
 /// The place of one archive's index, whether or not there is one.
 pub struct IndexFile {
     directory: Arc<Dir>,
-    /// Taken before the scan, so that a write during the scan leaves an index that does not fit.
-    label: Label,
+    /// The archive's state, taken before the scan, so that a write during the scan leaves an index that
+    /// does not fit.
+    header: IndexHeader,
     /// Whether the archive is what a save has written and not yet renamed.
     is_draft: bool,
 }
 
 impl IndexFile {
-    /// `None` if indexes are not in use, or the archive cannot have one.
+    /// The place of the index of `source`. `None` if indexes are not in use, or the archive cannot have
+    /// one.
     pub fn of(source: &Source, open_options: &OpenOptions) -> Option<Self> {
         let directory = open_options.indexes.clone()?;
         Some(Self {
             directory,
-            label: Label::of(source, open_options)?,
+            header: IndexHeader::of(source, open_options)?,
             is_draft: open_options.known_type.is_some(),
         })
     }
@@ -56,13 +58,14 @@ impl IndexFile {
         if self.is_draft {
             return None;
         }
-        let file = self.directory.open_to_read(directory::index_name(&self.label.path)).ok()?;
+        let file = self.directory.open_to_read(directory::index_name(&self.header.path)).ok()?;
         let read = || {
-            if Label::read(&file)? != self.label {
+            if IndexHeader::read(&file)? != self.header {
                 return Err(Error::damaged("the archive has changed"));
             }
-            let start = self.label.to_bytes().len() as u64;
-            let mut body = try_zeroed("the index", file.metadata()?.len().min(ROOM).saturating_sub(start))?;
+            let start = self.header.to_bytes().len() as u64;
+            let mut body =
+                try_zeroed("the index", file.metadata()?.len().min(MAX_TOTAL_SIZE).saturating_sub(start))?;
             file.read_exact_at(&mut body, start)?;
             Index::parse(body, parse_content)
         };
@@ -77,7 +80,7 @@ impl IndexFile {
 
     /// Writes what a scan of `stream` has found, if that took long enough to be worth it.
     pub fn keep(&self, stream: &Stream, format_name: &str, scanned: &Scanned) {
-        if stream.size < LEAST_DECODED {
+        if stream.size < MIN_INDEXED_SIZE {
             return;
         }
         let write = || {
@@ -87,18 +90,20 @@ impl IndexFile {
         write().unwrap_or_else(|error| log::info!("the index is not kept: {error}"));
     }
 
-    /// One that is half written fails its checksum, so it needs no temporary name.
+    /// Writes the index or draft. One that is half written fails its checksum, so it needs no temporary
+    /// name.
     fn write(&self, body: &[u8]) -> Result<()> {
-        let (label, path) = (self.label.to_bytes(), &self.label.path);
-        directory::make_room(&self.directory, (label.len() + body.len()) as u64)?;
+        let (header, path) = (self.header.to_bytes(), &self.header.path);
+        directory::make_room(&self.directory, (header.len() + body.len()) as u64)?;
         let name = if self.is_draft { directory::draft_name(path) } else { directory::index_name(path) };
         let file = self.directory.create(name)?;
-        file.write_at(&label, 0)?;
-        file.write_at(body, label.len() as u64)
+        file.write_at(&header, 0)?;
+        file.write_at(body, header.len() as u64)
     }
 
+    /// Deletes the archive's index, if there is one.
     pub fn remove(&self) {
-        directory::remove(&self.directory, &directory::index_name(&self.label.path));
+        directory::remove(&self.directory, &directory::index_name(&self.header.path));
     }
 }
 
@@ -111,13 +116,18 @@ pub fn plant(source: &Source, open_options: &OpenOptions, body: &[u8]) -> Result
 
 /// The results of a scan.
 pub struct Index {
+    /// The stream's decoded size.
     pub size: u64,
+    /// A CRC for each chunk.
     checks: Vec<Check>,
+    /// The points within a single block at which a decoder can start.
     restarts: Vec<Restart>,
+    /// The offset in the file of other data behind the stream.
     trailer: Option<u64>,
 }
 
 impl Index {
+    /// Checks and parses what [`Self::encode`] wrote. For `parse_content`, see [`IndexFile::load`].
     fn parse<T>(
         mut file: Vec<u8>,
         parse_content: impl FnOnce(&[u8], Vec<u8>) -> Result<T>,
@@ -156,18 +166,24 @@ impl Index {
     pub fn apply(self, stream: &mut Stream) -> Result<()> {
         stream.size = self.size;
         stream.blocks.set(self.checks);
-        if let Wrapper::Whole(_) = stream.wrapper {
+        if let Wrapper::SingleBlock(_) = stream.wrapper {
             let restarts = stream.decoded.restarts(0)?;
-            self.restarts.into_iter().for_each(|point| restarts.add(point));
-            self.trailer.into_iter().for_each(|trailer| restarts.set_trailer(trailer));
+            for point in self.restarts {
+                restarts.add(point);
+            }
+            if let Some(trailer) = self.trailer {
+                restarts.set_trailer(trailer);
+            }
         }
         Ok(())
     }
 
+    /// Makes the bytes behind the header: the trailer's offset, the checks, the restart points, the
+    /// format's name, the catalog, and a CRC of all those.
     fn encode(stream: &Stream, format_name: &str, scanned: &Scanned) -> Result<Vec<u8>> {
         let Scanned { checks, catalog } = scanned;
         let restarts = match stream.wrapper {
-            Wrapper::Whole(_) => stream.decoded.restarts(0)?,
+            Wrapper::SingleBlock(_) => stream.decoded.restarts(0)?,
             Wrapper::Xz(_) => Restarts::default(),
         };
         let mut bytes = Vec::new();

@@ -11,7 +11,7 @@ const LOCAL: &str = "bcachefs btrfs erofs exfat ext2 ext3 ext4 f2fs iso9660 jfs 
 pub struct Mounts(Vec<(PathBuf, bool)>);
 
 impl Mounts {
-    /// With no `/proc` it is empty, and no path is safe.
+    /// Reads this process's mount table. With no `/proc` it is empty, and no path is safe.
     pub fn read() -> Self {
         Self::parse(&std::fs::read("/proc/self/mounts").unwrap_or_default())
     }
@@ -34,6 +34,7 @@ impl Mounts {
             && (crossed.iter().all(|(_, is_local)| *is_local) || self.crossed_by(reached).eq(crossed))
     }
 
+    /// The mounts whose mount points `path` starts with.
     fn crossed_by(&self, path: &Path) -> impl Iterator<Item = &(PathBuf, bool)> {
         self.0.iter().filter(move |(point, _)| path.starts_with(point))
     }

@@ -1,4 +1,8 @@
-//! xz: streams of blocks, found from the end by each stream's index.
+//! xz, as "The .xz File Format" describes it; numbers in comments are its sections.
+//!
+//! A file is one or more Streams (2.1), each a header, Blocks (3), an Index (4) and a footer. It is read
+//! from the end: a footer gives the size of its Index, and the Index that of each Block. So all Blocks are
+//! found, and can be decoded apart, without decoding any.
 
 mod plan;
 mod records;
@@ -9,7 +13,7 @@ use std::ops::Range;
 
 pub use plan::XzPlan;
 pub use records::MAGIC;
-pub use write::small;
+pub use write::compress_small;
 
 use crate::base::bytes::checked_sum;
 use crate::base::error::Result;
@@ -20,40 +24,47 @@ use crate::codec::Coder;
 use crate::graph::{Block, Graph};
 use crate::method::InheritedMethod;
 use crate::source::Source;
-use records::{CheckKind, END_SIZE, FOOTER_MAGIC, IndexRecord, malformed};
+use records::{CheckType, FOOTER_MAGIC, IndexRecord, STREAM_HEADER_SIZE, malformed};
 
 /// How much other data may follow the last stream.
-const LONGEST_TRAILER: u64 = 64 << 10;
+const MAX_TRAILER_SIZE: u64 = 64 << 10;
 
-/// LZMA's cheapest symbol, a repeat of 273 bytes, takes 0.3 bits.
-const BEST_RATIO: u64 = 8192;
+/// The ratio above which an Index must be wrong. LZMA's cheapest symbol, a repeat of 273 bytes, takes 0.3
+/// bits.
+const MAX_COMPRESSION_RATIO: u64 = 8192;
 
+/// The blocks of an xz file, of all its streams.
 pub struct Xz {
     source: Source,
-    blocks: Vec<Located>,
-    /// Of the first stream; new blocks get it.
-    check: CheckKind,
+    blocks: Vec<BlockLocation>,
+    /// The first stream's type of check, which new blocks get.
+    check: CheckType,
     /// Where bytes begin that are no stream and no padding. It is the file's end if there are none.
     trailer: u64,
 }
 
-struct Located {
+/// Where one block is, in the file and in the decoded bytes.
+struct BlockLocation {
+    /// The offset of its Block Header in the file.
     offset: u64,
+    /// The address of its first decoded byte.
     address: u64,
     record: IndexRecord,
-    check: CheckKind,
+    check: CheckType,
 }
 
-impl Located {
+impl BlockLocation {
+    /// Its bytes in the file, from its header to its check.
     fn extent(&self) -> Range<u64> {
-        self.offset..self.offset + self.record.unpadded.next_multiple_of(4)
+        self.offset..self.offset + self.record.unpadded_size.next_multiple_of(4)
     }
 }
 
 impl Xz {
+    /// Finds all blocks by the streams' indexes.
     pub fn read(source: &Source) -> Result<Self> {
         let trailer = find_trailer(source)?;
-        let mut xz = Self { source: source.clone(), blocks: Vec::new(), check: CheckKind::CRC64, trailer };
+        let mut xz = Self { source: source.clone(), blocks: Vec::new(), check: CheckType::CRC64, trailer };
         let mut end = trailer;
         while end > 0 {
             end = xz.read_stream(without_padding(source, end)?)?;
@@ -70,8 +81,8 @@ impl Xz {
     /// Adds the blocks of the stream that ends at `end`, the last first. Returns where it starts.
     fn read_stream(&mut self, end: u64) -> Result<u64> {
         let back = |from: u64, by: u64| from.checked_sub(by).ok_or_else(|| malformed("index"));
-        let footer = back(end, END_SIZE)?;
-        let (check, index_size) = CheckKind::from_footer(&self.source.bytes(footer, END_SIZE)?)?;
+        let footer = back(end, STREAM_HEADER_SIZE)?;
+        let (check, index_size) = CheckType::from_footer(&self.source.bytes(footer, STREAM_HEADER_SIZE)?)?;
         let mut offset = back(footer, index_size)?;
         limits::check_size("the xz index", index_size, limits::HEADER_SIZE)?;
         let mut index = try_zeroed("the xz index", index_size)?;
@@ -80,17 +91,19 @@ impl Xz {
         drop(index);
         try_reserve("the xz blocks", &mut self.blocks, records.len())?;
         for record in records.into_iter().rev() {
-            offset = back(offset, checked_sum(record.unpadded, 3)? & !3)?;
-            if record.unpadded <= 8 + check.size() || record.decoded / BEST_RATIO > record.unpadded {
+            offset = back(offset, checked_sum(record.unpadded_size, 3)? & !3)?;
+            if record.unpadded_size <= 8 + check.size()
+                || record.decoded / MAX_COMPRESSION_RATIO > record.unpadded_size
+            {
                 return Err(malformed("index"));
             }
-            self.blocks.push(Located { offset, address: 0, record, check });
+            self.blocks.push(BlockLocation { offset, address: 0, record, check });
         }
-        let start = back(offset, END_SIZE)?;
-        if self.source.bytes(start, END_SIZE)? != check.stream_header() {
+        let start = back(offset, STREAM_HEADER_SIZE)?;
+        if self.source.bytes(start, STREAM_HEADER_SIZE)? != check.stream_header() {
             return Err(malformed("header"));
         }
-        self.check = if check.is_known() { check } else { CheckKind::CRC64 };
+        self.check = if check.is_known() { check } else { CheckType::CRC64 };
         Ok(start)
     }
 
@@ -99,11 +112,12 @@ impl Xz {
         self.trailer..self.source.len()
     }
 
+    /// The decoded size of all blocks together.
     pub fn size(&self) -> u64 {
         self.blocks.last().map_or(0, |last| last.address + last.record.decoded)
     }
 
-    /// With lc, lp and pb, which are in the block's data.
+    /// A block's filters, with lc, lp and pb, which are in its data rather than its header.
     fn inherited_method(&self, block: usize) -> Option<InheritedMethod> {
         let block = self.block(block).ok()?;
         let packed = self.source.stream(block.packed.first()?.clone());
@@ -120,12 +134,13 @@ impl Xz {
         })
     }
 
+    /// The method of the largest block.
     pub fn dominant_method(&self) -> Option<InheritedMethod> {
         self.inherited_method((0..self.blocks.len()).max_by_key(|&block| self.blocks[block].record.decoded)?)
     }
 }
 
-/// 2.2: zeros may follow a stream, four at a time.
+/// Moves `end` back over Stream Padding (2.2): the zeros that may follow a stream, four at a time.
 fn without_padding(source: &Source, mut end: u64) -> Result<u64> {
     loop {
         let len = end.min(4096);
@@ -137,13 +152,15 @@ fn without_padding(source: &Source, mut end: u64) -> Result<u64> {
     }
 }
 
+/// Finds where other data begins behind the last Stream Footer, or else gives the file's end.
 fn find_trailer(source: &Source) -> Result<u64> {
     let end = without_padding(source, source.len())?;
-    let start = end.saturating_sub(LONGEST_TRAILER + END_SIZE);
+    let start = end.saturating_sub(MAX_TRAILER_SIZE + STREAM_HEADER_SIZE);
     let tail = source.bytes(start, end - start)?;
-    let is_footer = |bytes: &[u8]| bytes.ends_with(FOOTER_MAGIC) && CheckKind::from_footer(bytes).is_ok();
-    let footer = tail.windows(END_SIZE as usize).rposition(is_footer).ok_or_else(|| malformed("footer"))?;
-    let trailer = &tail[footer + END_SIZE as usize..];
+    let is_footer = |bytes: &[u8]| bytes.ends_with(FOOTER_MAGIC) && CheckType::from_footer(bytes).is_ok();
+    let footer =
+        tail.windows(STREAM_HEADER_SIZE as usize).rposition(is_footer).ok_or_else(|| malformed("footer"))?;
+    let trailer = &tail[footer + STREAM_HEADER_SIZE as usize..];
     match trailer.iter().position(|byte| *byte != 0) {
         None if trailer.is_empty() => Ok(source.len()),
         // That is no other data, but a further stream that has lost its end.
@@ -160,13 +177,13 @@ impl Blocks for Xz {
     }
 
     fn range(&self, block: usize) -> Range<u64> {
-        let Located { address, record, .. } = self.blocks[block];
+        let BlockLocation { address, record, .. } = self.blocks[block];
         address..address + record.decoded
     }
 
     fn block(&self, block: usize) -> Result<Block> {
-        let located @ &Located { offset, record, check, .. } = &self.blocks[block];
-        let before_check = record.unpadded - check.size();
+        let located @ &BlockLocation { offset, record, check, .. } = &self.blocks[block];
+        let before_check = record.unpadded_size - check.size();
         let (graph, header_size) =
             records::parse_block_header(&self.source.bytes(offset, before_check.min(1024))?)?;
         let digest = check.digest(&self.source.bytes(located.extent().end - check.size(), check.size())?);

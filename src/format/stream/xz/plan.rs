@@ -7,38 +7,39 @@ use crate::base::error::Result;
 use crate::cache::Blocks;
 use crate::codec::Coder;
 use crate::codec::filter::Branch;
+use crate::format::Job;
+use crate::format::planner::{BlockAction, ChangedBlock, PlannedBlock, SpliceRules};
 use crate::format::stream::{Layout, Part};
-use crate::format::{Action, Job, Output, Plan, Step};
 use crate::graph::Graph;
 use crate::method::{HEAD_SIZE, InheritedMethod, Solid, executable_kind};
 
-/// Blocks grow rather than number more, as the plan holds them all and `truncate` can ask for exabytes.
-const MOST_BLOCKS: u64 = 1 << 20;
+/// The most blocks that one stretch is cut into. They grow rather than number more, as the plan holds them
+/// all and `truncate` can ask for exabytes.
+const MAX_BLOCKS: u64 = 1 << 20;
 
+const SPLICE_RULES: SpliceRules = SpliceRules {
+    accepts: |graph| matches!(graph.coders(), [Coder::Lzma2(_)]),
+    other_coders: "only LZMA2 with no filter can be spliced",
+    damaged: "its header is damaged",
+    too_little_survives: |_| "too little survives".into(),
+};
+
+/// The blocks of a new xz file.
 pub struct XzPlan<'a> {
     pub(super) xz: &'a Xz,
     pub(super) job: &'a Job<'a>,
-    pub(super) blocks: Vec<NewBlock>,
-}
-
-pub(super) struct NewBlock {
-    pub layout: Layout,
-    pub making: Making,
-    reason: String,
-}
-
-pub(super) enum Making {
-    Copy { block: usize },
-    Splice { block: usize, graph: Graph },
-    Encode { graph: Graph },
+    pub(super) blocks: Vec<PlannedBlock<Layout>>,
 }
 
 /// A stretch of the new stream whose old bytes are all from one block, and in order.
 #[derive(Default)]
 struct Group {
+    /// The old block. `None` if all bytes are new.
     block: Option<usize>,
     layout: Layout,
+    /// The address at which its last old range ends.
     old_end: u64,
+    /// How many of its bytes are old.
     old_bytes: u64,
 }
 
@@ -56,37 +57,32 @@ impl<'a> XzPlan<'a> {
                 continue;
             };
             if group.layout.is_just(xz.range(block)) {
-                plan.blocks.push(NewBlock {
-                    layout: group.layout,
-                    making: Making::Copy { block },
-                    reason: String::new(),
-                });
+                plan.add(group.layout, BlockAction::Copy { block }, "");
                 continue;
             }
             let inherited_method = xz.inherited_method(block);
-            let graph = inherited_method.as_ref().map_or_else(
-                || Ok(for_new.clone()),
-                |inherited_method| job.method.graph_following(inherited_method),
-            )?;
+            let graph = match &inherited_method {
+                Some(inherited_method) => job.method.graph_following(inherited_method)?,
+                None => for_new.clone(),
+            };
             match plan.obstacle_to_splicing(&group, inherited_method.as_ref()) {
                 Some(reason) => plan.add_encoded(group.layout, graph, &reason),
                 None => {
-                    let reason = "it changed, and the rest is as the options ask".into();
-                    plan.blocks.push(NewBlock {
-                        layout: group.layout,
-                        making: Making::Splice { block, graph },
-                        reason,
-                    });
+                    let reason = "it changed, and the rest is as the options ask";
+                    plan.add(group.layout, BlockAction::Splice { block, graph }, reason);
                 }
             }
         }
         Ok(plan)
     }
 
-    /// One filter serves a whole block, so the largest file decides.
+    /// The branch filter for new blocks, if any. One filter serves a whole block, so the largest file
+    /// decides.
     fn executable_kind(&self) -> Result<Option<Branch>> {
-        let largest = self.job.items.iter().enumerate().max_by_key(|(_, item)| item.size);
-        let Some((index, item)) = largest.filter(|_| self.job.method.filters_executables()) else {
+        if !self.job.method.filters_executables() {
+            return Ok(None);
+        }
+        let Some((index, item)) = self.job.items.iter().enumerate().max_by_key(|(_, item)| item.size) else {
             return Ok(None);
         };
         let mut head = Vec::new();
@@ -94,27 +90,35 @@ impl<'a> XzPlan<'a> {
         Ok(executable_kind(&item.path, &head))
     }
 
+    /// Cuts `layout` wherever its old bytes move to another block, or backwards within one.
     fn groups(&self, layout: &Layout) -> Vec<Group> {
         let (mut groups, mut group) = (Vec::new(), Group::default());
         let is_untouched =
             |group: &Group| group.block.is_some_and(|block| group.layout.is_just(self.xz.range(block)));
         for part in &layout.parts {
             let Part::Old(mut rest) = part.clone() else {
-                groups.extend(is_untouched(&group).then(|| std::mem::take(&mut group)));
+                if is_untouched(&group) {
+                    groups.push(std::mem::take(&mut group));
+                }
                 group.layout.push(part.clone());
                 continue;
             };
-            while let Some(block) = self.job.old.decoded.block_at(rest.start).filter(|_| !rest.is_empty()) {
+            while !rest.is_empty()
+                && let Some(block) = self.job.old.decoded.block_at(rest.start)
+            {
                 let range = rest.start..rest.end.min(self.xz.range(block).end);
                 rest.start = range.end;
-                let goes_on = match group.block {
+                let continues_group = match group.block {
                     Some(same) => same == block && group.old_end <= range.start,
                     // New bytes join the block behind them, unless that could be copied.
                     None => range != self.xz.range(block),
                 };
-                groups.extend((!goes_on).then(|| std::mem::take(&mut group)));
-                (group.block, group.old_end, group.old_bytes) =
-                    (Some(block), range.end, group.old_bytes + (range.end - range.start));
+                if !continues_group {
+                    groups.push(std::mem::take(&mut group));
+                }
+                group.block = Some(block);
+                group.old_end = range.end;
+                group.old_bytes += range.end - range.start;
                 group.layout.push(Part::Old(range));
             }
         }
@@ -122,25 +126,26 @@ impl<'a> XzPlan<'a> {
         groups
     }
 
+    /// Why `group` cannot be spliced from its old block, if it cannot.
     fn obstacle_to_splicing(
         &self,
         group: &Group,
         inherited_method: Option<&InheritedMethod>,
     ) -> Option<String> {
-        let Some(inherited_method) = inherited_method else { return Some("its header is damaged".into()) };
         let limit = self.job.method.options.solid.and_then(|solid| solid.most_bytes);
-        if let Some(objection) = self.job.method.objection(inherited_method) {
-            Some(objection)
-        } else if !matches!(inherited_method.graph.coders(), [Coder::Lzma2(_)]) {
-            Some("only LZMA2 with no filter can be spliced".into())
-        } else if limit.is_some_and(|limit| group.layout.len > limit) {
-            Some("the options ask for smaller blocks".into())
-        } else {
-            (group.old_bytes < inherited_method.size.max(group.layout.len) / 2)
-                .then(|| "too little survives".into())
-        }
+        let changed = ChangedBlock {
+            inherited_method,
+            new_size: group.layout.len,
+            surviving: group.old_bytes,
+            is_too_large: limit.is_some_and(|limit| group.layout.len > limit),
+            // A splice is compared with the bytes themselves.
+            is_checkable: true,
+        };
+        SPLICE_RULES.obstacle(&changed, self.job.method)
     }
 
+    /// The decoded size of blocks that are encoded with `graph`: as the options ask, or else like the old
+    /// ones.
     fn block_size(&self, graph: &Graph) -> u64 {
         // Blocks are xz's restart points, so they take the place of LZMA2's chunks.
         let chunk = match graph.compressor() {
@@ -158,37 +163,17 @@ impl<'a> XzPlan<'a> {
         }
     }
 
+    /// Plans blocks that encode `layout`, as many as its size calls for.
     fn add_encoded(&mut self, layout: Layout, graph: Graph, reason: &str) {
-        let size = self.block_size(&graph).max(layout.len / MOST_BLOCKS);
-        let cuts = layout.cut(size).into_iter().filter(|layout| layout.len > 0);
-        self.blocks.extend(cuts.map(|layout| NewBlock {
-            layout,
-            making: Making::Encode { graph: graph.clone() },
-            reason: reason.into(),
-        }));
-    }
-}
-
-impl Plan for XzPlan<'_> {
-    fn steps(&self) -> Vec<Step> {
-        let step = |new: &NewBlock| {
-            let (action, graph) = match &new.making {
-                Making::Copy { block } => return Step::copy(1, self.xz.blocks[*block].record.unpadded),
-                Making::Splice { graph, .. } => (Action::Splice, graph),
-                Making::Encode { graph } => (Action::Encode, graph),
-            };
-            Step {
-                action,
-                method: graph.to_string(),
-                reason: new.reason.clone(),
-                blocks: 1,
-                bytes: new.layout.len,
+        let size = self.block_size(&graph).max(layout.len / MAX_BLOCKS);
+        for layout in layout.cut(size) {
+            if layout.len > 0 {
+                self.add(layout, BlockAction::Encode { graph: graph.clone() }, reason);
             }
-        };
-        self.blocks.iter().map(step).collect()
+        }
     }
 
-    fn write(&self, output: &mut Output<'_>) -> Result<()> {
-        self.write_streams(output)
+    fn add(&mut self, layout: Layout, action: BlockAction, reason: &str) {
+        self.blocks.push(PlannedBlock { size: layout.len, content: layout, action, reason: reason.into() });
     }
 }

@@ -17,9 +17,11 @@ use crate::graph::{Block, Graph};
 use crate::method::InheritedMethod;
 use crate::source::Source;
 
-pub struct Whole {
+/// A file that is one block.
+pub struct SingleBlock {
     source: Source,
     compressor: Option<&'static Compressor>,
+    /// Its decoded size, if that was known before it was opened.
     size: Option<u64>,
 }
 
@@ -32,8 +34,8 @@ pub fn gzip_header(source: &Source) -> Option<(gzip::Header, Vec<u8>)> {
     parse(4096).or_else(|| parse(gzip::Header::LONGEST)).map(|(bytes, header)| (header, bytes))
 }
 
-impl Whole {
-    /// `size` is the decoded one, if an index has told it.
+impl SingleBlock {
+    /// Describes `source`. `size` is the decoded one, if an index has told it.
     pub fn new(source: Source, compressor: Option<&'static Compressor>, size: Option<u64>) -> Self {
         Self { source, compressor, size }
     }
@@ -63,6 +65,7 @@ impl Whole {
         Ok(decoded.restarts(0)?.trailer().map_or(end, |start| start.min(end))..end)
     }
 
+    /// The file's coder, with bzip2's block size from its header. `size` is the decoded one.
     pub fn inherited_method(&self, size: u64) -> Option<InheritedMethod> {
         let coder = match (self.coder(), &self.source.bytes_up_to(3, 1).ok()?[..]) {
             (Coder::Bzip2(bzip2), [digit @ b'1'..=b'9']) => {
@@ -74,7 +77,7 @@ impl Whole {
     }
 }
 
-impl Blocks for Whole {
+impl Blocks for SingleBlock {
     fn count(&self) -> usize {
         1
     }
@@ -99,21 +102,29 @@ impl Blocks for Whole {
     }
 }
 
-pub struct WholePlan<'a> {
-    whole: &'a Whole,
+/// How to write a new file that is one block: copy the old one if nothing has changed, or else encode all
+/// of it. With no compressor, each unchanged range is copied.
+pub struct SingleBlockPlan<'a> {
+    single_block: &'a SingleBlock,
     job: &'a Job<'a>,
     layout: Layout,
-    /// `None` if the old file will do as it is.
+    /// The coder of the new file. `None` if the old file will do as it is.
     coder: Option<Coder>,
 }
 
-impl<'a> WholePlan<'a> {
-    pub fn new(whole: &'a Whole, old_size: u64, job: &'a Job<'a>, layout: Layout) -> Result<Self> {
+impl<'a> SingleBlockPlan<'a> {
+    pub fn new(
+        single_block: &'a SingleBlock,
+        old_size: u64,
+        job: &'a Job<'a>,
+        layout: Layout,
+    ) -> Result<Self> {
         let coder = job.method.graph_for_new(None)?.compressor().cloned().unwrap_or(Coder::Copy);
         let coder = (job.recompress || !layout.is_just(0..old_size)).then_some(coder);
-        Ok(Self { whole, job, layout, coder })
+        Ok(Self { single_block, job, layout, coder })
     }
 
+    /// Encodes the whole layout, framed as the old file was, and copies the old trailer behind it.
     fn encode(&self, coder: &Coder, output: &mut Output<'_>) -> Result<()> {
         let (job, size) = (self.job, self.layout.len);
         let encoding = Encoding {
@@ -122,8 +133,8 @@ impl<'a> WholePlan<'a> {
             keys: &Keyring::default(),
         };
         coder.check_encoder_memory(encoding)?;
-        let (source, level) = (&self.whole.source, job.method.options.level);
-        let trailer = self.whole.trailer(&job.old.decoded)?;
+        let (source, level) = (&self.single_block.source, job.method.options.level);
+        let trailer = self.single_block.trailer(&job.old.decoded)?;
         let mut input = io::BufReader::with_capacity(
             256 << 10,
             Metered(read_parts(job, &self.layout.parts), job.progress),
@@ -134,35 +145,36 @@ impl<'a> WholePlan<'a> {
             }
             (Coder::Gzip(deflate), Some((header, _))) => {
                 let header = gzip::for_new_data(header, level);
-                pour(&mut input, gzip::encoder(deflate, &header, sink(&mut *output), encoding)?)?;
+                encode_all(&mut input, gzip::encoder(deflate, &header, sink(&mut *output), encoding)?)?;
             }
             (Coder::Zstd { level: wanted }, _) => {
                 let framing = zstd::Framing::read(source, trailer.start)?;
                 framing.encode(*wanted, level.is_none(), &mut input, output, encoding)?;
             }
-            _ => pour(&mut input, coder.encoder(vec![sink(&mut *output)], encoding)?)?,
+            _ => encode_all(&mut input, coder.encoder(vec![sink(&mut *output)], encoding)?)?,
         }
         output.copy(trailer)
     }
 
     /// A gzip's first header, with the single file's time if it has one, and the old header's length.
     fn gzip_header(&self) -> Option<(Vec<u8>, u64)> {
-        let (header, bytes) = gzip_header(&self.whole.source)?;
+        let (header, bytes) = gzip_header(&self.single_block.source)?;
         let follows_file = header.mtime.is_some() && self.job.old.kind.capabilities().single_file;
         let modified =
-            self.job.items.first().and_then(|item| item.metadata.modified).filter(|_| follows_file);
+            if follows_file { self.job.items.first().and_then(|item| item.metadata.modified) } else { None };
         // Zero says that there is no time, which is truer than the old one.
         let seconds = modified.map(|time| u32::try_from(time.seconds()).unwrap_or(0));
         Some((gzip::with_time(bytes, seconds), header.len as u64))
     }
 }
 
-fn pour(input: &mut impl Read, mut encoder: codec::Output<'_>) -> Result<()> {
+/// Feeds all of `input` to `encoder`, and finishes it.
+fn encode_all(input: &mut impl Read, mut encoder: codec::Output<'_>) -> Result<()> {
     io::copy(input, &mut encoder)?;
     encoder.finish()
 }
 
-impl Plan for WholePlan<'_> {
+impl Plan for SingleBlockPlan<'_> {
     fn steps(&self) -> Vec<Step> {
         let encode = |coder: &Coder, bytes: u64, reason: &str| Step {
             action: Action::Encode,
@@ -172,7 +184,7 @@ impl Plan for WholePlan<'_> {
             bytes,
         };
         match &self.coder {
-            None => vec![Step::copy(1, self.whole.source.len())],
+            None => vec![Step::copy(1, self.single_block.source.len())],
             Some(Coder::Copy) => {
                 let old =
                     self.layout.parts.iter().filter(|part| matches!(part, Part::Old(_))).map(Part::len).sum();
@@ -190,13 +202,18 @@ impl Plan for WholePlan<'_> {
             None => {
                 let (header, replaced) = self.gzip_header().unwrap_or_default();
                 output.write_all(&header)?;
-                output.copy(replaced..self.whole.source.len())
+                output.copy(replaced..self.single_block.source.len())
             }
-            Some(Coder::Copy) => self.layout.parts.iter().try_for_each(|part| match part {
-                Part::Old(range) => output.copy(range.clone()),
-                _ => Ok(io::copy(&mut Metered(read_parts(self.job, [part]), self.job.progress), output)
-                    .map(drop)?),
-            }),
+            Some(Coder::Copy) => {
+                for part in &self.layout.parts {
+                    if let Part::Old(range) = part {
+                        output.copy(range.clone())?;
+                    } else {
+                        io::copy(&mut Metered(read_parts(self.job, [part]), self.job.progress), output)?;
+                    }
+                }
+                Ok(())
+            }
             Some(coder) => self.encode(coder, output),
         }
     }

@@ -9,36 +9,38 @@ pub mod id {
     pub const END: u64 = 0x00;
     pub const HEADER: u64 = 0x01;
     pub const ARCHIVE_PROPERTIES: u64 = 0x02;
-    pub const ADDITIONAL_STREAMS: u64 = 0x03;
-    pub const MAIN_STREAMS: u64 = 0x04;
-    pub const FILES: u64 = 0x05;
+    pub const ADDITIONAL_STREAMS_INFO: u64 = 0x03;
+    pub const MAIN_STREAMS_INFO: u64 = 0x04;
+    pub const FILES_INFO: u64 = 0x05;
     pub const PACK_INFO: u64 = 0x06;
     pub const UNPACK_INFO: u64 = 0x07;
-    pub const SUBSTREAMS: u64 = 0x08;
+    pub const SUBSTREAMS_INFO: u64 = 0x08;
     pub const SIZE: u64 = 0x09;
     pub const CRC: u64 = 0x0a;
     pub const FOLDER: u64 = 0x0b;
-    pub const UNPACK_SIZES: u64 = 0x0c;
-    pub const STREAM_COUNTS: u64 = 0x0d;
+    pub const CODERS_UNPACK_SIZE: u64 = 0x0c;
+    pub const NUM_UNPACK_STREAM: u64 = 0x0d;
     pub const EMPTY_STREAM: u64 = 0x0e;
     pub const EMPTY_FILE: u64 = 0x0f;
     pub const ANTI: u64 = 0x10;
     pub const NAME: u64 = 0x11;
-    pub const CREATED: u64 = 0x12;
-    pub const ACCESSED: u64 = 0x13;
-    pub const MODIFIED: u64 = 0x14;
-    pub const ATTRIBUTES: u64 = 0x15;
+    pub const CTIME: u64 = 0x12;
+    pub const ATIME: u64 = 0x13;
+    pub const MTIME: u64 = 0x14;
+    pub const WIN_ATTRIBUTES: u64 = 0x15;
     pub const COMMENT: u64 = 0x16;
     pub const ENCODED_HEADER: u64 = 0x17;
-    pub const START_POSITION: u64 = 0x18;
-    pub const PADDING: u64 = 0x19;
+    pub const START_POS: u64 = 0x18;
+    pub const DUMMY: u64 = 0x19;
 }
 
+/// The error for a damaged header.
 pub fn malformed(what: &str) -> Error {
     Error::damaged(format!("the 7z header is damaged: {what}"))
 }
 
-/// Each leading one of the first byte announces one more byte; its other bits are the top ones.
+/// Reads a `UINT64`, which takes one to nine bytes. Each leading one of the first byte announces one more
+/// byte; its other bits are the value's top ones.
 pub fn number(bytes: &mut Bytes<'_>) -> Result<u64> {
     let first = bytes.u8()?;
     let more = first.leading_ones() as usize;
@@ -48,22 +50,24 @@ pub fn number(bytes: &mut Bytes<'_>) -> Result<u64> {
     Ok(top | u64::from_le_bytes(low))
 }
 
+/// Appends a `UINT64` in its shortest form; see [`number`].
 pub fn put_number(out: &mut Vec<u8>, value: u64) {
     let more = (0..8).find(|more| value < 1 << (7 * (more + 1))).unwrap_or(8);
     let top = if more < 8 { (value >> (8 * more)) as u8 } else { 0 };
     out.put_u8(!(0xff_u16 >> more) as u8 | top).put(&value.to_le_bytes()[..more]);
 }
 
-/// A number of things, of which there cannot be more than `most`.
-pub fn count(bytes: &mut Bytes<'_>, most: usize) -> Result<usize> {
+/// Reads a number of things, of which there cannot be more than `max`.
+pub fn count(bytes: &mut Bytes<'_>, max: usize) -> Result<usize> {
     let count = number(bytes)?;
-    if count > most as u64 {
+    if count > max as u64 {
         return Err(malformed("it counts more than it holds"));
     }
     check_entries(count)?;
     Ok(count as usize)
 }
 
+/// Takes the property `id`, and fails if another comes next.
 pub fn expect(bytes: &mut Bytes<'_>, id: u64) -> Result<()> {
     if number(bytes)? == id { Ok(()) } else { Err(malformed("a part is out of place")) }
 }
@@ -78,38 +82,42 @@ pub fn accept(bytes: &mut Bytes<'_>, id: u64) -> bool {
     is_next
 }
 
-/// A size, then that many bytes.
+/// Reads a size, and then that many bytes.
 pub fn sized<'a>(bytes: &mut Bytes<'a>) -> Result<&'a [u8]> {
     let size = number(bytes)?;
     bytes.take(size)
 }
 
-/// The byte that says whether data follows or is in a stream of its own, which no writer uses.
+/// Reads an `External` byte, and fails unless it says that the data follows. No writer puts it in a stream
+/// of its own.
 pub fn expect_inline(bytes: &mut Bytes<'_>) -> Result<()> {
     if bytes.u8()? == 0 { Ok(()) } else { Err(external()) }
 }
 
+/// The error for a header that uses `AdditionalStreamsInfo`.
 pub fn external() -> Error {
     Error::unsupported("the 7z header keeps parts of itself in extra streams, which packfs does not read")
 }
 
-/// Flags, the first in the top bit of the first byte.
+/// A list of flags, the first in the top bit of the first byte.
 #[derive(Clone, Copy)]
-pub enum Bits<'a> {
+pub enum BitVector<'a> {
     All(bool),
     Listed(&'a [u8]),
 }
 
-impl<'a> Bits<'a> {
+impl<'a> BitVector<'a> {
     pub fn read(bytes: &mut Bytes<'a>, count: usize) -> Result<Self> {
         bytes.take(count.div_ceil(8)).map(Self::Listed)
     }
 
-    /// Which of `count` values are there: a byte that says "all", or else a bit for each.
+    /// Reads which of `count` values are there: an `AllAreDefined` byte and, if that is zero, a bit for
+    /// each.
     pub fn read_defined(bytes: &mut Bytes<'a>, count: usize) -> Result<Self> {
         if bytes.u8()? == 0 { Self::read(bytes, count) } else { Ok(Self::All(true)) }
     }
 
+    /// The flag at `index`, which is false beyond the end of a list.
     pub fn get(self, index: usize) -> bool {
         match self {
             Self::All(value) => value,
@@ -118,12 +126,14 @@ impl<'a> Bits<'a> {
     }
 }
 
+/// Appends flags as a [`BitVector`].
 pub fn put_bits(out: &mut Vec<u8>, bits: &[bool]) {
     let byte =
         |bits: &[bool]| bits.iter().enumerate().map(|(index, &bit)| u8::from(bit) << (7 - index)).sum::<u8>();
     out.extend(bits.chunks(8).map(byte));
 }
 
+/// Appends which of `values` are there; see [`BitVector::read_defined`].
 pub fn put_defined<T>(out: &mut Vec<u8>, values: &[Option<T>]) {
     let defined: Vec<bool> = values.iter().map(Option::is_some).collect();
     out.put_u8((!defined.contains(&false)).into());
@@ -132,7 +142,7 @@ pub fn put_defined<T>(out: &mut Vec<u8>, values: &[Option<T>]) {
     }
 }
 
-/// Writes nothing if there are none.
+/// Appends `kCRC` and a `Digests` record, or nothing if there is no CRC.
 pub fn put_digests(out: &mut Vec<u8>, digests: &[Option<u32>]) {
     if digests.iter().any(Option::is_some) {
         put_number(out, id::CRC);
