@@ -65,7 +65,9 @@ impl MountPoint {
             Filesystem::Other => {}
             Filesystem::OtherFuse if geteuid().is_root() => {}
             _ => {
-                return Err(Error::usage("no mount point can be made on a FUSE mount").about(shown(directory)));
+                return Err(
+                    Error::usage("no mount point can be made on a FUSE mount").about(shown(directory))
+                );
             }
         }
         for attempt in 1..1000 {

@@ -5,15 +5,17 @@ use std::ops::Range;
 
 use crate::format::{Data, Piece};
 
+/// Where the first byte of an extent is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
-    /// A decoded address.
+    /// An address in the archive's decoded bytes.
     Archive(u64),
-    /// A position in the journal's data.
+    /// A position in the journal's data file.
     Journal(u64),
 }
 
 impl Origin {
+    /// The origin of the byte `distance` further on.
     fn plus(self, distance: u64) -> Self {
         match self {
             Self::Archive(address) => Self::Archive(address + distance),
@@ -25,6 +27,7 @@ impl Origin {
 /// A run of a file's bytes. With no origin it is a hole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Extent {
+    /// Where it starts in the file.
     pub offset: u64,
     pub len: u64,
     pub origin: Option<Origin>,
@@ -35,6 +38,7 @@ impl Extent {
         self.offset + self.len
     }
 
+    /// The part of it that lies within the file offsets `range`, which may be empty.
     fn clipped(self, range: &Range<u64>) -> Self {
         let offset = self.offset.max(range.start);
         let origin = self.origin.map(|origin| origin.plus(offset - self.offset));
@@ -42,24 +46,26 @@ impl Extent {
     }
 }
 
+/// The bytes of a regular file or a symbolic link, described by where they are stored.
 #[derive(Clone, Debug)]
 pub enum Content {
-    /// An entry's data as it is: nearly every file, so it needs no allocation.
-    Whole {
-        address: u64,
-        len: u64,
-    },
-    Pieced(Box<Extents>),
-    /// A link's target.
+    /// One range of the archive's addresses. Nearly every file is one, so it needs no allocation.
+    Whole { address: u64, len: u64 },
+    /// A file that is sparse or has been edited.
+    Mapped(Box<ExtentMap>),
+    /// Bytes that are held in memory: a link's target.
     Inline(Box<[u8]>),
 }
 
+/// A file's extents by their offsets, with totals that are kept up as they change.
 #[derive(Clone, Debug, Default)]
-pub struct Extents {
+pub struct ExtentMap {
     size: u64,
     /// Length and origin by offset; disjoint, and within `size`.
     map: BTreeMap<u64, (u64, Origin)>,
+    /// How many of the mapped bytes are in the journal.
     in_journal: u64,
+    /// How many bytes are mapped: the size without holes.
     filled: u64,
 }
 
@@ -69,11 +75,11 @@ impl From<Data> for Content {
             Data::Stored(range) => Self::Whole { address: range.start, len: range.end - range.start },
             Data::Inline(bytes) => Self::Inline(bytes.into()),
             Data::Sparse { size, spans } => {
-                let mut extents = Extents { size, ..Extents::default() };
-                spans
-                    .iter()
-                    .for_each(|span| extents.put(span.offset, span.len, Origin::Archive(span.address)));
-                Self::Pieced(Box::new(extents))
+                let mut extents = ExtentMap { size, ..ExtentMap::default() };
+                for span in &spans {
+                    extents.map_range(span.offset, span.len, Origin::Archive(span.address));
+                }
+                Self::Mapped(Box::new(extents))
             }
         }
     }
@@ -85,18 +91,24 @@ impl Content {
     pub fn size(&self) -> u64 {
         match self {
             Self::Whole { len, .. } => *len,
-            Self::Pieced(extents) => extents.size,
+            Self::Mapped(extents) => extents.size,
             Self::Inline(bytes) => bytes.len() as u64,
         }
     }
 
     /// The size without holes.
     pub fn filled(&self) -> u64 {
-        if let Self::Pieced(extents) = self { extents.filled } else { self.size() }
+        if let Self::Mapped(extents) = self { extents.filled } else { self.size() }
     }
 
+    /// How many of its bytes are in the journal.
     pub fn in_journal(&self) -> u64 {
-        if let Self::Pieced(extents) = self { extents.in_journal } else { 0 }
+        if let Self::Mapped(extents) = self { extents.in_journal } else { 0 }
+    }
+
+    /// Whether any of the bytes come from the archive.
+    pub fn uses_archive(&self) -> bool {
+        self.all_extents().iter().any(|extent| matches!(extent.origin, Some(Origin::Archive(_))))
     }
 
     /// The extents and holes that make up `range`, as far as the file goes. Inline bytes have none.
@@ -107,27 +119,29 @@ impl Content {
             &Self::Whole { address, len } => {
                 vec![Extent { offset: 0, len, origin: Some(Origin::Archive(address)) }.clipped(&range)]
             }
-            Self::Pieced(extents) => extents.covering(&range),
+            Self::Mapped(extents) => extents.covering(&range),
             Self::Inline(_) => Vec::new(),
         }
     }
 
+    /// The extents and holes of the whole file.
     pub fn all_extents(&self) -> Vec<Extent> {
         self.extents(0..u64::MAX)
     }
 
-    /// The offsets that are in no hole, from `offset` on and in order.
+    /// The ranges of offsets that are in no hole, from `offset` on and in order.
     pub fn data_from(&self, offset: u64) -> Box<dyn Iterator<Item = Range<u64>> + '_> {
         let rest = offset..self.size();
         match self {
             _ if rest.is_empty() => Box::new(std::iter::empty()),
-            Self::Pieced(extents) => {
+            Self::Mapped(extents) => {
                 Box::new(extents.overlapping(rest).map(move |extent| extent.offset.max(offset)..extent.end()))
             }
             _ => Box::new(std::iter::once(rest)),
         }
     }
 
+    /// Describes the file to a save's planner: which runs are old, new or holes.
     pub fn pieces(&self) -> Vec<Piece> {
         if let Self::Inline(bytes) = self {
             return vec![Piece::New(bytes.len() as u64)];
@@ -140,39 +154,44 @@ impl Content {
         self.all_extents().into_iter().map(piece).collect()
     }
 
+    /// Points the `len` bytes at `offset` to `origin`. The file grows if need be.
     pub fn write(&mut self, offset: u64, len: u64, origin: Origin) {
-        self.edit(|extents| extents.put(offset, len, origin));
+        self.edit(|extents| extents.map_range(offset, len, origin));
     }
 
+    /// Truncates the file, or extends it with a hole.
     pub fn resize(&mut self, size: u64) {
         self.edit(|extents| {
-            extents.cut(size..u64::MAX);
+            extents.unmap_range(size..u64::MAX);
             extents.size = size;
         });
     }
 
+    /// Makes `range` a hole. The size stays.
     pub fn punch(&mut self, range: Range<u64>) {
-        self.edit(|extents| extents.cut(range));
+        self.edit(|extents| extents.unmap_range(range));
     }
 
-    fn edit(&mut self, change: impl FnOnce(&mut Extents)) {
-        if let Self::Pieced(extents) = self {
+    /// Runs `change` on the extent map, and first converts the content to one if need be.
+    fn edit(&mut self, change: impl FnOnce(&mut ExtentMap)) {
+        if let Self::Mapped(extents) = self {
             return change(extents);
         }
-        let mut extents = Extents::default();
+        let mut extents = ExtentMap::default();
         if let Self::Whole { address, len } = *self {
-            extents.put(0, len, Origin::Archive(address));
+            extents.map_range(0, len, Origin::Archive(address));
         }
         change(&mut extents);
-        *self = Self::Pieced(Box::new(extents));
+        *self = Self::Mapped(Box::new(extents));
     }
 
-    /// Moves onto `saved`, which holds what this file was at a snapshot.
+    /// This content with its older bytes pointing into `saved`, which holds what the file was at a
+    /// snapshot.
     ///
-    /// Bytes never move within a file, so whatever is older than `first_new`, a position in the
-    /// journal, is at the same offset there.
+    /// Bytes never move within a file. So whatever is in the old archive, or in the journal before the
+    /// position `first_new`, is at the same offset of `saved`.
     pub fn rebased(&self, saved: &Self, first_new: u64) -> Self {
-        let mut rebased = Extents { size: self.size(), ..Extents::default() };
+        let mut rebased = ExtentMap { size: self.size(), ..ExtentMap::default() };
         for extent in self.all_extents() {
             let old_len = match extent.origin {
                 Some(Origin::Archive(_)) => extent.len,
@@ -181,14 +200,17 @@ impl Content {
             };
             let new_part = extent.clipped(&(extent.offset + old_len..extent.end()));
             for part in saved.extents(extent.offset..extent.offset + old_len).into_iter().chain([new_part]) {
-                part.origin.into_iter().for_each(|origin| rebased.put(part.offset, part.len, origin));
+                if let Some(origin) = part.origin {
+                    rebased.map_range(part.offset, part.len, origin);
+                }
             }
         }
-        Self::Pieced(Box::new(rebased))
+        Self::Mapped(Box::new(rebased))
     }
 }
 
-impl Extents {
+impl ExtentMap {
+    /// The extents that reach into `range`, whole and in order.
     fn overlapping(&self, range: Range<u64>) -> impl Iterator<Item = Extent> {
         let first = self.map.range(..=range.start).next_back().map_or(range.start, |(offset, _)| *offset);
         let extents = self.map.range(first..range.end).map(|(&offset, &(len, origin))| Extent {
@@ -199,6 +221,7 @@ impl Extents {
         extents.filter(move |extent| extent.end() > range.start)
     }
 
+    /// The extents within `range`, clipped to it, with the holes between them.
     fn covering(&self, range: &Range<u64>) -> Vec<Extent> {
         let (mut all, mut reached) = (Vec::new(), range.start);
         for extent in self.overlapping(range.clone()).map(|extent| extent.clipped(range)) {
@@ -210,7 +233,8 @@ impl Extents {
         all
     }
 
-    fn cut(&mut self, range: Range<u64>) {
+    /// Makes `range` a hole, and keeps the parts of extents that stick out of it.
+    fn unmap_range(&mut self, range: Range<u64>) {
         for extent in self.overlapping(range.clone()).collect::<Vec<_>>() {
             self.remove(extent.offset);
             self.insert(extent.clipped(&(0..range.start)));
@@ -220,11 +244,12 @@ impl Extents {
         }
     }
 
-    fn put(&mut self, offset: u64, len: u64, origin: Origin) {
+    /// Maps the `len` bytes at `offset` to `origin`, in place of whatever was there.
+    fn map_range(&mut self, offset: u64, len: u64, origin: Origin) {
         if len == 0 {
             return;
         }
-        self.cut(offset..offset + len);
+        self.unmap_range(offset..offset + len);
         self.size = self.size.max(offset + len);
         // Joining keeps a file that is written from front to back at one extent.
         let extent = match self.map.range(..offset).next_back() {
@@ -237,14 +262,18 @@ impl Extents {
         self.insert(extent);
     }
 
+    /// Adds an extent that overlaps no other, unless it is empty or a hole.
     fn insert(&mut self, extent: Extent) {
-        if let Some(origin) = extent.origin.filter(|_| extent.len > 0) {
+        if let Some(origin) = extent.origin
+            && extent.len > 0
+        {
             self.map.insert(extent.offset, (extent.len, origin));
             self.filled += extent.len;
             self.in_journal += if matches!(origin, Origin::Journal(_)) { extent.len } else { 0 };
         }
     }
 
+    /// Removes the extent that starts at `offset`.
     fn remove(&mut self, offset: u64) {
         if let Some((len, origin)) = self.map.remove(&offset) {
             self.filled -= len;

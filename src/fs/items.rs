@@ -1,37 +1,52 @@
-//! Compares the tree with the archive that it came from, and lists the archive to be.
+//! Compares the tree with the archive that it came from, and lists the items of the archive to be.
 //!
-//! A file keeps its entry through renames. A new file under an old name takes over that name's
-//! entry, as that is how editors save.
+//! An [`Item`] tells a format what to store, which old entry it continues (its *origin*), and what has
+//! changed, so that the rest can be copied. [`list`] works in four steps:
+//!
+//! 1. Each name is matched with an origin. A file keeps its entry through renames. A new file under an old
+//!    name takes over that name's entry, as that is how editors save.
+//! 2. Shadowed entries, which a later one of the same path hides, are added back while that is untouched.
+//! 3. The items are put in the old archive's order, with new ones last.
+//! 4. Each node's first item keeps its data, and its others become hard links. This follows the sorting,
+//!    as a link must come after its target.
 
 use std::collections::HashMap;
 
 use super::content::Content;
-use super::node::{Flags, NOBODY, Node};
+use super::node::{Flags, UNKNOWN_ID};
 use super::transient::is_transient;
 use super::tree::Tree;
 use super::view::{Displaced, View};
 use super::{Ino, Ownership, ROOT};
 use crate::format::{Changes, EntryId, Item, Kind, Metadata};
 
-/// One name in the tree, with its node as it was at the snapshot.
+/// The inode number of an item that has no node in the tree: a shadowed file.
+const NO_NODE: Ino = 0;
+
+/// One name in the tree, with a copy of its node as it was at the snapshot.
 #[derive(Clone)]
-pub struct Named {
+pub struct NamedNode {
     pub path: Vec<u8>,
     pub ino: Ino,
+    /// As `st_mode`: the type and the permissions.
     pub mode: u32,
     pub kind: Kind,
     pub metadata: Metadata,
     pub content: Content,
+    /// Whether no save writes it; see [`super::transient`].
     pub is_transient: bool,
+    /// The entry that the node comes from.
     entry: Option<EntryId>,
+    /// How the node differs from that entry.
     changes: Changes,
     flags: Flags,
 }
 
-impl Named {
+impl NamedNode {
+    /// Copies the node `ino`, under the name `path`.
     pub fn of(tree: &Tree, path: &[u8], ino: Ino) -> Self {
         let node = &tree[ino];
-        let known = |id: u32| (id != NOBODY).then_some(id);
+        let known = |id: u32| (id != UNKNOWN_ID).then_some(id);
         let metadata = Metadata {
             mode: Some(node.permissions()),
             uid: known(node.uid),
@@ -42,7 +57,6 @@ impl Named {
             xattrs: tree.xattrs.get(&ino).cloned().unwrap_or_default(),
         };
         let content = node.content().cloned().unwrap_or(Content::EMPTY);
-        let (entry, changes, flags) = (node.entry, node.unsaved, node.flags);
         Self {
             path: path.into(),
             ino,
@@ -51,9 +65,9 @@ impl Named {
             metadata,
             content,
             is_transient: is_transient(tree, ino),
-            entry,
-            changes,
-            flags,
+            entry: node.entry,
+            changes: node.unsaved,
+            flags: node.flags,
         }
     }
 }
@@ -64,160 +78,258 @@ pub struct Backing {
     pub content: Content,
 }
 
+/// The items of the new archive, in order, and what a save needs to know of them.
 #[derive(Default)]
-pub struct Listing {
+pub struct ItemList {
     pub items: Vec<Item>,
-    /// One for each item.
+    /// Where the bytes of each item are.
     pub backings: Vec<Backing>,
     /// Whether the archive would differ by more than the times of directories that were passed through.
     pub differs: bool,
-    /// The items that keep a stored name which another entry has too, each with a mark for that name.
+    /// The items that keep a stored name which another entry has too. Each is an index into `items`, with
+    /// the first entry that was renamed for that name, which identifies the clash.
     pub ambiguous: Vec<(usize, EntryId)>,
 }
 
-struct Draft {
-    named: Named,
+/// An item whose position and hard links are not settled yet.
+struct PendingItem {
+    named: NamedNode,
+    /// The old entry that it continues, from which `changes` count.
     origin: Option<EntryId>,
     changes: Changes,
-    /// The old entry whose place it takes.
+    /// The old entry whose position in the archive it takes.
     order: Option<EntryId>,
+    /// Whether a later item of the same path hides it.
     is_shadowed: bool,
 }
 
-/// `names` is the root and then every other name, each directory before what it holds.
-pub fn list(names: Vec<Named>, old: &View, ownership: &Ownership) -> Listing {
-    let mut slots: HashMap<Vec<u8>, (EntryId, Ino)> = HashMap::new();
-    slots.extend(old.tree[ROOT].entry.map(|entry| (Vec::new(), (entry, ROOT))));
-    old.tree.walk(|path, slot| {
-        slots.extend(slot.entry.or(old.tree[slot.ino].entry).map(|entry| (path.to_vec(), (entry, slot.ino))));
-    });
+/// The entry that a path had in the old archive, and its node in the old tree.
+#[derive(Clone, Copy)]
+struct OldName {
+    entry: EntryId,
+    ino: Ino,
+}
 
-    let mut drafts = Vec::with_capacity(names.len());
+/// Lists the items of the new archive, each with how it differs from the `old` one.
+///
+/// `names` is the root and then every other name, each directory before what it holds.
+pub fn list(names: Vec<NamedNode>, old: &View, ownership: &Ownership) -> ItemList {
+    let old_names = old_names(&old.tree);
+    let mut pending = Vec::with_capacity(names.len());
     let mut names = names.into_iter().peekable();
     while let Some(named) = names.next() {
-        let holds_something = names.peek().is_some_and(|next| {
-            next.path.strip_prefix(&named.path[..]).is_some_and(|rest| rest.starts_with(b"/"))
-        });
-        let needs_no_entry = named.ino == ROOT || (named.flags.contains(Flags::IMPLIED) && holds_something);
-        if named.entry.is_some() || !needs_no_entry {
-            let slot = slots.get(&named.path).map(|&(entry, ino)| (entry, ino, &old.tree[ino]));
-            drafts.push(draft(named, slot, &old.tree, ownership));
+        if needs_entry(&named, names.peek()) {
+            let old_name = old_names.get(&named.path).copied();
+            pending.push(match_with_entry(named, old_name, &old.tree, ownership));
         }
     }
-    add_shadowed(&mut drafts, old);
-    drafts.sort_by_key(|draft| {
-        (draft.order.unwrap_or(EntryId::MAX), draft.order.is_some() && draft.changes.contains(Changes::NAME))
-    });
-    join_hard_links(&mut drafts, old);
+    add_shadowed(&mut pending, old);
+    pending.sort_by_key(PendingItem::sort_key);
+    join_hard_links(&mut pending, old);
 
-    let mut listing =
-        Listing { differs: drafts.len() != slots.len() + old.shadowed.len(), ..Listing::default() };
-    for Draft { named, origin, changes, is_shadowed, .. } in drafts {
-        let follows_from_names = named.kind == Kind::Directory
-            && changes == Changes::MODIFIED
-            && !named.flags.contains(Flags::TIME_SET);
-        listing.differs |= !changes.is_empty() && !follows_from_names;
-        let clash =
-            origin.filter(|_| !changes.contains(Changes::NAME)).and_then(|origin| old.renamed.get(&origin));
-        listing.ambiguous.extend(clash.map(|clash| (listing.items.len(), *clash)));
-        let Named { path, ino, kind, metadata, content, .. } = named;
-        listing.items.push(Item {
+    // A removal leaves no item to carry a change, so it shows only in the count.
+    let old_count = old_names.len() + old.shadowed.len();
+    let mut item_list = ItemList { differs: pending.len() != old_count, ..ItemList::default() };
+    for item in pending {
+        item_list.push(item, old);
+    }
+    item_list
+}
+
+impl ItemList {
+    /// Appends a settled item.
+    fn push(&mut self, item: PendingItem, old: &View) {
+        self.differs |= item.is_worth_saving();
+        if let Some(entry) = item.entry_kept_in_place()
+            && let Some(&clash) = old.renamed.get(&entry)
+        {
+            self.ambiguous.push((self.items.len(), clash));
+        }
+        let NamedNode { path, ino, kind, metadata, content, .. } = item.named;
+        self.items.push(Item {
             path,
             kind,
             metadata,
-            origin,
-            changes,
-            is_hidden: is_shadowed,
+            origin: item.origin,
+            changes: item.changes,
+            is_hidden: item.is_shadowed,
             size: content.size(),
             pieces: content.pieces(),
         });
-        listing.backings.push(Backing { ino: (!is_shadowed).then_some(ino), content });
+        self.backings.push(Backing { ino: (!item.is_shadowed).then_some(ino), content });
     }
-    listing
 }
 
-/// `slot` is the entry that had this path, with its node.
-fn draft(mut named: Named, slot: Option<(EntryId, Ino, &Node)>, old: &Tree, ownership: &Ownership) -> Draft {
-    let slot = slot.filter(|(_, _, node)| node.file_type() == named.mode & libc::S_IFMT);
-    let (origin, changes) = match (slot, named.entry) {
-        (Some((entry, _, node)), Some(own)) if node.entry == Some(own) => (Some(entry), named.changes),
-        (_, Some(own)) => (Some(own), named.changes | Changes::NAME),
-        (Some((entry, ino, node)), None) => {
-            let (before, shown) = (Named::of(old, &[], ino).metadata, ownership.stat(ino, node));
-            let mut changes = Changes::DATA | Changes::MODIFIED | Changes::ACCESSED;
-            changes.set(Changes::MODE, named.metadata.mode != Some(shown.mode & 0o7777));
-            changes.set(
-                Changes::OWNER,
-                (named.metadata.uid, named.metadata.gid) != (Some(shown.uid), Some(shown.gid)),
-            );
-            changes.set(Changes::XATTRS, named.metadata.xattrs != before.xattrs);
-            if !changes.contains(Changes::OWNER) {
-                (named.metadata.uid, named.metadata.gid) = (before.uid, before.gid);
-            }
-            (Some(entry), changes)
+impl PendingItem {
+    /// Keeps the old archive's order, and puts new items last. Where two items claim one position, the
+    /// one that has the old name comes before the one that was renamed away from it.
+    fn sort_key(&self) -> (EntryId, bool) {
+        match self.order {
+            Some(position) => (position, self.changes.contains(Changes::NAME)),
+            None => (EntryId::MAX, false),
         }
+    }
+
+    /// The old entry that this item continues under the same stored name.
+    fn entry_kept_in_place(&self) -> Option<EntryId> {
+        if self.changes.contains(Changes::NAME) { None } else { self.origin }
+    }
+
+    /// Whether it has changed by more than a directory's time does when a name in it comes and goes.
+    fn is_worth_saving(&self) -> bool {
+        let is_side_effect = self.named.kind == Kind::Directory
+            && self.changes == Changes::MODIFIED
+            && !self.named.flags.contains(Flags::TIME_SET);
+        !self.changes.is_empty() && !is_side_effect
+    }
+}
+
+/// Every path of the old tree that has an entry, which an implied directory lacks.
+fn old_names(old: &Tree) -> HashMap<Vec<u8>, OldName> {
+    let mut names = HashMap::new();
+    if let Some(entry) = old[ROOT].entry {
+        names.insert(Vec::new(), OldName { entry, ino: ROOT });
+    }
+    old.walk(|path, dirent| {
+        if let Some(entry) = dirent.entry.or(old[dirent.ino].entry) {
+            names.insert(path.to_vec(), OldName { entry, ino: dirent.ino });
+        }
+    });
+    names
+}
+
+/// Whether the archive must store `named`. The root, and an implied directory that still holds
+/// something, show without an entry. `next` is the name that follows in the walk.
+fn needs_entry(named: &NamedNode, next: Option<&NamedNode>) -> bool {
+    let holds_something = next.is_some_and(|next| {
+        next.path.strip_prefix(&named.path[..]).is_some_and(|rest| rest.starts_with(b"/"))
+    });
+    let is_implied = named.ino == ROOT || (named.flags.contains(Flags::IMPLIED) && holds_something);
+    named.entry.is_some() || !is_implied
+}
+
+/// Finds the old entry that `named` continues, and how it differs from that.
+fn match_with_entry(
+    mut named: NamedNode,
+    old_name: Option<OldName>,
+    old: &Tree,
+    ownership: &Ownership,
+) -> PendingItem {
+    // A file of another type inherits nothing from the path's entry.
+    let old_name = old_name.filter(|name| old[name.ino].file_type() == named.mode & libc::S_IFMT);
+    let (origin, changes) = match (old_name, named.entry) {
+        // The same file under the same name. The name's entry may be a hard link to the file's own.
+        (Some(name), Some(own)) if old[name.ino].entry == Some(own) => (Some(name.entry), named.changes),
+        // A file of the archive under another name.
+        (_, Some(own)) => (Some(own), named.changes | Changes::NAME),
+        // A new file under an old name.
+        (Some(name), None) => (Some(name.entry), take_over(&mut named, name.ino, old, ownership)),
+        // A new file under a new name.
         (None, None) => (None, Changes::all()),
     };
-    Draft { order: slot.map(|(entry, ..)| entry).or(origin), named, origin, changes, is_shadowed: false }
+    let order = old_name.map(|name| name.entry).or(origin);
+    PendingItem { named, origin, changes, order, is_shadowed: false }
 }
 
-/// A hidden entry stays for as long as the one that hides it has its name and its bytes.
-fn add_shadowed(drafts: &mut Vec<Draft>, old: &View) {
+/// Lets the new file `named` take over the entry of the node `replaced`, and returns what that changes.
+///
+/// Mode and owner are compared with what the mount showed, as that is what a program copies. If the
+/// owner is the same, the stored one is kept.
+fn take_over(named: &mut NamedNode, replaced: Ino, old: &Tree, ownership: &Ownership) -> Changes {
+    let stored = NamedNode::of(old, &[], replaced).metadata;
+    let shown = ownership.stat(replaced, &old[replaced]);
+    let new = &mut named.metadata;
+    let mut changes = Changes::DATA | Changes::MODIFIED | Changes::ACCESSED;
+    changes.set(Changes::MODE, new.mode != Some(shown.mode & 0o7777));
+    changes.set(Changes::XATTRS, new.xattrs != stored.xattrs);
+    if new.uid == Some(shown.uid) && new.gid == Some(shown.gid) {
+        new.uid = stored.uid;
+        new.gid = stored.gid;
+    } else {
+        changes |= Changes::OWNER;
+    }
+    changes
+}
+
+/// Adds the shadowed entries that stay. One stays while the entry that hides it has its name and bytes.
+fn add_shadowed(pending: &mut Vec<PendingItem>, old: &View) {
     if old.shadowed.is_empty() {
         return;
     }
-    let untouched = drafts.iter().filter(|draft| !draft.changes.intersects(Changes::NAME | Changes::DATA));
-    let winners: HashMap<&[u8], &Draft> = untouched.map(|draft| (&draft.named.path[..], draft)).collect();
-    let kept = old.shadowed.iter().filter_map(|&Displaced { entry, ino, directory, ref name }| {
-        let above = old.tree.path(directory)?;
-        let path = if above.is_empty() { name.clone() } else { [&above[..], name].join(&b'/') };
-        let (Draft { named: winner, origin, .. }, node) = (*winners.get(&path[..])?, &old.tree[ino]);
-        // A file that was added twice: its second entry is a hard link to this one, which has its data.
-        let is_first_of_two = node.entry == Some(entry)
-            && winner.entry == Some(entry)
-            && origin.is_some_and(|origin| old.link_targets.get(&origin) == Some(&entry));
-        let (named, changes) = match node.directory() {
-            Some(_) => (winner.clone(), Changes::empty()),
-            None if is_first_of_two => (winner.clone(), winner.changes),
-            None if node.links == 0 && !old.link_targets.contains_key(&entry) => {
-                (Named { ino: 0, ..Named::of(&old.tree, &path, ino) }, Changes::empty())
-            }
-            None => return None,
-        };
-        Some(Draft { named, origin: Some(entry), changes, order: Some(entry), is_shadowed: !is_first_of_two })
-    });
-    let kept: Vec<Draft> = kept.collect();
-    drafts.extend(kept);
+    let untouched: HashMap<&[u8], &PendingItem> = pending
+        .iter()
+        .filter(|item| !item.changes.intersects(Changes::NAME | Changes::DATA))
+        .map(|item| (&item.named.path[..], item))
+        .collect();
+    let kept: Vec<PendingItem> =
+        old.shadowed.iter().filter_map(|shadowed| keep_shadowed(shadowed, &untouched, old)).collect();
+    pending.extend(kept);
 }
 
-/// The first name of a node holds its data, and the others link to that.
-fn join_hard_links(drafts: &mut [Draft], old: &View) {
-    let mut holders: HashMap<Ino, Vec<u8>> = HashMap::new();
+/// The item for one shadowed entry, or `None` if it is dropped.
+fn keep_shadowed(
+    shadowed: &Displaced,
+    untouched: &HashMap<&[u8], &PendingItem>,
+    old: &View,
+) -> Option<PendingItem> {
+    let &Displaced { entry, ino, directory, ref name } = shadowed;
+    let parent = old.tree.path(directory)?;
+    let path = if parent.is_empty() { name.clone() } else { [&parent[..], name].join(&b'/') };
+    let visible = *untouched.get(&path[..])?;
+    let node = &old.tree[ino];
+    let item = |named, changes, is_shadowed| {
+        Some(PendingItem { named, origin: Some(entry), changes, order: Some(entry), is_shadowed })
+    };
+
+    // All entries of one directory share its node.
+    if node.directory().is_some() {
+        return item(visible.named.clone(), Changes::empty(), true);
+    }
+    // A file that was added twice: its second entry is a hard link to this one, which has its data.
+    let holds_visible_data = node.entry == Some(entry)
+        && visible.named.entry == Some(entry)
+        && visible.origin.is_some_and(|origin| old.link_targets.get(&origin) == Some(&entry));
+    if holds_visible_data {
+        return item(visible.named.clone(), visible.changes, false);
+    }
+    // An older version of the file, which no name leads to.
+    if node.links == 0 && !old.link_targets.contains_key(&entry) {
+        return item(
+            NamedNode { ino: NO_NODE, ..NamedNode::of(&old.tree, &path, ino) },
+            Changes::empty(),
+            true,
+        );
+    }
+    None
+}
+
+/// Leaves each node's data with its first item, and turns its later items into hard links to that.
+fn join_hard_links(pending: &mut [PendingItem], old: &View) {
+    let mut first_paths: HashMap<Ino, Vec<u8>> = HashMap::new();
     // The entries that are still there under their names, with the node of each.
     let mut in_place: HashMap<EntryId, Ino> = HashMap::new();
-    for draft in drafts.iter_mut().filter(|draft| draft.named.kind != Kind::Directory && draft.named.ino != 0)
-    {
-        let old_target = draft.origin.and_then(|origin| old.link_targets.get(&origin));
-        match holders.get(&draft.named.ino) {
-            Some(holder) => {
-                let still_leads_there =
-                    old_target.is_some_and(|target| in_place.get(target) == Some(&draft.named.ino));
-                draft.changes.set(Changes::DATA, !still_leads_there);
-                (draft.named.kind, draft.named.content) = (Kind::HardLink(holder.clone()), Content::EMPTY);
-            }
-            None => {
-                if old_target.is_some() {
-                    (draft.origin, draft.changes) = (draft.named.entry, draft.changes | Changes::NAME);
-                    draft.changes |= if draft.origin.is_none() { Changes::all() } else { Changes::empty() };
-                }
-                holders.insert(draft.named.ino, draft.named.path.clone());
-            }
+    for item in pending {
+        let ino = item.named.ino;
+        if item.named.kind == Kind::Directory || ino == NO_NODE {
+            continue;
         }
-        in_place.extend(
-            draft
-                .origin
-                .filter(|_| !draft.changes.contains(Changes::NAME))
-                .map(|origin| (origin, draft.named.ino)),
-        );
+        let old_target = item.origin.and_then(|origin| old.link_targets.get(&origin));
+        if let Some(first_path) = first_paths.get(&ino) {
+            // A link's "data" is its target, which stands only if it still names this node.
+            let target_stands = old_target.is_some_and(|target| in_place.get(target) == Some(&ino));
+            item.changes.set(Changes::DATA, !target_stands);
+            item.named.kind = Kind::HardLink(first_path.clone());
+            item.named.content = Content::EMPTY;
+        } else {
+            if old_target.is_some() {
+                // It was a link and now comes first, so it continues the entry that has the data.
+                item.origin = item.named.entry;
+                item.changes |= if item.origin.is_some() { Changes::NAME } else { Changes::all() };
+            }
+            first_paths.insert(ino, item.named.path.clone());
+        }
+        if let Some(entry) = item.entry_kept_in_place() {
+            in_place.insert(entry, ino);
+        }
     }
 }

@@ -1,6 +1,11 @@
 //! The filesystem, with no FUSE in it: an inode tree over an archive and a journal.
 //!
-//! Two locks, taken in this order: the editor, which puts edits and their journal records in one
+//! [`view`] builds the [`tree`] from the archive's entries. A file's [`content`] is a list of extents that
+//! point into the archive or the journal. A call that changes something ([`ops`], [`sparse`]) becomes an
+//! edit, which the [`editor`] checks against the [`rules`], logs and applies. A save writes a [`snapshot`],
+//! and the tree is then rebased onto the new archive.
+//!
+//! There are two locks, taken in this order: the editor, which puts edits and their journal records in one
 //! sequence, and the state, which is never held while decoding or syncing.
 
 mod content;
@@ -15,6 +20,8 @@ mod savable;
 mod snapshot;
 mod sparse;
 mod stat;
+#[cfg(test)]
+mod tests;
 mod transient;
 mod tree;
 mod view;
@@ -42,37 +49,45 @@ use crate::method::Options;
 use editor::Editor;
 use tree::Tree;
 
+/// An inode number. It is used again once its node has no name and the kernel has forgotten it.
 pub type Ino = u32;
 
 pub const ROOT: Ino = 1;
 
+/// One archive as a tree of files, with the edits that are not saved yet. Any thread may call it.
 pub struct Filesystem {
     /// `None` on a read-only mount.
     editor: Option<Mutex<Editor>>,
     state: RwLock<State>,
+    /// The journal's data file, so that reads need not take the editor's lock.
     journal_data: Option<Arc<DataFile>>,
     streaks: read::Streaks,
     settings: Settings,
 }
 
+/// What reads look at, and what edits and saves change.
 struct State {
     tree: Tree,
+    /// The archive that the tree's addresses refer to. Each save replaces it.
     archive: Arc<Archive>,
     /// Files that were open but nameless at a save, with the archive that still has their bytes.
     orphans: HashMap<Ino, Arc<Archive>>,
 }
 
+/// The mount options that the filesystem needs.
 pub struct Settings {
     pub ownership: Ownership,
     pub defaults: EntryDefaults,
-    /// They decide which names a zip can store.
+    /// The compression options, which also decide which names a zip can store.
     pub method: Options,
     /// The directories whose disks must have room for an edit.
     pub disks: Vec<Arc<Dir>>,
 }
 
 impl Filesystem {
-    /// Replays the edits that `journaling` has waiting. With none at all, the mount is read-only.
+    /// Loads the archive's tree, and replays on it the edits that `journaling` has waiting.
+    ///
+    /// With no `journaling`, the filesystem is read-only.
     pub fn new(archive: Archive, settings: Settings, journaling: Option<Journaling<'_>>) -> Result<Self> {
         let View { mut tree, dangling, .. } = View::load(&archive, &settings.defaults)?;
         if !dangling.is_empty() {
@@ -81,7 +96,10 @@ impl Filesystem {
                 "the archive lacks the targets of these hard links, so they show as empty files: {names}"
             );
         }
-        let editor = journaling.map(|journaling| Editor::new(journaling, &mut tree)).transpose()?;
+        let editor = match journaling {
+            Some(journaling) => Some(Editor::new(journaling, &mut tree)?),
+            None => None,
+        };
         Ok(Self {
             journal_data: editor.as_ref().map(|editor| editor.journal.data().clone()),
             editor: editor.map(Mutex::new),
@@ -91,6 +109,7 @@ impl Filesystem {
         })
     }
 
+    /// The archive as it was last opened or saved.
     pub fn archive(&self) -> Arc<Archive> {
         self.state.read().archive.clone()
     }

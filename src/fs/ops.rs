@@ -1,4 +1,5 @@
-//! The calls that change names and attributes, and what each archive format cannot hold.
+//! The calls that change names and attributes. They refuse what the archive's format cannot hold, and leave
+//! what POSIX forbids to [`rules`].
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -8,6 +9,7 @@ use crate::base::error::{Error, Result};
 use crate::base::limits;
 use crate::journal::{Attributes, Edit, NewNode};
 
+/// The user and group of the process that makes a call.
 #[derive(Clone, Copy)]
 pub struct Caller {
     pub uid: u32,
@@ -15,46 +17,53 @@ pub struct Caller {
 }
 
 /// What a rename or a new extended attribute does about one that is there already.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Replace {
+    /// One that is there is replaced, as by default.
     IfThere,
+    /// There must be none: `RENAME_NOREPLACE` or `XATTR_CREATE`.
     Never,
-    /// There must be one. A rename swaps with it.
+    /// There must be one: `XATTR_REPLACE`, or `RENAME_EXCHANGE`, which swaps with it.
     Always,
 }
 
 /// How long and how deep a path is. One past the limits would be saved, but not open again.
 #[derive(Clone, Copy)]
-struct Reach {
+struct PathSize {
     length: usize,
-    /// Its names: the directories above, and its own.
+    /// How many names it has: the directories above, and its own.
     depth: usize,
 }
 
-impl Reach {
+impl PathSize {
+    /// The size of the path of `name` in `directory`.
     fn of(tree: &Tree, directory: Ino, name: &[u8]) -> Self {
         let above = tree.path(directory).unwrap_or_default();
         let top = Self { length: 0, depth: 0 };
-        if above.is_empty() { top } else { top.then(&above) }.then(name)
+        let parent = if above.is_empty() { top } else { top.join(&above) };
+        parent.join(name)
     }
 
+    /// The size with `path` appended.
+    ///
     /// The length allows for a slash behind every name, as formats store one behind a directory's.
-    fn then(self, path: &[u8]) -> Self {
+    fn join(self, path: &[u8]) -> Self {
         let names = path.split(|byte| *byte == b'/').count();
         Self { length: self.length + path.len() + 1, depth: self.depth + names }
     }
 
+    /// Fails with `ENAMETOOLONG` if it is past the limits.
     fn check(self) -> Result<()> {
         // Two bytes more are for a tar's `./`.
         let fits = self.length + 2 <= limits::PATH_LENGTH && self.depth - 1 <= limits::PATH_DEPTH;
         if fits { Ok(()) } else { Err(Error::os(libc::ENAMETOOLONG)) }
     }
 
-    /// Checks everything below `moved`, if coming here from `source` takes it farther out.
+    /// Checks every path below `moved`, if moving it here from `source` makes them longer or deeper.
     fn check_move(self, tree: &Tree, moved: Ino, source: Self) -> Result<()> {
         let mut result = Ok(());
         if self.length > source.length || self.depth > source.depth {
-            tree.walk_below(moved, |path, _| result = result.clone().and(self.then(path).check()));
+            tree.walk_below(moved, |path, _| result = result.clone().and(self.join(path).check()));
         }
         result
     }
@@ -66,13 +75,15 @@ impl Filesystem {
         self.state.read().archive.kind.capabilities().unix_extras
     }
 
+    /// Fails with `errno` unless [`Self::holds_unix_extras`].
     fn require_unix_extras(&self, errno: i32) -> Result<()> {
         if self.holds_unix_extras() { Ok(()) } else { Err(Error::os(errno)) }
     }
 
+    /// Checks that `name` is valid in `directory`, and that the archive can store it.
     fn check_new_name(&self, state: &State, directory: Ino, name: &[u8]) -> Result<()> {
-        rules::occupant(&state.tree, directory, name)?;
-        Reach::of(&state.tree, directory, name).check()?;
+        rules::lookup_name(&state.tree, directory, name)?;
+        PathSize::of(&state.tree, directory, name).check()?;
         if !state.archive.writer()?.can_store_name(name, &self.settings.method) {
             return Err(Error::os(libc::EILSEQ));
         }
@@ -100,20 +111,21 @@ impl Filesystem {
             node.gid = parent.gid;
             node.mode |= if file_type == libc::S_IFDIR { libc::S_ISGID } else { 0 };
         }
-        let ino = self.commit(&mut editor, Edit::Create { directory, name: name.into(), node })?;
-        self.hand_out(ino)
+        let ino = self.make_edit(&mut editor, Edit::Create { directory, name: name.into(), node })?;
+        self.count_lookup(ino)
     }
 
-    /// The result counts as a lookup.
+    /// Gives `file` another name: a hard link. The result counts as a lookup.
     pub fn link(&self, file: Ino, directory: Ino, name: &[u8]) -> Result<Stat> {
         let mut editor = self.editor()?;
         self.require_unix_extras(libc::EPERM)?;
         self.check_new_name(&self.state.read(), directory, name)?;
-        self.commit(&mut editor, Edit::Link { file, directory, name: name.into() })?;
-        self.hand_out(file)
+        self.make_edit(&mut editor, Edit::Link { file, directory, name: name.into() })?;
+        self.count_lookup(file)
     }
 
-    fn hand_out(&self, ino: Ino) -> Result<Stat> {
+    /// Counts a lookup of `ino`, and returns its attributes.
+    fn count_lookup(&self, ino: Ino) -> Result<Stat> {
         self.state.read().tree.get(ino)?.lookups.fetch_add(1, Relaxed);
         self.stat(ino)
     }
@@ -122,21 +134,24 @@ impl Filesystem {
     pub fn remove(&self, directory: Ino, name: &[u8], is_directory: bool) -> Result<()> {
         let mut editor = self.editor()?;
         let state = self.state.read();
-        if state.tree[rules::existing(&state.tree, directory, name)?].directory().is_some() != is_directory {
+        if state.tree[rules::lookup_existing(&state.tree, directory, name)?].directory().is_some()
+            != is_directory
+        {
             return Err(Error::os(if is_directory { libc::ENOTDIR } else { libc::EISDIR }));
         }
         drop(state);
-        self.commit(&mut editor, Edit::Remove { directory, name: name.into() }).map(drop)
+        self.make_edit(&mut editor, Edit::Remove { directory, name: name.into() }).map(drop)
     }
 
+    /// `renameat2`. `from` and `to` are each a directory and a name in it.
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), replace: Replace) -> Result<()> {
         let mut editor = self.editor()?;
         let state = self.state.read();
-        let moved = rules::existing(&state.tree, from.0, from.1)?;
-        let (source, destination) =
-            (Reach::of(&state.tree, from.0, from.1), Reach::of(&state.tree, to.0, to.1));
+        let moved = rules::lookup_existing(&state.tree, from.0, from.1)?;
+        let source = PathSize::of(&state.tree, from.0, from.1);
+        let destination = PathSize::of(&state.tree, to.0, to.1);
         destination.check_move(&state.tree, moved, source)?;
-        match rules::occupant(&state.tree, to.0, to.1)? {
+        match rules::lookup_name(&state.tree, to.0, to.1)? {
             Some(_) if replace == Replace::Never => return Err(Error::os(libc::EEXIST)),
             Some(other) if replace == Replace::Always => {
                 source.check_move(&state.tree, other, destination)?
@@ -153,15 +168,16 @@ impl Filesystem {
             new_name: to.1.into(),
             exchange,
         };
-        self.commit(&mut editor, edit).map(drop)
+        self.make_edit(&mut editor, edit).map(drop)
     }
 
+    /// `setattr`: truncates, or changes the mode, the owner or the times.
     pub fn set_attributes(&self, file: Ino, attributes: Attributes) -> Result<Stat> {
-        self.commit(&mut *self.editor()?, Edit::Set { file, attributes })?;
+        self.make_edit(&mut *self.editor()?, Edit::Set { file, attributes })?;
         self.stat(file)
     }
 
-    /// With no value, removes the attribute.
+    /// Sets an extended attribute or, with no value, removes it.
     pub fn set_xattr(&self, file: Ino, name: &[u8], value: Option<&[u8]>, replace: Replace) -> Result<()> {
         let mut editor = self.editor()?;
         self.require_unix_extras(libc::ENOTSUP)?;
@@ -174,7 +190,7 @@ impl Filesystem {
             (Err(missing), Replace::Always) => return Err(missing),
             _ => {}
         }
-        self.commit(&mut editor, Edit::Xattr { file, name: name.into(), value: value.map(Vec::from) })
+        self.make_edit(&mut editor, Edit::Xattr { file, name: name.into(), value: value.map(Vec::from) })
             .map(drop)
     }
 }

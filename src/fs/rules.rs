@@ -12,15 +12,19 @@ use crate::base::time::Timestamp;
 use crate::format::Changes;
 use crate::journal::{Attributes, Edit, NewNode};
 
-const LARGEST_FILE: u64 = i64::MAX as u64;
-const MOST_LINKS: u32 = 65_000;
-/// Of one file's names and values. The kernel lists no more than this.
-const XATTR_ROOM: usize = 64 << 10;
+/// The largest size that `off_t` can hold.
+const MAX_FILE_SIZE: u64 = i64::MAX as u64;
+/// The most names that a file can have, as in ext4.
+const MAX_LINKS: u32 = 65_000;
+/// The most bytes in one file's attribute names and values. The kernel lists no more than this.
+const MAX_XATTR_BYTES: usize = 64 << 10;
 
+/// Fails with `errno` unless `condition` holds.
 fn require(condition: bool, errno: i32) -> Result<()> {
     if condition { Ok(()) } else { Err(Error::os(errno)) }
 }
 
+/// Fails with the errno that POSIX gives, if `edit` cannot be made to `tree`.
 pub fn check(tree: &Tree, edit: &Edit<Ino>) -> Result<()> {
     match edit {
         Edit::Create { directory, name, node } => {
@@ -36,20 +40,20 @@ pub fn check(tree: &Tree, edit: &Edit<Ino>) -> Result<()> {
             require(types.contains(&(node.mode & libc::S_IFMT)), libc::EINVAL)?;
             require(node.target.len() <= limits::LINK_LENGTH, libc::ENAMETOOLONG)?;
             require(tree.entry_count() < limits::ENTRIES, libc::ENOSPC)?;
-            require(occupant(tree, *directory, name)?.is_none(), libc::EEXIST)
+            require(lookup_name(tree, *directory, name)?.is_none(), libc::EEXIST)
         }
         Edit::Link { file, directory, name } => {
             let node = tree.get(*file)?;
             require(node.directory().is_none(), libc::EPERM)?;
             require(node.links > 0, libc::ENOENT)?;
-            require(node.links < MOST_LINKS, libc::EMLINK)?;
-            require(occupant(tree, *directory, name)?.is_none(), libc::EEXIST)
+            require(node.links < MAX_LINKS, libc::EMLINK)?;
+            require(lookup_name(tree, *directory, name)?.is_none(), libc::EEXIST)
         }
-        Edit::Remove { directory, name } => is_removable(tree, existing(tree, *directory, name)?),
+        Edit::Remove { directory, name } => check_removable(tree, lookup_existing(tree, *directory, name)?),
         Edit::Rename { directory, name, new_directory, new_name, exchange } => {
-            let moved = existing(tree, *directory, name)?;
-            let replaced = occupant(tree, *new_directory, new_name)?;
-            let is_above = |ino: Ino, directory: Ino| tree.lineage(directory).any(|above| above == ino);
+            let moved = lookup_existing(tree, *directory, name)?;
+            let replaced = lookup_name(tree, *new_directory, new_name)?;
+            let is_above = |ino: Ino, directory: Ino| tree.ancestors(directory).any(|above| above == ino);
             require(!is_above(moved, *new_directory), libc::EINVAL)?;
             match replaced {
                 None => require(!exchange, libc::ENOENT),
@@ -58,16 +62,17 @@ pub fn check(tree: &Tree, edit: &Edit<Ino>) -> Result<()> {
                 Some(other) => match (tree[moved].directory(), tree[other].directory()) {
                     (Some(_), None) => Err(Error::os(libc::ENOTDIR)),
                     (None, Some(_)) => Err(Error::os(libc::EISDIR)),
-                    _ => is_removable(tree, other),
+                    _ => check_removable(tree, other),
                 },
             }
         }
         Edit::Write { file, offset, len, .. } | Edit::Punch { file, offset, len } => {
-            can_reach(tree, *file, offset.saturating_add(*len))
+            check_file_size(tree, *file, offset.saturating_add(*len))
         }
-        Edit::Set { file, attributes } => {
-            attributes.size.map_or(tree.get(*file).map(drop), |size| can_reach(tree, *file, size))
-        }
+        Edit::Set { file, attributes } => match attributes.size {
+            Some(size) => check_file_size(tree, *file, size),
+            None => tree.get(*file).map(drop),
+        },
         Edit::Xattr { file, name, value } => {
             tree.get(*file)?;
             let all = tree.xattrs.get(file).map_or(&[][..], Vec::as_slice);
@@ -77,13 +82,14 @@ pub fn check(tree: &Tree, edit: &Edit<Ino>) -> Result<()> {
                 .map(|other| other.0.len() + 1 + other.1.len())
                 .sum();
             // Removing one that is not there is no misfit: a save drops those of a root with no entry.
-            let fits = |value: &Vec<u8>| others + name.len() + 1 + value.len() <= XATTR_ROOM;
+            let fits = |value: &Vec<u8>| others + name.len() + 1 + value.len() <= MAX_XATTR_BYTES;
             require(value.as_ref().is_none_or(fits), libc::ENOSPC)
         }
     }
 }
 
-pub fn occupant(tree: &Tree, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
+/// The node that has `name` in `directory`, if any. Fails if no node could have that name there.
+pub fn lookup_name(tree: &Tree, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
     let listing = tree.directory(directory)?;
     require(name.len() <= limits::NAME_LENGTH, libc::ENAMETOOLONG)?;
     require(
@@ -91,26 +97,29 @@ pub fn occupant(tree: &Tree, directory: Ino, name: &[u8]) -> Result<Option<Ino>>
         libc::EINVAL,
     )?;
     require(tree[directory].links > 0, libc::ENOENT)?;
-    Ok(listing.get(name).map(|slot| slot.ino))
+    Ok(listing.get(name).map(|dirent| dirent.ino))
 }
 
-pub fn existing(tree: &Tree, directory: Ino, name: &[u8]) -> Result<Ino> {
-    occupant(tree, directory, name)?.ok_or_else(|| Error::os(libc::ENOENT))
+/// The node that has `name` in `directory`, or `ENOENT`.
+pub fn lookup_existing(tree: &Tree, directory: Ino, name: &[u8]) -> Result<Ino> {
+    lookup_name(tree, directory, name)?.ok_or_else(|| Error::os(libc::ENOENT))
 }
 
-fn is_removable(tree: &Tree, ino: Ino) -> Result<()> {
+/// Fails if `ino` is a directory that is not empty.
+fn check_removable(tree: &Tree, ino: Ino) -> Result<()> {
     require(tree[ino].directory().is_none_or(|directory| directory.len() == 0), libc::ENOTEMPTY)
 }
 
-fn can_reach(tree: &Tree, file: Ino, size: u64) -> Result<()> {
+/// Fails unless `file` is a regular file and may grow to `size`.
+fn check_file_size(tree: &Tree, file: Ino, size: u64) -> Result<()> {
     match tree.get(file)?.file_type() {
-        libc::S_IFREG => require(size <= LARGEST_FILE, libc::EFBIG),
+        libc::S_IFREG => require(size <= MAX_FILE_SIZE, libc::EFBIG),
         libc::S_IFDIR => Err(Error::os(libc::EISDIR)),
         _ => Err(Error::os(libc::EINVAL)),
     }
 }
 
-/// `edit` has passed [`check`]. Returns the node that it made or was about.
+/// Makes `edit`, which has passed [`check`]. Returns the node that it made or was about.
 pub fn apply(tree: &mut Tree, edit: Edit<Ino>, time: Timestamp) -> Ino {
     match edit {
         Edit::Create { directory, name, node } => {
@@ -124,8 +133,8 @@ pub fn apply(tree: &mut Tree, edit: Edit<Ino>, time: Timestamp) -> Ino {
             file
         }
         Edit::Remove { directory, name } => {
-            if let Some(slot) = tree.unlink(directory, &name) {
-                lose_name(tree, slot.ino, time);
+            if let Some(dirent) = tree.unlink(directory, &name) {
+                lose_name(tree, dirent.ino, time);
             }
             tree[directory].touch(Changes::empty(), time);
             directory
@@ -158,7 +167,7 @@ pub fn apply(tree: &mut Tree, edit: Edit<Ino>, time: Timestamp) -> Ino {
             all.retain(|other| other.0 != name);
             all.extend(value.map(|value| (name, value)));
             tree[file].flags.remove(Flags::IMPLIED);
-            tree[file].note(Changes::XATTRS, time);
+            tree[file].mark_changed(Changes::XATTRS, time);
             file
         }
     }
@@ -179,22 +188,24 @@ fn new_node(new: NewNode, time: Timestamp) -> Node {
     }
 }
 
+/// Follows the removal of a name of `ino`: sets its change time, and frees it if nothing uses it.
 fn lose_name(tree: &mut Tree, ino: Ino, time: Timestamp) {
     tree[ino].changed = time;
     tree.release(ino);
 }
 
+/// Moves or exchanges a name. Between two names of one node it does nothing, as POSIX requires.
 fn rename(tree: &mut Tree, from: (Ino, &[u8]), to: (Ino, &[u8]), exchange: bool, time: Timestamp) {
     let replaced = tree.child(to.0, to.1);
     let Some(moved) = tree.child(from.0, from.1).filter(|moved| Some(*moved) != replaced) else { return };
     match replaced {
         Some(other) if exchange => {
-            tree.repoint(to.0, to.1, moved, None);
-            tree.repoint(from.0, from.1, other, None);
+            tree.relink(to.0, to.1, moved, None);
+            tree.relink(from.0, from.1, other, None);
             tree[other].changed = time;
         }
         Some(other) => {
-            tree.repoint(to.0, to.1, moved, None);
+            tree.relink(to.0, to.1, moved, None);
             tree.unlink(from.0, from.1);
             lose_name(tree, other, time);
         }
@@ -209,6 +220,7 @@ fn rename(tree: &mut Tree, from: (Ino, &[u8]), to: (Ino, &[u8]), exchange: bool,
     tree[to.0].touch(Changes::empty(), time);
 }
 
+/// Applies `attributes`, and records for the next save only those that differ.
 fn set(tree: &mut Tree, file: Ino, attributes: Attributes, time: Timestamp) {
     if let Some(size) = attributes.size {
         let resizes = tree[file].content().is_some_and(|content| content.size() != size);
@@ -230,15 +242,17 @@ fn set(tree: &mut Tree, file: Ino, attributes: Attributes, time: Timestamp) {
         (Flags::OWN_GID, attributes.gid.is_some()),
         (Flags::TIME_SET, changes.contains(Changes::MODIFIED)),
     ] {
-        node.flags.set(flag, is_set || node.flags.contains(flag));
+        if is_set {
+            node.flags.insert(flag);
+        }
     }
     if !changes.is_empty() {
         node.flags.remove(Flags::IMPLIED);
     }
-    node.note(changes, time);
+    node.mark_changed(changes, time);
 }
 
-/// Returns whether that made a difference.
+/// Stores `value` in `field`, if there is one. Returns whether that made a difference.
 fn replace<T: PartialEq + Copy>(field: &mut T, value: Option<T>) -> bool {
     value.is_some_and(|value| std::mem::replace(field, value) != value)
 }

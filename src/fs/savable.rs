@@ -18,16 +18,16 @@ use crate::cache::Decoded;
 use crate::format::Changes;
 use crate::journal::Edit;
 
-/// What the checks of one archive remember.
+/// What these checks remember about the current archive. A save resets it.
 #[derive(Default)]
-pub(super) struct Probes {
+pub(super) struct ProbeCache {
     /// The blocks whose decoder is known to start.
     decodable: HashSet<usize>,
-    /// Programs retry, and one line in the log is enough.
+    /// The last reason that was logged. Programs retry, and one line in the log is enough.
     last_refusal: String,
 }
 
-impl Probes {
+impl ProbeCache {
     /// Fails if the block's decoder cannot start: for its coder, its memory, its password or its header.
     fn check_decoder(&mut self, decoded: &Decoded, block: usize) -> Result<()> {
         if self.decodable.contains(&block) {
@@ -55,7 +55,8 @@ impl Probes {
 }
 
 impl Filesystem {
-    /// `edit` has passed the rules. A refusal is logged with its reason.
+    /// Fails if no save could carry out `edit`, which has passed the rules. A refusal is logged with its
+    /// reason.
     pub(super) fn check_savable(&self, editor: &mut Editor, edit: &Edit<Ino>) -> Result<()> {
         self.find_obstacle(editor, edit).inspect_err(|error| {
             let refusal = error.to_string();
@@ -66,10 +67,12 @@ impl Filesystem {
         })
     }
 
+    /// Fails with the damage or the missing decoder that a save would run into after `edit`.
     fn find_obstacle(&self, editor: &mut Editor, edit: &Edit<Ino>) -> Result<()> {
         let state = self.state.read();
         let archive = state.archive.clone();
-        let (decoded, has_headers_in_stream) = (&archive.decoded, archive.kind.is_sequential());
+        let decoded = &archive.decoded;
+        let has_headers_in_stream = archive.kind.is_sequential();
         let damage = decoded.first_damage();
         let has_edits = editor.unsaved() > 0;
         let change = data_change(&state.tree, edit);
@@ -85,7 +88,10 @@ impl Filesystem {
         let Some((file, dropped)) = change else { return Ok(()) };
         let node = &state.tree[file];
         let was_checked = node.unsaved.contains(Changes::DATA) && damage.is_none();
-        let Some(content) = node.content().filter(|_| node.links > 0 && !was_checked) else { return Ok(()) };
+        if node.links == 0 || was_checked {
+            return Ok(());
+        }
+        let Some(content) = node.content() else { return Ok(()) };
         let own = addresses(content, 0..u64::MAX);
         let kept = [addresses(content, 0..dropped.start), addresses(content, dropped.end..u64::MAX)].concat();
         let (Some(first), Some(last)) = (own.first(), own.last()) else { return Ok(()) };
@@ -101,6 +107,7 @@ impl Filesystem {
             if kept.iter().any(|kept| overlap(kept, &range)) {
                 editor.probes.check_decoder(decoded, block).about(Escaped(&path))?;
             }
+            // A block that is all this file's has no other file to lose.
             if first.start <= range.start && range.end <= last.end {
                 continue;
             }
@@ -109,6 +116,7 @@ impl Filesystem {
             if check(&range).is_ok() {
                 continue;
             }
+            // The block is bad. The edit must not be what forces a save to decode its other files.
             let tree = &self.state.read().tree;
             let is_rewritten = if has_headers_in_stream { has_edits } else { !is_untouched(tree, &range) };
             if is_rewritten {
@@ -125,6 +133,7 @@ impl Filesystem {
     }
 }
 
+/// All the offsets of a file.
 const EVERYTHING: Range<u64> = 0..u64::MAX;
 
 /// The file whose data `edit` changes or drops, and the offsets whose bytes go.

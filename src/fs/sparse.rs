@@ -7,8 +7,9 @@ use super::{Filesystem, Ino};
 use crate::base::error::{Error, Result};
 use crate::journal::{Attributes, Edit};
 
-/// Holes are reported in whole blocks, as a disk's are. GNU tar's sparse maps rely on that.
-const BLOCK: u64 = 4096;
+/// The unit in which holes are reported, as a disk's are in whole blocks. GNU tar's sparse maps rely on
+/// that.
+const HOLE_GRANULARITY: u64 = 4096;
 
 /// What `fallocate` does to a range.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,20 +36,20 @@ impl Filesystem {
             };
             (content.size(), needed)
         })?;
-        let is_short = || self.room().is_some_and(|room| room < needed);
+        let is_short = || self.available_space().is_some_and(|free| free < needed);
         if is_short() {
-            self.reclaim(&mut editor);
+            self.reclaim_all(&mut editor);
             if is_short() {
                 return Err(Error::os(libc::ENOSPC));
             }
         }
         if how != Allocation::Reserve && range.start < size {
             let len = range.end.min(size) - range.start;
-            self.commit(&mut editor, Edit::Punch { file, offset: range.start, len })?;
+            self.make_edit(&mut editor, Edit::Punch { file, offset: range.start, len })?;
         }
         if !keep_size && range.end > size {
             let attributes = Attributes { size: Some(range.end), ..Attributes::default() };
-            self.commit(&mut editor, Edit::Set { file, attributes })?;
+            self.make_edit(&mut editor, Edit::Set { file, attributes })?;
         }
         Ok(())
     }
@@ -56,8 +57,8 @@ impl Filesystem {
     /// `SEEK_DATA`: the first offset from `offset` on whose block holds data.
     pub fn seek_data(&self, file: Ino, offset: u64) -> Result<u64> {
         let found = self.with_content(file, |content| {
-            let data = content.data_from(offset / BLOCK * BLOCK).next()?;
-            (offset < content.size()).then_some(offset.max(data.start / BLOCK * BLOCK))
+            let data = content.data_from(offset / HOLE_GRANULARITY * HOLE_GRANULARITY).next()?;
+            (offset < content.size()).then_some(offset.max(data.start / HOLE_GRANULARITY * HOLE_GRANULARITY))
         })?;
         found.ok_or_else(|| Error::os(libc::ENXIO))
     }
@@ -65,18 +66,19 @@ impl Filesystem {
     /// `SEEK_HOLE`: the first offset from `offset` on whose block holds no data, or else the size.
     pub fn seek_hole(&self, file: Ino, offset: u64) -> Result<u64> {
         let found = self.with_content(file, |content| {
-            let mut block = offset / BLOCK * BLOCK;
+            let mut block = offset / HOLE_GRANULARITY * HOLE_GRANULARITY;
             for data in content.data_from(block) {
-                if data.start >= block.saturating_add(BLOCK) {
+                if data.start >= block.saturating_add(HOLE_GRANULARITY) {
                     break;
                 }
-                block = data.end.checked_next_multiple_of(BLOCK).unwrap_or(u64::MAX);
+                block = data.end.checked_next_multiple_of(HOLE_GRANULARITY).unwrap_or(u64::MAX);
             }
             (offset < content.size()).then(|| block.clamp(offset, content.size()))
         })?;
         found.ok_or_else(|| Error::os(libc::ENXIO))
     }
 
+    /// Runs `look` on the content of `file`, or fails with `EINVAL` if it has none.
     fn with_content<T>(&self, file: Ino, look: impl FnOnce(&Content) -> T) -> Result<T> {
         self.state.read().tree.get(file)?.content().map(look).ok_or_else(|| Error::os(libc::EINVAL))
     }

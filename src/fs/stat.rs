@@ -3,29 +3,32 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::node::{Body, Flags, NOBODY, Node, Place};
+use super::node::{BackRef, Body, Flags, Node, UNKNOWN_ID};
 use super::{Caller, Filesystem, Ino, rules};
 use crate::base::error::{Error, Result};
 use crate::base::limits;
 use crate::base::time::Timestamp;
 
-/// Cookies below this belong to `.` and `..`.
-const DOTS: u64 = 2;
+/// How many `readdir` cookies `.` and `..` take. Those of the other names are shifted by this.
+const DOT_COOKIES: u64 = 2;
 /// `statfs` does not wait longer than this for an edit or a sync to end.
 const EDITOR_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Whose the files appear to be.
+/// The owners and permissions that files appear to have, from the mount options.
 #[derive(Clone, Copy, Debug)]
 pub struct Ownership {
     /// The user who mounted.
     pub mounter: u32,
+    /// The user that files show as belonging to, unless they have one of their own.
     pub uid: u32,
     pub gid: u32,
+    /// The permission bits that no file shows.
     pub umask: u32,
     /// Whether the archive's own owners show, where it has them.
     pub stored: bool,
 }
 
+/// A node's attributes as the mount shows them, after `struct stat`.
 #[derive(Clone, Copy, Debug)]
 pub struct Stat {
     pub ino: Ino,
@@ -34,15 +37,17 @@ pub struct Stat {
     pub links: u32,
     pub uid: u32,
     pub gid: u32,
+    /// As `st_rdev`.
     pub device: u64,
     pub size: u64,
-    /// The size without holes.
+    /// The size without holes, from which `st_blocks` comes.
     pub filled: u64,
     pub modified: Timestamp,
     pub accessed: Timestamp,
     pub changed: Timestamp,
 }
 
+/// The figures of `statfs`, in bytes and in nodes.
 pub struct Space {
     pub used: u64,
     pub available: u64,
@@ -51,6 +56,7 @@ pub struct Space {
 }
 
 impl Ownership {
+    /// The uid and gid of a file that `caller` creates. The mounter's files look like the archive's.
     pub(super) fn owner_of_new(&self, caller: Caller) -> (u32, u32) {
         if caller.uid == self.mounter && self.uid != self.mounter {
             (self.uid, self.gid)
@@ -61,9 +67,10 @@ impl Ownership {
         }
     }
 
+    /// The attributes that `node` shows.
     pub(super) fn stat(&self, ino: Ino, node: &Node) -> Stat {
         let shown = |id: u32, flag: Flags, usual: u32| {
-            if id != NOBODY && (self.stored || node.flags.contains(flag)) { id } else { usual }
+            if id != UNKNOWN_ID && (self.stored || node.flags.contains(flag)) { id } else { usual }
         };
         let (size, filled, device) = match &node.body {
             Body::Data(content) => (content.size(), content.filled(), 0),
@@ -104,10 +111,12 @@ impl Filesystem {
             .then(|| content.size())
     }
 
+    /// Finds `name` in `directory`, and counts a lookup.
+    ///
     /// The node stays, even with no name, until it is forgotten as often as it was looked up.
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Stat> {
         let tree = &self.state.read().tree;
-        let ino = rules::existing(tree, directory, name)?;
+        let ino = rules::lookup_existing(tree, directory, name)?;
         tree[ino].lookups.fetch_add(1, Relaxed);
         Ok(self.settings.ownership.stat(ino, &tree[ino]))
     }
@@ -116,13 +125,17 @@ impl Filesystem {
     /// lookup, so that its number cannot pass to another file.
     pub fn look_up_next_file(&self, ino: Ino) -> Option<Ino> {
         let tree = &self.state.read().tree;
-        let Place { directory, cookie } = tree.get(ino).ok().filter(|node| node.links > 0)?.place;
-        let next = tree[directory].directory()?.from(cookie + 1).next()?.ino;
+        let BackRef { directory, cookie } = tree.get(ino).ok().filter(|node| node.links > 0)?.backref;
+        let next = tree[directory].directory()?.iter_from(cookie + 1).next()?.ino;
         let is_known = tree[next].file_type() == libc::S_IFREG && tree[next].lookups.load(Relaxed) > 0;
-        is_known.then(|| tree[next].lookups.fetch_add(1, Relaxed)).map(|_| next)
+        if !is_known {
+            return None;
+        }
+        tree[next].lookups.fetch_add(1, Relaxed);
+        Some(next)
     }
 
-    /// Offers `take` the names after `cookie`, each with its own, until it returns false.
+    /// `readdir`: offers `take` the names after `cookie`, each with its own cookie, until it returns false.
     ///
     /// With `look_up`, each name that is taken counts as a lookup, except `.` and `..`.
     pub fn list(
@@ -135,17 +148,17 @@ impl Filesystem {
         let tree = &self.state.read().tree;
         let listing = tree.directory(directory)?;
         let stat = |ino: Ino| self.settings.ownership.stat(ino, &tree[ino]);
-        let parent = if tree[directory].links > 0 { tree[directory].place.directory } else { directory };
-        for (name, own, ino) in [(&b"."[..], 1, directory), (b"..", DOTS, parent)] {
+        let parent = if tree[directory].links > 0 { tree[directory].backref.directory } else { directory };
+        for (name, own, ino) in [(&b"."[..], 1, directory), (b"..", DOT_COOKIES, parent)] {
             if own > cookie && !take(name, own, stat(ino)) {
                 return Ok(());
             }
         }
-        for slot in listing.from(cookie.saturating_sub(DOTS) + 1) {
-            if !take(&slot.name, slot.cookie + DOTS, stat(slot.ino)) {
+        for dirent in listing.iter_from(cookie.saturating_sub(DOT_COOKIES) + 1) {
+            if !take(&dirent.name, dirent.cookie + DOT_COOKIES, stat(dirent.ino)) {
                 break;
             }
-            tree[slot.ino].lookups.fetch_add(look_up.into(), Relaxed);
+            tree[dirent.ino].lookups.fetch_add(look_up.into(), Relaxed);
         }
         Ok(())
     }
@@ -172,7 +185,7 @@ impl Filesystem {
             // A directory that moves to another gets a new `..`.
             let tree = &self.state.read().tree;
             for (directory, name) in [Some(from), exchange.then_some(to)].into_iter().flatten() {
-                let moved = rules::existing(tree, directory, name)?;
+                let moved = rules::lookup_existing(tree, directory, name)?;
                 if tree[moved].directory().is_some() {
                     changed.push(moved);
                 }
@@ -181,13 +194,14 @@ impl Filesystem {
         changed.into_iter().try_for_each(|directory| self.check_access(directory, libc::W_OK, false))
     }
 
+    /// The value of an extended attribute, or `ENODATA`.
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         let state = self.state.read();
         let found = state.tree.xattrs.get(&ino).and_then(|all| all.iter().find(|xattr| xattr.0 == name));
         found.map(|xattr| xattr.1.clone()).ok_or_else(|| Error::os(libc::ENODATA))
     }
 
-    /// The names, each ending in a zero byte.
+    /// `listxattr`: the names of a node's extended attributes, each ending in a zero byte.
     pub fn xattr_names(&self, ino: Ino) -> Vec<u8> {
         let state = self.state.read();
         let names = state.tree.xattrs.get(&ino).into_iter().flatten().map(|xattr| &xattr.0);
@@ -198,23 +212,23 @@ impl Filesystem {
     }
 
     /// The free bytes of the fullest disk that an edit needs, if any disk says.
-    pub(super) fn room(&self) -> Option<u64> {
+    pub(super) fn available_space(&self) -> Option<u64> {
         self.settings.disks.iter().filter_map(|disk| disk.available_space().ok()).min()
     }
 
-    /// First gives back what removals and truncations have freed, so that it counts.
+    /// `statfs`. It first reclaims what removals and truncations have freed, so that this counts.
     pub fn space(&self) -> Space {
         if let Some(mut editor) = self.editor.as_ref().and_then(|editor| editor.try_lock_for(EDITOR_TIMEOUT))
         {
-            self.reclaim(&mut editor);
+            self.reclaim_all(&mut editor);
         }
-        let room = self.room();
+        let available_space = self.available_space();
         let tree = &self.state.read().tree;
         let files_available =
             if self.is_writable() { limits::ENTRIES.saturating_sub(tree.entry_count()) } else { 0 };
         Space {
             used: tree.filled,
-            available: room.unwrap_or(0),
+            available: available_space.unwrap_or(0),
             files: tree.count() as u64,
             files_available: files_available as u64,
         }

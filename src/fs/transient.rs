@@ -8,6 +8,7 @@ use super::Ino;
 use super::tree::Tree;
 use crate::journal::Edit;
 
+/// Whether `ino` is a new socket or a new temporary file of packfs.
 pub fn is_transient(tree: &Tree, ino: Ino) -> bool {
     let node = &tree[ino];
     node.entry.is_none()
@@ -35,7 +36,7 @@ pub fn is_about_transient(tree: &Tree, edit: &Edit<Ino>) -> bool {
     }
 }
 
-/// `.packfs-` and 16 hexadecimal digits, with or without `.tmp`.
+/// Whether `name` is `.packfs-` and 16 hexadecimal digits, with or without `.tmp`.
 fn is_temporary_name(name: &[u8]) -> bool {
     let Some(rest) = name.strip_prefix(b".packfs-") else { return false };
     let digits = rest.strip_suffix(b".tmp").unwrap_or(rest);

@@ -12,11 +12,12 @@ use crate::base::disk::DiskFile;
 use crate::base::error::{About, Error, Result};
 use crate::base::secret::CtrCipher;
 
-/// Records draw their nonces at random, and never this one.
+/// The data file's nonce for the cipher. Records draw theirs at random, and never this one.
 const NONCE: u64 = 0;
-/// Only whole pages can be given back.
-const PAGE: u64 = 4096;
+/// The unit in which holes can be punched.
+const PAGE_SIZE: u64 = 4096;
 
+/// A journal's `N.data`. Any thread may read it while the editor appends.
 pub struct DataFile {
     file: DiskFile,
     cipher: CtrCipher,
@@ -35,6 +36,7 @@ impl DataFile {
         &self.file
     }
 
+    /// Writes `bytes` at `position`, encrypted if the journal is.
     pub(super) fn write(&self, bytes: &[u8], position: u64) -> Result<()> {
         let mut bytes = Cow::Borrowed(bytes);
         if self.cipher.is_on() {
@@ -53,6 +55,8 @@ impl DataFile {
         self.file.sync().inspect(|()| self.unsynced.lock().clear())
     }
 
+    /// Fails unless what was written since the last sync still reads back.
+    ///
     /// After a failed sync the kernel may drop pages, and show what the disk had before instead.
     pub(super) fn check_unsynced(&self) -> Result<()> {
         let mut buffer = vec![0; 256 << 10];
@@ -94,10 +98,12 @@ impl DataFile {
         Ok(crc32fast::hash(&bytes) == crc)
     }
 
+    /// Makes every read that touches `range` fail.
     pub fn mark_corrupt(&self, range: Range<u64>) {
         self.damaged.write().push(range);
     }
 
+    /// Truncates the file to nothing.
     pub(super) fn clear(&self) -> Result<()> {
         self.file.resize(0)?;
         self.damaged.write().clear();
@@ -105,12 +111,13 @@ impl DataFile {
         Ok(())
     }
 
+    /// Punches out the whole pages before `end` that lie outside `live`, whose ranges are in order.
     pub(super) fn punch_all_but(&self, live: &[Range<u64>], end: u64) -> Result<()> {
         self.unsynced.lock().clear();
         let starts = std::iter::once(0).chain(live.iter().map(|range| range.end));
         let ends = live.iter().map(|range| range.start).chain([end]);
         for (start, end) in starts.zip(ends) {
-            let (start, end) = (start.next_multiple_of(PAGE), end / PAGE * PAGE);
+            let (start, end) = (start.next_multiple_of(PAGE_SIZE), end / PAGE_SIZE * PAGE_SIZE);
             if start < end {
                 self.file.punch(start, end - start)?;
             }

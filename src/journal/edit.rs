@@ -15,53 +15,32 @@ pub struct Record {
 /// One change to the tree. `F` is how a file or directory is referred to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Edit<F> {
-    Create {
-        directory: F,
-        name: Vec<u8>,
-        node: NewNode,
-    },
-    Link {
-        file: F,
-        directory: F,
-        name: Vec<u8>,
-    },
-    Remove {
-        directory: F,
-        name: Vec<u8>,
-    },
-    Rename {
-        directory: F,
-        name: Vec<u8>,
-        new_directory: F,
-        new_name: Vec<u8>,
-        exchange: bool,
-    },
+    /// Makes a file of any type.
+    Create { directory: F, name: Vec<u8>, node: NewNode },
+    /// Gives `file` another name.
+    Link { file: F, directory: F, name: Vec<u8> },
+    /// `unlink` or `rmdir`.
+    Remove { directory: F, name: Vec<u8> },
+    /// Moves a name, over any that is there; or with `exchange`, swaps the two.
+    Rename { directory: F, name: Vec<u8>, new_directory: F, new_name: Vec<u8>, exchange: bool },
     /// The `len` bytes at `position` of the data file go to `offset` of the file.
     Write {
         file: F,
         offset: u64,
         position: u64,
         len: u64,
+        /// The CRC-32 of the bytes. Records that a save carries over have none.
         crc: Option<u32>,
     },
-    Set {
-        file: F,
-        attributes: Attributes,
-    },
-    /// With no value, the attribute is removed.
-    Xattr {
-        file: F,
-        name: Vec<u8>,
-        value: Option<Vec<u8>>,
-    },
+    /// `setattr`.
+    Set { file: F, attributes: Attributes },
+    /// Sets an extended attribute or, with no value, removes it.
+    Xattr { file: F, name: Vec<u8>, value: Option<Vec<u8>> },
     /// The `len` bytes at `offset` become a hole. The size stays.
-    Punch {
-        file: F,
-        offset: u64,
-        len: u64,
-    },
+    Punch { file: F, offset: u64, len: u64 },
 }
 
+/// What a new file starts with.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct NewNode {
     /// As `st_mode`: the type and the permissions.
@@ -70,11 +49,11 @@ pub struct NewNode {
     pub gid: u32,
     /// As `st_rdev`.
     pub device: u64,
-    /// Of a symbolic link.
+    /// The target, if it is a symbolic link.
     pub target: Vec<u8>,
 }
 
-/// `None` stays as it is.
+/// The attributes that `setattr` changes. One that is `None` stays as it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Attributes {
     pub size: Option<u64>,
@@ -92,7 +71,7 @@ impl<F> Edit<F> {
     }
 
     /// The same edit with its files referred to in another way, if `refer` knows them all.
-    pub fn referring<G>(&self, refer: impl Fn(&F) -> Option<G>) -> Option<Edit<G>> {
+    pub fn map_files<G>(&self, refer: impl Fn(&F) -> Option<G>) -> Option<Edit<G>> {
         Some(match self {
             Self::Create { directory, name, node } => {
                 Edit::Create { directory: refer(directory)?, name: name.clone(), node: node.clone() }
@@ -145,6 +124,7 @@ macro_rules! put {
     }};
 }
 
+/// Decodes the next field, as whichever type is wanted.
 fn take<T: Field>(bytes: &mut Bytes<'_>) -> Result<T> {
     T::decode(bytes)
 }
@@ -275,10 +255,12 @@ impl Field for Timestamp {
 impl<T: Field> Field for Option<T> {
     fn encode(&self, out: &mut Vec<u8>) {
         self.is_some().encode(out);
-        self.iter().for_each(|value| value.encode(out));
+        if let Some(value) = self {
+            value.encode(out);
+        }
     }
 
     fn decode(bytes: &mut Bytes<'_>) -> Result<Self> {
-        bool::decode(bytes)?.then(|| T::decode(bytes)).transpose()
+        if bool::decode(bytes)? { T::decode(bytes).map(Some) } else { Ok(None) }
     }
 }

@@ -1,4 +1,4 @@
-//! The log's header and frames.
+//! The log's header and frames, and the encryption of the records in them.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -11,29 +11,32 @@ use super::{Identity, unusable};
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::{Error, Result};
 use crate::base::secret::{CtrCipher, Key, Password, random, wrong_password};
+use crate::codec::cipher::Keyring;
 use crate::format::Archive;
 
 const MAGIC: &[u8; 8] = b"packfs\0J";
-/// A log has this version until it needs a record of a later one, so that more releases can replay it.
+/// The version that a log has until it needs a record of a later one, so that more releases can replay it.
 pub const FIRST_VERSION: u32 = 1;
 /// The latest version. It adds the record that punches a hole.
-pub const VERSION: u32 = 2;
-/// A header's magic, version and body length.
-pub const HEADER_PREFIX: usize = 16;
-/// A frame's length and checksum.
-pub const PREFIX: usize = 8;
-const KEY_ROUNDS: u32 = 1 << 18;
+pub const LATEST_VERSION: u32 = 2;
+/// The length of what precedes a header's body: its magic, version and body length.
+pub const HEADER_PREFIX_LEN: usize = 16;
+/// The length of what precedes a frame's body: its length and checksum.
+pub const FRAME_PREFIX_LEN: usize = 8;
+/// The iteration count of PBKDF2.
+const PBKDF2_ITERATIONS: u32 = 1 << 18;
 
 /// An archive that edits apply to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Base {
     pub identity: Identity,
-    pub names: Names,
+    pub names: NameMode,
 }
 
 /// How an archive's names were arrived at, which the edits' paths depend on.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Names {
+pub enum NameMode {
+    /// They showed as they are stored.
     Stored,
     /// Legacy ones were shown in this code page.
     Decoded(String),
@@ -42,13 +45,17 @@ pub enum Names {
 }
 
 impl Base {
+    /// Describes `archive`, whose file has `identity`.
     pub fn of(identity: Identity, archive: &Archive) -> Self {
-        let usual = if archive.kind.capabilities().single_file { Names::SingleFile } else { Names::Stored };
-        Self { identity, names: archive.reader.charset().map_or(usual, Names::Decoded) }
+        let usual =
+            if archive.kind.capabilities().single_file { NameMode::SingleFile } else { NameMode::Stored };
+        Self { identity, names: archive.reader.charset().map_or(usual, NameMode::Decoded) }
     }
 }
 
+/// The start of a log: which archive it is for, and how it is encrypted.
 pub struct Header {
+    /// The archive's absolute path.
     pub archive: PathBuf,
     pub base: Base,
     pub key_params: Option<KeyParams>,
@@ -58,22 +65,33 @@ pub struct Header {
 #[derive(Clone)]
 pub struct KeyParams {
     salt: [u8; 16],
-    /// Key stream, which tells whether a password is the right one.
-    proof: [u8; 16],
+    /// Some key stream, which tells whether a password is the right one.
+    verifier: [u8; 16],
 }
 
+/// The unit in which the log is appended to and checksummed.
 pub enum Frame {
-    /// One record, concealed.
+    /// One record, as [`encode_records`] gives it.
     Edit(Vec<u8>),
     /// Every frame before this one is on disk, and so are their bytes.
     Synced,
-    /// On the archive `base`, apply `carried` and then the frames from offset `resume` on.
+    /// A save is about to rename. On the archive `base`, apply `carried` and then the frames from offset
+    /// `resume` on.
     Saving { base: Base, resume: u64, carried: Vec<u8> },
     /// The last `Saving` has come true, and earlier archives no longer count.
     Saved,
 }
 
 impl Header {
+    /// The log's cipher, which does nothing if the log is not encrypted. It may ask for the password.
+    pub fn cipher(&self, keys: &Keyring) -> Result<CtrCipher> {
+        match &self.key_params {
+            Some(key_params) => key_params.open(&keys.password()?),
+            None => Ok(CtrCipher::default()),
+        }
+    }
+
+    /// The header's bytes, with [`FIRST_VERSION`] as their version.
     pub fn encode(&self) -> Vec<u8> {
         let mut body = Vec::new();
         body.put_counted(self.archive.as_os_str().as_bytes());
@@ -91,10 +109,10 @@ impl Header {
         u32::from_le_bytes([header[8], header[9], header[10], header[11]])
     }
 
-    /// The length of an encoded header, from its first [`HEADER_PREFIX`] bytes.
+    /// The length of an encoded header, from its first [`HEADER_PREFIX_LEN`] bytes.
     pub fn len(prefix: &[u8]) -> u64 {
         let body = u32::from_le_bytes([prefix[12], prefix[13], prefix[14], prefix[15]]);
-        HEADER_PREFIX as u64 + u64::from(body) + 4
+        HEADER_PREFIX_LEN as u64 + u64::from(body) + 4
     }
 
     /// Changes the version of an encoded header, and its checksum with it.
@@ -112,7 +130,7 @@ impl Header {
             return Err(unusable("it is not a packfs journal"));
         }
         let version = bytes.u32().map_err(damaged)?;
-        if !(FIRST_VERSION..=VERSION).contains(&version) {
+        if !(FIRST_VERSION..=LATEST_VERSION).contains(&version) {
             return Err(unusable(format!("it has version {version}, so it needs a newer packfs")));
         }
         let mut parse = || {
@@ -136,9 +154,9 @@ impl Field for Base {
         out.put_varint(self.identity.size).put(&self.identity.digest);
         self.identity.modified.encode(out);
         match &self.names {
-            Names::Stored => out.put_u8(0),
-            Names::Decoded(charset) => out.put_u8(1).put_counted(charset.as_bytes()),
-            Names::SingleFile => out.put_u8(2),
+            NameMode::Stored => out.put_u8(0),
+            NameMode::Decoded(charset) => out.put_u8(1).put_counted(charset.as_bytes()),
+            NameMode::SingleFile => out.put_u8(2),
         };
     }
 
@@ -146,9 +164,9 @@ impl Field for Base {
         let identity =
             Identity { size: bytes.varint()?, digest: bytes.array()?, modified: Field::decode(bytes)? };
         let names = match bytes.u8()? {
-            0 => Names::Stored,
-            1 => Names::Decoded(String::from_utf8_lossy(bytes.counted()?).into_owned()),
-            2 => Names::SingleFile,
+            0 => NameMode::Stored,
+            1 => NameMode::Decoded(String::from_utf8_lossy(bytes.counted()?).into_owned()),
+            2 => NameMode::SingleFile,
             other => return Err(Error::damaged(format!("names of type {other} are unknown"))),
         };
         Ok(Self { identity, names })
@@ -157,30 +175,33 @@ impl Field for Base {
 
 impl Field for KeyParams {
     fn encode(&self, out: &mut Vec<u8>) {
-        out.put(&self.salt).put(&self.proof);
+        out.put(&self.salt).put(&self.verifier);
     }
 
     fn decode(bytes: &mut Bytes<'_>) -> Result<Self> {
-        Ok(Self { salt: bytes.array()?, proof: bytes.array()? })
+        Ok(Self { salt: bytes.array()?, verifier: bytes.array()? })
     }
 }
 
 impl KeyParams {
+    /// Draws a salt, and returns the parameters with their cipher.
     pub fn new(password: &Password) -> Result<(Self, CtrCipher)> {
         Ok(Self::derive(random()?, password))
     }
 
+    /// The cipher for `password`, or an error if that is the wrong one.
     pub fn open(&self, password: &Password) -> Result<CtrCipher> {
         let (key_params, cipher) = Self::derive(self.salt, password);
-        if key_params.proof == self.proof { Ok(cipher) } else { Err(wrong_password()) }
+        if key_params.verifier == self.verifier { Ok(cipher) } else { Err(wrong_password()) }
     }
 
     fn derive(salt: [u8; 16], password: &Password) -> (Self, CtrCipher) {
         let mut key = Key::default();
-        pbkdf2::pbkdf2_hmac::<Sha256>(password.bytes(), &salt, KEY_ROUNDS, &mut *key);
-        let (cipher, mut proof) = (CtrCipher::new(key), [0; 16]);
-        cipher.apply(1, 0, &mut proof);
-        (Self { salt, proof }, cipher)
+        pbkdf2::pbkdf2_hmac::<Sha256>(password.bytes(), &salt, PBKDF2_ITERATIONS, &mut *key);
+        let cipher = CtrCipher::new(key);
+        let mut verifier = [0; 16];
+        cipher.apply(1, 0, &mut verifier);
+        (Self { salt, verifier }, cipher)
     }
 }
 
@@ -189,7 +210,8 @@ const SYNCED: u8 = 2;
 const SAVING: u8 = 3;
 const SAVED: u8 = 4;
 
-/// It covers the frame's offset too, so that no leftover of an older frame passes for a new one.
+/// The CRC-32 of a frame. It covers the offset too, so that no leftover of an older frame passes for a new
+/// one.
 fn checksum(offset: u64, body: &[u8]) -> u32 {
     let mut crc = crc32fast::Hasher::new();
     crc.update(&offset.to_le_bytes());
@@ -198,6 +220,7 @@ fn checksum(offset: u64, body: &[u8]) -> u32 {
 }
 
 impl Frame {
+    /// The frame's bytes, which are valid only at `offset` of a log.
     pub fn encode(&self, offset: u64) -> Result<Vec<u8>> {
         let mut body = Vec::new();
         match self {
@@ -210,15 +233,18 @@ impl Frame {
             Self::Saved => body.put_u8(SAVED),
         };
         let len = body.len().try_into().map_err(|_| Error::os(libc::EFBIG))?;
-        let mut frame = Vec::with_capacity(PREFIX + body.len());
+        let mut frame = Vec::with_capacity(FRAME_PREFIX_LEN + body.len());
         frame.put_u32(len).put_u32(checksum(offset, &body)).put(&body);
         Ok(frame)
     }
 
-    /// `None` if `body` is not what `prefix` promises: the frame is torn.
-    pub fn decode(offset: u64, prefix: [u8; PREFIX], body: &[u8]) -> Option<Result<Self>> {
+    /// Parses the frame at `offset`. `None` if `body` is not what `prefix` promises: the frame is torn.
+    pub fn decode(offset: u64, prefix: [u8; FRAME_PREFIX_LEN], body: &[u8]) -> Option<Result<Self>> {
         let mut bytes = Bytes(body);
-        let tag = bytes.u8().ok().filter(|_| prefix[4..] == checksum(offset, body).to_le_bytes())?;
+        let tag = bytes.u8().ok()?;
+        if prefix[4..] != checksum(offset, body).to_le_bytes() {
+            return None;
+        }
         let mut saving = || {
             Ok(Self::Saving {
                 base: Field::decode(&mut bytes)?,
@@ -242,11 +268,13 @@ impl Frame {
 }
 
 /// Encodes records and, in an encrypted journal, encrypts them and appends their nonce.
-pub fn conceal(records: &[Record], cipher: &CtrCipher) -> Result<Vec<u8>> {
+pub fn encode_records(records: &[Record], cipher: &CtrCipher) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    records.iter().for_each(|record| record.encode(&mut bytes));
+    for record in records {
+        record.encode(&mut bytes);
+    }
     if cipher.is_on() && !bytes.is_empty() {
-        // The small nonces belong to the data file and the seal.
+        // The small nonces belong to the data file and the password verifier.
         let nonce = u64::from_le_bytes(random()?) | 1 << 63;
         cipher.apply(nonce, 0, &mut bytes);
         bytes.put_u64(nonce);
@@ -254,7 +282,8 @@ pub fn conceal(records: &[Record], cipher: &CtrCipher) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-pub fn reveal(mut bytes: Vec<u8>, cipher: &CtrCipher) -> Result<Vec<Record>> {
+/// The inverse of [`encode_records`].
+pub fn decode_records(mut bytes: Vec<u8>, cipher: &CtrCipher) -> Result<Vec<Record>> {
     if cipher.is_on()
         && let Some(&nonce) = bytes.last_chunk()
     {
@@ -262,5 +291,9 @@ pub fn reveal(mut bytes: Vec<u8>, cipher: &CtrCipher) -> Result<Vec<Record>> {
         cipher.apply(u64::from_le_bytes(nonce), 0, &mut bytes);
     }
     let mut rest = Bytes(&bytes);
-    std::iter::from_fn(|| (!rest.is_empty()).then(|| Record::decode(&mut rest))).collect()
+    let mut records = Vec::new();
+    while !rest.is_empty() {
+        records.push(Record::decode(&mut rest)?);
+    }
+    Ok(records)
 }

@@ -7,34 +7,41 @@ use crate::base::time::Timestamp;
 use crate::source::Source;
 
 /// How much of each end of an archive is hashed. Headers and indexes are there.
-const END: u64 = 1 << 20;
-/// Fresh memory for a whole end would cost a mount more than hashing it does.
-const PIECE: u64 = 64 << 10;
+const HASHED_END_LEN: u64 = 1 << 20;
+/// How much is read at once. Fresh memory for a whole end would cost a mount more than hashing it does.
+const BUFFER_SIZE: u64 = 64 << 10;
 
 const SECOND: i128 = 1_000_000_000;
 /// The steps in which filesystems store a time, in nanoseconds: from ext4, by way of NTFS and exFAT, to FAT.
 const TIME_STEPS: [i128; 7] = [1, 100, 1_000, 1_000_000, 10_000_000, SECOND, 2 * SECOND];
 
+/// A fingerprint of one version of an archive, which is cheap to take however large that is.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
     pub size: u64,
+    /// The SHA-256 of its first and last [`HASHED_END_LEN`] bytes.
     pub digest: [u8; 32],
-    /// It stands in for the middle of an archive that is too large to hash whole.
+    /// Its modification time, which stands in for the middle if it is too large to hash whole.
     pub modified: Option<Timestamp>,
 }
 
 impl Identity {
+    /// Hashes the ends of `archive`, whose file has the time `modified`.
     pub fn of(archive: &Source, modified: Timestamp) -> Result<Self> {
         let size = archive.len();
-        let head = size.min(END);
-        let tail = (size - head).min(END);
+        let head = size.min(HASHED_END_LEN);
+        let tail = (size - head).min(HASHED_END_LEN);
         let mut digest = Sha256::new();
         for end in [0..head, size - tail..size] {
-            for offset in end.clone().step_by(PIECE as usize) {
-                digest.update(archive.bytes(offset, PIECE.min(end.end - offset))?);
+            for offset in end.clone().step_by(BUFFER_SIZE as usize) {
+                digest.update(archive.bytes(offset, BUFFER_SIZE.min(end.end - offset))?);
             }
         }
-        Ok(Self { size, digest: digest.finalize().into(), modified: (size > 2 * END).then_some(modified) })
+        Ok(Self {
+            size,
+            digest: digest.finalize().into(),
+            modified: (size > 2 * HASHED_END_LEN).then_some(modified),
+        })
     }
 
     /// Whether they differ at most in their time, as after `touch` or a plain `cp`.

@@ -15,7 +15,8 @@ use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Error, Result};
 use crate::base::text::{hex, shown};
 
-pub(super) const DRAFT: &str = "draft";
+/// The name under which a new log is written, until it is on disk.
+pub(super) const DRAFT_NAME: &str = "draft";
 
 pub(super) fn log_name(number: u32) -> String {
     format!("{number}.log")
@@ -25,17 +26,19 @@ pub(super) fn data_name(number: u32) -> String {
     format!("{number}.data")
 }
 
+/// The directory of one archive's journals, locked against other processes.
 pub struct JournalDir {
     archive: PathBuf,
     dir: Dir,
     /// The directories above, nearest first, whose entries may not be on disk yet.
     above: Vec<Dir>,
+    /// The directory, opened again to hold its `flock`.
     lock: File,
     released: AtomicBool,
 }
 
 impl JournalDir {
-    /// `archive` is absolute, with no link in it.
+    /// Where the journals of `archive` are, whose path is absolute and has no link in it.
     pub fn path_for(state: &Path, archive: &Path) -> PathBuf {
         state.join(hex(&Sha256::digest(archive.as_os_str().as_bytes())[..16]))
     }
@@ -73,10 +76,12 @@ impl JournalDir {
         &self.dir
     }
 
+    /// The path of the archive that the journals are for.
     pub fn archive(&self) -> &Path {
         &self.archive
     }
 
+    /// Syncs the directory, and those above that lead to it.
     pub(super) fn sync(&self) -> Result<()> {
         std::iter::once(&self.dir).chain(&self.above).try_for_each(Dir::sync)
     }
@@ -88,7 +93,9 @@ impl JournalDir {
             self.dir.remove(log_name(number))?;
             self.dir.sync()?;
         }
-        [log_name(number), data_name(number), DRAFT.into()].iter().try_for_each(|name| self.dir.remove(name))
+        [log_name(number), data_name(number), DRAFT_NAME.into()]
+            .iter()
+            .try_for_each(|name| self.dir.remove(name))
     }
 
     /// Deletes every journal of the archive, and returns how many there were.
@@ -117,7 +124,7 @@ impl Drop for JournalDir {
     }
 }
 
-/// The journals in an archive's directory, oldest first.
+/// The numbers of the journals in an archive's directory, lowest first.
 pub(super) fn numbers_in(directory: &Path) -> Vec<u32> {
     let names = fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.file_name());
     let mut numbers: Vec<u32> =
@@ -138,6 +145,7 @@ pub struct Leftover {
     pub contents: Result<(PathBuf, u64)>,
 }
 
+/// The journals of all archives under `state`, but for those that a mount has locked.
 pub fn leftovers(state: &Path) -> Vec<Leftover> {
     let mut directories: Vec<PathBuf> =
         fs::read_dir(state).into_iter().flatten().flatten().map(|entry| entry.path()).collect();
@@ -146,6 +154,6 @@ pub fn leftovers(state: &Path) -> Vec<Leftover> {
         directory.is_dir() && File::open(directory).is_ok_and(|directory| directory.try_lock_shared().is_ok())
     });
     let logs = directories.iter().flat_map(|directory| logs_in(directory));
-    let contents = |log: &Path| LogScan::of(log).map(|scan| (scan.header.archive.clone(), scan.most_edits()));
+    let contents = |log: &Path| LogScan::of(log).map(|scan| (scan.header.archive.clone(), scan.max_edits()));
     logs.map(|log| Leftover { contents: contents(&log), log }).collect()
 }

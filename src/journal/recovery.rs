@@ -1,28 +1,40 @@
 //! Reads the journals that earlier mounts left, picks the one that fits, and replays it.
+//!
+//! **Matching.** A log can be replayed on the archive in its header, and on each that a `Saving` frame
+//! names, since a crash during a save may leave either. Each is a [`ReplayStart`]. The latest whose
+//! identity is that of the archive on disk says where replay begins. A journal with no edits from there is
+//! obsolete. One that matches nothing is kept and reported, and never applied to another archive or
+//! deleted.
+//!
+//! **Replay.** What was not synced may be lost in any order. So replay stops at the first frame that fails
+//! its checksum, or at the first unsynced write whose bytes do, and cuts off this *torn tail*. The result
+//! is always a prefix of the edits, with all that a sync acknowledged. A bad frame before a `Synced` one is
+//! no crash's doing but damage, and such a journal is kept and not applied.
 
 use std::fs::File;
-use std::io::{BufReader, Read, Seek, SeekFrom};
+use std::io::Read;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::frame::{self, Base, Frame, Header, Names, PREFIX};
+use super::frame::{self, Base, Frame, Header, NameMode};
+use super::frame_reader::FrameReader;
 use super::journal_dir::{self, JournalDir};
 use super::{DataFile, Edit, Identity, Journal, Log, Record, unusable};
-use crate::base::bytes::fill;
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::text::{counted, shown};
 use crate::codec::cipher::Keyring;
 
-/// More than any header, whose only long part is a path.
-const HEADER_ROOM: u64 = 64 << 10;
-/// More than the kernel sends in one write.
-const LONGEST_WRITE: u64 = 64 << 20;
+/// An upper bound on the length of a header, whose only long part is a path.
+const MAX_HEADER_LEN: u64 = 64 << 10;
+/// An upper bound on what the kernel sends in one write. A record that claims more is not read.
+const MAX_WRITE_LEN: u64 = 64 << 20;
 
 /// What the journals of one archive path amount to, for the archive that is there now.
 #[derive(Default)]
 pub struct RecoveryScan {
-    pub waiting: Option<Waiting>,
+    /// The journal to replay, if one matches and has edits.
+    pub waiting: Option<WaitingJournal>,
     /// One line for each journal that cannot be applied.
     pub kept: Vec<String>,
     /// A number that no journal has.
@@ -31,40 +43,46 @@ pub struct RecoveryScan {
     obsolete: Vec<u32>,
 }
 
-/// Edits that apply to the archive.
-pub struct Waiting {
+/// A journal whose edits apply to the archive, and wait to be replayed.
+pub struct WaitingJournal {
+    /// How many there are. All that a save carried over count as one, as they may be encrypted.
     pub edits: u64,
     number: u32,
     log: PathBuf,
     scan: LogScan,
-    start: Start,
+    start: ReplayStart,
 }
 
 /// An archive on which the log can be replayed, and from where.
 #[derive(Clone)]
-pub(super) struct Start {
+pub(super) struct ReplayStart {
     pub base: Base,
+    /// The offset of the first frame whose edit that archive lacks.
     pub resume: u64,
+    /// The encoded records to apply first, which make what that archive could not hold.
     pub carried: Vec<u8>,
-    /// Where the frame is that says so. Edits from `resume` up to there had their bytes on disk.
-    pub noted: u64,
+    /// The offset of its `Saving` frame, or 0 for the header. Edits from `resume` up to there had their
+    /// bytes on disk.
+    pub saving_offset: u64,
 }
 
 /// What a pass over a log's frames tells. It needs no password.
 pub(super) struct LogScan {
     pub header: Header,
-    /// The oldest first; the others come from saves that may or may not have finished.
-    pub starts: Vec<Start>,
+    /// The archives that it fits, the oldest first. The others come from saves that may or may not have
+    /// finished.
+    pub starts: Vec<ReplayStart>,
     /// Where each edit's frame is.
     pub edits: Vec<u64>,
-    /// Frames before this are known to be on disk with their bytes.
+    /// The offset before which frames are known to be on disk with their bytes.
     pub synced: u64,
     /// Where the whole frames end.
     pub end: u64,
 }
 
 impl RecoveryScan {
-    /// `identity` is asked for only if there is a journal.
+    /// Scans the journals in `directory`, and changes nothing. `identity` is asked for only if there is
+    /// one.
     pub fn of(directory: &Path, identity: impl Fn() -> Result<Identity>) -> Self {
         let numbers = journal_dir::numbers_in(directory);
         let mut recovery = Self {
@@ -73,7 +91,7 @@ impl RecoveryScan {
         };
         for number in numbers.into_iter().rev() {
             let log = directory.join(journal_dir::log_name(number));
-            match LogScan::of(&log).and_then(|scan| scan.applied_to(&identity()?, number, &log)) {
+            match LogScan::of(&log).and_then(|scan| scan.match_archive(&identity()?, number, &log)) {
                 Ok(None) => recovery.obsolete.push(number),
                 Ok(Some(waiting)) if recovery.waiting.is_none() => recovery.waiting = Some(waiting),
                 Ok(Some(_)) => recovery.kept.push(kept(&log, &unusable("a later journal takes precedence"))),
@@ -88,16 +106,19 @@ impl RecoveryScan {
         self.waiting.is_some() || !self.obsolete.is_empty()
     }
 
+    /// Deletes the journals that have no edit which the archive lacks.
     pub fn remove_obsolete(&self, journal_dir: &JournalDir) -> Result<()> {
         self.obsolete.iter().try_for_each(|number| journal_dir.remove(*number))
     }
 }
 
+/// The line that tells the user why `log` is not applied.
 fn kept(log: &Path, reason: &Error) -> String {
     format!("the journal {} is kept but not applied: {reason}", shown(log))
 }
 
 impl LogScan {
+    /// Scans `log`, and fails if it is damaged. A torn tail is no damage.
     pub fn of(log: &Path) -> Result<Self> {
         match Self::up_to_damage(log)? {
             (scan, false) => Ok(scan),
@@ -111,17 +132,22 @@ impl LogScan {
     pub fn up_to_damage(log: &Path) -> Result<(Self, bool)> {
         let mut file = File::open(log)?;
         let mut head = Vec::new();
-        file.by_ref().take(HEADER_ROOM).read_to_end(&mut head)?;
+        file.by_ref().take(MAX_HEADER_LEN).read_to_end(&mut head)?;
         let (header, end) = Header::decode(&head)?;
-        let starts = vec![Start { base: header.base.clone(), resume: end, carried: Vec::new(), noted: 0 }];
+        let starts = vec![ReplayStart {
+            base: header.base.clone(),
+            resume: end,
+            carried: Vec::new(),
+            saving_offset: 0,
+        }];
         let mut scan = Self { header, starts, edits: Vec::new(), synced: end, end };
-        let mut frames = Frames::new(file, end)?;
+        let mut frames = FrameReader::new(file, end)?;
         while let Some((offset, frame)) = frames.next()? {
             match frame {
                 Frame::Edit(_) => scan.edits.push(offset),
                 Frame::Synced => scan.synced = offset,
                 Frame::Saving { base, resume, carried } => {
-                    scan.starts.push(Start { base, resume, carried, noted: offset })
+                    scan.starts.push(ReplayStart { base, resume, carried, saving_offset: offset })
                 }
                 Frame::Saved => drop(scan.starts.drain(..scan.starts.len() - 1)),
             }
@@ -130,35 +156,58 @@ impl LogScan {
         Ok((scan, frames.is_followed_by_a_sync()?))
     }
 
-    fn edits_from(&self, start: &Start) -> u64 {
+    /// How many edits the archive of `start` lacks. The carried records count as one.
+    fn edits_from(&self, start: &ReplayStart) -> u64 {
         let before = self.edits.partition_point(|offset| *offset < start.resume);
         (self.edits.len() - before) as u64 + u64::from(!start.carried.is_empty())
     }
 
-    pub fn most_edits(&self) -> u64 {
+    /// How many edits the oldest archive that it fits lacks.
+    pub fn max_edits(&self) -> u64 {
         self.edits_from(&self.starts[0])
     }
 
-    /// `None` if there is nothing to apply.
-    fn applied_to(self, identity: &Identity, number: u32, log: &Path) -> Result<Option<Waiting>> {
-        let exact = self.starts.iter().rfind(|start| start.base.identity == *identity);
-        let rounded = || self.starts.iter().rfind(|start| start.base.identity.is_same_file_as(identity));
-        let Some(start) = exact.or_else(rounded).cloned() else {
-            return if self.most_edits() == 0 { Ok(None) } else { Err(self.mismatch(identity)) };
+    /// The edits that the archive with `identity` lacks, or `None` if there are none. Fails if they are for
+    /// another.
+    fn match_archive(self, identity: &Identity, number: u32, log: &Path) -> Result<Option<WaitingJournal>> {
+        let Some((start, precision)) = self.matching_start(identity) else {
+            if self.max_edits() > 0 {
+                log::debug!("journal: {} matches no version of the archive that it knows", shown(log));
+                return Err(self.mismatch(identity));
+            }
+            log::debug!("journal: {} is obsolete, as it has no edits", shown(log));
+            return Ok(None);
         };
         let edits = self.edits_from(&start);
-        Ok((edits > 0).then(|| Waiting { edits, number, log: log.into(), scan: self, start }))
+        let version = if start.saving_offset == 0 { "that it began on" } else { "that a save wrote" };
+        log::debug!(
+            "journal: {} matches the archive {version}, {precision}, and has {} for it",
+            shown(log),
+            counted(edits, "edit")
+        );
+        Ok((edits > 0).then(|| WaitingJournal { edits, number, log: log.into(), scan: self, start }))
     }
 
+    /// The latest start whose archive is `identity`, and how closely, in words. An exact match goes first.
+    fn matching_start(&self, identity: &Identity) -> Option<(ReplayStart, &'static str)> {
+        if let Some(start) = self.starts.iter().rfind(|start| start.base.identity == *identity) {
+            return Some((start.clone(), "exactly"));
+        }
+        let start = self.starts.iter().rfind(|start| start.base.identity.is_same_file_as(identity))?;
+        Some((start.clone(), "but for a rounded time"))
+    }
+
+    /// The error for a log that does not fit the archive, with the ways to get its edits back.
     fn mismatch(&self, identity: &Identity) -> Error {
-        let (edits, old) = (counted(self.most_edits(), "edit"), &self.starts[0].base.identity);
-        let advice = match old.modified.filter(|_| old.resembles(identity)) {
-            Some(time) => format!(
+        let edits = counted(self.max_edits(), "edit");
+        let old = &self.starts[0].base.identity;
+        let advice = match old.modified {
+            Some(time) if old.resembles(identity) => format!(
                 "if only its time has changed, restore it with touch -d @{}.{:09}",
                 time.seconds(),
                 time.nanos()
             ),
-            None => "put that version back to get them".into(),
+            _ => "put that version back to get them".into(),
         };
         unusable(format!(
             "it does not match the archive, which has changed since its {edits}; {advice}, copy the edited files out with packfs --rescue ARCHIVE, or drop them with packfs -u --discard ARCHIVE"
@@ -166,14 +215,15 @@ impl LogScan {
     }
 }
 
-impl Waiting {
+impl WaitingJournal {
     /// The code page that the archive must be opened with.
     pub fn charset(&self) -> Option<&str> {
-        if let Names::Decoded(charset) = &self.start.base.names { Some(charset) } else { None }
+        if let NameMode::Decoded(charset) = &self.start.base.names { Some(charset) } else { None }
     }
 
+    /// Whether the archive must be opened as a single file, even if it looks like a tar.
     pub fn is_of_single_file(&self) -> bool {
-        self.start.base.names == Names::SingleFile
+        self.start.base.names == NameMode::SingleFile
     }
 
     pub fn is_encrypted(&self) -> bool {
@@ -182,7 +232,8 @@ impl Waiting {
 
     /// Gives each edit to `apply`, drops a torn tail, and goes on with the journal from there.
     ///
-    /// Also returns the writes whose bytes do not match: swept ones, unless they are still in use.
+    /// Also returns the synced writes whose bytes do not match. They were reclaimed, unless they are still
+    /// in use.
     pub fn replay(
         self,
         journal_dir: JournalDir,
@@ -200,24 +251,22 @@ impl Waiting {
         mut apply: impl FnMut(Record) -> Result<()>,
     ) -> Result<(Journal, Vec<Range<u64>>)> {
         let Self { number, scan, start, .. } = self;
-        let key_params = scan.header.key_params;
-        let cipher = key_params
-            .as_ref()
-            .map(|key_params| key_params.open(&keys.password()?))
-            .transpose()?
-            .unwrap_or_default();
+        let cipher = scan.header.cipher(keys)?;
         let data = Arc::new(DataFile::new(
             journal_dir.dir().open_to_write(journal_dir::data_name(number))?,
             cipher.clone(),
         ));
         let file = journal_dir.dir().open_to_write(journal_dir::log_name(number))?;
 
-        let (mut edits, mut mismatches, mut data_end) = (0, Vec::new(), data.file().len()?);
+        let mut edits = 0;
+        let mut mismatches = Vec::new();
+        let mut data_end = data.file().len()?;
+        // Returns false, and applies nothing, for a write whose bytes never reached the disk.
         let mut replay = |record: Record, is_synced: bool| -> Result<bool> {
             if let Edit::Write { position, len, crc, .. } = record.edit {
                 let range = position..position + len;
                 if let Some(crc) = crc
-                    && !(len <= LONGEST_WRITE && data.holds(range.clone(), crc)?)
+                    && !(len <= MAX_WRITE_LEN && data.holds(range.clone(), crc)?)
                 {
                     if !is_synced {
                         return Ok(false);
@@ -229,34 +278,41 @@ impl Waiting {
             edits += 1;
             apply(record).map(|()| true)
         };
-        for record in frame::reveal(start.carried.clone(), &cipher)? {
+        for record in frame::decode_records(start.carried.clone(), &cipher)? {
             replay(record, true)?;
         }
-        let mut frames = Frames::new(file.file().try_clone()?, start.resume)?;
+        let mut frames = FrameReader::new(file.file().try_clone()?, start.resume)?;
         let mut end = scan.end;
         'frames: while let Some((offset, frame)) = frames.next()? {
-            let Frame::Edit(concealed) = frame else { continue };
-            for record in frame::reveal(concealed, &cipher)? {
+            let Frame::Edit(encoded) = frame else { continue };
+            for record in frame::decode_records(encoded, &cipher)? {
                 let advise = |error: Error| match error.cause {
                     Cause::Conflict => {
                         error.advise(format_args!("cut it at byte {offset} to get the edits before that"))
                     }
                     _ => error,
                 };
-                if !replay(record, offset < scan.synced.max(start.noted)).map_err(advise)? {
+                if !replay(record, offset < scan.synced.max(start.saving_offset)).map_err(advise)? {
+                    log::debug!("journal: the write at byte {offset} of the log lost its data before a sync");
                     end = offset;
                     break 'frames;
                 }
             }
         }
 
+        log::debug!("journal: replayed {}", counted(edits, "edit"));
+        if let Ok(len) = file.len()
+            && len > end
+        {
+            log::debug!("journal: dropping a torn tail of {} at byte {end}", counted(len - end, "byte"));
+        }
         file.resize(end)?;
         let log = Log { file, end, synced: 0, reserved: 0 };
         let mut journal = Journal {
             journal_dir,
             number,
             base: start.base,
-            key_params,
+            key_params: scan.header.key_params,
             cipher,
             data,
             data_end,
@@ -266,43 +322,5 @@ impl Waiting {
         };
         journal.sync()?;
         Ok((journal, mismatches))
-    }
-}
-
-/// Reads frames until the log ends or one is torn.
-pub(super) struct Frames {
-    reader: BufReader<File>,
-    pub offset: u64,
-}
-
-impl Frames {
-    pub fn new(mut file: File, offset: u64) -> Result<Self> {
-        file.seek(SeekFrom::Start(offset))?;
-        Ok(Self { reader: BufReader::new(file), offset })
-    }
-
-    pub fn next(&mut self) -> Result<Option<(u64, Frame)>> {
-        let mut prefix = [0; PREFIX];
-        if fill(&mut self.reader, &mut prefix)? < PREFIX {
-            return Ok(None);
-        }
-        let [a, b, c, d, ..] = prefix;
-        let mut body = Vec::new();
-        let len = u64::from(u32::from_le_bytes([a, b, c, d]));
-        if (self.reader.by_ref().take(len).read_to_end(&mut body)? as u64) < len {
-            return Ok(None);
-        }
-        let Some(frame) = Frame::decode(self.offset, prefix, &body) else { return Ok(None) };
-        let offset = self.offset;
-        self.offset += PREFIX as u64 + len;
-        Ok(Some((offset, frame?)))
-    }
-
-    /// If so, the frame at `offset` had reached the disk whole, and a crash is not what broke it.
-    fn is_followed_by_a_sync(&mut self) -> Result<bool> {
-        let mut rest = Vec::new();
-        self.reader.seek(SeekFrom::Start(self.offset))?;
-        self.reader.read_to_end(&mut rest)?;
-        Ok((0..rest.len()).any(|skip| Frame::is_synced_at(self.offset + skip as u64, &rest[skip..])))
     }
 }

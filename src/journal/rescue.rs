@@ -14,7 +14,8 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use super::frame::{self, Frame};
-use super::recovery::{Frames, LogScan};
+use super::frame_reader::FrameReader;
+use super::recovery::LogScan;
 use super::{DataFile, Edit, Record};
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{Error, Result};
@@ -23,12 +24,14 @@ use crate::base::text::Escaped;
 use crate::base::time::Timestamp;
 use crate::codec::cipher::Keyring;
 
-const PARTIAL: &[u8] = b".partial";
-const PIECE: u64 = 1 << 20;
+/// The suffix of a rescued file that lacks the archive's bytes.
+const PARTIAL_SUFFIX: &[u8] = b".partial";
+/// How much is copied at once.
+const BUFFER_SIZE: u64 = 1 << 20;
 
 /// The files that a journal's edits leave, ready to be written to a directory.
 pub struct EditedFiles {
-    /// The root is the first.
+    /// Every node that the records mention. The root is the first.
     nodes: Vec<Node>,
     data: DataFile,
 }
@@ -38,7 +41,7 @@ pub struct EditedFiles {
 pub struct Rescued {
     pub whole: u64,
     pub partial: u64,
-    /// One for each that could not be written, which keeps no other from it.
+    /// An error for each file that could not be written, which keeps no other from it.
     pub failures: Vec<Error>,
 }
 
@@ -51,7 +54,7 @@ struct Node {
     permissions: Option<u32>,
     modified: Option<Timestamp>,
     link_target: Vec<u8>,
-    /// The archive's bytes end here at the latest. `None` until it is created or truncated.
+    /// The offset at which the archive's bytes end at the latest. `None` until it is created or truncated.
     old_end: Option<u64>,
     /// Its size; or the least that this can be, without `old_end`.
     size: u64,
@@ -60,25 +63,23 @@ struct Node {
 }
 
 impl EditedFiles {
-    /// Reads the log as far as it is sound.
+    /// Applies the records of `log`, as far as it is sound.
     pub fn read(log: &Path, keys: &Keyring) -> Result<Self> {
         let (scan, _) = LogScan::up_to_damage(log)?;
-        let key_params = scan.header.key_params.as_ref();
-        let cipher =
-            key_params.map(|key_params| key_params.open(&keys.password()?)).transpose()?.unwrap_or_default();
+        let cipher = scan.header.cipher(keys)?;
         let directory = Dir::open(log.parent().unwrap_or(log), &Observer::default())?;
         let data = directory.open_to_write(log.with_extension("data").file_name().unwrap_or_default())?;
         let mut files = Self { nodes: vec![Node::default()], data: DataFile::new(data, cipher.clone()) };
 
         // The oldest start has every edit that some version of the archive may lack.
         let start = &scan.starts[0];
-        for record in frame::reveal(start.carried.clone(), &cipher)? {
+        for record in frame::decode_records(start.carried.clone(), &cipher)? {
             files.apply(record);
         }
-        let mut frames = Frames::new(File::open(log)?, start.resume)?;
+        let mut frames = FrameReader::new(File::open(log)?, start.resume)?;
         while let Some((offset, frame)) = frames.next()? {
-            let Frame::Edit(concealed) = frame else { continue };
-            for record in frame::reveal(concealed, &cipher)? {
+            let Frame::Edit(encoded) = frame else { continue };
+            for record in frame::decode_records(encoded, &cipher)? {
                 if offset >= scan.synced && files.is_torn(&record)? {
                     return Ok(files);
                 }
@@ -107,6 +108,7 @@ impl EditedFiles {
         })
     }
 
+    /// Adds `node` under `name` in `directory`, and returns its index.
     fn add(&mut self, directory: usize, name: Vec<u8>, node: Node) -> usize {
         let index = self.nodes.len();
         self.nodes.push(node);
@@ -116,11 +118,13 @@ impl EditedFiles {
 
     /// Takes a name out of its directory, and returns the directory and the node.
     fn detach(&mut self, directory: &[u8], name: &[u8]) -> (usize, usize) {
-        let (node, directory) = (self.resolve(&[directory, name].join(&b'/')), self.resolve(directory));
+        let node = self.resolve(&[directory, name].join(&b'/'));
+        let directory = self.resolve(directory);
         self.nodes[directory].children.remove(name);
         (directory, node)
     }
 
+    /// The node at `path`, as [`Self::resolve`] finds it.
     fn node(&mut self, path: &[u8]) -> &mut Node {
         let index = self.resolve(path);
         &mut self.nodes[index]
@@ -156,14 +160,16 @@ impl EditedFiles {
             Edit::Write { file, offset, position, len, .. } => {
                 let node = self.node(&file);
                 node.put(offset..offset + len, Some(position));
-                (node.size, node.modified) = (node.size.max(offset + len), Some(time));
+                node.size = node.size.max(offset + len);
+                node.modified = Some(time);
             }
             Edit::Punch { file, offset, len } => self.node(&file).put(offset..offset + len, None),
             Edit::Set { file, attributes } => {
                 let node = self.node(&file);
                 if let Some(size) = attributes.size {
                     node.cut(size..u64::MAX);
-                    (node.size, node.modified) = (size, Some(time));
+                    node.size = size;
+                    node.modified = Some(time);
                     node.old_end = Some(node.old_end.map_or(size, |end| end.min(size)));
                 }
                 node.permissions = attributes.mode.or(node.permissions);
@@ -200,6 +206,7 @@ impl EditedFiles {
         found
     }
 
+    /// Whether there is nothing to rescue.
     pub fn is_empty(&self) -> bool {
         self.edited().is_empty()
     }
@@ -227,6 +234,7 @@ impl EditedFiles {
         Ok(rescued)
     }
 
+    /// Writes one file, directory or link at `path`, and makes the directories above it.
     fn write_node(&self, path: &Path, node: &Node, is_partial: bool) -> Result<()> {
         fs::create_dir_all(path.parent().unwrap_or(path))?;
         match node.file_type {
@@ -239,9 +247,9 @@ impl EditedFiles {
         let file = if is_partial { create_partial(path)? } else { create(path)? };
         for (&offset, &(len, position)) in &node.written {
             let Some(position) = position else { continue };
-            for done in (0..len).step_by(PIECE as usize) {
+            for done in (0..len).step_by(BUFFER_SIZE as usize) {
                 let mut bytes = Vec::new();
-                self.data.read(position + done..position + len.min(done + PIECE), &mut bytes)?;
+                self.data.read(position + done..position + len.min(done + BUFFER_SIZE), &mut bytes)?;
                 file.write_all_at(&bytes, offset + done)?;
             }
         }
@@ -249,7 +257,9 @@ impl EditedFiles {
         // A filesystem with no modes or times can still take the bytes.
         let _ =
             file.set_permissions(Permissions::from_mode(node.permissions.unwrap_or(0o644) & 0o777 | 0o400));
-        let _ = node.modified.map(|time| file.set_modified(time.into()));
+        if let Some(time) = node.modified {
+            let _ = file.set_modified(time.into());
+        }
         Ok(())
     }
 }
@@ -263,8 +273,8 @@ fn create_partial(path: &Path) -> Result<File> {
     let name = path.file_name().unwrap_or_default().as_bytes();
     for attempt in 1..1000 {
         let number = if attempt == 1 { String::new() } else { format!(".{attempt}") };
-        let kept = name.len().min(NAME_LENGTH - PARTIAL.len() - number.len());
-        let name = [&name[..kept], number.as_bytes(), PARTIAL].concat();
+        let kept = name.len().min(NAME_LENGTH - PARTIAL_SUFFIX.len() - number.len());
+        let name = [&name[..kept], number.as_bytes(), PARTIAL_SUFFIX].concat();
         match create(&path.with_file_name(OsStr::from_bytes(&name))) {
             Err(error) if error.errno() == libc::EEXIST => {}
             created => return created,
@@ -274,6 +284,7 @@ fn create_partial(path: &Path) -> Result<File> {
 }
 
 impl Node {
+    /// Whether writes cover everything that could still be the archive's.
     fn is_whole(&self) -> bool {
         let mut covered = 0;
         for (&offset, &(len, _)) in &self.written {
@@ -284,6 +295,7 @@ impl Node {
         self.old_end.is_some_and(|end| end <= covered)
     }
 
+    /// Records that `range` is at `position` of the data file or, with none, is a hole.
     fn put(&mut self, range: Range<u64>, position: Option<u64>) {
         self.cut(range.clone());
         self.written.insert(range.start, (range.end - range.start, position));

@@ -1,20 +1,24 @@
-//! Replaces the log: with a short one after a save, or with one of a later version.
+//! Replaces the log: with a short one after a save (a *restart*), or with one of a later version.
 //!
-//! The new log is written under another name, synced, and renamed over the old one. Both mean the
-//! same for the archive that is on disk, so a crash may leave either. The data file stays as it is,
-//! and records are either copied as they are or encrypted under a new nonce, so no key stream is
-//! used for two plaintexts.
+//! Without restarts the log would grow for as long as a mount is never idle at a save. A restarted log has
+//! the new archive as its base, the records that the save carried over, and the edits made since the
+//! snapshot. It must not be written before that archive is on disk, as it no longer fits the old one.
 //!
-//! A disk with no room for a copy gets the later version written in place, if the header lies in
-//! one sector and so cannot be torn.
+//! The new log is written under another name, synced, and renamed over the old one. Both mean the same for
+//! the archive that is on disk, so a crash may leave either. The data file stays as it is, and records are
+//! either copied as they are or encrypted under a new nonce, so no key stream is used for two plaintexts.
+//!
+//! A disk with no room for a copy gets the later version written in place, if the header lies in one sector
+//! and so cannot be torn.
 
 use std::os::unix::fs::FileExt;
 
 use super::frame::{self, FIRST_VERSION, Frame, Header};
-use super::recovery::Frames;
-use super::{Journal, Log, Mark, RESERVE, Record, journal_dir};
+use super::frame_reader::FrameReader;
+use super::{Journal, LOG_RESERVE, Log, Mark, Record, journal_dir};
 use crate::base::disk::DiskFile;
 use crate::base::error::{Error, Result};
+use crate::base::text::counted;
 
 /// A disk writes this many bytes whole or not at all.
 const SECTOR_SIZE: usize = 512;
@@ -23,27 +27,34 @@ impl Journal {
     /// Starts a log on the current base, which must be on disk, with `carried` and the edits after `mark`.
     pub(super) fn restart(&mut self, mark: Mark, carried: &[Record]) -> Result<()> {
         // The new log vouches for the bytes of all its records.
-        self.sync_failure.clone().map_or(Ok(()), Err)?;
-        let synced = self.data.sync();
-        self.remember_failure(synced)?;
+        self.check_no_sync_failed()?;
+        self.sync_data()?;
 
         let mut records = carried.to_vec();
         if let Some(log) = &self.log {
-            let start = mark.log.map_or_else(|| log.header_len(), Ok)?;
-            for concealed in log.edits_from(start)? {
-                records.extend(frame::reveal(concealed, &self.cipher)?);
+            let start = match mark.log {
+                Some(offset) => offset,
+                None => log.header_len()?,
+            };
+            for encoded in log.edits_from(start)? {
+                records.extend(frame::decode_records(encoded, &self.cipher)?);
             }
         }
         let mut bytes = self.header().encode();
         let version = records.iter().map(|record| record.edit.version()).max().unwrap_or(FIRST_VERSION);
         Header::set_version(&mut bytes, version);
         for record in &records {
-            let frame = Frame::Edit(frame::conceal(std::slice::from_ref(record), &self.cipher)?);
+            let frame = Frame::Edit(frame::encode_records(std::slice::from_ref(record), &self.cipher)?);
             bytes.extend(frame.encode(bytes.len() as u64)?);
         }
         bytes.extend(Frame::Synced.encode(bytes.len() as u64)?);
         let end = bytes.len() as u64;
-        self.replace_log(end, end, |draft| draft.write_at(&bytes, 0))
+        self.replace_log(end, end, |draft| draft.write_at(&bytes, 0))?;
+        log::debug!(
+            "journal: restarted the log with {} that the archive lacks",
+            counted(records.len() as u64, "edit")
+        );
+        Ok(())
     }
 
     /// Raises the log's version to at least `version`. Every frame keeps its offset.
@@ -53,6 +64,7 @@ impl Journal {
         if Header::version(&header) >= version {
             return Ok(());
         }
+        log::debug!("journal: raising the log to version {version}");
         Header::set_version(&mut header, version);
         // A hole may be punched because the disk is full, and the copy may then find no room.
         let can_patch = header.len() <= SECTOR_SIZE;
@@ -60,8 +72,9 @@ impl Journal {
             log.file.resize(log.end)?;
             log.reserved = 0;
         }
-        let (old, start, end, synced) =
-            (log.file.file().try_clone()?, header.len() as u64, log.end, log.synced);
+        let old = log.file.file().try_clone()?;
+        let start = header.len() as u64;
+        let Log { end, synced, .. } = *log;
         let header = &header;
         let copied = self.replace_log(end, synced, move |draft| {
             draft.write_at(header, 0)?;
@@ -77,7 +90,8 @@ impl Journal {
         self.sync_log()
     }
 
-    /// `write` fills the new log up to `end`. A failure before the rename leaves the old one in use.
+    /// Puts a new log, which `write` fills up to `end`, in the old one's place. A failure before the rename
+    /// leaves the old one in use.
     fn replace_log(
         &mut self,
         end: u64,
@@ -85,17 +99,17 @@ impl Journal {
         write: impl FnOnce(&DiskFile) -> Result<()>,
     ) -> Result<()> {
         let dir = self.journal_dir.dir();
-        let drafted = dir.create(journal_dir::DRAFT).and_then(|draft| {
+        let drafted = dir.create(journal_dir::DRAFT_NAME).and_then(|draft| {
             write(&draft)?;
             draft.sync()?;
-            dir.rename(journal_dir::DRAFT, journal_dir::log_name(self.number))?;
+            dir.rename(journal_dir::DRAFT_NAME, journal_dir::log_name(self.number))?;
             Ok(draft)
         });
-        let file = drafted.inspect_err(|_| drop(dir.remove(journal_dir::DRAFT)))?;
+        let file = drafted.inspect_err(|_| drop(dir.remove(journal_dir::DRAFT_NAME)))?;
         // The old log's space is free only once it is closed.
         let log = self.log.insert(Log { file, end, synced, reserved: 0 });
-        if log.file.reserve(end, RESERVE).is_ok() {
-            log.reserved = end + RESERVE;
+        if log.file.reserve(end, LOG_RESERVE).is_ok() {
+            log.reserved = end + LOG_RESERVE;
         }
         // If the old log came back after a power cut, it would lack the edits that follow.
         let synced = self.journal_dir.sync();
@@ -111,16 +125,16 @@ impl Log {
     }
 
     fn header_len(&self) -> Result<u64> {
-        Ok(Header::len(&self.read(0, frame::HEADER_PREFIX as u64)?).min(self.end))
+        Ok(Header::len(&self.read(0, frame::HEADER_PREFIX_LEN as u64)?).min(self.end))
     }
 
-    /// The concealed records of the edit frames from `offset` on.
+    /// The encoded records of the edit frames from `offset` on.
     fn edits_from(&self, offset: u64) -> Result<Vec<Vec<u8>>> {
-        let mut frames = Frames::new(self.file.file().try_clone()?, offset)?;
+        let mut frames = FrameReader::new(self.file.file().try_clone()?, offset)?;
         let mut edits = Vec::new();
         while frames.offset < self.end {
             match frames.next()? {
-                Some((_, Frame::Edit(concealed))) => edits.push(concealed),
+                Some((_, Frame::Edit(encoded))) => edits.push(encoded),
                 Some(_) => {}
                 None => return Err(Error::damaged("the log does not read back as it was written")),
             }

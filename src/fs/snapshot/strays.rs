@@ -1,4 +1,8 @@
-//! Carries what an archive cannot hold over a save: transient files, and files beside a single file.
+//! Carries strays over a save. A *stray* is a file that the archive cannot hold: a transient file, or one
+//! beside the only file of a single-file archive.
+//!
+//! A save drops the log's records up to the snapshot, so each stray gets new ones that make it from
+//! nothing.
 
 use std::collections::HashMap;
 
@@ -7,15 +11,17 @@ use crate::base::error::Result;
 use crate::base::time::Timestamp;
 use crate::format::Kind;
 use crate::fs::Ino;
-use crate::fs::content::{Content, Origin};
+use crate::fs::content::{Content, Extent, Origin};
 use crate::fs::editor::Editor;
-use crate::fs::items::Named;
+use crate::fs::items::NamedNode;
 use crate::journal::{Attributes, Edit, NewNode, Record};
 
 /// The strays of a snapshot, in a form that does not depend on the old archive.
-pub(super) struct Carried {
-    /// They make the strays anew.
+#[derive(Default)]
+pub(super) struct CarriedStrays {
+    /// The records that make the strays anew.
     pub records: Vec<Record>,
+    /// Each stray's content, with all of its bytes in the journal.
     pub contents: HashMap<Ino, Content>,
     /// How many of the records are about transient files.
     pub transient_edits: u64,
@@ -23,71 +29,66 @@ pub(super) struct Carried {
 
 impl Snapshot<'_> {
     /// Puts every byte of the strays in the journal, and describes them for the next log.
-    pub(super) fn carry_strays(&self) -> Result<Carried> {
-        let mut transient_edits = 0;
-        let (mut records, mut contents, mut paths) = (Vec::new(), HashMap::new(), HashMap::new());
+    pub(super) fn carry_strays(&self) -> Result<CarriedStrays> {
+        let mut carried = CarriedStrays::default();
+        let mut earlier_paths = HashMap::new();
         let time = Timestamp::now();
         for stray in &self.strays {
-            let split = stray.path.iter().rposition(|byte| *byte == b'/');
-            let (directory, name) = split
-                .map_or((&[][..], &stray.path[..]), |slash| (&stray.path[..slash], &stray.path[slash + 1..]));
-            let (file, directory, name) = (stray.path.clone(), directory.to_vec(), name.to_vec());
-            if let Some(first) = paths.insert(stray.ino, file.clone()) {
-                records.push(Record { time, edit: Edit::Link { file: first, directory, name } });
-                transient_edits += u64::from(stray.is_transient);
-                continue;
-            }
-            let content = self.in_journal(stray)?;
-            let target = if let Content::Inline(target) = &content { target.to_vec() } else { Vec::new() };
-            let shown = self.fs.settings.ownership;
-            let (uid, gid) =
-                (stray.metadata.uid.unwrap_or(shown.uid), stray.metadata.gid.unwrap_or(shown.gid));
-            let mut edits = vec![Edit::Create {
-                directory,
-                name,
-                node: NewNode { mode: stray.mode, uid, gid, device: 0, target },
-            }];
-            edits.extend(content.all_extents().into_iter().filter_map(|extent| match extent.origin {
-                Some(Origin::Journal(position)) => Some(Edit::Write {
-                    file: file.clone(),
-                    offset: extent.offset,
-                    position,
-                    len: extent.len,
-                    crc: None,
-                }),
-                _ => None,
-            }));
-            edits.extend(stray.metadata.xattrs.iter().map(|(name, value)| Edit::Xattr {
-                file: file.clone(),
-                name: name.clone(),
-                value: Some(value.clone()),
-            }));
-            let size = (stray.kind == Kind::File).then(|| content.size());
-            let attributes = Attributes {
-                size,
-                accessed: stray.metadata.accessed,
-                modified: stray.metadata.modified,
-                ..Attributes::default()
+            let edits = if let Some(file) = earlier_paths.insert(stray.ino, stray.path.clone()) {
+                let (directory, name) = split_path(&stray.path);
+                vec![Edit::Link { file, directory, name }]
+            } else {
+                let content = self.copy_to_journal(stray)?;
+                let edits = self.edits_that_create(stray, &content);
+                carried.contents.insert(stray.ino, content);
+                edits
             };
-            edits.push(Edit::Set { file, attributes });
             if stray.is_transient {
-                transient_edits += edits.len() as u64;
+                carried.transient_edits += edits.len() as u64;
             }
-            records.extend(edits.into_iter().map(|edit| Record { time, edit }));
-            contents.insert(stray.ino, content);
+            carried.records.extend(edits.into_iter().map(|edit| Record { time, edit }));
         }
-        Ok(Carried { records, contents, transient_edits })
+        Ok(carried)
+    }
+
+    /// The edits that make `stray` from nothing. All of `content` is in the journal.
+    fn edits_that_create(&self, stray: &NamedNode, content: &Content) -> Vec<Edit<Vec<u8>>> {
+        let file = || stray.path.clone();
+        let (directory, name) = split_path(&stray.path);
+        let shown = self.fs.settings.ownership;
+        let node = NewNode {
+            mode: stray.mode,
+            uid: stray.metadata.uid.unwrap_or(shown.uid),
+            gid: stray.metadata.gid.unwrap_or(shown.gid),
+            device: 0,
+            target: if let Content::Inline(target) = content { target.to_vec() } else { Vec::new() },
+        };
+        let mut edits = vec![Edit::Create { directory, name, node }];
+        for Extent { offset, len, origin } in content.all_extents() {
+            if let Some(Origin::Journal(position)) = origin {
+                edits.push(Edit::Write { file: file(), offset, position, len, crc: None });
+            }
+        }
+        for (name, value) in &stray.metadata.xattrs {
+            edits.push(Edit::Xattr { file: file(), name: name.clone(), value: Some(value.clone()) });
+        }
+        let attributes = Attributes {
+            size: (stray.kind == Kind::File).then(|| content.size()),
+            accessed: stray.metadata.accessed,
+            modified: stray.metadata.modified,
+            ..Attributes::default()
+        };
+        edits.push(Edit::Set { file: file(), attributes });
+        edits
     }
 
     /// Copies what a stray has from the old archive, such as an editor's backup, to the journal.
-    fn in_journal(&self, stray: &Named) -> Result<Content> {
+    fn copy_to_journal(&self, stray: &NamedNode) -> Result<Content> {
         let mut content = stray.content.clone();
-        for extent in stray
-            .content
-            .all_extents()
-            .into_iter()
-            .filter(|extent| matches!(extent.origin, Some(Origin::Archive(_))))
-        {
+        for extent in stray.content.all_extents() {
+            if !matches!(extent.origin, Some(Origin::Archive(_))) {
+                continue;
+            }
             let mut reader = self.reader(&stray.path, &stray.content, extent.offset..extent.end());
             let mut offset = extent.offset;
             while reader.refill()? {
@@ -97,5 +98,13 @@ impl Snapshot<'_> {
             }
         }
         Ok(content)
+    }
+}
+
+/// Splits a path into its directory and its last name.
+fn split_path(path: &[u8]) -> (Vec<u8>, Vec<u8>) {
+    match path.iter().rposition(|byte| *byte == b'/') {
+        Some(slash) => (path[..slash].to_vec(), path[slash + 1..].to_vec()),
+        None => (Vec::new(), path.to_vec()),
     }
 }
