@@ -20,8 +20,9 @@ use crate::fs::{Filesystem, Ino, ROOT, Replace};
 use crate::graph::Decoding;
 use crate::harness::{TestArchive, create};
 use crate::method::{Container, Method};
+use crate::open::OpenArchive;
 
-/// Archives that claim more are only read, as saving them would take long.
+/// The largest file of an archive that is saved. Archives that claim more are only read, as saving would take long.
 const SMALL: u64 = 256 << 10;
 
 fn empty_archive(name: &str) -> Result<Vec<u8>> {
@@ -50,12 +51,13 @@ fn browse(fs: &Filesystem) -> Vec<(Ino, Vec<u8>, Ino)> {
 
 /// Opens, reads, edits and saves.
 fn use_archive(bytes: &[u8]) -> Result<()> {
-    let site = TestArchive::new("a");
-    std::fs::write(site.archive(), bytes)?;
-    let (fs, mut saver) = site.open(Some(&Observer::default()), decoding())?;
+    let test_archive = TestArchive::new("a");
+    std::fs::write(test_archive.archive(), bytes)?;
+    let OpenArchive { fs, saver, .. } = test_archive.open_any(Some(&Observer::default()), decoding())?;
     let found = browse(&fs);
     let is_small = |(.., ino): &(Ino, Vec<u8>, Ino)| fs.stat(*ino).is_ok_and(|stat| stat.size < SMALL);
-    if fs.archive().read_only_reason().is_some() || found.len() >= 32 || !found.iter().all(is_small) {
+    let Some(mut saver) = saver else { return Ok(()) };
+    if found.len() >= 32 || !found.iter().all(is_small) {
         return Ok(());
     }
     for (index, (directory, name, ino)) in found.iter().enumerate() {
@@ -81,6 +83,7 @@ fn number_at(bytes: &[u8], at: usize) -> usize {
     Bytes(bytes.get(at..).unwrap_or_default()).u32().unwrap_or(0) as usize
 }
 
+/// The target for 7z. It mends the CRCs of the signature and the header.
 pub fn sevenz(input: &[u8]) {
     let mut bytes = input.to_vec();
     mend(&mut bytes, 28, 32 + number_at(input, 12), number_at(input, 20));
@@ -88,11 +91,12 @@ pub fn sevenz(input: &[u8]) {
     let _ = use_archive(&bytes);
 }
 
-/// Also for gzip, bzip2 and zstd: none of these has a checksum in front of its headers.
+/// The target for zip, gzip, bzip2 and zstd, none of which has a checksum in front of its headers.
 pub fn unmended(input: &[u8]) {
     let _ = use_archive(input);
 }
 
+/// The target for tar. It mends the checksum of each ustar header.
 pub fn tar(input: &[u8]) {
     let mut bytes = input.to_vec();
     for block in bytes.chunks_exact_mut(512).filter(|block| block[257] == b'u') {
@@ -103,6 +107,7 @@ pub fn tar(input: &[u8]) {
     let _ = use_archive(&bytes);
 }
 
+/// The target for xz. It mends the CRCs of the stream header, the first block header, the index and the footer.
 pub fn xz(input: &[u8]) {
     let (mut bytes, footer) = (input.to_vec(), input.len().saturating_sub(12));
     let (header, index) = (4 * usize::from(*input.get(12).unwrap_or(&0)), 4 * number_at(input, footer + 4));
@@ -113,7 +118,7 @@ pub fn xz(input: &[u8]) {
     let _ = use_archive(&bytes);
 }
 
-/// Eight bytes choose the parameters and the edit; the rest is the stream.
+/// The target for the LZMA splicer. Eight bytes choose the parameters and the edit; the rest is the stream.
 pub fn splice(input: &[u8]) {
     let Some((&[kind, model, a, b, c, d, new, _], packed)) = input.split_first_chunk() else { return };
     let Ok(old) = Lzma { dictionary: 1 << 16, ..Lzma::default() }.with_model(model) else { return };
@@ -132,6 +137,7 @@ pub fn splice(input: &[u8]) {
     );
 }
 
+/// The target for mount options.
 pub fn options(input: &[u8]) {
     let options = vec![OsStr::from_bytes(input).into()];
     let request = cli::mount::Request {
@@ -143,11 +149,11 @@ pub fn options(input: &[u8]) {
         sloppy: false,
     };
     if let Ok(config) = cli::options::parse(&request) {
-        Container::ALL.into_iter().for_each(|container| drop(Method::new(&config.method, container, None)));
+        Container::ALL.into_iter().for_each(|container| drop(Method::new(&config.open.method, container, None)));
     }
 }
 
-/// The input is the log of an empty 7z, and serves as its data too.
+/// The target for journals. The input is the log of an empty 7z, and serves as its data too.
 pub fn journal(input: &[u8]) {
     let mut log = input.to_vec();
     let mut offset = 20 + number_at(input, 12);
@@ -157,25 +163,25 @@ pub fn journal(input: &[u8]) {
         log[offset + 4..offset + 8].copy_from_slice(&crc.to_le_bytes());
         offset += 8 + body.len();
     }
-    let site = TestArchive::new("a.7z");
+    let test_archive = TestArchive::new("a.7z");
     let replay = || {
-        std::fs::write(site.archive(), empty_archive(site.name)?)?;
-        std::fs::write(site.journals().join("1.log"), log)?;
-        std::fs::write(site.journals().join("1.data"), input)?;
-        site.open(Some(&Observer::default()), Decoding::default()).map(|(fs, _)| browse(&fs))
+        std::fs::write(test_archive.archive(), empty_archive(test_archive.name)?)?;
+        std::fs::write(test_archive.journals().join("1.log"), log)?;
+        std::fs::write(test_archive.journals().join("1.data"), input)?;
+        test_archive.open(Some(&Observer::default()), Decoding::default()).map(|(fs, _)| browse(&fs))
     };
     let _ = replay();
 }
 
-/// The input is an index without its label and checksum, and is offered for an empty tar.gz.
+/// The target for indexes. The input is one without its label and checksum, and is offered for an empty tar.gz.
 pub fn index(input: &[u8]) {
-    let mut site = TestArchive::new("a.tar.gz");
-    site.uses_indexes = true;
+    let mut test_archive = TestArchive::new("a.tar.gz");
+    test_archive.uses_indexes = true;
     let mount = || {
-        std::fs::write(site.archive(), empty_archive(site.name)?)?;
-        let (fs, saver) = site.open(None, decoding())?;
+        std::fs::write(test_archive.archive(), empty_archive(test_archive.name)?)?;
+        let (fs, saver) = test_archive.open(None, decoding())?;
         format::index::plant(&fs.archive().source, &saver.open_options, input)?;
-        site.open(None, decoding()).map(|(fs, _)| browse(&fs))
+        test_archive.open(None, decoding()).map(|(fs, _)| browse(&fs))
     };
     let _ = mount();
 }
@@ -191,17 +197,17 @@ fn no_target_panics_on_mutated_archives() {
         ("a.gz", unmended),
     ];
     for (name, target) in targets {
-        let site = TestArchive::new(name);
-        std::fs::write(site.archive(), empty_archive(name).unwrap()).unwrap();
-        let (fs, mut saver) = site.open(Some(&Observer::default()), decoding()).unwrap();
+        let test_archive = TestArchive::new(name);
+        std::fs::write(test_archive.archive(), empty_archive(name).unwrap()).unwrap();
+        let (fs, mut saver) = test_archive.open(Some(&Observer::default()), decoding()).unwrap();
         saver.method.options.compress_header = Some(false);
         for file in ["a", "b"] {
             let _ = create(&fs, file, libc::S_IFREG | 0o644);
             fs.write(crate::harness::find(&fs, file).unwrap(), 0, &file.repeat(300).into_bytes()).unwrap();
         }
-        let log = std::fs::read(site.journals().join("1.log")).unwrap();
+        let log = std::fs::read(test_archive.journals().join("1.log")).unwrap();
         saver.save(&fs).unwrap();
-        let archive = std::fs::read(site.archive()).unwrap();
+        let archive = std::fs::read(test_archive.archive()).unwrap();
         assert!(use_archive(&archive).is_ok(), "{name}");
         for (seed, target) in
             [(&archive, target), (&log, journal), (&archive, splice), (&log, options), (&log, index)]

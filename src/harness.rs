@@ -1,27 +1,27 @@
 //! A filesystem and its saver with no mount, for tests and fuzzing.
 
+use std::ffi::OsStr;
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::base::disk::{Dir, Observer};
-use crate::base::error::Result;
-use crate::cache::Cache;
-use crate::format::{self, OpenOptions};
-use crate::fs::{Caller, EntryDefaults, Filesystem, Ino, Journaling, Ownership, ROOT, Settings};
+use crate::base::error::{Error, Result};
+use crate::fs::{Caller, Filesystem, Ino, Ownership, ROOT};
 use crate::graph::Decoding;
-use crate::journal::{Base, Identity, JournalDir, NewNode, RecoveryScan};
-use crate::method::{Container, Method};
-use crate::save::{self, Saver, Target};
-use crate::source::Source;
+use crate::journal::{JournalDir, NewNode};
+use crate::open::{self, Host, OpenArchive};
+use crate::save::Saver;
 
 /// Each path with its mode and the size and checksum of its bytes.
 #[cfg(test)]
 pub type State = std::collections::BTreeMap<String, (u32, u64, u32)>;
 
+/// An archive's path in a temporary directory, with a state directory beside it.
 pub struct TestArchive {
     temp: tempfile::TempDir,
     pub name: &'static str,
-    /// They are kept beside the archive.
+    /// Whether indexes are used. They are kept beside the archive.
     pub uses_indexes: bool,
 }
 
@@ -29,9 +29,9 @@ impl TestArchive {
     pub fn new(name: &'static str) -> Self {
         // Real syncs prove nothing here, and in memory they cost nothing.
         let temp = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
-        let site = Self { temp, name, uses_indexes: false };
-        std::fs::create_dir_all(site.journals()).unwrap();
-        site
+        let archive = Self { temp, name, uses_indexes: false };
+        std::fs::create_dir_all(archive.journals()).unwrap();
+        archive
     }
 
     pub fn directory(&self) -> &Path {
@@ -46,61 +46,68 @@ impl TestArchive {
         JournalDir::path_for(&self.directory().join("state"), &self.archive())
     }
 
-    /// With no observer, the journal is left out.
+    /// Opens a writable archive. With no observer, its journals are left out, and it shows as it is on disk.
     pub fn open(&self, observer: Option<&Observer>, decoding: Decoding) -> Result<(Filesystem, Saver)> {
-        let dir = Arc::new(Dir::open(self.directory(), observer.unwrap_or(&Observer::default()))?);
-        let file = dir.open_to_read(self.name)?;
-        let (source, modified) = (Source::of_file(file.try_clone()?)?, Default::default());
-        let identity = Identity::of(&source, modified)?;
-        let keys = decoding.keys.clone();
-        let cache = Cache::new(1 << 20, None, decoding);
-        let open_options = OpenOptions {
-            file_name: self.name.into(),
-            path: self.archive(),
+        let OpenArchive { fs, saver, .. } = self.open_any(observer, decoding)?;
+        Ok((fs, saver.ok_or_else(|| Error::os(libc::EROFS))?))
+    }
+
+    /// Like [`Self::open`], for an archive that may be read-only.
+    pub fn open_any(&self, observer: Option<&Observer>, decoding: Decoding) -> Result<OpenArchive> {
+        let options = open::Options {
+            archive: self.archive(),
+            read_only: false,
+            create: false,
+            format: None,
+            method: Vec::new(),
+            recompress: false,
+            encrypt: false,
+            keys: decoding.keys,
+            has_password_file: false,
+            cache: 1 << 20,
+            spill: None,
+            memory_limit: decoding.memory_limit,
+            index: true,
             ignore_zeros: false,
+            state: None,
             charset: None,
-            cache,
-            progress: Arc::default(),
-            indexes: self.uses_indexes.then(|| dir.clone()),
-            is_single_file: false,
-            expects_tar: false,
-            has_waiting_edits: false,
-            known_type: None,
+            ownership: Ownership { mounter: 0, uid: 0, gid: 0, umask: 0, stored: false },
         };
-        let archive = format::open(source, &open_options)?;
-        save::guard(&archive, &open_options, None)?;
-        let container = archive.kind.methods().unwrap_or(Container::Tar);
-        // One thread keeps the order of the disk's steps the same in every run.
-        let options = Vec::from_iter((container != Container::Tar).then(|| "mmt=off".into()));
-        let method = Method::new(&options, container, archive.reader.dominant_method())?;
-        let journaling = observer.map(|observer| {
-            let journal_dir = JournalDir::claim(&self.directory().join("state"), &self.archive(), observer)
-                .unwrap()
-                .unwrap();
-            let recovery = RecoveryScan::of(&self.journals(), || Ok(identity.clone()));
-            Journaling { journal_dir, recovery, base: Base::of(identity.clone(), &archive), keys: &keys }
-        });
-        let ownership = Ownership { mounter: 0, uid: 0, gid: 0, umask: 0, stored: false };
-        let defaults = EntryDefaults::new(self.name.as_bytes(), modified);
-        let settings = Settings { ownership, defaults, method: method.options.clone(), disks: Vec::new() };
-        let fs = Filesystem::new(archive, settings, journaling)?;
-        let target = Target::new(dir, self.name.as_ref(), file, identity, &self.journals())?;
-        let indexes = open_options.indexes.clone();
-        Ok((
-            fs,
-            Saver {
-                target,
-                open_options,
-                indexes,
-                method,
-                recompress: false,
-                encrypt: false,
-                temporary: None,
-            },
-        ))
+        let mut opened = open::open(&options, &TestHost { archive: self, observer }, &Arc::default())?;
+        if let Some(saver) = &mut opened.saver {
+            // One thread keeps the order of the disk's steps the same in every run.
+            saver.method.options.threads = Some(1);
+        }
+        Ok(opened)
     }
 }
 
+/// A system with nothing in it but a test's own directory.
+struct TestHost<'a> {
+    archive: &'a TestArchive,
+    observer: Option<&'a Observer>,
+}
+
+impl Host for TestHost<'_> {
+    fn state_directory(&self, _: &Path, _: Option<&Path>) -> Result<PathBuf> {
+        Ok(self.archive.directory().join(if self.observer.is_some() { "state" } else { "other-state" }))
+    }
+
+    fn open_to_write(&self, dir: &Dir, name: &OsStr, state: &Path) -> Result<(File, JournalDir)> {
+        let journal_dir = JournalDir::claim(state, &self.archive.archive(), &self.observer())?;
+        Ok((dir.open_to_read(name)?, journal_dir.ok_or_else(|| Error::os(libc::EBUSY))?))
+    }
+
+    fn index_directory(&self) -> Option<Dir> {
+        self.archive.uses_indexes.then(|| Dir::open(self.archive.directory(), &self.observer()).ok())?
+    }
+
+    fn observer(&self) -> Observer {
+        self.observer.cloned().unwrap_or_default()
+    }
+}
+
+/// What `fs` shows.
 #[cfg(test)]
 pub fn state(fs: &Filesystem) -> State {
     let (mut state, mut directories) = (State::new(), vec![(String::new(), ROOT)]);
@@ -129,6 +136,7 @@ pub fn find(fs: &Filesystem, path: &str) -> Result<Ino> {
     })
 }
 
+/// Makes an empty file or directory; `mode` includes its type.
 pub fn create(fs: &Filesystem, path: &str, mode: u32) -> Result<()> {
     let (directory, name) = path.rsplit_once('/').unwrap_or(("", path));
     let stat = fs.create(

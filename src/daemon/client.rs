@@ -192,7 +192,7 @@ impl Client {
         }
     }
 
-    /// Only a process that has exited is sure to hold no file on the archive's disk.
+    /// Waits for the daemon's process to exit, as only then is it sure to hold no file on the archive's disk.
     fn wait_for_exit(&mut self) {
         let timeout = if self.patience == Patience::Brief { STALL_TIMEOUT } else { EXIT_TIMEOUT };
         if !self.process.wait(timeout) {

@@ -1,7 +1,7 @@
 //! The directories that packfs keeps its own files in.
 
 use std::env;
-use std::fs::{DirBuilder, File};
+use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -9,17 +9,17 @@ use nix::unistd::{User, geteuid};
 
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{Error, Result};
-use crate::base::text::shown;
 use crate::journal::JournalDir;
 
 const SYSTEM_STATE: &str = "/var/lib/packfs";
 const STATE_IN_HOME: &str = ".local/state/packfs";
 
-/// The XDG specification has relative paths ignored.
+/// The path in an environment variable. The XDG specification has a relative one ignored.
 fn variable(name: &str) -> Option<PathBuf> {
     env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute())
 }
 
+/// The home directory in the user's account, which `HOME` may differ from.
 fn home_by_account() -> Option<PathBuf> {
     Some(User::from_uid(geteuid()).ok()??.dir)
 }
@@ -54,7 +54,7 @@ pub fn state_for(archive: &Path, chosen: Option<&Path>) -> Result<PathBuf> {
         .ok_or_else(|| Error::usage("there is no home folder for the journal; choose one with state="))
 }
 
-/// Without it, a compressed tar is merely scanned at every mount.
+/// The directory for indexes, which is made if need be.
 pub fn indexes() -> Option<Dir> {
     let in_home = || variable("HOME").map(|home| home.join(".cache"));
     let system = || geteuid().is_root().then(|| "/var/cache".into());
@@ -74,15 +74,4 @@ pub fn temporary() -> Option<Dir> {
     Dir::open(&directory, &Observer::default())
         .inspect_err(|error| log::info!("no temporary files: {error}"))
         .ok()
-}
-
-/// The spill file, and how large it may get.
-pub fn spill(dir: &Dir, limit: Option<u64>) -> Option<(File, u64)> {
-    if limit == Some(0) {
-        return None;
-    }
-    let open = || {
-        Ok((dir.create_unnamed()?, limit.map_or_else(|| dir.available_space().map(|free| free / 10), Ok)?))
-    };
-    open().inspect_err(|error: &Error| log::info!("no spill file in {}: {error}", shown(dir.path()))).ok()
 }

@@ -28,7 +28,7 @@ pub struct Ending {
 }
 
 impl Ending {
-    /// Succeeds if every edit is in the archive, or was discarded.
+    /// Saves or discards, and closes the journal. Succeeds if every edit is in the archive, or was discarded.
     pub fn finish(self) -> Result<()> {
         let Self { running: Running { daemon, point, events, .. }, event } = self;
         let _closing = daemon.announce_closing();
@@ -135,6 +135,7 @@ impl Daemon {
         Closing(self)
     }
 
+    /// Marks the archive's current file as closing, if there are `reasons` to.
     pub(super) fn mark_archive(&self, reasons: usize) {
         if let Some(file) = &self.archive_file {
             lock::set_closing(&file.lock(), reasons > 0);

@@ -8,10 +8,11 @@ use std::path::{Path, PathBuf};
 
 use super::client::{Client, Patience};
 use super::mounts::{MountEntry, device_name, packfs_mounts};
-use super::{open, protocol};
+use super::protocol;
 use crate::base::error::{Error, Result};
+use crate::open;
 
-/// What a command can act on.
+/// One mount or detached daemon: what a command can act on.
 pub enum Instance {
     Mounted(MountEntry),
     Detached(Box<Client>),

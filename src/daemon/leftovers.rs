@@ -2,12 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{directories, lock, open, rescue};
+use super::{directories, lock, rescue};
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::text::shown;
 use crate::codec::cipher::Keyring;
 use crate::journal::{self, JournalDir};
+use crate::open;
 
 /// Deletes the journals that wait for an archive, and returns how many there were.
 ///
@@ -59,6 +60,7 @@ fn claim_journal_dirs(archive: &Path, state: Option<&Path>) -> Result<Vec<Journa
         .collect()
 }
 
+/// The error for acting on the journals of an archive that is mounted.
 pub fn still_mounted() -> Error {
     Error::new(Cause::Busy, "it is mounted; give the mount point to act on that mount's edits")
 }

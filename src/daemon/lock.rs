@@ -19,10 +19,11 @@ use crate::base::text::shown;
 use crate::journal::JournalDir;
 
 /// How long a daemon may take to notice that it has been unmounted.
-const GRACE: Duration = Duration::from_secs(5);
-const POLL: Duration = Duration::from_millis(10);
+const UNMOUNT_TIMEOUT: Duration = Duration::from_secs(5);
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
-/// Far past the end of any file, so that it is in no other program's way.
+/// The byte-range lock that marks an archive as closing. It is far past the end of any file, so that
+/// it is in no other program's way.
 fn closing_byte(kind: i32) -> libc::flock {
     libc::flock {
         l_type: kind as _,
@@ -33,6 +34,7 @@ fn closing_byte(kind: i32) -> libc::flock {
     }
 }
 
+/// Sets or clears the mark that tells other mounts to wait for this one to end.
 pub fn set_closing(archive: &File, closing: bool) {
     let _ = fcntl(
         archive,
@@ -66,9 +68,12 @@ pub fn open_to_write(dir: &Dir, name: &OsStr, state: &Path) -> Result<(File, Jou
     })
 }
 
+/// Opens the archive again and again until `acquire` succeeds on it.
+///
+/// Fails with [`Cause::Busy`] if its writer is neither closing nor gone within [`UNMOUNT_TIMEOUT`].
 fn wait<T>(dir: &Dir, name: &OsStr, acquire: impl Fn(&File) -> Result<Option<T>>) -> Result<(File, T)> {
     let path = dir.path().join(name);
-    let (mut patience_from, mut has_said) = (Instant::now(), false);
+    let (mut waiting_since, mut has_warned) = (Instant::now(), false);
     loop {
         let file = dir.open_to_read(name)?;
         let metadata = file.metadata()?;
@@ -82,19 +87,19 @@ fn wait<T>(dir: &Dir, name: &OsStr, acquire: impl Fn(&File) -> Result<Option<T>>
                 return Ok((file, acquired));
             }
         } else if is_closing(&file) {
-            if !has_said && patience_from.elapsed() > Duration::from_secs(1) {
+            if !has_warned && waiting_since.elapsed() > Duration::from_secs(1) {
                 log::warn!("{}: waiting for the last mount's save", shown(&path));
-                has_said = true;
+                has_warned = true;
             }
-            patience_from = if has_said { Instant::now() } else { patience_from };
+            waiting_since = if has_warned { Instant::now() } else { waiting_since };
         } else if let Some(mount) = writable_mount_of(&path) {
             // A save has just put another file there, which gets its closing lock a moment later.
-            std::thread::sleep(10 * POLL);
+            std::thread::sleep(10 * POLL_INTERVAL);
             if packfs_mounts().contains(&mount) && !is_closing(&dir.open_to_read(name)?) {
                 let reason = format!("already mounted for writing at {}", shown(&mount.point));
                 return Err(Error::new(Cause::Busy, reason).advise("unmount that first, or mount with ro"));
             }
-        } else if patience_from.elapsed() > GRACE {
+        } else if waiting_since.elapsed() > UNMOUNT_TIMEOUT {
             if protocol::sockets().iter().any(|socket| socket.is_for(&path)) {
                 let reason = "a mount of it is still in use, after a lazy unmount or in a sandbox";
                 let advice = "give the archive to packfs -u to save and end that, or mount with ro";
@@ -105,10 +110,11 @@ fn wait<T>(dir: &Dir, name: &OsStr, acquire: impl Fn(&File) -> Result<Option<T>>
             );
         }
         drop(file);
-        std::thread::sleep(POLL);
+        std::thread::sleep(POLL_INTERVAL);
     }
 }
 
+/// The mount that is writing to `archive`, if it is in this mount namespace.
 fn writable_mount_of(archive: &Path) -> Option<MountEntry> {
     let sockets = protocol::sockets();
     // Under `fsname=`, only its socket tells a mount's archive.

@@ -5,19 +5,18 @@ mod client;
 mod directories;
 mod ending;
 mod find;
+mod host;
 mod leftovers;
 mod lock;
 mod mount_point;
 mod mounts;
 mod obstacle;
-mod open;
 mod process;
 mod protocol;
 mod rescue;
 mod saving;
 mod server;
 mod signals;
-mod validate;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -36,7 +35,6 @@ pub use directories::state_directories;
 pub use find::{Instance, detached_daemons, instances_of, mount_of, mounted_inside, side_by_side};
 pub use leftovers::{discard_journals, rescue_journals, still_mounted};
 pub use mounts::{MountEntry, mount_at, packfs_mounts, unmount};
-pub use open::resolve_loosely;
 pub use protocol::Status;
 pub use signals::allow_waiting_for_children;
 
@@ -44,11 +42,10 @@ use crate::base::error::{About, Error, Result};
 use crate::base::progress::Progress;
 use crate::base::text::shown;
 use crate::cache::Cache;
-use crate::codec::cipher::Keyring;
-use crate::format::ArchiveType;
-use crate::fs::{Filesystem, Ownership};
+use crate::fs::Filesystem;
 use crate::fuse::{Connection, MountOptions, Mounted, Unmount};
 use crate::method::Method;
+use crate::open::{self, OpenArchive};
 use crate::save::{Canceller, Outcome, Saver};
 use ending::Ending;
 use mount_point::MountPoint;
@@ -60,26 +57,12 @@ const PLAN_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A mount's options, checked as far as they can be without the archive.
 pub struct Config {
-    pub archive: PathBuf,
+    /// Those that concern the archive.
+    pub open: open::Options,
+    /// `None` has a mount point made.
     pub point: Option<PathBuf>,
-    pub read_only: bool,
-    pub create: bool,
-    pub format: Option<ArchiveType>,
-    /// The `m...` options, as typed.
-    pub method: Vec<String>,
-    pub recompress: bool,
-    pub encrypt: bool,
-    pub keys: Keyring,
-    pub has_password_file: bool,
-    pub cache: u64,
-    pub spill: Option<u64>,
-    pub memory_limit: u64,
-    pub index: bool,
-    pub ignore_zeros: bool,
-    pub state: Option<PathBuf>,
+    /// How long the mount must go without an edit before it is saved.
     pub autosave: Option<Duration>,
-    pub charset: Option<String>,
-    pub ownership: Ownership,
     pub auto_unmount: bool,
     pub mount: MountOptions,
 }
@@ -145,8 +128,10 @@ struct Daemon {
 pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
     share_one_heap();
     let given = config.point.as_deref().map(MountPoint::given).transpose()?;
-    let open::Opened { path, directory, is_confidential, fs, cache, saver, rescuer, method } =
-        open::open(config, progress)?;
+    let OpenArchive { path, dir, is_confidential, fs, cache, method, saver, journals } =
+        open::open(&config.open, &host::System, progress)?;
+    let directory = dir.stat(".")?.map_or((0, 0), |stat| (stat.st_dev, stat.st_ino));
+    let rescuer = journals.map(|journals| Rescuer::new(&path, dir, journals, is_confidential));
     let fs = Arc::new(fs);
     let (sender, events) = mpsc::channel();
     let notifier = |event: fn() -> Event| {
@@ -154,7 +139,7 @@ pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
         move || drop(sender.send(event()))
     };
     let mount = || {
-        let point = given.map_or_else(|| MountPoint::automatic(&config.archive), Ok)?;
+        let point = given.map_or_else(|| MountPoint::automatic(&config.open.archive), Ok)?;
         signals::on_termination(notifier(|| Event::Signal))?;
         let options = MountOptions { read_only: !fs.is_writable(), ..config.mount.clone() };
         let mounted = Mounted::new(&path, &point.path, &options)
@@ -206,8 +191,10 @@ pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
     Ok(Running { daemon, point, events })
 }
 
-/// glibc gives each thread a heap of its own. Chunks are decoded on any thread, so each heap
-/// would grow to the size of the cache and stay there.
+/// Makes all threads allocate from one heap.
+///
+/// glibc gives each thread its own. Chunks are decoded on any thread, so each heap would grow to the
+/// size of the cache and stay there.
 fn share_one_heap() {
     #[cfg(target_env = "gnu")]
     // SAFETY: this only sets a limit inside the allocator.
@@ -229,6 +216,7 @@ impl Running {
 }
 
 impl Daemon {
+    /// Wakes the main thread.
     fn notify(&self, event: Event) {
         let _ = self.events.send(event);
     }
@@ -241,7 +229,7 @@ impl Daemon {
         mounts
     }
 
-    /// It takes no lock, so that even a daemon that is stuck on a disk can answer.
+    /// Says who this daemon is. It takes no lock, so that even one that is stuck on a disk can answer.
     fn describe(&self) -> Description {
         Description {
             archive: self.archive.clone(),
@@ -253,6 +241,7 @@ impl Daemon {
         }
     }
 
+    /// Gathers what `--status` shows.
     fn status(self: &Arc<Self>) -> Status {
         let (daemon, (sender, plan)) = (self.clone(), mpsc::channel());
         let _ = thread::Builder::new().name("plan".into()).spawn(move || {

@@ -8,7 +8,7 @@ use nix::unistd::{UnlinkatFlags, geteuid, unlinkat};
 
 use super::client::{Client, Patience};
 use super::directories;
-use super::mounts::{self, Filesystem};
+use super::mounts::{self, FilesystemType};
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::text::shown;
@@ -24,6 +24,7 @@ pub struct MountPoint {
 }
 
 impl MountPoint {
+    /// Checks a mount point that the user has named, and clears dead packfs mounts off it.
     pub fn given(path: &Path) -> Result<Self> {
         // A daemon that was killed leaves a mount which nothing can use or be mounted on.
         while let Some(dead) = mounts::mount_at(path).filter(|mount| {
@@ -62,8 +63,8 @@ impl MountPoint {
         let parent = Dir::open(&directory.canonicalize().about(shown(directory))?, &Observer::default())?;
         // It would be saved in an outer archive; and `fusermount3` cannot enter a user's FUSE mount.
         match mounts::filesystem_of(&parent) {
-            Filesystem::Other => {}
-            Filesystem::OtherFuse if geteuid().is_root() => {}
+            FilesystemType::Other => {}
+            FilesystemType::OtherFuse if geteuid().is_root() => {}
             _ => {
                 return Err(
                     Error::usage("no mount point can be made on a FUSE mount").about(shown(directory))

@@ -39,7 +39,7 @@ fn mountinfo() -> Vec<u8> {
     fs::read("/proc/self/mountinfo").unwrap_or_default()
 }
 
-/// The oldest first.
+/// The packfs mounts in this mount namespace, the oldest first.
 pub fn packfs_mounts() -> Vec<MountEntry> {
     mountinfo().split(|byte| *byte == b'\n').filter_map(parse).collect()
 }
@@ -82,19 +82,20 @@ impl MountEntry {
 
 /// The kinds of filesystem that packfs treats differently.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Filesystem {
+pub enum FilesystemType {
     Packfs,
     OtherFuse,
     Other,
 }
 
-pub fn filesystem_of(dir: &Dir) -> Filesystem {
+/// The kind of filesystem that `dir` lies on.
+pub fn filesystem_of(dir: &Dir) -> FilesystemType {
     if mount_holding(dir).is_some() {
-        Filesystem::Packfs
+        FilesystemType::Packfs
     } else if fstatfs(dir).is_ok_and(|stats| stats.filesystem_type() == FUSE_SUPER_MAGIC) {
-        Filesystem::OtherFuse
+        FilesystemType::OtherFuse
     } else {
-        Filesystem::Other
+        FilesystemType::Other
     }
 }
 
@@ -109,7 +110,7 @@ pub fn mount_holding(dir: &Dir) -> Option<MountEntry> {
     packfs_mounts().into_iter().find(|mount| mount.device == device)
 }
 
-/// See `proc_pid_mountinfo(5)`.
+/// Reads one line of the table, if it is a packfs mount. See `proc_pid_mountinfo(5)`.
 fn parse(line: &[u8]) -> Option<MountEntry> {
     let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
     let [id, _, device, _, point, .., b"-", b"fuse.packfs", archive, options] = fields[..] else {
@@ -126,6 +127,7 @@ fn parse(line: &[u8]) -> Option<MountEntry> {
     })
 }
 
+/// Undoes the octal escapes with which the table writes spaces and backslashes.
 fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     while let Some((&first, rest)) = field.split_first() {
@@ -155,7 +157,7 @@ pub fn mount_at(path: &Path) -> Option<MountEntry> {
     beside().and_then(at).or_else(|| at(path.canonicalize().ok()?))
 }
 
-/// Root's `umount /absolute/path` runs a helper only for mounts in libmount's table.
+/// Enters the mount in libmount's table. Root's `umount /absolute/path` runs a helper only for mounts there.
 pub fn register_helper(mount: &MountEntry) {
     let installed =
         ["/sbin", "/usr/sbin"].iter().any(|directory| Path::new(directory).join("umount.packfs").exists());
@@ -164,7 +166,7 @@ pub fn register_helper(mount: &MountEntry) {
         command
             .args(["-i", "-f", "-c", "-t", "fuse.packfs", "-o", "helper=packfs", "--source"])
             .arg(&mount.archive);
-        if !quietly(command.arg("--target").arg(&mount.point)) {
+        if !run_quietly(command.arg("--target").arg(&mount.point)) {
             log::warn!(
                 "{}: umount may not wait for the save, as mount(8) did not record the helper",
                 shown(&mount.point)
@@ -173,13 +175,15 @@ pub fn register_helper(mount: &MountEntry) {
     }
 }
 
+/// Whether libmount's table has a mount at `point`.
 fn is_registered(point: &Path) -> bool {
     let table = fs::read(UTAB).unwrap_or_default();
     let mut targets = table.split(u8::is_ascii_whitespace).filter_map(|field| field.strip_prefix(b"TARGET="));
     targets.any(|target| unescape(target) == point)
 }
 
-fn quietly(command: &mut Command) -> bool {
+/// Runs a command with no input or output, and returns whether it succeeded.
+fn run_quietly(command: &mut Command) -> bool {
     command.stdin(Stdio::null()).output().is_ok_and(|output| output.status.success())
 }
 
@@ -206,7 +210,7 @@ fn unmount_once(mount: &MountEntry, how: Unmount) -> Result<()> {
             Unmount::Detach => Some("-l"),
             Unmount::Force => Some("-f"),
         };
-        if quietly(Command::new("umount").args(["-i", "-c"]).args(flag).arg("--").arg(&mount.point)) {
+        if run_quietly(Command::new("umount").args(["-i", "-c"]).args(flag).arg("--").arg(&mount.point)) {
             return Ok(());
         }
         if mount.current().is_none() {

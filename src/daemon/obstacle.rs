@@ -11,7 +11,7 @@ use nix::fcntl::{AtFlags, OFlag, openat};
 use nix::sys::stat::Mode;
 use nix::unistd::{AccessFlags, Gid, faccessat, getegid, geteuid, getgroups};
 
-use super::mounts::{Filesystem, filesystem_of};
+use super::mounts::{FilesystemType, filesystem_of};
 use crate::base::disk::Dir;
 use crate::base::error::Result;
 use crate::base::secret::random;
@@ -74,7 +74,7 @@ fn nameless_file(dir: &Dir) -> nix::Result<File> {
 fn try_replacing(dir: &Dir) -> Result<()> {
     match nameless_file(dir) {
         Err(errno @ (Errno::EACCES | Errno::EPERM | Errno::EROFS)) => return Err(errno.into()),
-        Err(Errno::EOPNOTSUPP) if filesystem_of(dir) == Filesystem::OtherFuse => {}
+        Err(Errno::EOPNOTSUPP) if filesystem_of(dir) == FilesystemType::OtherFuse => {}
         _ => return Ok(()),
     }
     let (from, to) =
@@ -109,7 +109,7 @@ fn owners_after_save(dir: &Dir, uid: u32, gid: u32) -> Result<(u32, u32)> {
         let _ = (fchown(&new, None, Some(gid)), fchown(&new, Some(uid), None));
         return Ok(new.metadata().map(|new| (new.uid(), new.gid()))?);
     }
-    if geteuid().is_root() || filesystem_of(dir) == Filesystem::Packfs {
+    if geteuid().is_root() || filesystem_of(dir) == FilesystemType::Packfs {
         return Ok((uid, gid));
     }
     let set_group = dir.stat(".")?.filter(|directory| directory.st_mode & libc::S_ISGID != 0);

@@ -30,8 +30,9 @@ use crate::base::text::hex;
 use crate::cache::Stats;
 use crate::format::Step;
 
-const LONGEST_LINE: u64 = 16 << 20;
+const MAX_LINE: u64 = 16 << 20;
 
+/// What a client sends. A connection has a greeting, and then one action.
 #[derive(Serialize, Deserialize)]
 pub enum Request {
     /// The first line: asks the daemon who it is.
@@ -52,6 +53,7 @@ pub enum Request {
     Unmounted,
 }
 
+/// What a daemon sends. An action gets any number of `Progress` and `Notice`, and then `Done` or `Status`.
 #[derive(Serialize, Deserialize)]
 pub enum Response {
     Description(Description),
@@ -117,7 +119,7 @@ mod path_bytes {
     }
 }
 
-/// These fields are those of `--status --json`.
+/// The state of a mount. Its fields are those of `--status --json`.
 #[derive(Serialize, Deserialize)]
 pub struct Status {
     pub pid: u32,
@@ -133,6 +135,7 @@ pub struct Status {
     pub cache: Stats,
 }
 
+/// How the latest save went.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct LastSave {
     pub time: String,
@@ -140,10 +143,12 @@ pub struct LastSave {
     pub message: String,
 }
 
+/// How the names of the sockets of `archive`'s daemons begin.
 fn prefix(archive: &Path) -> String {
     format!("packfs/{}/", hex(&Sha256::digest(archive.as_os_str().as_bytes())[..8]))
 }
 
+/// Makes the control socket for the mount of `archive` with this device number.
 pub fn listen(archive: &Path, device: &str) -> Result<UnixListener> {
     let name = format!("{}{device}/{}", prefix(archive), hex(&random::<8>()?));
     Ok(UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?)
@@ -174,11 +179,12 @@ impl Socket {
         self.name.starts_with(&prefix(archive))
     }
 
+    /// Whether its name fits `mount`. Only its daemon can tell for sure.
     pub fn may_serve(&self, mount: &MountEntry) -> bool {
         self.device.as_ref().map_or_else(|| self.is_for(&mount.archive), |device| *device == mount.device)
     }
 
-    /// It does not block, as it would once a stopped daemon's backlog is full.
+    /// Connects, without blocking even if a stopped daemon's backlog is full.
     pub fn connect(&self) -> Option<Channel> {
         let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
         let stream =
@@ -206,7 +212,7 @@ impl Channel {
         getsockopt(self.stream(), PeerCredentials).is_ok_and(|peer| [owner, 0].contains(&peer.uid()))
     }
 
-    /// `None` if the other end is in a PID namespace that cannot be seen from here.
+    /// The other end's process. `None` if it is in a PID namespace that cannot be seen from here.
     pub fn peer_pid(&self) -> Option<i32> {
         getsockopt(self.stream(), PeerCredentials).ok().map(|peer| peer.pid()).filter(|pid| *pid > 0)
     }
@@ -224,10 +230,10 @@ impl Channel {
         Ok(self.stream().write_all(&line)?)
     }
 
-    /// `None` once the other end has gone, or has said something that this version does not know.
+    /// Reads a message. `None` once the other end has gone, or has said something that this version does not know.
     pub fn receive<T: DeserializeOwned>(&mut self) -> Option<T> {
         let mut line = Vec::new();
-        self.0.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut line).ok()?;
+        self.0.by_ref().take(MAX_LINE).read_until(b'\n', &mut line).ok()?;
         serde_json::from_slice(&line).ok()
     }
 }

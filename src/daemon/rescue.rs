@@ -55,6 +55,7 @@ impl Rescuer {
         }
     }
 
+    /// Rescues the files of the journal that this mount writes.
     fn copy_out(&self, fs: &Filesystem) -> Result<String> {
         fs.sync()?;
         // The journals that this mount has not written to belong to other versions of the archive.
@@ -110,6 +111,7 @@ pub fn into_new_directory(
     }
 }
 
+/// Makes `STEM.rescued-TIME`, with a number if that is taken, and returns its name.
 fn make_directory(parent: &Dir, stem: &[u8]) -> Result<OsString> {
     let time = jiff::ZonedDateTime::now().strftime("%Y%m%d-%H%M%S").to_string();
     for attempt in 1..1000 {

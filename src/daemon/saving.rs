@@ -33,6 +33,7 @@ impl Daemon {
         })
     }
 
+    /// Saves, and records the result for `--status` and the log.
     fn save(&self) -> Result<Outcome> {
         let Some(saver) = &self.saver else { return Ok(Outcome::default()) };
         let result = saver.lock().save(&self.fs);
@@ -57,11 +58,12 @@ impl Daemon {
     }
 }
 
-/// Succeeds only if the archive itself has every edit.
+/// Turns an outcome into an exit status: success only if the archive itself has every edit.
 pub(super) fn verdict(outcome: Outcome) -> Result<()> {
     outcome.leftover.or(outcome.diverted.map(|path| diverted(&path))).map_or(Ok(()), Err)
 }
 
+/// The error that names a conflict copy.
 fn diverted(path: &Path) -> Error {
     Error::new(
         Cause::Conflict,

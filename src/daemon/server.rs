@@ -13,6 +13,7 @@ use crate::base::text::shown;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
+/// Starts the thread that accepts clients.
 pub fn serve(daemon: &Arc<Daemon>, listener: UnixListener) -> Result<()> {
     let daemon = daemon.clone();
     thread::Builder::new().name("control".into()).spawn(move || {
@@ -24,7 +25,7 @@ pub fn serve(daemon: &Arc<Daemon>, listener: UnixListener) -> Result<()> {
             };
             if channel.is_trusted_by(nix::unistd::geteuid().as_raw()) {
                 let daemon = daemon.clone();
-                let _ = thread::Builder::new().name("client".into()).spawn(move || attend(&daemon, channel));
+                let _ = thread::Builder::new().name("client".into()).spawn(move || serve_client(&daemon, channel));
             }
         }
     })?;
@@ -32,7 +33,7 @@ pub fn serve(daemon: &Arc<Daemon>, listener: UnixListener) -> Result<()> {
 }
 
 /// Serves one client. One that goes away changes nothing: what it started runs to its end.
-fn attend(daemon: &Arc<Daemon>, mut channel: Channel) -> Result<()> {
+fn serve_client(daemon: &Arc<Daemon>, mut channel: Channel) -> Result<()> {
     match channel.receive() {
         Some(Request::Describe) => channel.send(&Response::Description(daemon.describe()))?,
         // Once a mount is gone, the kernel gives its device number to the next.
@@ -42,7 +43,7 @@ fn attend(daemon: &Arc<Daemon>, mut channel: Channel) -> Result<()> {
         _ => return Ok(()),
     }
     let request = channel.receive();
-    let _attending = daemon.clients.read();
+    let _being_served = daemon.clients.read();
     match request {
         Some(Request::Status) => channel.send(&Response::Status(Box::new(daemon.status()))),
         Some(Request::Save) => {
@@ -55,6 +56,8 @@ fn attend(daemon: &Arc<Daemon>, mut channel: Channel) -> Result<()> {
     }
 }
 
+/// Saves, lets the client unmount, and saves again or ends the daemon.
+///
 /// With `end`, copies of the mount in other namespaces do not keep the daemon alive.
 fn save_and_unmount(daemon: &Daemon, mut channel: Channel, end: bool) -> Result<()> {
     let _closing = daemon.announce_closing();
@@ -86,7 +89,7 @@ fn save_and_unmount(daemon: &Daemon, mut channel: Channel, end: bool) -> Result<
     report(daemon, &channel, 0, || daemon.save_or_rescue().and_then(saving::verdict)).map(drop)
 }
 
-/// The discard is accepted, and final, once the client has unmounted.
+/// Announces a discard, and accepts it for good once the client has unmounted.
 fn discard_and_unmount(daemon: &Daemon, mut channel: Channel) -> Result<()> {
     let _closing = daemon.announce_closing();
     let request = daemon.expect_discard();

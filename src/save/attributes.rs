@@ -12,7 +12,9 @@ use crate::base::text::Escaped;
 
 const ACCESS_LIST: &str = "system.posix_acl_access";
 
-/// What this user may not set is no reason to withhold the edits. Returns a notice for each such thing.
+/// Copies the owner, group, extended attributes and mode, and returns a notice for each that could not be.
+///
+/// What this user may not set is no reason to withhold the edits.
 pub fn copy(old: &File, new: &File) -> Result<Vec<String>> {
     let (wanted, has) = (old.metadata()?, new.metadata()?);
     let mut notices = Vec::new();

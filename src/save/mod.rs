@@ -1,42 +1,46 @@
-//! A save: snapshot the tree, write a sibling file, sync it, read it back, rename it into place.
+//! Saving a mount: replaces its archive with one that has every edit.
 //!
+//! A save takes a snapshot of the tree, writes that to a *draft* beside the archive and verifies it
+//! ([`write`](mod@write)), renames the draft into place ([`target`]), and moves the tree onto the new archive.
 //! Until the rename, a failure leaves the archive, the journal and the tree as they were.
 
 mod attributes;
 mod cancel;
-mod inspect;
-mod metadata;
+mod overwrite;
 mod target;
 #[cfg(test)]
 mod tests;
 mod verify;
+mod write;
 
-use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use cancel::Canceller;
-pub use inspect::guard;
+pub use overwrite::guard;
 pub use target::Target;
+pub use write::describe;
 
-use crate::base::disk::{Dir, DiskFile};
+use crate::base::disk::Dir;
 use crate::base::error::{Cause, Error, Result, catch_panic};
-use crate::base::text::{Escaped, counted, rounded_size, shown, some_of};
-use crate::format::{self, Job, OpenOptions, Output, Step};
-use crate::fs::{Filesystem, Saved, Snapshot, View};
+use crate::base::text::{Escaped, shown, some_of};
+use crate::format::{self, Job, OpenOptions, Step};
+use crate::fs::{Filesystem, Saved, Snapshot};
 use crate::journal::{Base, Identity};
 use crate::method::Method;
 use crate::source::{Source, overwritten};
-use target::Standing;
+use target::FileState;
+use write::{Failure, ReadBack, Verified, write_and_verify};
 
+/// Saves one mount, again and again.
 pub struct Saver {
     pub target: Target,
-    /// For reading back what is written.
+    /// What each new archive is opened with.
     pub open_options: OpenOptions,
     /// The directory of indexes, even with `noindex`: a save must not leave the old archive's there.
     pub indexes: Option<Arc<Dir>>,
     pub method: Method,
-    /// Cleared by the first save that succeeds.
+    /// Encode every block anew. The first save that succeeds clears it.
     pub recompress: bool,
     pub encrypt: bool,
     /// Where a copy of each new archive's tail goes; see [`guard`].
@@ -57,11 +61,12 @@ pub struct Outcome {
 }
 
 impl Saver {
-    /// Fails with [`Cause::Unsaved`] or [`Cause::Conflict`].
+    /// Puts every edit so far into the archive. Fails with [`Cause::Unsaved`] or [`Cause::Conflict`].
     pub fn save(&mut self, fs: &Filesystem) -> Result<Outcome> {
         let mut result = catch_panic(|| self.try_save(fs));
         // Another program wrote to the archive meanwhile. The second attempt knows that from its start.
         if result.as_ref().is_err_and(|error| error.cause == Cause::Busy) {
+            log::debug!("the archive was written to during the save, which starts again");
             result = catch_panic(|| self.try_save(fs));
         }
         self.open_options.progress.end();
@@ -72,7 +77,7 @@ impl Saver {
         result.map_err(|error| {
             // Damage in a file that somebody has written to is their doing.
             let is_theirs = || {
-                !matches!(self.target.standing(&fs.archive().source), Ok(Standing::Ours | Standing::Replaced))
+                !matches!(self.target.state(&fs.archive().source), Ok(FileState::Unchanged | FileState::Replaced))
             };
             let error = if error.is_damage() && is_theirs() { overwritten() } else { error };
             let cause = if error.cause == Cause::Conflict { Cause::Conflict } else { Cause::Unsaved };
@@ -90,7 +95,7 @@ impl Saver {
             return Ok(Vec::new());
         }
         let job = self.job(&snapshot);
-        catch_panic(|| Ok(summed(snapshot.archive.writer()?.plan(&job)?.steps())))
+        catch_panic(|| write::preview(&job))
     }
 
     fn has_work(&self, snapshot: &Snapshot<'_>) -> bool {
@@ -123,6 +128,7 @@ impl Saver {
                 outcome.notices =
                     notices.iter().map(|notice| format!("{}: {notice}", shown(&path))).collect();
             } else {
+                log::debug!("the edits leave the archive as it is, so nothing is written");
                 self.target.dir.sync()?;
                 snapshot.settle()?;
             }
@@ -133,31 +139,18 @@ impl Saver {
 
     /// Writes the snapshot and puts it in the archive's place. Returns the notices for the user.
     fn replace(&mut self, mut snapshot: Snapshot<'_>, fs: &Filesystem) -> Result<Vec<String>> {
-        let standing = self.target.standing(&snapshot.archive.source)?;
-        let (saved, mut notices) = loop {
-            let draft = self.target.create_draft()?;
-            let segments = self.write(&snapshot, &draft)?;
-            self.target.set_apart(&draft)?;
-            let notices = attributes::copy(self.target.file(), draft.file())?;
-            // Over a network a file gets its final time only now, and that is part of its identity.
-            draft.sync()?;
-            let (distrust, progress) = (standing == Standing::Touched, &self.open_options.progress);
-            let (error, attempt) = match self.read_back(&snapshot, &draft, fs) {
-                Ok(saved) => match verify::verify(&snapshot, &saved, &segments, distrust, progress) {
-                    Ok(()) => break (saved, notices),
-                    Err(error) => (error, Some(saved.view)),
-                },
-                Err(error) => (error, None),
-            };
-            // Entries of one name are told apart by their order, which the edits may have changed.
-            if !error.is_damage() || !snapshot.rename_ambiguous(attempt.as_ref()) {
-                return Err(error.about("the new archive does not read back right"));
-            }
-        };
+        let state = self.target.state(&snapshot.archive.source)?;
+        log::debug!("saving {} entries; the archive's file is {state:?}", snapshot.items().len());
+        let (Verified { archive, view }, mut notices) = self.write_draft(&mut snapshot, fs, state)?;
+        guard(&archive, &self.open_options, self.temporary.as_deref())?;
+        let modified = archive.source.only_file().ok_or_else(|| Error::os(libc::EBADF))?.metadata()?.modified()?;
+        let base = Base::of(Identity::of(&archive.source, modified.into())?, &archive);
+        let saved = Saved { archive, view, base };
+
         let (old, identity) = (snapshot.archive.source.clone(), saved.base.identity.clone());
         let (new, mut unsynced) = (saved.archive.source.clone(), None);
         snapshot.commit(saved, || {
-            self.target.replace_with(&new, identity, &old, standing, &mut notices)?;
+            self.target.replace_with(&new, identity, &old, state, &mut notices)?;
             unsynced = self.target.dir.sync().err();
             self.finish_index((!self.target.is_diverted()).then_some(&new));
             Ok(unsynced.is_none())
@@ -166,42 +159,41 @@ impl Saver {
         unsynced.map_or(Ok(notices), |error| Err(error.about("its folder cannot be synced")))
     }
 
-    /// `saved` is the new archive, if it has replaced the old one.
+    /// Writes and verifies the draft. Returns it with the notices for the user.
+    fn write_draft(&self, snapshot: &mut Snapshot<'_>, fs: &Filesystem, state: FileState) -> Result<(Verified, Vec<String>)> {
+        let decode_copies = state == FileState::WrittenTo;
+        let read_back = ReadBack { open_options: &self.open_options, defaults: fs.defaults(), decode_copies };
+        loop {
+            let (draft, mut notices) = (self.target.create_draft()?, Vec::new());
+            let finish = || {
+                self.target.set_apart(&draft)?;
+                notices = attributes::copy(self.target.file(), draft.file())?;
+                // Over a network a file gets its final time only now, and that is part of its identity.
+                draft.sync()?;
+                // A descriptor that is open for writing would keep a self-extracting archive from running.
+                self.target.open_draft()
+            };
+            match write_and_verify(&self.job(snapshot), &draft, finish, &read_back) {
+                Ok(verified) => return Ok((verified, notices)),
+                Err(Failure::Write(error)) => return Err(error),
+                // Entries of one name are told apart by their order, which the edits may have changed.
+                Err(Failure::Verify(error, view)) if error.is_damage() && snapshot.rename_ambiguous(view.as_deref()) => {
+                    log::debug!("writing again, with entries of one name under the names that they show: {error}");
+                }
+                Err(Failure::Verify(error, _)) => return Err(error.about("the new archive does not read back right")),
+            }
+        }
+    }
+
+    /// Keeps or drops the draft's index. `saved` is the new archive, if it has replaced the old one.
     fn finish_index(&self, saved: Option<&Source>) {
         if let Some(directory) = &self.indexes {
             format::index::finish_save(directory, &self.open_options.path, saved);
         }
     }
-
-    fn write(&self, snapshot: &Snapshot<'_>, draft: &DiskFile) -> Result<Vec<format::Segment>> {
-        let job = self.job(snapshot);
-        let plan = snapshot.archive.writer()?.plan(&job)?;
-        let steps = summed(plan.steps());
-        steps.iter().for_each(|step| log::info!("{}", describe(step)));
-        job.progress.begin("saving", steps.iter().fold(0, |sum, step| sum.saturating_add(step.bytes)));
-        let mut output = Output::new(draft, &snapshot.archive.source, job.progress);
-        plan.write(&mut output)?;
-        output.finish()
-    }
-
-    fn read_back(&self, snapshot: &Snapshot<'_>, draft: &DiskFile, fs: &Filesystem) -> Result<Saved> {
-        let old = &snapshot.archive;
-        let charset = old.reader.charset().or_else(|| self.open_options.charset.clone());
-        let open_options = OpenOptions { charset, known_type: Some(old.kind), ..self.open_options.clone() };
-        // A descriptor that is open for writing would keep a self-extracting archive from running.
-        let source = Source::of_file(self.target.open_draft()?)?;
-        let identity = Identity::of(&source, draft.file().metadata()?.modified()?.into())?;
-        let archive = format::open(source, &open_options)?;
-        if let Some(reason) = archive.read_only_reason() {
-            return Err(Error::damaged(reason));
-        }
-        guard(&archive, &self.open_options, self.temporary.as_deref())?;
-        let view = View::load(&archive, fs.defaults())?;
-        let base = Base::of(identity, &archive);
-        Ok(Saved { archive, view, base })
-    }
 }
 
+/// The error that names what a single-file archive cannot hold, if there is any such thing.
 fn leftover(snapshot: &Snapshot<'_>) -> Option<Error> {
     let strays = some_of(snapshot.strays());
     let message = match (&snapshot.missing, strays.is_empty()) {
@@ -213,32 +205,4 @@ fn leftover(snapshot: &Snapshot<'_>) -> Option<Error> {
         }
     };
     Some(Error::new(Cause::Unsaved, message))
-}
-
-/// Adds up the steps that differ only in their figures.
-fn summed(steps: Vec<Step>) -> Vec<Step> {
-    let (mut sums, mut known): (Vec<Step>, _) = (Vec::new(), HashMap::new());
-    for step in steps.into_iter().filter(|step| step.blocks > 0 || step.bytes > 0) {
-        let index =
-            *known.entry((step.action as u8, step.method.clone(), step.reason.clone())).or_insert(sums.len());
-        match sums.get_mut(index) {
-            Some(sum) => {
-                (sum.blocks, sum.bytes) = (sum.blocks + step.blocks, sum.bytes.saturating_add(step.bytes))
-            }
-            None => sums.push(step),
-        }
-    }
-    sums
-}
-
-/// "splice 1 block (205 MiB) as LZMA2:d=16m: 1 file left it".
-pub fn describe(step: &Step) -> String {
-    let action = format!("{:?}", step.action).to_lowercase();
-    let method = if step.method.is_empty() { String::new() } else { format!(" as {}", step.method) };
-    format!(
-        "{action} {} ({}){method}: {}",
-        counted(step.blocks, "block"),
-        rounded_size(step.bytes),
-        step.reason
-    )
 }

@@ -20,7 +20,7 @@ use crate::format::split_suffix;
 use crate::journal::Identity;
 use crate::source::{Integrity, Source, overwritten};
 
-/// In seconds: twice the step in which FAT stores times.
+/// How far apart in seconds the times of two archives of one size must be: twice the step of FAT's.
 const MIN_TIME_APART: u64 = 4;
 
 /// The archive's file, and the draft that a save puts in its place.
@@ -38,20 +38,20 @@ pub struct Target {
 }
 
 /// What has become of the archive since it was opened.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
-    Ours,
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FileState {
+    Unchanged,
     /// Its path leads elsewhere now, but the open file is as it was.
     Replaced,
     /// It was written to, yet its members seem intact. Only their checksums can tell more.
-    Touched,
+    WrittenTo,
 }
 
 impl Target {
-    /// `file` is the archive, with the writer's lock on it.
+    /// Takes over `file`, which is the archive with the writer's lock on it.
     ///
-    /// Once the archive has been replaced, a mount with another state directory can have the same
-    /// path. No two have the same `journal_dir` for their journals, so that names the draft.
+    /// Once the archive has been replaced, a mount with another state directory can have the same path.
+    /// No two have the same `journal_dir`, so that names the draft.
     pub fn new(
         dir: Arc<Dir>,
         name: &OsStr,
@@ -82,6 +82,7 @@ impl Target {
         self.dir.path().join(&self.name)
     }
 
+    /// The handle on the current file, which stays valid across saves.
     pub fn lock(&self) -> Arc<Mutex<File>> {
         self.lock.clone()
     }
@@ -94,6 +95,7 @@ impl Target {
         &self.file
     }
 
+    /// Whether saves go to a conflict copy.
     pub(super) fn is_diverted(&self) -> bool {
         self.name != self.first_name
     }
@@ -112,8 +114,8 @@ impl Target {
         }
     }
 
-    /// `old` reads the open file. Fails if the bytes that the mount shows are gone.
-    pub(super) fn standing(&self, old: &Source) -> Result<Standing> {
+    /// Tells what other programs have done to the archive, which `old` reads. Fails if its bytes are gone.
+    pub(super) fn state(&self, old: &Source) -> Result<FileState> {
         let open = self.file.metadata()?;
         let is_written_to = match old.integrity()? {
             Integrity::Unchanged => false,
@@ -124,11 +126,11 @@ impl Target {
         let modified = Timestamp::from(open.modified()?);
         let named = self.dir.stat(&self.name)?.map(|named| (named.st_dev, named.st_ino));
         Ok(if is_written_to || self.identity.modified.is_some_and(|time| time != modified) {
-            Standing::Touched
+            FileState::WrittenTo
         } else if named != Some((open.dev(), open.ino())) {
-            Standing::Replaced
+            FileState::Replaced
         } else {
-            Standing::Ours
+            FileState::Unchanged
         })
     }
 
@@ -148,13 +150,13 @@ impl Target {
 
     /// Renames the draft over the archive or, if another program has changed that, beside it.
     ///
-    /// `checked` is the draft as it was verified, and `checked_as` the standing at that time.
+    /// `checked` is the draft as it was verified, and `checked_as` the state at that time.
     pub(super) fn replace_with(
         &mut self,
         checked: &Source,
         identity: Identity,
         old: &Source,
-        checked_as: Standing,
+        checked_as: FileState,
         notices: &mut Vec<String>,
     ) -> Result<()> {
         let file = self.open_draft()?;
@@ -168,9 +170,9 @@ impl Target {
         // Where locks do not work, the journal's own lock is all there is.
         let _ = file.try_lock();
         let handle = file.try_clone()?;
-        let name = match self.standing(old)? {
-            Standing::Ours => self.name.clone(),
-            Standing::Touched if checked_as != Standing::Touched => {
+        let name = match self.state(old)? {
+            FileState::Unchanged => self.name.clone(),
+            FileState::WrittenTo if checked_as != FileState::WrittenTo => {
                 return Err(Error::new(
                     Cause::Busy,
                     "another program wrote to it during the save; save again",
@@ -178,6 +180,7 @@ impl Target {
             }
             _ => self.conflict_name()?,
         };
+        log::debug!("renaming the draft to {}", shown(Path::new(&name)));
         let other_links = self.file.metadata()?.nlink().saturating_sub(1);
         self.canceller
             .unless_cancelled(|saves| self.dir.rename(&self.draft_name, &name).map(|()| *saves += 1))?;
@@ -191,6 +194,7 @@ impl Target {
         Ok(())
     }
 
+    /// A free name of the form `STEM.conflict-TIME.SUFFIX`.
     fn conflict_name(&self) -> Result<OsString> {
         let (stem, suffix) = split_suffix(self.first_name.as_bytes());
         let time = jiff::ZonedDateTime::now().strftime("%Y%m%d-%H%M%S").to_string();

@@ -9,8 +9,8 @@ use std::ops::Range;
 use crate::base::error::{Error, Result};
 use crate::base::text::Escaped;
 use crate::base::time::Timestamp;
-use crate::format::{Archive, Changes, EntryId, Fidelity, Item, Kind, Metadata};
-use crate::fs::{Saved, Snapshot};
+use crate::format::{Archive, Changes, EntryId, Fidelity, Item, Job, Kind, Metadata};
+use crate::fs::View;
 
 /// The seconds that every field for an access time can hold.
 const ACCESS_TIME_RANGE: Range<i64> = 1..1 << 31;
@@ -46,7 +46,7 @@ fn mismatches(fidelity: &Fidelity, item: &Item, stored: &Metadata) -> Changes {
     mismatches
 }
 
-/// In order, and without those that a save updates or drops because they describe other fields.
+/// The extended attributes in order, without those that a save updates or drops because they describe other fields.
 fn plain_xattrs(metadata: &Metadata) -> Vec<&(Vec<u8>, Vec<u8>)> {
     let is_derived =
         |name: &[u8]| name.starts_with(b"system.") || matches!(name, b"security.ima" | b"security.evm");
@@ -66,15 +66,14 @@ fn differences(old: &Metadata, new: &Metadata) -> Changes {
     differences
 }
 
-pub fn verify(snapshot: &Snapshot<'_>, saved: &Saved) -> Result<()> {
-    let visible = snapshot.items().iter().enumerate().filter(|(index, item)| {
-        snapshot.visible_content(*index).is_some() && !matches!(item.kind, Kind::HardLink(_))
-    });
-    let items = visible.filter_map(|(_, item)| Some((saved.view.entry_at(&item.path)?, item))).collect();
-    compare(&items, &snapshot.archive, &saved.archive)
+/// Compares the items of `job` with the entries of `new`, which shows as `view`.
+pub fn verify(job: &Job<'_>, new: &Archive, view: &View) -> Result<()> {
+    let visible = job.items.iter().filter(|item| !item.is_hidden && !matches!(item.kind, Kind::HardLink(_)));
+    let items = visible.filter_map(|item| Some((view.entry_at(&item.path)?, item))).collect();
+    compare(&items, job.old, new)
 }
 
-/// `items` has each item under the entry of `new` that it has become.
+/// Compares `items`, each under the entry of `new` that it has become, and asks `old` where they differ.
 fn compare(items: &HashMap<EntryId, &Item>, old: &Archive, new: &Archive) -> Result<()> {
     // The fields that are in doubt until the old entry has been seen, by that entry.
     let mut doubtful: HashMap<EntryId, Vec<(&Item, Changes, Metadata)>> = HashMap::new();

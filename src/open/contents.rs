@@ -1,0 +1,112 @@
+//! The second step of opening: from the locked file to its entries, and the cache that they are read through.
+
+use std::cell::LazyCell;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::thread;
+
+use super::file::ArchiveFile;
+use super::{Host, Options, OuterMount};
+use crate::base::disk::Dir;
+use crate::base::error::{Cause, Error, Result};
+use crate::base::progress::Progress;
+use crate::base::text::{Escaped, shown};
+use crate::base::time::Timestamp;
+use crate::cache::Cache;
+use crate::format::{self, Archive, ArchiveType, LeadingZeros, OpenOptions, volumes};
+use crate::graph::Decoding;
+use crate::journal::{Identity, RecoveryScan};
+use crate::source::Source;
+
+/// An archive that has been read, with what earlier mounts have left for it.
+pub struct Contents {
+    pub archive: Archive,
+    pub identity: Identity,
+    pub recovery: RecoveryScan,
+    /// What it was opened with, and a saved archive will be.
+    pub open_options: OpenOptions,
+    /// The directory of indexes, even if this mount uses none.
+    pub indexes: Option<Arc<Dir>>,
+    pub temporary: Option<Arc<Dir>>,
+    pub is_in_encrypted_mount: bool,
+}
+
+impl Contents {
+    /// Reads the archive's directory, or scans it. Its journals come first, as they decide how names show.
+    pub fn read(file: &ArchiveFile, options: &Options, host: &dyn Host, progress: &Arc<Progress>) -> Result<Self> {
+        let volumes = volumes::open(&file.dir, &file.name, file.file.try_clone()?)?;
+        let identity = identity_in_background(volumes.source.clone(), file.modified)?;
+        let recovery = match &file.journal_path {
+            Some(journals) => RecoveryScan::of(journals, || identity.clone()),
+            None => RecoveryScan::default(),
+        };
+        let waiting = recovery.waiting.as_ref().filter(|_| file.journal_dir.is_some());
+
+        let temporary = host.temporary_directory().map(Arc::new);
+        let outer = host.outer_mount(&file.dir);
+        let indexes = host.index_directory().map(Arc::new);
+        if let Some(directory) = &indexes {
+            format::index::prune(directory, &file.path);
+        }
+        let open_options = OpenOptions {
+            file_name: volumes.file_name.clone(),
+            path: file.path.clone(),
+            ignore_zeros: options.ignore_zeros,
+            // The waiting edits name files as they showed then.
+            charset: waiting.and_then(|waiting| waiting.charset()).or(options.charset.as_deref()).map(String::from),
+            is_single_file: waiting.is_some_and(|waiting| waiting.is_of_single_file()),
+            expects_tar: options.format.is_some_and(ArchiveType::is_sequential),
+            has_waiting_edits: waiting.is_some(),
+            cache: new_cache(options, temporary.as_deref(), outer),
+            progress: progress.clone(),
+            // An index would outlive the outer mount, with names and bytes of a file in it.
+            indexes: if options.index && outer.is_none() { indexes.clone() } else { None },
+            known_type: None,
+        };
+        let opened = volumes.open_archive(&open_options);
+        progress.end();
+        let archive = opened.map_err(|error| advise_on_refusal(error, &volumes.source))?;
+        let identity = identity.clone()?;
+        if archive.reader.hides_joined_archives() {
+            let name = Escaped(&open_options.file_name);
+            log::warn!("{name}: another tar follows its end, which is kept but not shown; -o ignore_zeros shows it");
+        }
+        let is_in_encrypted_mount = outer.is_some_and(|outer| outer.is_confidential);
+        Ok(Self { archive, identity, recovery, open_options, indexes, temporary, is_in_encrypted_mount })
+    }
+}
+
+/// Makes the chunk cache, with its spill file in `temporary`.
+fn new_cache(options: &Options, temporary: Option<&Dir>, outer: Option<OuterMount>) -> Cache {
+    let spill = temporary.filter(|_| options.spill != Some(0)).and_then(|dir| {
+        let limit = options.spill.map_or_else(|| dir.available_space().map(|free| free / 10), Ok);
+        let spill = dir.create_unnamed().and_then(|file| Ok((file, limit?)));
+        spill.inspect_err(|error| log::info!("no spill file in {}: {error}", shown(dir.path()))).ok()
+    });
+    let decoding = Decoding { keys: options.keys.clone(), memory_limit: options.memory_limit };
+    let cache = Cache::new(options.cache, spill, decoding);
+    if outer.is_some_and(|outer| outer.is_confidential) {
+        cache.encrypt_spill();
+    }
+    cache
+}
+
+/// Hashes the archive's identity on another thread, so that opening need not wait for it.
+fn identity_in_background(source: Source, modified: Timestamp) -> Result<impl Deref<Target = Result<Identity>>> {
+    let hashing = thread::Builder::new().spawn(move || Identity::of(&source, modified))?;
+    Ok(LazyCell::new(|| hashing.join().unwrap_or_else(|_| Err(Error::os(libc::EIO)))))
+}
+
+/// Adds the option with which a file that was not taken for an archive would open.
+fn advise_on_refusal(error: Error, source: &Source) -> Error {
+    if source.len() == 0 {
+        return error.advise("to start an archive in it, add -o create");
+    }
+    match format::leading_zeros(source) {
+        _ if error.cause != Cause::Unsupported => error,
+        Ok(Some(LeadingZeros::Only(_))) => error.advise("if it is an empty tar, add -o format=tar"),
+        Ok(Some(LeadingZeros::BeforeTar)) => error.advise("-o ignore_zeros shows it"),
+        Ok(Some(LeadingZeros::BeforeOtherData)) => error.advise("if it is an emptied tar, add -o format=tar"),
+        _ => error,
+    }
+}

@@ -1,0 +1,140 @@
+//! Opens an archive: from a path and options to a filesystem that is ready to mount.
+//!
+//! [`open`] takes three steps: it locks the [`file`](mod@file), reads its [`contents`], and builds the
+//! filesystem with its journal and its saver. Everything that can be found wrong is found here, and
+//! every directory that will be needed later is opened here, before a mount can cover it.
+
+mod contents;
+mod file;
+mod options;
+mod path;
+mod validate;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub use options::{Host, Options, OuterMount};
+pub use path::resolve_loosely;
+
+use crate::base::disk::{Dir, Observer};
+use crate::base::error::{About, Cause, Result};
+use crate::base::progress::Progress;
+use crate::base::text::{counted, shown};
+use crate::cache::Cache;
+use crate::fs::{EntryDefaults, Filesystem, Journaling, Settings};
+use crate::journal::{Base, RecoveryScan};
+use crate::method::Method;
+use crate::save::{self, Saver, Target};
+use contents::Contents;
+use file::ArchiveFile;
+
+/// An archive as a filesystem, with all that is needed to serve and save it.
+pub struct OpenArchive {
+    /// Absolute, with no link in it.
+    pub path: PathBuf,
+    /// The directory that it lies in.
+    pub dir: Arc<Dir>,
+    /// Whether it is encrypted, or lies inside an archive that is.
+    pub is_confidential: bool,
+    pub fs: Filesystem,
+    pub cache: Cache,
+    pub method: Method,
+    /// `None` if it is read-only.
+    pub saver: Option<Saver>,
+    /// The directory of its journals. `None` if it is read-only.
+    pub journals: Option<Arc<Dir>>,
+}
+
+/// Opens the archive that `options` name, and replays the edits that wait for it.
+///
+/// An error that has no more specific cause counts as an unreadable archive.
+pub fn open(options: &Options, host: &dyn Host, progress: &Arc<Progress>) -> Result<OpenArchive> {
+    let opened = path::resolve(&options.archive).and_then(|path| {
+        let is_new = options.create && path::create(&path, options)?;
+        let opened = open_existing(&path, options, host, progress);
+        // A mount that fails leaves nothing behind.
+        if is_new && opened.as_ref().is_err_and(|error| error.cause != Cause::Busy) {
+            let _ = std::fs::remove_file(&path);
+        }
+        opened
+    });
+    opened.about(shown(&options.archive)).map_err(|error| match error.cause {
+        Cause::Os(libc::ENOENT) if !options.create && !options.archive.exists() => {
+            error.with_cause(Cause::Unsupported).advise("to start a new archive, add -o create")
+        }
+        Cause::Os(_) => error.with_cause(Cause::Unsupported),
+        _ => error,
+    })
+}
+
+fn open_existing(path: &Path, options: &Options, host: &dyn Host, progress: &Arc<Progress>) -> Result<OpenArchive> {
+    let mut file = ArchiveFile::open(path, options, host)?;
+    let contents = Contents::read(&file, options, host, progress)?;
+    file.fall_back_to_read_only(contents.archive.read_only_reason());
+    let encoding = validate::encoding(options, &contents, file.journal_dir.is_some())?;
+    report_journals(path, &contents.recovery, file.journal_dir.is_some());
+    if contents.is_in_encrypted_mount && file.journal_dir.is_some() && options.keys.known_password().is_none() {
+        log::warn!(
+            "{}: it lies in an encrypted archive, but its journal is not encrypted; mount with ro, or with state= on an encrypted disk",
+            shown(path)
+        );
+    }
+    assemble(file, contents, encoding, options, host)
+}
+
+/// The last step of opening: builds the filesystem, replays its journal, and makes its saver.
+fn assemble(
+    file: ArchiveFile,
+    contents: Contents,
+    encoding: validate::Encoding,
+    options: &Options,
+    host: &dyn Host,
+) -> Result<OpenArchive> {
+    let ArchiveFile { path, dir, name, file, modified, journal_dir, .. } = file;
+    let Contents { archive, identity, recovery, open_options, indexes, temporary, is_in_encrypted_mount } = contents;
+    let validate::Encoding { method, recompress, encrypt } = encoding;
+    let is_confidential = is_in_encrypted_mount || encrypt || archive.reader.is_encrypted();
+    let temporary = if journal_dir.is_some() && !is_in_encrypted_mount { temporary } else { None };
+    save::guard(&archive, &open_options, temporary.as_deref())?;
+
+    let (mut journals, mut journaling, mut disks) = (None, None, Vec::new());
+    if let Some(journal_dir) = journal_dir {
+        if recovery.has_matches() {
+            // A save may have ended before its rename was on disk, and its edits are about to be dropped.
+            dir.sync()?;
+        }
+        let handle = Arc::new(Dir::open(journal_dir.dir().path(), &Observer::default())?);
+        disks = vec![handle.clone(), dir.clone()];
+        journals = Some(handle);
+        let base = Base::of(identity.clone(), &archive);
+        journaling = Some(Journaling { journal_dir, recovery, base, keys: &options.keys });
+    }
+    let defaults = EntryDefaults::new(&open_options.file_name, modified);
+    let settings = Settings { ownership: options.ownership, defaults, method: method.options.clone(), disks };
+    let fs = Filesystem::new(archive, settings, journaling)?;
+    if let Some((edits, _)) = fs.unsaved() {
+        log::warn!("{}: recovered {} from the journal", shown(&path), counted(edits, "unsaved edit"));
+    }
+
+    let cache = open_options.cache.clone();
+    let mut saver = None;
+    if let Some(journals) = &journals {
+        for caveat in host.caveats(&dir, &file)? {
+            log::warn!("{}: {caveat}", shown(&path));
+        }
+        let target = Target::new(dir.clone(), &name, file, identity, journals.path())?;
+        saver = Some(Saver { target, open_options, indexes, method: method.clone(), recompress, encrypt, temporary });
+    }
+    Ok(OpenArchive { path, dir, is_confidential, fs, cache, method, saver, journals })
+}
+
+/// Warns of the journals whose edits this mount will not show.
+fn report_journals(path: &Path, recovery: &RecoveryScan, is_writable: bool) {
+    for line in &recovery.kept {
+        log::warn!("{}: {line}", shown(path));
+    }
+    if let (Some(waiting), false) = (&recovery.waiting, is_writable) {
+        let edits = counted(waiting.edits, "unsaved edit");
+        log::warn!("{}: {edits} waiting in the journal; only a writable mount shows them", shown(path));
+    }
+}

@@ -1,0 +1,96 @@
+//! Checks the mount options against the archive, once its format is known.
+
+use super::{Contents, Options};
+use crate::base::error::{Cause, Error, Result};
+use crate::base::limits::check_decoder_memory;
+use crate::format::Archive;
+use crate::method::{Container, Method, ZipCipher};
+
+/// The longest password of an AES zip, in bytes. WinZip's specification sets no limit, but 7-Zip does.
+const MAX_ZIP_AES_PASSWORD: usize = 99;
+
+/// How saves will encode.
+pub struct Encoding {
+    pub method: Method,
+    /// Whether the first save writes every block anew.
+    pub recompress: bool,
+    pub encrypt: bool,
+}
+
+/// Settles the encoding. It asks for the password, if this is the first need of it.
+pub fn encoding(options: &Options, contents: &Contents, is_writable: bool) -> Result<Encoding> {
+    let archive = &contents.archive;
+    let method = method(options, archive, is_writable)?;
+    let recompress = options.recompress || lacks_its_header(options, &method, archive)?;
+    let edits_are_secret = contents.recovery.waiting.as_ref().is_some_and(|waiting| waiting.is_encrypted());
+    let encrypt = is_writable && should_encrypt(options, &method, archive, edits_are_secret)?;
+    Ok(Encoding { method, recompress, encrypt })
+}
+
+/// Parses the `m...` options for this archive's format.
+fn method(options: &Options, archive: &Archive, is_writable: bool) -> Result<Method> {
+    let kind = archive.kind;
+    if let Some(asked) = options.format.filter(|asked| *asked != kind) {
+        return Err(Error::usage(format!("it is a {kind} archive, but format= says {asked}")));
+    }
+    let method = match kind.methods() {
+        Some(methods) => Method::new(&options.method, methods, archive.reader.dominant_method())?,
+        None if options.method.is_empty() => Method::new(&[], Container::Tar, None)?,
+        None => return Err(Error::usage(format!("{kind} is only read, so it takes no method options"))),
+    };
+    if is_writable && !options.method.is_empty() {
+        // What cannot be decoded cannot be read back, and so not be saved.
+        let least = method.graph_for_new(None)?.coders().iter().map(|coder| coder.decoder_memory(1)).sum();
+        check_decoder_memory(least, options.memory_limit).map_err(|error| error.with_cause(Cause::Usage))?;
+    }
+    if options.charset.is_some() && !kind.capabilities().legacy_names {
+        log::warn!("only zip and tar have legacy names, so charset= is not used");
+    }
+    Ok(method)
+}
+
+/// Whether this is a new 7z whose header is to be encrypted.
+///
+/// It has no header until it is saved, and only that can tell a later mount to encrypt.
+fn lacks_its_header(options: &Options, method: &Method, archive: &Archive) -> Result<bool> {
+    Ok(options.create
+        && method.options.encrypt_header == Some(true)
+        && archive.source.len() == archive.kind.empty()?.len() as u64)
+}
+
+/// Whether new data is to be encrypted. It is if the archive or its waiting edits are, or the options ask.
+fn should_encrypt(
+    options: &Options,
+    method: &Method,
+    archive: &Archive,
+    edits_are_secret: bool,
+) -> Result<bool> {
+    let (switches, kind) = (&method.options, archive.kind);
+    let asked = options.encrypt || switches.encrypt_header == Some(true) || switches.zip_cipher.is_some();
+    if asked && !kind.capabilities().encryption {
+        return Err(Error::usage(format!("{kind} has no encryption; only 7z and zip have")));
+    }
+    if archive.reader.is_encrypted() {
+        return Ok(true);
+    }
+    if asked {
+        let password = options.keys.choose_password()?;
+        let is_zip_aes = switches.zip_cipher.is_some_and(|cipher| cipher != ZipCipher::ZipCrypto);
+        if is_zip_aes && password.bytes().len() > MAX_ZIP_AES_PASSWORD {
+            let (len, limit) = (password.bytes().len(), MAX_ZIP_AES_PASSWORD);
+            let reason =
+                format!("the password has {len} bytes, and 7-Zip opens no AES zip with one of over {limit}");
+            return Err(Error::new(Cause::Password, reason).advise("choose a shorter one, or a 7z"));
+        }
+        if kind.methods() == Some(Container::Zip)
+            && switches.zip_cipher.is_none_or(|cipher| cipher == ZipCipher::ZipCrypto)
+        {
+            log::warn!("ZipCrypto is weak; mem=AES256 is the better cipher");
+        }
+    } else if options.has_password_file && !edits_are_secret {
+        log::warn!(
+            "the archive is not encrypted, so passfile= is not used; to encrypt what is added, add -o encrypt"
+        );
+    }
+    Ok(asked || edits_are_secret)
+}

@@ -1,0 +1,173 @@
+//! Writes a list of items as an archive, and proves by reading it back that it holds them.
+//!
+//! This needs no mount, and replaces nothing. The format and dialect are those of [`Job::old`], which
+//! is an empty archive where the items come from elsewhere.
+
+use std::collections::HashMap;
+use std::fs::File;
+
+use super::verify::verify;
+use crate::base::disk::DiskFile;
+use crate::base::error::{Error, Result};
+use crate::base::text::{counted, rounded_size};
+use crate::format::{self, Archive, Job, OpenOptions, Output, Segment, Step};
+use crate::fs::{EntryDefaults, View};
+use crate::source::Source;
+
+/// How a new archive is read back.
+pub struct ReadBack<'a> {
+    pub open_options: &'a OpenOptions,
+    pub defaults: &'a EntryDefaults,
+    /// Decode the blocks that were copied too, because the old archive may have been written to.
+    pub decode_copies: bool,
+}
+
+/// A new archive that has passed its checks, with the tree that it shows.
+pub struct Verified {
+    pub archive: Archive,
+    pub view: View,
+}
+
+/// Why there is no verified archive.
+pub enum Failure {
+    Write(Error),
+    /// It was written, but does not read back right. If it opens at all, this is what it shows.
+    Verify(Error, Option<Box<View>>),
+}
+
+/// Writes the items of `job` to the empty `file`, and verifies the result.
+///
+/// `finish` runs in between. It syncs the file, and returns the descriptor to read it back through.
+pub fn write_and_verify(
+    job: &Job<'_>,
+    file: &DiskFile,
+    finish: impl FnOnce() -> Result<File>,
+    read_back: &ReadBack<'_>,
+) -> Result<Verified, Failure> {
+    let segments = write(job, file).map_err(Failure::Write)?;
+    let written = finish().map_err(Failure::Write)?;
+    let new = reopen(job.old, written, read_back).map_err(|error| Failure::Verify(error, None))?;
+    match verify(job, &new.archive, &new.view, &segments, read_back.decode_copies) {
+        Ok(()) => Ok(new),
+        Err(error) => Err(Failure::Verify(error, Some(Box::new(new.view)))),
+    }
+}
+
+/// What writing `job` would do.
+pub fn preview(job: &Job<'_>) -> Result<Vec<Step>> {
+    Ok(summed(job.old.writer()?.plan(job)?.steps()))
+}
+
+/// Plans and writes. Returns where each part of the file came from.
+fn write(job: &Job<'_>, file: &DiskFile) -> Result<Vec<Segment>> {
+    let plan = job.old.writer()?.plan(job)?;
+    let mut total: u64 = 0;
+    for step in summed(plan.steps()) {
+        log::info!("{}", describe(&step));
+        total = total.saturating_add(step.bytes);
+    }
+    job.progress.begin("saving", total);
+    let mut output = Output::new(file, &job.old.source, job.progress);
+    plan.write(&mut output)?;
+    output.finish()
+}
+
+/// Opens `file` as an archive of the same type as `old`, and with the same code page.
+fn reopen(old: &Archive, file: File, read_back: &ReadBack<'_>) -> Result<Verified> {
+    let charset = old.reader.charset().or_else(|| read_back.open_options.charset.clone());
+    let open_options = OpenOptions { charset, known_type: Some(old.kind), ..read_back.open_options.clone() };
+    let archive = format::open(Source::of_file(file)?, &open_options)?;
+    if let Some(reason) = archive.read_only_reason() {
+        return Err(Error::damaged(reason));
+    }
+    Ok(Verified { view: View::load(&archive, read_back.defaults)?, archive })
+}
+
+/// Adds up the steps that differ only in their counts of blocks and bytes.
+fn summed(steps: Vec<Step>) -> Vec<Step> {
+    let mut sums: Vec<Step> = Vec::new();
+    let mut positions = HashMap::new();
+    for step in steps.into_iter().filter(|step| step.blocks > 0 || step.bytes > 0) {
+        let key = (step.action as u8, step.method.clone(), step.reason.clone());
+        let position = *positions.entry(key).or_insert(sums.len());
+        match sums.get_mut(position) {
+            Some(sum) => {
+                sum.blocks += step.blocks;
+                sum.bytes = sum.bytes.saturating_add(step.bytes);
+            }
+            None => sums.push(step),
+        }
+    }
+    sums
+}
+
+/// A step in words, such as "splice 1 block (205 MiB) as LZMA2:d=16m: 1 file left it".
+pub fn describe(step: &Step) -> String {
+    let action = format!("{:?}", step.action).to_lowercase();
+    let method = if step.method.is_empty() { String::new() } else { format!(" as {}", step.method) };
+    let (blocks, bytes) = (counted(step.blocks, "block"), rounded_size(step.bytes));
+    format!("{action} {blocks} ({bytes}){method}: {}", step.reason)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+    use std::ops::Range;
+    use std::process::Command;
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::base::disk::{Dir, Observer};
+    use crate::base::time::Timestamp;
+    use crate::format::{ArchiveType, Changes, Contents, Item, Kind, Metadata, Piece};
+    use crate::method::Method;
+
+    /// The bytes of the only item.
+    struct Text(&'static str);
+
+    impl Contents for Text {
+        fn read(&self, _: usize, range: Range<u64>) -> Box<dyn Read + Send + '_> {
+            Box::new(&self.0.as_bytes()[range.start as usize..range.end as usize])
+        }
+    }
+
+    #[test]
+    fn items_go_into_any_format_with_no_mount() {
+        let temp = tempfile::tempdir().unwrap();
+        let dir = Arc::new(Dir::open(temp.path(), &Observer::default()).unwrap());
+        let time = Timestamp::new(1_600_000_000, 0);
+        let items = [Item {
+            path: b"d/f".into(),
+            kind: Kind::File,
+            metadata: Metadata { mode: Some(0o640), modified: Some(time), ..Metadata::default() },
+            origin: None,
+            changes: Changes::all(),
+            is_hidden: false,
+            size: 5,
+            pieces: vec![Piece::New(5)],
+        }];
+        for name in ["a.7z", "a.zip", "a.tar.gz"] {
+            let kind = ArchiveType::of_file_name(name.as_bytes()).unwrap();
+            let open_options = OpenOptions::for_test(name);
+            let empty = format::open(Source::of_bytes(&kind.empty().unwrap()), &open_options).unwrap();
+            let job = Job {
+                old: &empty,
+                items: &items,
+                contents: &Text("hello"),
+                method: &Method::new(&[], kind.methods().unwrap(), None).unwrap(),
+                recompress: false,
+                encrypt: false,
+                memory_limit: u64::MAX,
+                directory: &dir,
+                progress: &open_options.progress,
+            };
+            let defaults = EntryDefaults::new(name.as_bytes(), time);
+            let read_back = ReadBack { open_options: &open_options, defaults: &defaults, decode_copies: false };
+            let file = dir.create(name).unwrap();
+            assert!(write_and_verify(&job, &file, || dir.open_to_read(name), &read_back).is_ok(), "{name}");
+
+            let extracted = Command::new("bsdtar").args(["-xOf", name, "d/f"]).current_dir(&temp).output().unwrap();
+            assert_eq!(extracted.stdout, b"hello", "{name}");
+        }
+    }
+}
