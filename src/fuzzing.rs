@@ -149,7 +149,9 @@ pub fn options(input: &[u8]) {
         sloppy: false,
     };
     if let Ok(config) = cli::options::parse(&request) {
-        Container::ALL.into_iter().for_each(|container| drop(Method::new(&config.open.method, container, None)));
+        Container::ALL
+            .into_iter()
+            .for_each(|container| drop(Method::new(&config.open.method, container, None)));
     }
 }
 

@@ -61,7 +61,7 @@ fn serve(request: &Request, background: Option<Background>) -> Result<()> {
     }
     let progress = Arc::new(Progress::default());
     let running = progress::with_bar(&progress, || daemon::start(&config, &progress));
-    let running = running.map_err(|error| password::add_hint(error, &config.keys))?;
+    let running = running.map_err(|error| password::add_hint(error, &config.open.keys))?;
     drop(config);
     // Its working directory may be on a filesystem that somebody wants to unmount.
     let _ = std::env::set_current_dir("/");

@@ -22,6 +22,7 @@ use crate::format::charset::Charset;
 use crate::fs::Ownership;
 use crate::fuse::{Access, FLAGS, MountOptions};
 use crate::method::is_method_option;
+use crate::open;
 
 /// Splits each `-o` list at its commas, except in double quotes or behind a backslash.
 fn split(lists: &[OsString]) -> Vec<Vec<u8>> {
@@ -92,25 +93,27 @@ pub fn user_to_become(request: &Request) -> Result<Option<User>> {
 pub fn parse(request: &Request) -> Result<Config> {
     let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
     let mut config = Config {
-        archive: request.archive.clone(),
+        open: open::Options {
+            archive: request.archive.clone(),
+            read_only: false,
+            create: false,
+            format: None,
+            method: Vec::new(),
+            recompress: false,
+            encrypt: false,
+            keys: Keyring::default(),
+            has_password_file: false,
+            cache: DEFAULT_CACHE_SIZE,
+            spill: None,
+            memory_limit: DEFAULT_MEMORY_LIMIT,
+            index: true,
+            ignore_zeros: false,
+            state: None,
+            charset: None,
+            ownership: Ownership { mounter: uid, uid, gid, umask: DEFAULT_UMASK, stored: false },
+        },
         point: request.point.clone(),
-        read_only: false,
-        create: false,
-        format: None,
-        method: Vec::new(),
-        recompress: false,
-        encrypt: false,
-        keys: Keyring::default(),
-        has_password_file: false,
-        cache: DEFAULT_CACHE_SIZE,
-        spill: None,
-        memory_limit: DEFAULT_MEMORY_LIMIT,
-        index: true,
-        ignore_zeros: false,
-        state: None,
         autosave: None,
-        charset: None,
-        ownership: Ownership { mounter: uid, uid, gid, umask: DEFAULT_UMASK, stored: false },
         auto_unmount: false,
         mount: MountOptions::default(),
     };
@@ -119,9 +122,9 @@ pub fn parse(request: &Request) -> Result<Config> {
         apply(&option, &mut config, &mut password, request.sloppy).about(Escaped(redacted(&option)))?;
     }
     check_consistency(&config)?;
-    config.has_password_file = matches!(password, PasswordSource::File(_));
+    config.open.has_password_file = matches!(password, PasswordSource::File(_));
     let archive = request.archive.clone();
-    config.keys = Keyring::new(move |is_new| password.ask(&archive, is_new));
+    config.open.keys = Keyring::new(move |is_new| password.ask(&archive, is_new));
     Ok(config)
 }
 
@@ -131,16 +134,16 @@ fn check_consistency(config: &Config) -> Result<()> {
     let names_other_file = |name: &&OsString| {
         Path::new(name).is_absolute()
             && Path::new(name).is_file()
-            && Path::new(name).canonicalize().ok() != config.archive.canonicalize().ok()
+            && Path::new(name).canonicalize().ok() != config.open.archive.canonicalize().ok()
     };
     if let Some(name) = config.mount.fsname.as_ref().filter(names_other_file) {
         let error = Error::usage("it names another file, which would be taken for the archive");
         return Err(error.about(format_args!("fsname={}", Escaped(name.as_bytes()))));
     }
-    if config.read_only && config.create {
+    if config.open.read_only && config.open.create {
         return Err(Error::usage("create and ro contradict each other; choose one"));
     }
-    if config.read_only && (config.recompress || config.encrypt || config.autosave.is_some()) {
+    if config.open.read_only && (config.open.recompress || config.open.encrypt || config.autosave.is_some()) {
         log::warn!("a read-only mount saves nothing, so recompress, encrypt and autosave have no effect");
     }
     Ok(())
@@ -197,7 +200,7 @@ fn apply(option: &[u8], config: &mut Config, password: &mut PasswordSource, slop
     {
         // Accepted, with no effect.
     } else if is_method_option(name) && suggestion != Some("memlimit") {
-        config.method.push(String::from_utf8_lossy(option).into());
+        config.open.method.push(String::from_utf8_lossy(option).into());
     } else if !sloppy {
         let hint =
             suggestion.map_or_else(|| "see packfs --help".into(), |name| format!("did you mean {name}?"));
@@ -213,40 +216,43 @@ fn apply_own(name: &str, value: &[u8], config: &mut Config, password: &mut Passw
     let size = || parse_size(text).ok_or_else(|| takes("a size, such as 512k, 64m or 2g"));
     let id = || parse_number(text).and_then(|id| u32::try_from(id).ok()).filter(|id| *id != u32::MAX);
     match name {
-        "ro" | "rw" => config.read_only = name == "ro",
-        "create" => config.create = true,
+        "ro" | "rw" => config.open.read_only = name == "ro",
+        "create" => config.open.create = true,
         "format" => {
-            config.format = Some(ArchiveType::named(value).ok_or_else(|| takes(&ArchiveType::choices()))?)
+            config.open.format =
+                Some(ArchiveType::named(value).ok_or_else(|| takes(&ArchiveType::choices()))?)
         }
-        "recompress" => config.recompress = true,
-        "encrypt" => config.encrypt = true,
+        "recompress" => config.open.recompress = true,
+        "encrypt" => config.open.encrypt = true,
         "passfile" => *password = PasswordSource::file(path(value)?)?,
         "askpass" => *password = PasswordSource::Program(OsStr::from_bytes(value).into()),
-        "cache" => config.cache = size()?,
-        "spill" => config.spill = Some(size()?),
-        "memlimit" => config.memory_limit = size()?,
-        "noindex" => config.index = false,
-        "ignore_zeros" => config.ignore_zeros = true,
-        "state" => config.state = Some(path(value)?),
+        "cache" => config.open.cache = size()?,
+        "spill" => config.open.spill = Some(size()?),
+        "memlimit" => config.open.memory_limit = size()?,
+        "noindex" => config.open.index = false,
+        "ignore_zeros" => config.open.ignore_zeros = true,
+        "state" => config.open.state = Some(path(value)?),
         "autosave" => {
             let seconds =
                 if text == "off" { Some(0) } else { id() }.ok_or_else(|| takes("a number of seconds"))?;
             config.autosave = (seconds > 0).then(|| Duration::from_secs(seconds.into()));
         }
-        "charset" => config.charset = Some(Charset::named(text)?.name()),
+        "charset" => config.open.charset = Some(Charset::named(text)?.name()),
         "uid" => {
             let by_name = || Some(User::from_name(text).ok()??.uid.as_raw());
-            config.ownership.uid = id().or_else(by_name).ok_or_else(|| takes("a user's name or number"))?;
+            config.open.ownership.uid =
+                id().or_else(by_name).ok_or_else(|| takes("a user's name or number"))?;
         }
         "gid" => {
             let by_name = || Some(Group::from_name(text).ok()??.gid.as_raw());
-            config.ownership.gid = id().or_else(by_name).ok_or_else(|| takes("a group's name or number"))?;
+            config.open.ownership.gid =
+                id().or_else(by_name).ok_or_else(|| takes("a group's name or number"))?;
         }
         "umask" => {
             let mask = u32::from_str_radix(text, 8).ok().filter(|mask| *mask <= 0o777);
-            config.ownership.umask = mask.ok_or_else(|| takes("three octal digits, such as 022"))?;
+            config.open.ownership.umask = mask.ok_or_else(|| takes("three octal digits, such as 022"))?;
         }
-        "owners" => config.ownership.stored = true,
+        "owners" => config.open.ownership.stored = true,
         "allow_other" => config.mount.access = Access::Everyone,
         "allow_root" => config.mount.access = Access::Root,
         "default_permissions" => config.mount.default_permissions = true,

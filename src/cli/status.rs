@@ -8,6 +8,7 @@ use crate::base::error::{Error, Result};
 use crate::base::text::{counted, rounded_size, shown};
 use crate::daemon::{self, Client, Instance, MountEntry, Patience, Status};
 use crate::journal::{Leftover, leftovers};
+use crate::open;
 use crate::save::describe;
 
 /// All that `--status` shows. The field names here and below are the keys of `--json`.
@@ -49,7 +50,7 @@ pub fn report(target: Option<&Path>, json: bool, state: Option<&Path>) -> Result
     };
     // Resolving the path of a mount point might wait for its daemon.
     let archive = match target {
-        Some(target) if replies.is_empty() => daemon::resolve_loosely(target).ok(),
+        Some(target) if replies.is_empty() => open::resolve_loosely(target).ok(),
         _ => None,
     };
     let mut journals: Vec<Leftover> =

@@ -38,7 +38,9 @@ impl Host for System {
     /// Its files count as confidential unless its daemon says that they are not.
     fn outer_mount(&self, dir: &Dir) -> Option<OuterMount> {
         let client = Client::connect(&mounts::mount_holding(dir)?, Patience::Brief);
-        Some(OuterMount { is_confidential: !matches!(client, Ok(Some(client)) if !client.daemon.is_confidential) })
+        Some(OuterMount {
+            is_confidential: !matches!(client, Ok(Some(client)) if !client.daemon.is_confidential),
+        })
     }
 
     fn index_directory(&self) -> Option<Dir> {

@@ -25,7 +25,9 @@ pub fn serve(daemon: &Arc<Daemon>, listener: UnixListener) -> Result<()> {
             };
             if channel.is_trusted_by(nix::unistd::geteuid().as_raw()) {
                 let daemon = daemon.clone();
-                let _ = thread::Builder::new().name("client".into()).spawn(move || serve_client(&daemon, channel));
+                let _ = thread::Builder::new()
+                    .name("client".into())
+                    .spawn(move || serve_client(&daemon, channel));
             }
         }
     })?;

@@ -51,7 +51,7 @@ pub struct Options {
     /// `mcu`: a zip's non-ASCII names are always stored in UTF-8.
     pub utf8_names: bool,
     /// The count that `mmt` gives. `None` is one thread for each core.
-    pub(super) threads: Option<usize>,
+    pub threads: Option<usize>,
     pub(super) filter_mode: Option<FilterMode>,
     /// The coders of `m0=`, `m1=` and so on, by their numbers.
     pub(super) coders: BTreeMap<usize, CoderSpec>,

@@ -33,7 +33,12 @@ pub struct Contents {
 
 impl Contents {
     /// Reads the archive's directory, or scans it. Its journals come first, as they decide how names show.
-    pub fn read(file: &ArchiveFile, options: &Options, host: &dyn Host, progress: &Arc<Progress>) -> Result<Self> {
+    pub fn read(
+        file: &ArchiveFile,
+        options: &Options,
+        host: &dyn Host,
+        progress: &Arc<Progress>,
+    ) -> Result<Self> {
         let volumes = volumes::open(&file.dir, &file.name, file.file.try_clone()?)?;
         let identity = identity_in_background(volumes.source.clone(), file.modified)?;
         let recovery = match &file.journal_path {
@@ -53,7 +58,10 @@ impl Contents {
             path: file.path.clone(),
             ignore_zeros: options.ignore_zeros,
             // The waiting edits name files as they showed then.
-            charset: waiting.and_then(|waiting| waiting.charset()).or(options.charset.as_deref()).map(String::from),
+            charset: waiting
+                .and_then(|waiting| waiting.charset())
+                .or(options.charset.as_deref())
+                .map(String::from),
             is_single_file: waiting.is_some_and(|waiting| waiting.is_of_single_file()),
             expects_tar: options.format.is_some_and(ArchiveType::is_sequential),
             has_waiting_edits: waiting.is_some(),
@@ -69,7 +77,9 @@ impl Contents {
         let identity = identity.clone()?;
         if archive.reader.hides_joined_archives() {
             let name = Escaped(&open_options.file_name);
-            log::warn!("{name}: another tar follows its end, which is kept but not shown; -o ignore_zeros shows it");
+            log::warn!(
+                "{name}: another tar follows its end, which is kept but not shown; -o ignore_zeros shows it"
+            );
         }
         let is_in_encrypted_mount = outer.is_some_and(|outer| outer.is_confidential);
         Ok(Self { archive, identity, recovery, open_options, indexes, temporary, is_in_encrypted_mount })
@@ -92,7 +102,10 @@ fn new_cache(options: &Options, temporary: Option<&Dir>, outer: Option<OuterMoun
 }
 
 /// Hashes the archive's identity on another thread, so that opening need not wait for it.
-fn identity_in_background(source: Source, modified: Timestamp) -> Result<impl Deref<Target = Result<Identity>>> {
+fn identity_in_background(
+    source: Source,
+    modified: Timestamp,
+) -> Result<impl Deref<Target = Result<Identity>>> {
     let hashing = thread::Builder::new().spawn(move || Identity::of(&source, modified))?;
     Ok(LazyCell::new(|| hashing.join().unwrap_or_else(|_| Err(Error::os(libc::EIO)))))
 }

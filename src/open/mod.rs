@@ -67,13 +67,19 @@ pub fn open(options: &Options, host: &dyn Host, progress: &Arc<Progress>) -> Res
     })
 }
 
-fn open_existing(path: &Path, options: &Options, host: &dyn Host, progress: &Arc<Progress>) -> Result<OpenArchive> {
+fn open_existing(
+    path: &Path,
+    options: &Options,
+    host: &dyn Host,
+    progress: &Arc<Progress>,
+) -> Result<OpenArchive> {
     let mut file = ArchiveFile::open(path, options, host)?;
     let contents = Contents::read(&file, options, host, progress)?;
     file.fall_back_to_read_only(contents.archive.read_only_reason());
     let encoding = validate::encoding(options, &contents, file.journal_dir.is_some())?;
     report_journals(path, &contents.recovery, file.journal_dir.is_some());
-    if contents.is_in_encrypted_mount && file.journal_dir.is_some() && options.keys.known_password().is_none() {
+    if contents.is_in_encrypted_mount && file.journal_dir.is_some() && options.keys.known_password().is_none()
+    {
         log::warn!(
             "{}: it lies in an encrypted archive, but its journal is not encrypted; mount with ro, or with state= on an encrypted disk",
             shown(path)
@@ -91,7 +97,8 @@ fn assemble(
     host: &dyn Host,
 ) -> Result<OpenArchive> {
     let ArchiveFile { path, dir, name, file, modified, journal_dir, .. } = file;
-    let Contents { archive, identity, recovery, open_options, indexes, temporary, is_in_encrypted_mount } = contents;
+    let Contents { archive, identity, recovery, open_options, indexes, temporary, is_in_encrypted_mount } =
+        contents;
     let validate::Encoding { method, recompress, encrypt } = encoding;
     let is_confidential = is_in_encrypted_mount || encrypt || archive.reader.is_encrypted();
     let temporary = if journal_dir.is_some() && !is_in_encrypted_mount { temporary } else { None };
@@ -123,7 +130,15 @@ fn assemble(
             log::warn!("{}: {caveat}", shown(&path));
         }
         let target = Target::new(dir.clone(), &name, file, identity, journals.path())?;
-        saver = Some(Saver { target, open_options, indexes, method: method.clone(), recompress, encrypt, temporary });
+        saver = Some(Saver {
+            target,
+            open_options,
+            indexes,
+            method: method.clone(),
+            recompress,
+            encrypt,
+            temporary,
+        });
     }
     Ok(OpenArchive { path, dir, is_confidential, fs, cache, method, saver, journals })
 }

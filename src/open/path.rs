@@ -43,7 +43,9 @@ pub fn create(path: &Path, options: &Options) -> Result<bool> {
     let by_name = || ArchiveType::of_file_name(options.archive.file_name()?.as_bytes());
     let Some(kind) = options.format.or_else(by_name) else {
         let choices = ArchiveType::choices();
-        return Err(Error::usage(format!("its name does not tell its format; add format= with one of {choices}")));
+        return Err(Error::usage(format!(
+            "its name does not tell its format; add format= with one of {choices}"
+        )));
     };
     let bytes = kind.empty()?;
     if let Some(methods) = kind.methods() {

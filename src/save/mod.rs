@@ -77,7 +77,10 @@ impl Saver {
         result.map_err(|error| {
             // Damage in a file that somebody has written to is their doing.
             let is_theirs = || {
-                !matches!(self.target.state(&fs.archive().source), Ok(FileState::Unchanged | FileState::Replaced))
+                !matches!(
+                    self.target.state(&fs.archive().source),
+                    Ok(FileState::Unchanged | FileState::Replaced)
+                )
             };
             let error = if error.is_damage() && is_theirs() { overwritten() } else { error };
             let cause = if error.cause == Cause::Conflict { Cause::Conflict } else { Cause::Unsaved };
@@ -143,7 +146,8 @@ impl Saver {
         log::debug!("saving {} entries; the archive's file is {state:?}", snapshot.items().len());
         let (Verified { archive, view }, mut notices) = self.write_draft(&mut snapshot, fs, state)?;
         guard(&archive, &self.open_options, self.temporary.as_deref())?;
-        let modified = archive.source.only_file().ok_or_else(|| Error::os(libc::EBADF))?.metadata()?.modified()?;
+        let modified =
+            archive.source.only_file().ok_or_else(|| Error::os(libc::EBADF))?.metadata()?.modified()?;
         let base = Base::of(Identity::of(&archive.source, modified.into())?, &archive);
         let saved = Saved { archive, view, base };
 
@@ -160,7 +164,12 @@ impl Saver {
     }
 
     /// Writes and verifies the draft. Returns it with the notices for the user.
-    fn write_draft(&self, snapshot: &mut Snapshot<'_>, fs: &Filesystem, state: FileState) -> Result<(Verified, Vec<String>)> {
+    fn write_draft(
+        &self,
+        snapshot: &mut Snapshot<'_>,
+        fs: &Filesystem,
+        state: FileState,
+    ) -> Result<(Verified, Vec<String>)> {
         let decode_copies = state == FileState::WrittenTo;
         let read_back = ReadBack { open_options: &self.open_options, defaults: fs.defaults(), decode_copies };
         loop {
@@ -177,10 +186,16 @@ impl Saver {
                 Ok(verified) => return Ok((verified, notices)),
                 Err(Failure::Write(error)) => return Err(error),
                 // Entries of one name are told apart by their order, which the edits may have changed.
-                Err(Failure::Verify(error, view)) if error.is_damage() && snapshot.rename_ambiguous(view.as_deref()) => {
-                    log::debug!("writing again, with entries of one name under the names that they show: {error}");
+                Err(Failure::Verify(error, view))
+                    if error.is_damage() && snapshot.rename_ambiguous(view.as_deref()) =>
+                {
+                    log::debug!(
+                        "writing again, with entries of one name under the names that they show: {error}"
+                    );
                 }
-                Err(Failure::Verify(error, _)) => return Err(error.about("the new archive does not read back right")),
+                Err(Failure::Verify(error, _)) => {
+                    return Err(error.about("the new archive does not read back right"));
+                }
             }
         }
     }

@@ -162,11 +162,13 @@ mod tests {
                 progress: &open_options.progress,
             };
             let defaults = EntryDefaults::new(name.as_bytes(), time);
-            let read_back = ReadBack { open_options: &open_options, defaults: &defaults, decode_copies: false };
+            let read_back =
+                ReadBack { open_options: &open_options, defaults: &defaults, decode_copies: false };
             let file = dir.create(name).unwrap();
             assert!(write_and_verify(&job, &file, || dir.open_to_read(name), &read_back).is_ok(), "{name}");
 
-            let extracted = Command::new("bsdtar").args(["-xOf", name, "d/f"]).current_dir(&temp).output().unwrap();
+            let extracted =
+                Command::new("bsdtar").args(["-xOf", name, "d/f"]).current_dir(&temp).output().unwrap();
             assert_eq!(extracted.stdout, b"hello", "{name}");
         }
     }

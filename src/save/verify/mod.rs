@@ -36,7 +36,13 @@ struct Unproven {
 /// Checks that `new`, which shows as `view` and was written as `segments`, holds the items of `job`.
 ///
 /// With `decode_copies`, copied blocks do not count as proven.
-pub fn verify(job: &Job<'_>, new: &Archive, view: &View, segments: &[Segment], decode_copies: bool) -> Result<()> {
+pub fn verify(
+    job: &Job<'_>,
+    new: &Archive,
+    view: &View,
+    segments: &[Segment],
+    decode_copies: bool,
+) -> Result<()> {
     job.progress.begin("checking", new.source.len());
     if segments.last().map_or(0, |last| last.range().end) != new.source.len() {
         return Err(Error::damaged("it has the wrong size"));
@@ -61,10 +67,13 @@ pub fn verify(job: &Job<'_>, new: &Archive, view: &View, segments: &[Segment], d
     log::debug!("the new archive has its names and metadata; {bytes} bytes of it are decoded to check them");
     job.progress.begin("checking", bytes);
     // Read-ahead goes on across small gaps.
-    for run in unproven.chunk_by(|before, next| next.addresses.start.saturating_sub(before.addresses.end) < CHUNK) {
+    for run in
+        unproven.chunk_by(|before, next| next.addresses.start.saturating_sub(before.addresses.end) < CHUNK)
+    {
         let run_end = run[run.len() - 1].addresses.end;
         for range in run {
-            decode_and_compare(job, &new.decoded, range, run_end).about(Escaped(&job.items[range.item].path))?;
+            decode_and_compare(job, &new.decoded, range, run_end)
+                .about(Escaped(&job.items[range.item].path))?;
         }
     }
     Ok(())
@@ -113,7 +122,13 @@ fn check_segment(segment: &Segment, old: &Source, new: &Source, progress: &Progr
 }
 
 /// Checks all of an item that needs no decoding, and adds the rest to `unproven`.
-fn check_item(job: &Job<'_>, index: usize, view: &View, proven: &mut Proven<'_>, unproven: &mut Vec<Unproven>) -> Result<()> {
+fn check_item(
+    job: &Job<'_>,
+    index: usize,
+    view: &View,
+    proven: &mut Proven<'_>,
+    unproven: &mut Vec<Unproven>,
+) -> Result<()> {
     let item = &job.items[index];
     let Some(content) = view.content_of(item)? else { return Ok(()) };
     if content.size() != item.size {
@@ -124,7 +139,8 @@ fn check_item(job: &Job<'_>, index: usize, view: &View, proven: &mut Proven<'_>,
     }
     let has_old_checksum = match (&item.pieces[..], content) {
         ([Piece::Old(old)], &Content::Whole { address, len }) => {
-            match (checksum(old.clone(), &job.old.decoded), checksum(address..address + len, proven.decoded)) {
+            match (checksum(old.clone(), &job.old.decoded), checksum(address..address + len, proven.decoded))
+            {
                 (Some(old), Some(new)) if old != new => return Err(differs()),
                 (old, new) => old.is_some() && new.is_some(),
             }
