@@ -26,7 +26,7 @@ fn corpus() -> PathBuf {
 /// Runs `check` on a copy of each archive, and reports all that fail.
 fn for_each_archive(corpus: &Path, check: impl Fn(&Case) + Sync) {
     let Ok(manifest) = std::fs::read_to_string(corpus.join("manifest.jsonl")) else {
-        return skip(&format!("there is no corpus in {}", corpus.display()));
+        return skip("there is no corpus");
     };
     let fails = |line: &str| {
         let (manifest, sandbox): (Value, _) = (serde_json::from_str(line).unwrap(), Sandbox::new());
