@@ -6,6 +6,7 @@ pub mod error;
 pub mod limits;
 pub mod memory;
 pub mod parallel;
+pub mod pool;
 pub mod progress;
 pub mod secret;
 pub mod text;

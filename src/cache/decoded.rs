@@ -1,51 +1,25 @@
-//! One archive's decoded bytes, by address.
+//! One archive's decoded bytes, by address: what the layers above see of the cache.
 
-use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
-use parking_lot::{Mutex, RwLock};
-
-use super::checks::Damage;
-use super::open_block::{Need, OpenBlock};
-use super::store::{Chunk, Key, copy_part};
+use super::archive::CachedArchive;
+use super::chunk::{Chunk, copy_range};
+use super::open_block::Need;
+use super::pattern::Prediction;
 use super::{Blocks, CHUNK, Check, OPEN_END, Shared};
 use crate::base::error::{Error, Result};
 use crate::codec::Restarts;
 
-/// Cheap to clone. When the last clone goes, so do its chunks and decoders.
+/// Reads one archive's decoded bytes by address.
+///
+/// It is cheap to clone. When the last clone goes, so do its chunks and decoders.
 #[derive(Clone)]
-pub struct Decoded(pub(super) Arc<Inner>);
-
-pub(super) struct Inner {
-    pub cache: Arc<Shared>,
-    pub blocks: Arc<dyn Blocks>,
-    pub damage: RwLock<Damage>,
-    pub is_swept: AtomicBool,
-    id: u64,
-    open: Mutex<HashMap<usize, Arc<OpenBlock>>>,
-}
-
-/// The part of a range of addresses that lies in one chunk.
-pub(super) struct Slice {
-    pub block: usize,
-    pub block_range: Range<u64>,
-    /// The address at which the chunk starts.
-    pub chunk: u64,
-    pub range: Range<u64>,
-}
+pub struct Decoded(pub(super) Arc<CachedArchive>);
 
 impl Decoded {
     pub(super) fn new(cache: Arc<Shared>, id: u64, blocks: Arc<dyn Blocks>) -> Self {
-        Self(Arc::new(Inner {
-            cache,
-            blocks,
-            damage: RwLock::default(),
-            is_swept: false.into(),
-            id,
-            open: Mutex::default(),
-        }))
+        Self(Arc::new(CachedArchive::new(cache, id, blocks)))
     }
 
     pub fn blocks(&self) -> &dyn Blocks {
@@ -70,27 +44,30 @@ impl Decoded {
         self.0.damage.read().check(&range)?;
         let before = out.len();
         // Going over all of a small file's chunks verifies it before any of it is served.
-        for slice in self.0.slices(self.with_small_files(&range)) {
-            let within =
+        for slice in self.0.slices(self.widen_to_small_files(&range)) {
+            let offset =
                 |address: u64| (address.clamp(slice.range.start, slice.range.end) - slice.chunk) as usize;
-            let part = within(range.start)..within(range.end);
-            let len = match self.0.cache.store.read(self.0.key(slice.chunk), part.clone(), out) {
+            let within = offset(range.start)..offset(range.end);
+            let len = match self.0.cache.store.read(self.0.key(slice.chunk), within.clone(), out) {
                 Some(len) => len,
-                None => copy_part(&self.0.decode(&slice, Need::Anyway)?, part, out),
+                None => copy_range(&self.0.decode(&slice, Need::Always)?, within, out),
             };
             if slice.range == slice.block_range && range == slice.range {
-                // The kernel has all of it now, and it is quick to decode again.
+                // This read took a whole block of one chunk. The kernel caches it now, and it is quick
+                // to decode again.
                 self.0.cache.store.demote(self.0.key(slice.chunk));
             }
             if slice.chunk + (len as u64) < slice.range.end {
                 break;
             }
         }
+        // Decoding may have found new damage.
         self.0.damage.read().check(&range)?;
         Ok((out.len() - before) as u64)
     }
 
-    fn with_small_files(&self, range: &Range<u64>) -> Range<u64> {
+    /// Extends `range` over the whole of a file of up to [`CHUNK`] bytes at either of its ends.
+    fn widen_to_small_files(&self, range: &Range<u64>) -> Range<u64> {
         let small_file_at = |address: u64| {
             self.check_at(address).filter(|check| check.range.end - check.range.start <= CHUNK)
         };
@@ -109,10 +86,11 @@ impl Decoded {
         self.0.blocks.checks(self.block_at(address)?, address..address + 1).pop()
     }
 
-    /// Whether reading `range` takes next to no decoding.
-    pub fn is_at_hand(&self, range: Range<u64>) -> bool {
-        self.0.slices(self.with_small_files(&range)).all(|slice| {
-            slice.block_range.end - slice.block_range.start <= CHUNK
+    /// Whether reading `range` takes next to no decoding: each chunk is stored, or is a whole block in
+    /// a source that is cheap to read.
+    pub fn is_cheap_to_read(&self, range: Range<u64>) -> bool {
+        self.0.slices(self.widen_to_small_files(&range)).all(|slice| {
+            (slice.is_in_small_block() && self.0.has_cheap_source())
                 || self.0.cache.store.contains(self.0.key(slice.chunk))
         })
     }
@@ -126,28 +104,34 @@ impl Decoded {
     ///
     /// A save calls this for what it has read: it must not give damaged bytes a new checksum.
     pub fn verify(&self, range: Range<u64>) -> Result<()> {
-        for address in
-            [range.start, range.end.saturating_sub(1)].into_iter().filter(|address| range.contains(address))
-        {
+        if range.is_empty() {
+            return Ok(());
+        }
+        // The checks in between lie wholly in `range`, so reading it has run them.
+        for address in [range.start, range.end - 1] {
             let Some(block) = self.block_at(address) else { continue };
             let whole = self.0.blocks.range(block);
             let needed = match self.check_at(address) {
                 // Reading has verified these already.
                 _ if whole.end - whole.start <= CHUNK => continue,
                 Some(check) if check.range.end - check.range.start <= CHUNK => continue,
-                Some(check) if self.0.open_block(block)?.has_tallied(&check) => continue,
+                Some(check) if self.0.open_block(block)?.is_fully_checked(&check) => continue,
                 Some(check) => check.range,
                 // With no check of its own, it relies on one at the end of its block.
                 None if whole.end == OPEN_END || self.0.open_block(block)?.has_ended() => continue,
                 None => whole.end - 1..whole.end,
             };
-            self.0.slices(needed).try_for_each(|slice| self.0.chunk(&slice).map(drop))?;
+            for slice in self.0.slices(needed) {
+                self.0.chunk(&slice)?;
+            }
         }
         self.check_known_damage(&range)
     }
 
-    /// For a scan: the chunk that holds `address`, and where it starts. It is empty or short
-    /// where the addresses end or the block breaks, and no checksum may have vouched for it yet.
+    /// The start and the bytes of the chunk that holds `address`, for a scan.
+    ///
+    /// The chunk is empty or short where the addresses end or the block breaks, and no checksum may
+    /// have vouched for it yet.
     pub fn unverified_chunk(&self, address: u64) -> Result<(u64, Arc<Vec<u8>>)> {
         let Some(slice) = self.0.slices(address..address + 1).next() else {
             return Ok((address, Chunk::default()));
@@ -160,82 +144,30 @@ impl Decoded {
         self.0.damage.read().first()
     }
 
-    /// A block's restart points: to keep them, or to add those that were kept.
+    /// A block's shared list of restart points, to save them in an index or to add those of one.
     pub fn restarts(&self, block: usize) -> Result<Restarts> {
         Ok(self.0.open_block(block)?.restarts.clone())
     }
 
-    /// Has other threads decode the front of `range`, as far as the reader's `streak` justifies.
+    /// Has other threads decode the front of `range`.
     ///
-    /// `streak` is how many bytes the caller has read in order so far.
-    pub fn read_ahead(&self, range: Range<u64>, streak: u64) {
-        self.0.cache.ahead.request(&self.0, range.start..range.end.min(self.0.end()), streak);
+    /// `run_length` is how many bytes the caller has read in order so far. The more, the further they go.
+    pub fn read_ahead(&self, range: Range<u64>, run_length: u64) {
+        self.0.cache.read_ahead.request(&self.0, range.start..range.end.min(self.0.end()), run_length);
     }
 
+    /// Has other threads decode what a reader is predicted to want.
+    pub fn prepare_for(&self, prediction: Prediction) {
+        if prediction.is_scattered {
+            self.0.cache.read_ahead.prefetch(&self.0);
+        }
+        if let Some(next) = prediction.next {
+            self.read_ahead(next, prediction.run_length);
+        }
+    }
+
+    /// How many background threads are decoding, for any archive of the cache.
     pub fn threads_reading_ahead(&self) -> usize {
-        self.0.cache.ahead.busy()
-    }
-
-    /// Notes that files are being read in no order, so that any of them may be next.
-    pub fn read_around(&self) {
-        self.0.cache.ahead.sweep(&self.0);
-    }
-}
-
-impl Inner {
-    pub fn key(&self, address: u64) -> Key {
-        Key { archive: self.id, address }
-    }
-
-    pub fn end(&self) -> u64 {
-        self.blocks.count().checked_sub(1).map_or(0, |last| self.blocks.range(last).end)
-    }
-
-    pub fn block_at(&self, address: u64) -> Option<usize> {
-        let (mut low, mut high) = (0, self.blocks.count());
-        while low < high {
-            let middle = low + (high - low) / 2;
-            if self.blocks.range(middle).end <= address { low = middle + 1 } else { high = middle }
-        }
-        (low < self.blocks.count()).then_some(low)
-    }
-
-    pub fn slices(&self, mut range: Range<u64>) -> impl Iterator<Item = Slice> {
-        std::iter::from_fn(move || {
-            let block = self.block_at(range.start).filter(|_| !range.is_empty())?;
-            let block_range = self.blocks.range(block);
-            let chunk = block_range.start + (range.start - block_range.start) / CHUNK * CHUNK;
-            let part = range.start..range.end.min(block_range.end).min(chunk + CHUNK);
-            range.start = part.end;
-            Some(Slice { block, block_range, chunk, range: part })
-        })
-    }
-
-    pub fn open_block(&self, block: usize) -> Result<Arc<OpenBlock>> {
-        if let Some(open) = self.open.lock().get(&block) {
-            return Ok(open.clone());
-        }
-        let opened = Arc::new(OpenBlock::new(block, self.blocks.range(block), self.blocks.block(block)?));
-        Ok(self.open.lock().entry(block).or_insert(opened).clone())
-    }
-
-    fn chunk(self: &Arc<Self>, slice: &Slice) -> Result<Chunk> {
-        self.cache.store.get(self.key(slice.chunk)).map_or_else(|| self.decode(slice, Need::Anyway), Ok)
-    }
-
-    /// For a chunk that was not in the store a moment ago.
-    pub fn decode(self: &Arc<Self>, slice: &Slice, need: Need<'_>) -> Result<Chunk> {
-        let chunk = self.open_block(slice.block)?.chunk(self, slice.chunk - slice.block_range.start, need);
-        // A block of one chunk has nothing worth remembering, and a zip may have millions.
-        if slice.block_range.end - slice.block_range.start <= CHUNK {
-            self.open.lock().remove(&slice.block);
-        }
-        chunk
-    }
-}
-
-impl Drop for Inner {
-    fn drop(&mut self) {
-        self.cache.store.forget(self.id);
+        self.0.cache.read_ahead.busy_threads()
     }
 }

@@ -1,15 +1,39 @@
-//! Positional reads of blocks, decoding each byte once.
+//! Positional reads of compressed blocks, decoding each byte once.
 //!
-//! An archive's blocks, laid end to end, form one range of *addresses*; [`Decoded`] reads it.
-//! Blocks are decoded a chunk at a time, only as far as a read needs, and the decoder is parked
-//! for the next read. No lock is held while decoding.
+//! An archive's blocks, decoded and laid end to end, form one range of *addresses*. A format
+//! describes its blocks with [`Blocks`], and [`Cache::attach`] gives the [`Decoded`] that reads them.
+//!
+//! Blocks are decoded a *chunk* ([`CHUNK`] bytes) at a time, and only as far as a read needs. A
+//! decoder can start at the front of a block or at a *restart point*; the bytes from one such point
+//! to the next are a *restart interval*.
+//!
+//! A read takes each of its chunks from the first of these that has it:
+//!
+//! 1. The LRU in memory ([`store`]).
+//! 2. The file that takes evicted chunks ([`spill`]).
+//! 3. A decoder that an earlier read has *parked* before that chunk in its interval ([`parking`]).
+//! 4. A new decoder at the start of the interval ([`open_block`]).
+//!
+//! Meanwhile [`pattern`] predicts the next reads, and [`read_ahead`] decodes for them.
+//!
+//! Invariants:
+//!
+//! - No lock is held while decoding.
+//! - A chunk's checksums are run before it is stored ([`checks`]), and an address that is known to be
+//!   damaged is never read.
+//! - Only damage is remembered. A read that failed for lack of memory, or because its source did
+//!   ([`decoder`]), can be tried again.
 
-mod ahead;
+mod archive;
 mod checks;
+mod chunk;
 mod decoded;
-mod member;
+mod decoder;
+mod nested;
 mod open_block;
 mod parking;
+pub mod pattern;
+mod read_ahead;
 mod spill;
 mod store;
 #[cfg(test)]
@@ -20,6 +44,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+pub use checks::Check;
+pub use chunk::CHUNK;
 pub use decoded::Decoded;
 
 use crate::base::error::Result;
@@ -27,18 +53,8 @@ use crate::base::memory::spare_memory;
 use crate::codec::Promised;
 use crate::graph::{Block, Decoding};
 
-/// The unit of caching. A file of up to this size is verified before any of it is served.
-pub const CHUNK: u64 = 256 << 10;
-
-/// Where the last block ends if only decoding can tell its size.
+/// The end address of a last block whose size only decoding can tell.
 pub const OPEN_END: u64 = i64::MAX as u64;
-
-/// The CRC-32 that an archive records for a range of addresses inside one block.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Check {
-    pub range: Range<u64>,
-    pub crc: u32,
-}
 
 /// An archive's blocks, as its format knows them.
 pub trait Blocks: Send + Sync {
@@ -47,10 +63,11 @@ pub trait Blocks: Send + Sync {
     /// The block's addresses. The first starts at 0, and each other where the one before ends.
     fn range(&self, block: usize) -> Range<u64>;
 
-    /// May read the archive, such as a zip's local header.
+    /// The block's coders and packed ranges. This may read the archive, such as a zip's local header.
     fn block(&self, block: usize) -> Result<Block>;
 
-    /// Where the block lies, header and all, for formats in which [`Self::block`] can fail on it.
+    /// The block's offsets in the source, header and all, for formats in which [`Self::block`] can fail
+    /// on it.
     fn extent(&self, _block: usize) -> Option<Range<u64>> {
         None
     }
@@ -58,7 +75,7 @@ pub trait Blocks: Send + Sync {
     /// The checks that overlap `range`, which lies in `block`. They are ordered and disjoint.
     fn checks(&self, block: usize, range: Range<u64>) -> Vec<Check>;
 
-    /// Hears that some of the data has failed to decode, or has failed a check.
+    /// Called when some of the data has failed to decode, or has failed a check.
     fn note_damage(&self) {}
 }
 
@@ -66,24 +83,32 @@ pub trait Blocks: Send + Sync {
 #[derive(Clone)]
 pub struct Cache(Arc<Shared>);
 
+/// What all the archives of a [`Cache`] use.
 struct Shared {
     store: store::Store,
-    parking: parking::Parking,
-    ahead: ahead::Workers,
+    parking: parking::Parking<open_block::ParkedDecoder>,
+    read_ahead: read_ahead::ReadAhead,
     decoding: Decoding,
+    /// Memory that running decoders have been granted and have not touched yet.
     promised: Promised,
-    archives: AtomicU64,
+    next_archive_id: AtomicU64,
     decoded_bytes: AtomicU64,
 }
 
+/// A cache's counters, as `--status` shows them. Sizes are in bytes.
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Stats {
+    /// How much memory the chunks may take.
     pub limit: u64,
     pub used: u64,
     pub spill_limit: u64,
+    /// How much of the spill file is in use.
     pub spilled: u64,
+    /// Lookups that found their chunk in memory.
     pub hits: u64,
+    /// Lookups that had to go to the spill file or a decoder.
     pub misses: u64,
+    /// All that decoders have produced. What was decoded twice counts twice.
     pub decoded_bytes: u64,
     pub parked_decoders: usize,
 }
@@ -98,14 +123,15 @@ impl Cache {
         Self(Arc::new(Shared {
             store: store::Store::new(limit, spare / 2, spill),
             parking: parking::Parking::new(spare / 4),
-            ahead: ahead::Workers::default(),
+            read_ahead: read_ahead::ReadAhead::new(),
             decoding,
             promised: Promised::default(),
-            archives: AtomicU64::new(0),
+            next_archive_id: AtomicU64::new(0),
             decoded_bytes: AtomicU64::new(0),
         }))
     }
 
+    /// The keys and the memory limit that decoders get.
     pub fn decoding(&self) -> &Decoding {
         &self.0.decoding
     }
@@ -115,12 +141,16 @@ impl Cache {
         self.0.store.encrypt_spill();
     }
 
+    /// Makes an archive's blocks readable through this cache.
     pub fn attach(&self, blocks: Arc<dyn Blocks>) -> Decoded {
-        Decoded::new(self.0.clone(), self.0.archives.fetch_add(1, Relaxed), blocks)
+        Decoded::new(self.0.clone(), self.0.next_archive_id.fetch_add(1, Relaxed), blocks)
     }
 
     pub fn stats(&self) -> Stats {
-        let (decoded_bytes, parked_decoders) = (self.0.decoded_bytes.load(Relaxed), self.0.parking.count());
-        Stats { decoded_bytes, parked_decoders, ..self.0.store.stats() }
+        Stats {
+            decoded_bytes: self.0.decoded_bytes.load(Relaxed),
+            parked_decoders: self.0.parking.count(),
+            ..self.0.store.stats()
+        }
     }
 }

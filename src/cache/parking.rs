@@ -1,74 +1,64 @@
 //! Bounds the decoders that wait, with their dictionaries, for a next read.
+//!
+//! A parked decoder stays with its block. This is only the list of them all, across blocks and
+//! archives, which says whom to evict: the one that has waited longest.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-use super::decoded::Inner;
-use super::open_block::OpenBlock;
+const MAX_DECODERS: usize = 20;
+const MAX_MEMORY: u64 = 288 << 20;
+/// This many stay however large they are, so that comparing two files does not restart both for each read.
+const MIN_DECODERS: usize = 2;
 
-const MOST_DECODERS: usize = 20;
-const MOST_MEMORY: u64 = 288 << 20;
-/// However large they are, so that comparing two files does not restart both for each read.
-const ALWAYS_KEPT: usize = 2;
+/// A handle on a parked decoder.
+pub trait Parked {
+    /// The bytes of memory that the decoder holds.
+    fn memory(&self) -> u64;
 
-pub struct Parked {
-    pub archive: Weak<Inner>,
-    pub block: Weak<OpenBlock>,
-    pub cursor: u64,
-    pub memory: u64,
+    /// Whether the decoder still exists. It is dropped with its block.
+    fn is_alive(&self) -> bool;
 }
 
-impl Parked {
-    fn is(&self, block: &Arc<OpenBlock>, cursor: u64) -> bool {
-        self.cursor == cursor && std::ptr::eq(self.block.as_ptr(), &**block)
-    }
-}
-
-/// Longest parked first.
-pub struct Parking {
-    lot: Mutex<VecDeque<Parked>>,
+/// The list of parked decoders, with limits on their number and memory.
+pub struct Parking<P> {
+    /// Longest parked first.
+    parked: Mutex<VecDeque<P>>,
     memory_limit: u64,
 }
 
-impl Parking {
-    /// `available` lowers the limit on the decoders' memory.
+impl<P: Parked> Parking<P> {
+    /// An empty list whose decoders may hold `available` bytes, but no more than [`MAX_MEMORY`].
     pub fn new(available: u64) -> Self {
-        Self { lot: Mutex::default(), memory_limit: MOST_MEMORY.min(available) }
-    }
-
-    /// Drops every decoder, to make room for one that is needed now. Returns whether there were any.
-    pub fn clear(&self) -> bool {
-        let lot = std::mem::take(&mut *self.lot.lock());
-        for parked in &lot {
-            if let (Some(archive), Some(block)) = (parked.archive.upgrade(), parked.block.upgrade()) {
-                block.drop_cursor(&archive, parked.cursor);
-            }
-        }
-        !lot.is_empty()
+        Self { parked: Mutex::default(), memory_limit: MAX_MEMORY.min(available) }
     }
 
     pub fn count(&self) -> usize {
-        self.lot.lock().iter().filter(|parked| parked.block.strong_count() > 0).count()
+        self.parked.lock().iter().filter(|parked| parked.is_alive()).count()
     }
 
-    /// Returns the decoders that have to make room.
-    pub fn park(&self, newcomer: Parked) -> Vec<Parked> {
-        let mut lot = self.lot.lock();
-        lot.retain(|parked| parked.block.strong_count() > 0);
-        lot.push_back(newcomer);
+    /// Adds a decoder, and returns those that are evicted to make room for it.
+    pub fn park(&self, newcomer: P) -> Vec<P> {
+        let mut parked = self.parked.lock();
+        parked.retain(P::is_alive);
+        parked.push_back(newcomer);
         let mut evicted = Vec::new();
-        while lot.len() > MOST_DECODERS
-            || (lot.len() > ALWAYS_KEPT
-                && lot.iter().map(|parked| parked.memory).sum::<u64>() > self.memory_limit)
+        while parked.len() > MAX_DECODERS
+            || (parked.len() > MIN_DECODERS && parked.iter().map(P::memory).sum::<u64>() > self.memory_limit)
         {
-            evicted.extend(lot.pop_front());
+            evicted.extend(parked.pop_front());
         }
         evicted
     }
 
-    pub fn leave(&self, block: &Arc<OpenBlock>, cursor: u64) {
-        self.lot.lock().retain(|parked| !parked.is(block, cursor));
+    /// Takes a decoder off the list, because it is about to be used or dropped.
+    pub fn remove(&self, is_it: impl Fn(&P) -> bool) {
+        self.parked.lock().retain(|parked| !is_it(parked));
+    }
+
+    /// Empties the list, and returns what was on it.
+    pub fn evict_all(&self) -> VecDeque<P> {
+        std::mem::take(&mut *self.parked.lock())
     }
 }

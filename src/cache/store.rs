@@ -7,13 +7,14 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 
+use super::Stats;
+use super::chunk::{CHUNK, Chunk, Key, copy_range};
 use super::spill::Spill;
-use super::{CHUNK, Stats};
 use crate::base::memory::check_available;
 use crate::base::text::full_size;
 
 /// What a chunk costs besides its bytes; it matters for a zip of tiny files.
-const OVERHEAD: u64 = 160;
+const CHUNK_OVERHEAD: u64 = 160;
 
 /// However short memory is, the store may hold this much.
 const MIN_LIMIT: u64 = 4 * CHUNK;
@@ -21,27 +22,21 @@ const MIN_LIMIT: u64 = 4 * CHUNK;
 /// The store asks whether memory is free each time that it has grown by this much.
 const GROWTH_STEP: u64 = 8 << 20;
 
-pub type Chunk = Arc<Vec<u8>>;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Key {
-    pub archive: u64,
-    pub address: u64,
-}
-
+/// The decoded chunks of all of a cache's archives, in memory or spilled.
 pub struct Store {
     memory: Mutex<Memory>,
     spill: Option<Spill>,
 }
 
+/// The chunks that are in memory, and their accounting in bytes.
 struct Memory {
-    /// With each chunk, whether decoding it again would cost more than spilling it.
+    /// Each chunk, with whether decoding it again would cost more than spilling it.
     chunks: LruCache<Key, (Chunk, bool)>,
     /// Evicted and on their way to the spill file, but still to be found.
-    leaving: HashMap<Key, Chunk>,
+    being_spilled: HashMap<Key, Chunk>,
     limit: u64,
     /// The higher limit that was asked for, until the user has been told that it does not fit.
-    cut_from: Option<u64>,
+    requested_limit: Option<u64>,
     /// How far `used` may grow before the free memory is looked at again.
     granted: u64,
     used: u64,
@@ -53,7 +48,7 @@ impl Memory {
     /// Lowers the limit if growing any further would use up the memory.
     fn check_growth(&mut self) {
         if self.used > self.limit
-            && let Some(asked) = self.cut_from.take()
+            && let Some(asked) = self.requested_limit.take()
         {
             let (asked, limit) = (full_size(asked), full_size(self.limit));
             log::warn!("the cache is cut from {asked} to {limit}, half of the free memory");
@@ -66,20 +61,15 @@ impl Memory {
             Err(error) => {
                 log::warn!("{error}");
                 self.limit = self.granted;
-                self.cut_from = None;
+                self.requested_limit = None;
             }
         }
     }
 }
 
+/// The bytes of memory that keeping a chunk takes.
 fn cost(chunk: &Chunk) -> u64 {
-    chunk.capacity() as u64 + OVERHEAD
-}
-
-/// Appends what `chunk` has of `part` to `out`, and returns the chunk's length.
-pub fn copy_part(chunk: &[u8], part: Range<usize>, out: &mut Vec<u8>) -> usize {
-    out.extend_from_slice(chunk.get(part.start..part.end.min(chunk.len())).unwrap_or_default());
-    chunk.len()
+    chunk.capacity() as u64 + CHUNK_OVERHEAD
 }
 
 impl Store {
@@ -88,9 +78,9 @@ impl Store {
         let limit = asked.min(available.max(MIN_LIMIT));
         let memory = Memory {
             chunks: LruCache::unbounded(),
-            leaving: HashMap::new(),
+            being_spilled: HashMap::new(),
             limit,
-            cut_from: (limit < asked).then_some(asked),
+            requested_limit: (limit < asked).then_some(asked),
             granted: MIN_LIMIT,
             used: 0,
             hits: 0,
@@ -99,6 +89,7 @@ impl Store {
         Self { memory: Mutex::new(memory), spill }
     }
 
+    /// How many bytes the chunks in memory may take.
     pub fn limit(&self) -> u64 {
         self.memory.lock().limit
     }
@@ -114,21 +105,28 @@ impl Store {
         }
     }
 
+    /// Whether a chunk is in memory or spilled. This does not count as a use of it.
     pub fn contains(&self, key: Key) -> bool {
         let memory = self.memory.lock();
         memory.chunks.contains(&key)
-            || memory.leaving.contains_key(&key)
+            || memory.being_spilled.contains_key(&key)
             || self.spill.as_ref().is_some_and(|spill| spill.contains(key))
     }
 
+    /// Looks a chunk up in memory, marks it as used, and counts the hit or miss.
     fn in_memory(&self, key: Key) -> Option<Chunk> {
         let mut memory = self.memory.lock();
         let found = memory.chunks.get(&key).map(|(chunk, _)| chunk.clone());
-        let found = found.or_else(|| memory.leaving.get(&key).cloned());
-        *if found.is_some() { &mut memory.hits } else { &mut memory.misses } += 1;
+        let found = found.or_else(|| memory.being_spilled.get(&key).cloned());
+        if found.is_some() {
+            memory.hits += 1;
+        } else {
+            memory.misses += 1;
+        }
         found
     }
 
+    /// A whole chunk, from memory or the spill file.
     pub fn get(&self, key: Key) -> Option<Chunk> {
         self.in_memory(key).or_else(|| {
             let mut bytes = Vec::new();
@@ -136,45 +134,50 @@ impl Store {
         })
     }
 
-    /// Appends what the chunk has of `part` to `out`, and returns the chunk's length.
+    /// Appends what the chunk has of `within` to `out`, and returns the chunk's length.
     ///
     /// A spilled chunk does not come back to memory: the kernel caches the spill file.
-    pub fn read(&self, key: Key, part: Range<usize>, out: &mut Vec<u8>) -> Option<usize> {
+    pub fn read(&self, key: Key, within: Range<usize>, out: &mut Vec<u8>) -> Option<usize> {
         match self.in_memory(key) {
-            Some(chunk) => Some(copy_part(&chunk, part, out)),
-            None => self.spill.as_ref()?.read(key, part, out),
+            Some(chunk) => Some(copy_range(&chunk, within, out)),
+            None => self.spill.as_ref()?.read(key, within, out),
         }
     }
 
-    /// Makes a chunk the next to go.
+    /// Makes a chunk the next to be evicted.
     pub fn demote(&self, key: Key) {
         self.memory.lock().chunks.demote(&key);
     }
 
-    pub fn insert(&self, key: Key, chunk: Chunk, costly: bool) {
+    /// Adds a chunk, and evicts others to stay within the limit. Only one that `is_costly` is ever
+    /// spilled.
+    pub fn insert(&self, key: Key, chunk: Chunk, is_costly: bool) {
         let mut memory = self.memory.lock();
         memory.used += cost(&chunk);
-        if let Some((replaced, _)) = memory.chunks.put(key, (chunk, costly)) {
+        if let Some((replaced, _)) = memory.chunks.put(key, (chunk, is_costly)) {
             memory.used -= cost(&replaced);
         }
         memory.check_growth();
         let mut evicted = Vec::new();
         while memory.used > memory.limit
-            && let Some((key, (chunk, costly))) = memory.chunks.pop_lru()
+            && let Some((key, (chunk, is_costly))) = memory.chunks.pop_lru()
         {
             memory.used -= cost(&chunk);
-            if costly && self.spill.as_ref().is_some_and(|spill| !spill.contains(key)) {
-                memory.leaving.insert(key, chunk.clone());
+            if is_costly && self.spill.as_ref().is_some_and(|spill| !spill.contains(key)) {
+                memory.being_spilled.insert(key, chunk.clone());
                 evicted.push((key, chunk));
             }
         }
         drop(memory);
         for (key, chunk) in evicted {
-            self.spill.iter().for_each(|spill| spill.put(key, &chunk));
-            self.memory.lock().leaving.remove(&key);
+            if let Some(spill) = &self.spill {
+                spill.put(key, &chunk);
+            }
+            self.memory.lock().being_spilled.remove(&key);
         }
     }
 
+    /// Drops all the chunks of an archive.
     pub fn forget(&self, archive: u64) {
         let mut memory = self.memory.lock();
         let keys: Vec<Key> =
@@ -183,9 +186,12 @@ impl Store {
             memory.used -= memory.chunks.pop(&key).map_or(0, |(chunk, _)| cost(&chunk));
         }
         drop(memory);
-        self.spill.iter().for_each(|spill| spill.forget(archive));
+        if let Some(spill) = &self.spill {
+            spill.forget(archive);
+        }
     }
 
+    /// The counters that the store keeps. The others are 0.
     pub fn stats(&self) -> Stats {
         let (spill_limit, spilled) = self.spill.as_ref().map_or((0, 0), Spill::stats);
         let Memory { limit, used, hits, misses, .. } = *self.memory.lock();

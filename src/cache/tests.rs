@@ -2,8 +2,10 @@ use fastrand::Rng;
 
 use super::open_block::Need;
 use super::*;
+use crate::base::error::Error;
 use crate::base::parallel::Cores;
 use crate::codec::lzma::{Lzma, MatchFinder};
+use crate::codec::ppmd::Ppmd;
 use crate::codec::{Coder, Encoding};
 use crate::graph::Graph;
 use crate::source::Source;
@@ -43,10 +45,10 @@ fn whatever_the_order_and_the_damage_a_whole_file_is_right_or_an_error() {
     let mut ends: Vec<u64> =
         (0..12).map(|_| random.u64(1..data.len() as u64)).chain([0, data.len() as u64]).collect();
     ends.sort_unstable();
-    let part = |range: &Range<u64>| &data[range.start as usize..range.end as usize];
+    let bytes_of = |range: &Range<u64>| &data[range.start as usize..range.end as usize];
     let checks: Vec<Check> = ends
         .windows(2)
-        .map(|pair| Check { range: pair[0]..pair[1], crc: crc32fast::hash(part(&(pair[0]..pair[1]))) })
+        .map(|pair| Check { range: pair[0]..pair[1], crc: crc32fast::hash(bytes_of(&(pair[0]..pair[1]))) })
         .collect();
     let lzma = Lzma { dictionary: 4096, optimal: false, match_finder: MatchFinder::Hc4, ..Lzma::default() };
 
@@ -82,7 +84,7 @@ fn whatever_the_order_and_the_damage_a_whole_file_is_right_or_an_error() {
                 random.shuffle(&mut pieces);
                 let is_right = |piece: &Range<u64>| {
                     let mut bytes = Vec::new();
-                    decoded.read(piece.clone(), &mut bytes).map(|()| bytes == part(piece))
+                    decoded.read(piece.clone(), &mut bytes).map(|()| bytes == bytes_of(piece))
                 };
                 let results: Vec<_> = pieces.iter().map(is_right).collect();
                 let has_wrong_bytes = results.iter().any(|result| matches!(result, Ok(false)));
@@ -101,21 +103,114 @@ fn whatever_the_order_and_the_damage_a_whole_file_is_right_or_an_error() {
 #[test]
 fn read_ahead_that_was_overtaken_does_not_start_over() {
     let data = vec![7; 10 * CHUNK as usize];
-    let (graph, mut packed, decoding) =
-        (Graph::single(Coder::Lzma(Lzma::default())), [Vec::new()], Decoding::default());
-    let encoding = Encoding { size: data.len() as u64, cores: &Cores::new(1), keys: &decoding.keys };
-    let sizes = graph.encode(&mut &data[..], &mut packed, encoding).unwrap();
-    let whole = 0..packed[0].len() as u64;
-    let block =
-        Block { graph, source: Source::of_bytes(&packed[0]), packed: vec![whole], sizes, digest: None };
-    let cache = Cache::new(2 * CHUNK, None, decoding);
+    let (block, _) = encode(Coder::Lzma(Lzma::default()), &data);
+    let cache = Cache::new(2 * CHUNK, None, Decoding::default());
     let decoded = cache.attach(Arc::new(Sample { block, checks: Vec::new() }));
     decoded.read(8 * CHUNK..8 * CHUNK + 1, &mut Vec::new()).unwrap();
 
     let (evicted, reader) = (decoded.0.slices(0..5 * CHUNK).collect::<Vec<_>>(), AtomicU64::new(4 * CHUNK));
     for passed in &evicted[..4] {
-        assert!(decoded.0.decode(passed, Need::Before(&reader)).unwrap().is_empty());
+        assert!(decoded.0.decode(passed, Need::UnlessPassed(&reader)).unwrap().is_empty());
     }
     assert_eq!(cache.stats().decoded_bytes, 9 * CHUNK);
-    assert_eq!(decoded.0.decode(&evicted[4], Need::Before(&reader)).unwrap().len() as u64, CHUNK);
+    assert_eq!(decoded.0.decode(&evicted[4], Need::UnlessPassed(&reader)).unwrap().len() as u64, CHUNK);
+}
+
+/// Storage that is not cheap. It gives a few bytes at a time, and fails one read.
+struct Flaky {
+    bytes: Vec<u8>,
+    /// The first read that reaches this offset fails.
+    fails_at: AtomicU64,
+}
+
+impl crate::source::Storage for Flaky {
+    fn len(&self) -> u64 {
+        self.bytes[..].len() as u64
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
+        let len = buffer.len().min(100);
+        if offset + len as u64 > self.fails_at.load(Relaxed) {
+            self.fails_at.store(u64::MAX, Relaxed);
+            return Err(Error::os(libc::ETIMEDOUT));
+        }
+        buffer[..len].copy_from_slice(&self.bytes[offset as usize..][..len]);
+        Ok(len)
+    }
+
+    fn is_cheap(&self) -> bool {
+        false
+    }
+}
+
+/// Attaches one block with `data` as its only file.
+fn attach_file(block: Block, data: &[u8]) -> Decoded {
+    let checks = vec![Check { range: 0..data.len() as u64, crc: crc32fast::hash(data) }];
+    Cache::new(4 * CHUNK, None, Decoding::default()).attach(Arc::new(Sample { block, checks }))
+}
+
+/// Encodes `data`, and returns its block and the packed bytes.
+fn encode(coder: Coder, data: &[u8]) -> (Block, Vec<u8>) {
+    let (graph, mut packed, decoding) = (Graph::single(coder), [Vec::new()], Decoding::default());
+    let encoding = Encoding { size: data.len() as u64, cores: &Cores::new(1), keys: &decoding.keys };
+    let sizes = graph.encode(&mut &data[..], &mut packed, encoding).unwrap();
+    let [packed] = packed;
+    let whole = 0..packed.len() as u64;
+    (Block { graph, source: Source::of_bytes(&packed), packed: vec![whole], sizes, digest: None }, packed)
+}
+
+#[test]
+fn a_failure_of_the_source_is_not_remembered_as_damage() {
+    let mut random = Rng::with_seed(1);
+    let data: Vec<u8> = (0..5000).map(|_| random.u8(..16)).collect();
+    let lzma = Lzma { dictionary: 4096, ..Lzma::default() };
+    let ppmd = Ppmd { order: 6, memory: 1 << 20 };
+    for coder in [
+        Coder::Copy,
+        Coder::Lzma(lzma),
+        Coder::Lzma2(lzma),
+        Coder::ZipLzma(lzma),
+        Coder::Xz(lzma),
+        Coder::Ppmd(ppmd),
+        Coder::ZipPpmd(ppmd),
+        Coder::Deflate(Default::default()),
+        Coder::Deflate64(Default::default()),
+        Coder::Gzip(Default::default()),
+        Coder::Bzip2(Default::default()),
+        Coder::Zstd { level: 1 },
+        Coder::Delta { distance: 1 },
+    ] {
+        let (block, packed) = encode(coder, &data);
+        let len = block.source.len();
+        for fails_at in [0, len / 2, len - 1] {
+            let source = Source::new(Flaky { bytes: packed.clone(), fails_at: fails_at.into() });
+            let decoded = attach_file(Block { source, ..block.clone() }, &data);
+            let case = format!("{} at {fails_at}", block.graph);
+            let mut bytes = Vec::new();
+            if let Err(error) = decoded.read(0..5000, &mut bytes) {
+                assert_eq!(error.errno(), libc::ETIMEDOUT, "{case}: {error}");
+                decoded.read(0..5000, &mut bytes).expect(&case);
+            } else {
+                // A decoder need not read its last byte.
+                assert_eq!(fails_at, len - 1, "{case}");
+            }
+            assert!(bytes == data && decoded.first_damage().is_none(), "{case}");
+        }
+    }
+}
+
+#[test]
+fn a_small_block_is_cheap_to_read_only_if_its_source_is_or_it_is_stored() {
+    let (block, bytes) = encode(Coder::Copy, b"data");
+    let decoded = attach_file(block.clone(), b"data");
+    decoded.0.open_block(0).unwrap();
+    assert!(decoded.is_cheap_to_read(0..4));
+
+    let source = Source::new(Flaky { bytes, fails_at: u64::MAX.into() });
+    let decoded = attach_file(Block { source, ..block }, b"data");
+    assert!(!decoded.is_cheap_to_read(0..4));
+    decoded.0.open_block(0).unwrap();
+    assert!(!decoded.is_cheap_to_read(0..4));
+    decoded.read(0..4, &mut Vec::new()).unwrap();
+    assert!(decoded.is_cheap_to_read(0..4));
 }

@@ -61,7 +61,7 @@ pub struct Filesystem {
     state: RwLock<State>,
     /// The journal's data file, so that reads need not take the editor's lock.
     journal_data: Option<Arc<DataFile>>,
-    streaks: read::Streaks,
+    read_history: read::ReadHistory,
     settings: Settings,
 }
 
@@ -104,7 +104,7 @@ impl Filesystem {
             journal_data: editor.as_ref().map(|editor| editor.journal.data().clone()),
             editor: editor.map(Mutex::new),
             state: RwLock::new(State { tree, archive: Arc::new(archive), orphans: HashMap::new() }),
-            streaks: read::Streaks::default(),
+            read_history: read::ReadHistory::default(),
             settings,
         })
     }

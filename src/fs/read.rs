@@ -1,8 +1,11 @@
 //! Reading files, and telling the cache what will be read next.
+//!
+//! A read has two steps. [`Filesystem::begin_read`] finds the bytes under the state's lock, and never
+//! decodes. [`Filesystem::finish_read`] fetches them with no lock held. In between, the caller can
+//! ask [`Read::is_cheap`] and choose a thread for the second step.
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -11,31 +14,27 @@ use super::{Filesystem, Ino};
 use crate::base::error::{Error, Result};
 use crate::base::limits;
 use crate::base::text::Escaped;
-use crate::cache::{CHUNK, Decoded};
+use crate::cache::Decoded;
+use crate::cache::pattern::SequentialDetector;
 use crate::format::Archive;
 use crate::journal::DataFile;
-
-/// A read this near to the end of an earlier one goes on from it: programs skip files, and the
-/// kernel's read-ahead arrives out of order. Much more, and shuffled reads would pass for runs.
-const NEAR: u64 = 512 << 10;
-const MOST_STREAKS: usize = 16;
-/// After this many files in order, the reader is taken to want the next ones too.
-const FILES_IN_A_RUN: u32 = 4;
-/// After this many small files that are near no other, with no run between them, any file may be next.
-const JUMPS_IN_A_SCATTER: u32 = 4;
 
 /// A read whose place in the archive is settled, so that it can be finished with no lock held.
 pub struct Read {
     ino: Ino,
+    /// The archive that the addresses belong to. A save may replace the mount's meanwhile.
     archive: Arc<Archive>,
-    parts: Vec<Part>,
+    fragments: Vec<Fragment>,
     /// Where the file's data ends, if it is all in one range.
     file_end: Option<u64>,
 }
 
-enum Part {
+/// Consecutive bytes of a read that come from one place.
+enum Fragment {
+    /// Bytes that were inline, in the journal or in a hole.
     Ready(Vec<u8>),
-    Stored(Range<u64>),
+    /// Addresses that are yet to be read.
+    InArchive(Range<u64>),
 }
 
 /// Appends the bytes of `extent` to `out`.
@@ -59,55 +58,69 @@ pub(super) fn read_extent(
 }
 
 impl Read {
-    fn stored(&self) -> impl Iterator<Item = &Range<u64>> {
-        self.parts.iter().filter_map(|part| if let Part::Stored(range) = part { Some(range) } else { None })
+    /// The addresses that it has to read.
+    fn archive_ranges(&self) -> impl Iterator<Item = &Range<u64>> {
+        self.fragments
+            .iter()
+            .filter_map(|fragment| if let Fragment::InArchive(range) = fragment { Some(range) } else { None })
     }
 
     /// Whether finishing it takes next to no time.
-    pub fn is_quick(&self) -> bool {
-        self.stored().all(|range| self.archive.decoded.is_at_hand(range.clone()))
+    pub fn is_cheap(&self) -> bool {
+        self.archive_ranges().all(|range| self.archive.decoded.is_cheap_to_read(range.clone()))
     }
 }
 
 impl Filesystem {
+    /// Locates up to `len` bytes of a file from `offset` on, and copies those that are not in the
+    /// archive.
     pub fn begin_read(&self, ino: Ino, offset: u64, len: u64) -> Result<Read> {
         let state = self.state.read();
         let content = state.tree.get(ino)?.content().ok_or_else(|| Error::os(libc::EISDIR))?;
         let archive = state.orphans.get(&ino).unwrap_or(&state.archive).clone();
-        let mut parts = Vec::new();
+        let mut fragments = Vec::new();
         if let Content::Inline(bytes) = content {
-            parts.push(Part::Ready(bytes.iter().copied().skip(offset as usize).take(len as usize).collect()));
+            fragments.push(Fragment::Ready(
+                bytes.iter().copied().skip(offset as usize).take(len as usize).collect(),
+            ));
         }
         for extent in content.extents(offset..offset.saturating_add(len)) {
-            parts.push(match extent.origin {
-                Some(Origin::Archive(address)) => Part::Stored(address..address + extent.len),
+            fragments.push(match extent.origin {
+                Some(Origin::Archive(address)) => Fragment::InArchive(address..address + extent.len),
                 // Once the lock is gone, the journal may give these bytes' space back.
                 _ => {
                     let mut bytes = Vec::new();
                     read_extent(extent, &archive.decoded, self.journal_data.as_deref(), &mut bytes)?;
-                    Part::Ready(bytes)
+                    Fragment::Ready(bytes)
                 }
             });
         }
         let file_end = if let Content::Whole { address, len } = content { Some(address + len) } else { None };
-        Ok(Read { ino, archive, parts, file_end })
+        Ok(Read { ino, archive, fragments, file_end })
     }
 
-    /// May decode for a long time. A failure is logged with the file's name.
+    /// Returns the bytes of a read, and starts read-ahead for the next ones.
+    ///
+    /// It may decode for a long time. A failure is logged with the file's name.
     pub fn finish_read(&self, read: Read) -> Result<Vec<u8>> {
         let ino = read.ino;
-        read.stored().for_each(|range| self.streaks.note(&read.archive.decoded, range, ino, read.file_end));
+        for range in read.archive_ranges() {
+            let prediction = self.read_history.detector.note_read(range, ino, read.file_end);
+            read.archive.decoded.prepare_for(prediction);
+        }
         read.finish().inspect_err(|error| {
-            if self.streaks.is_news(ino) {
+            if self.read_history.note_failure(ino) {
                 log::error!("{}: {error}", Escaped(&self.state.read().tree.path(ino).unwrap_or_default()));
             }
         })
     }
 
+    /// How many background threads are decoding.
     pub fn threads_reading_ahead(&self) -> usize {
         self.state.read().archive.decoded.threads_reading_ahead()
     }
 
+    /// Begins a read of a symbolic link's target, which an archive may store as its data.
     pub fn begin_read_link(&self, ino: Ino) -> Result<Read> {
         let stat = self.stat(ino)?;
         match (stat.mode & libc::S_IFMT, stat.size) {
@@ -121,63 +134,30 @@ impl Filesystem {
 impl Read {
     fn finish(self) -> Result<Vec<u8>> {
         let mut out = Vec::new();
-        for part in self.parts {
-            match part {
-                Part::Ready(bytes) if out.is_empty() => out = bytes,
-                Part::Ready(bytes) => out.extend_from_slice(&bytes),
-                Part::Stored(range) => self.archive.decoded.read(range, &mut out)?,
+        for fragment in self.fragments {
+            match fragment {
+                Fragment::Ready(bytes) if out.is_empty() => out = bytes,
+                Fragment::Ready(bytes) => out.extend_from_slice(&bytes),
+                Fragment::InArchive(range) => self.archive.decoded.read(range, &mut out)?,
             }
         }
         Ok(out)
     }
 }
 
-/// The runs of reads that are going on, the most recent last.
+/// What a filesystem remembers of earlier reads.
 #[derive(Default)]
-pub(super) struct Streaks {
-    runs: Mutex<Vec<Streak>>,
-    jumps: AtomicU32,
+pub(super) struct ReadHistory {
+    detector: SequentialDetector,
+    /// The file whose read failed last.
     last_failure: Mutex<Ino>,
 }
 
-#[derive(Default)]
-struct Streak {
-    end: u64,
-    bytes: u64,
-    file: Ino,
-    files: u32,
-}
-
-impl Streaks {
-    fn note(&self, decoded: &Decoded, range: &Range<u64>, file: Ino, file_end: Option<u64>) {
-        let mut runs = self.runs.lock();
-        let known = runs.iter().rposition(|streak| streak.end.abs_diff(range.start) <= NEAR);
-        let mut streak = known.map(|index| runs.remove(index)).unwrap_or_default();
-        let is_jump = known.is_none() && file_end.is_some_and(|end| end - range.start <= CHUNK);
-        streak.files = streak.files.saturating_add((streak.file != file).into());
-        streak.bytes += range.end - range.start;
-        (streak.end, streak.file) = (range.end, file);
-        // One file alone is decoded only up to its end, and a look at its start is no streak.
-        let limit = if streak.files >= FILES_IN_A_RUN {
-            self.jumps.store(0, Relaxed);
-            Some(u64::MAX)
-        } else {
-            file_end.filter(|_| streak.bytes >= CHUNK)
-        };
-        let bytes = streak.bytes;
-        if runs.len() == MOST_STREAKS {
-            runs.remove(0);
-        }
-        runs.push(streak);
-        drop(runs);
-        if is_jump && self.jumps.fetch_add(1, Relaxed) >= JUMPS_IN_A_SCATTER {
-            decoded.read_around();
-        }
-        limit.into_iter().for_each(|limit| decoded.read_ahead(range.end..limit, bytes));
-    }
-
+impl ReadHistory {
+    /// Notes a failed read, and returns whether the failure before was of another file.
+    ///
     /// The kernel retries a failed read page by page, and one line in the log is enough.
-    fn is_news(&self, ino: Ino) -> bool {
+    fn note_failure(&self, ino: Ino) -> bool {
         std::mem::replace(&mut *self.last_failure.lock(), ino) != ino
     }
 }

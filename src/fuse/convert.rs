@@ -1,4 +1,4 @@
-//! Between fuser's types and the filesystem's.
+//! Converts between fuser's types and the filesystem's, and results to replies.
 
 use std::time::Duration;
 
@@ -8,11 +8,14 @@ use crate::base::error::{Result, catch_panic};
 use crate::base::time::Timestamp;
 use crate::fs::{Ino, Stat};
 
-/// Every change passes through the kernel, so what it has cached never goes stale.
+/// How long the kernel may cache names and attributes. Every change passes through the kernel, so they
+/// never go stale.
 pub const TTL: Duration = Duration::from_secs(24 * 60 * 60);
-/// A number is used again only after the kernel has forgotten it.
+/// The generation of every inode. One is enough, as a number is used again only after the kernel has
+/// forgotten it.
 pub const GENERATION: Generation = Generation(0);
 
+/// The filesystem's number for a FUSE inode. One that is out of range becomes 0, which no node has.
 pub fn ino(number: INodeNo) -> Ino {
     number.0.try_into().unwrap_or(0)
 }
@@ -57,6 +60,7 @@ pub fn attributes(stat: &Stat) -> FileAttr {
     }
 }
 
+/// Any of fuser's reply types, which share no trait for sending an error.
 pub trait Reply {
     fn fail(self, errno: Errno);
 }
@@ -86,7 +90,9 @@ replies!(
     ReplyXattr
 );
 
-/// fuser does not replace a thread that panics, so no panic may leave `work`.
+/// Runs `work`, and replies through `succeed` or with the errno of its failure.
+///
+/// A panic becomes `EIO`, since fuser does not replace a thread that panics.
 pub fn answer<R: Reply, T>(reply: R, work: impl FnOnce() -> Result<T>, succeed: impl FnOnce(R, T)) {
     match catch_panic(work) {
         Ok(value) => succeed(reply, value),

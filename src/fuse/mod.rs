@@ -1,10 +1,13 @@
 //! The only code that knows FUSE. It mounts, and turns requests into calls of [`crate::fs`].
+//!
+//! A few request threads read `/dev/fuse` and answer at once ([`requests`]). Only a read that must
+//! wait for a decoder moves to a thread pool, so that it holds up no other request. For programs that
+//! go through many small files, [`push`] saves requests and [`busy_poll`] saves wake-ups.
 
-mod attend;
+mod busy_poll;
 mod convert;
 mod mount;
 mod open_files;
-mod pool;
 mod push;
 mod requests;
 
@@ -22,9 +25,11 @@ use crate::base::error::Result;
 use crate::base::memory::{map_large_allocations, threads_to_serve};
 use crate::fs::Filesystem;
 
-/// Reads that must decode go to a pool of their own, so these only wait for the journal's disk.
+/// How many threads take requests. Reads that must decode go to a pool of their own, so these only wait
+/// for the journal's disk.
 const REQUEST_THREADS: usize = 4;
 
+/// How long to wait for the `FUSE_RELEASE` of files that may have just been closed.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What fuser allocates for each request thread. It aborts if it cannot.
@@ -45,9 +50,11 @@ pub struct Connection {
 }
 
 impl Mounted {
-    pub fn new(source: &Path, point: &Path, options: &MountOptions) -> Result<Self> {
+    /// Mounts at `mount_point`, with `source` as the name in the mount table. Requests wait until
+    /// [`Self::serve`].
+    pub fn new(source: &Path, mount_point: &Path, options: &MountOptions) -> Result<Self> {
         let threads = threads_to_serve(REQUEST_THREADS, REQUEST_BUFFER_SIZE)?;
-        let device = mount::mount(source, point, options)?;
+        let device = mount::mount(source, mount_point, options)?;
         Ok(Self {
             device,
             access: options.access,
@@ -65,10 +72,11 @@ impl Mounted {
             Access::Everyone => SessionACL::All,
         };
         let mut config = Config::default();
-        (config.acl, config.n_threads) = (acl, Some(self.threads));
+        config.acl = acl;
+        config.n_threads = Some(self.threads);
         let notifier = Arc::new(OnceLock::new());
-        let attendance = attend::Attendance::new(self.device.try_clone()?);
-        let requests = requests::Requests::new(fs, self.kernel_checks_modes, notifier.clone(), attendance)
+        let poller = busy_poll::BusyPoller::new(self.device.try_clone()?);
+        let requests = requests::Requests::new(fs, self.kernel_checks_modes, notifier.clone(), poller)
             .filtering_users(self.access == Access::Root);
         let connection = Connection { device: self.device.try_clone()?, open_files: requests.open_files() };
         let session = Session::from_fd(requests, self.device, acl, config)?;
@@ -89,7 +97,9 @@ impl Connection {
         !self.open_files.wait_until_none(RELEASE_TIMEOUT) && self.is_alive()
     }
 
-    /// After an unmount it still is if the mount was busy and detached, or is bound elsewhere too.
+    /// Whether the kernel still holds the FUSE connection.
+    ///
+    /// It does after an unmount if the mount was busy and detached, or is bound elsewhere too.
     pub fn is_alive(&self) -> bool {
         let mut device = [PollFd::new(self.device.as_fd(), PollFlags::empty())];
         poll(&mut device, PollTimeout::ZERO).is_ok_and(|failed| failed == 0)

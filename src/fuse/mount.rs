@@ -20,12 +20,14 @@ use nix::unistd::{getegid, geteuid};
 use crate::base::error::{Cause, Error, Result};
 use crate::base::text::Escaped;
 
-/// Who may enter. With anyone besides the owner, the kernel checks file modes.
+/// Who may use the mount. With anyone besides the owner, the kernel checks file modes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Access {
     #[default]
     Owner,
+    /// `allow_root`: the owner and root.
     Root,
+    /// `allow_other`.
     Everyone,
 }
 
@@ -38,6 +40,7 @@ pub const FLAGS: &[(&str, &str, MsFlags)] = &[
     ("nosymfollow", "symfollow", MsFlags::from_bits_retain(libc::MS_NOSYMFOLLOW)),
 ];
 
+/// The options that concern the kernel rather than the archive.
 #[derive(Clone, Debug, Default)]
 pub struct MountOptions {
     pub read_only: bool,
@@ -46,13 +49,16 @@ pub struct MountOptions {
     pub default_permissions: bool,
     /// What the mount table shows as the source, in place of the archive's path.
     pub fsname: Option<OsString>,
+    /// The most bytes that one read request may ask for.
     pub max_read: Option<u32>,
-    /// First names from [`FLAGS`].
+    /// The generic options that are on, each by the first of its names in [`FLAGS`].
     pub flags: Vec<&'static str>,
 }
 
+/// What an unmount does about a mount that is in use.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Unmount {
+    /// Fails.
     IfUnused,
     /// Takes the mount out of the tree at once; files that are open stay so.
     Detach,
@@ -61,12 +67,13 @@ pub enum Unmount {
 }
 
 impl MountOptions {
+    /// Whether the mount has `default_permissions`, asked for or implied.
     pub(super) fn kernel_checks_modes(&self) -> bool {
         self.default_permissions || self.access != Access::Owner
     }
 
     /// The options of the kernel's FUSE driver, each behind a comma.
-    fn for_fuse(&self) -> String {
+    fn driver_options(&self) -> String {
         let mut list = String::new();
         if self.access != Access::Owner {
             list += ",allow_other";
@@ -81,18 +88,19 @@ impl MountOptions {
     }
 }
 
-/// Returns the open `/dev/fuse` on which the mount's requests arrive.
-pub fn mount(source: &Path, point: &Path, options: &MountOptions) -> Result<OwnedFd> {
+/// Mounts, and returns the open `/dev/fuse` on which the mount's requests arrive.
+pub fn mount(source: &Path, mount_point: &Path, options: &MountOptions) -> Result<OwnedFd> {
     let source = options.fsname.as_ref().map_or(source, Path::new);
-    match mount_directly(source, point, options) {
+    match mount_directly(source, mount_point, options) {
         Err(error) if matches!(error.errno(), libc::EPERM | libc::EACCES) => {
-            mount_through_fusermount(source, point, options)
+            mount_through_fusermount(source, mount_point, options)
         }
         result => result,
     }
 }
 
-fn mount_directly(source: &Path, point: &Path, options: &MountOptions) -> Result<OwnedFd> {
+/// Mounts with `mount(2)`, which takes `CAP_SYS_ADMIN`.
+fn mount_directly(source: &Path, mount_point: &Path, options: &MountOptions) -> Result<OwnedFd> {
     let device = File::options().read(true).write(true).open("/dev/fuse");
     let device =
         device.map_err(|error| Error::from(error).about("/dev/fuse").advise("FUSE must be available"))?;
@@ -104,29 +112,35 @@ fn mount_directly(source: &Path, point: &Path, options: &MountOptions) -> Result
         device.as_raw_fd(),
         geteuid(),
         getegid(),
-        options.for_fuse()
+        options.driver_options()
     );
-    nix::mount::mount(Some(source), point, Some("fuse.packfs"), flags, Some(data.as_str()))?;
+    nix::mount::mount(Some(source), mount_point, Some("fuse.packfs"), flags, Some(data.as_str()))?;
     Ok(device.into())
 }
 
-fn mount_through_fusermount(source: &Path, point: &Path, options: &MountOptions) -> Result<OwnedFd> {
+/// Mounts through the setuid helper `fusermount3`.
+fn mount_through_fusermount(source: &Path, mount_point: &Path, options: &MountOptions) -> Result<OwnedFd> {
     let flags: String = options.flags.iter().map(|flag| format!(",{flag}")).collect();
     let mode = if options.read_only { "ro" } else { "rw" };
     let mut list =
-        format!("{mode},nosuid,nodev,subtype=packfs{flags}{},fsname=", options.for_fuse()).into_bytes();
+        format!("{mode},nosuid,nodev,subtype=packfs{flags}{},fsname=", options.driver_options()).into_bytes();
     for &byte in source.as_os_str().as_bytes() {
-        list.extend(matches!(byte, b',' | b'\\').then_some(b'\\').into_iter().chain([byte]));
+        if matches!(byte, b',' | b'\\') {
+            list.push(b'\\');
+        }
+        list.push(byte);
     }
     let (ours, theirs) = UnixStream::pair()?;
     let mut command = Command::new("fusermount3");
-    command.arg("-o").arg(OsString::from_vec(list)).arg("--").arg(point);
+    command.arg("-o").arg(OsString::from_vec(list)).arg("--").arg(mount_point);
     // It sends the device over the descriptor that this variable names.
-    run(command.env("_FUSE_COMMFD", "0").stdin(OwnedFd::from(theirs)))?;
+    run_fusermount(command.env("_FUSE_COMMFD", "0").stdin(OwnedFd::from(theirs)))?;
+    // That closes our copy of the other end, so that receiving cannot wait for ever.
     drop(command);
     receive_descriptor(&ours)
 }
 
+/// Receives the file descriptor that `fusermount3` has sent with `SCM_RIGHTS`.
 fn receive_descriptor(socket: &UnixStream) -> Result<OwnedFd> {
     let (mut byte, mut space) = ([0], nix::cmsg_space!(RawFd));
     let mut buffers = [IoSliceMut::new(&mut byte)];
@@ -142,17 +156,18 @@ fn receive_descriptor(socket: &UnixStream) -> Result<OwnedFd> {
     Ok(unsafe { OwnedFd::from_raw_fd(descriptor) })
 }
 
-/// Fails with [`Cause::Busy`] if the mount is in use.
-pub fn unmount(point: &Path, how: Unmount) -> Result<()> {
+/// Unmounts, through `fusermount3` if the system call is not allowed. Fails with [`Cause::Busy`] if the
+/// mount is in use.
+pub fn unmount(mount_point: &Path, how: Unmount) -> Result<()> {
     let (flags, switch) = match how {
         Unmount::IfUnused => (MntFlags::empty(), "-u"),
         Unmount::Detach => (MntFlags::MNT_DETACH, "-uz"),
         Unmount::Force => (MntFlags::MNT_FORCE, "-uz"),
     };
-    let result = match nix::mount::umount2(point, flags | MntFlags::UMOUNT_NOFOLLOW) {
-        Err(Errno::EPERM) => {
-            run(Command::new("fusermount3").args([switch, "--"]).arg(point).stdin(Stdio::null()))
-        }
+    let result = match nix::mount::umount2(mount_point, flags | MntFlags::UMOUNT_NOFOLLOW) {
+        Err(Errno::EPERM) => run_fusermount(
+            Command::new("fusermount3").args([switch, "--"]).arg(mount_point).stdin(Stdio::null()),
+        ),
         result => result.map_err(Error::from),
     };
     result.map_err(|error| match error.errno() {
@@ -161,15 +176,16 @@ pub fn unmount(point: &Path, how: Unmount) -> Result<()> {
     })
 }
 
-fn run(fusermount: &mut Command) -> Result<()> {
+/// Runs `fusermount3`, and turns its complaint into an error.
+fn run_fusermount(fusermount: &mut Command) -> Result<()> {
     let output = fusermount.env("LC_ALL", "C").output();
     let output = output.map_err(|error| Error::from(error).about("fusermount3").advise("install fuse3"))?;
     if output.status.success() {
         return Ok(());
     }
-    let said = Escaped(output.stderr.trim_ascii()).to_string();
+    let stderr = Escaped(output.stderr.trim_ascii()).to_string();
     Err(Error::new(
-        Cause::Os(if said.ends_with(Errno::EBUSY.desc()) { libc::EBUSY } else { libc::EPERM }),
-        said,
+        Cause::Os(if stderr.ends_with(Errno::EBUSY.desc()) { libc::EBUSY } else { libc::EPERM }),
+        stderr,
     ))
 }

@@ -26,10 +26,13 @@ pub struct OpenFiles {
     released: Condvar,
 }
 
+/// A file that is open for writing.
 #[derive(Default)]
 struct OpenFile {
+    /// How many opens for writing have not been released.
     opens: usize,
-    /// While its time is one that was set: the ranges that have been clean since.
+    /// The ranges that have been clean since its modification time was set. `None` unless that time
+    /// still stands.
     clean_since_set: Option<Vec<Range<u64>>>,
 }
 
@@ -38,12 +41,14 @@ fn is_for_writing(flags: i32) -> bool {
 }
 
 impl OpenFiles {
+    /// Notes an open with these `open(2)` flags. One for reading only is ignored.
     pub fn opened(&self, ino: Ino, flags: i32) {
         if is_for_writing(flags) {
             self.files.lock().entry(ino).or_default().opens += 1;
         }
     }
 
+    /// Notes the release of an open that had these flags.
     pub fn released(&self, ino: Ino, flags: i32) {
         if !is_for_writing(flags) {
             return;
@@ -77,7 +82,7 @@ impl OpenFiles {
     /// Notes that the kernel is reading `range`, and so has no dirty page there.
     pub fn note_read(&self, ino: Ino, range: Range<u64>) {
         if let Some(clean) = self.files.lock().get_mut(&ino).and_then(|file| file.clean_since_set.as_mut()) {
-            add(clean, range);
+            add_clean_range(clean, range);
         }
     }
 
@@ -90,12 +95,13 @@ impl OpenFiles {
             file.clean_since_set = None;
             return false;
         }
-        add(clean, range);
+        add_clean_range(clean, range);
         true
     }
 }
 
-fn add(ranges: &mut Vec<Range<u64>>, range: Range<u64>) {
+/// Adds `range`, joined to the last one if it follows that.
+fn add_clean_range(ranges: &mut Vec<Range<u64>>, range: Range<u64>) {
     if let Some(last) = ranges.last_mut().filter(|last| last.end == range.start) {
         last.end = range.end;
     } else if ranges.len() < MAX_CLEAN_RANGES {

@@ -1,47 +1,62 @@
-//! Puts a small file into the kernel's page cache when it is opened, which saves it asking.
+//! Pushes a small file into the kernel's page cache (`FUSE_NOTIFY_STORE`), which saves a read request.
+//!
+//! A file is pushed at its first open. Two patterns of [`crate::cache::pattern`] let the work start
+//! sooner, while the program is busy with something else: if files are opened in listing order, each
+//! open pushes the next file, and if they are opened right after their lookup, the lookup reads them.
 //!
 //! A pushed page would overwrite a newer write and regrow a truncated file. So a file is pushed
 //! only before anybody has had it open, and every other open and truncation waits for the push.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use fuser::{INodeNo, Notifier};
 use parking_lot::{Condvar, Mutex};
 
 use crate::base::error::{Result, catch_panic};
+use crate::cache::pattern::{ListingOrderDetector, OpenAfterLookupDetector};
 use crate::fs::{Filesystem, Ino};
 
-const LARGEST: u64 = 128 << 10;
+/// Larger files are not pushed.
+const MAX_FILE_SIZE: u64 = 128 << 10;
 
+/// Pushes files, each at most once.
 pub struct Pusher {
+    /// Set once the session exists.
     notifier: Arc<OnceLock<Notifier>>,
-    /// The files that are not to be pushed any more, and whether a push of each is in flight.
-    barred: Mutex<HashMap<Ino, bool>>,
-    landed: Condvar,
-    /// The file that follows the one last opened.
-    expected: AtomicU32,
-    looked_up: Mutex<LookedUp>,
+    /// The files for which no push may start any more.
+    states: Mutex<HashMap<Ino, PushState>>,
+    push_finished: Condvar,
+    listing_order: ListingOrderDetector,
+    latest_lookup: Mutex<LatestLookup>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum PushState {
+    InFlight,
+    /// It has been pushed, opened or truncated.
+    Disabled,
 }
 
 /// The file last looked up.
 #[derive(Default)]
-struct LookedUp {
-    ino: Ino,
-    was_opened: bool,
-    /// They hold until the file is barred, or its number passes to a new and so empty file.
+struct LatestLookup {
+    detector: OpenAfterLookupDetector,
+    /// Its content, if its open is expected. That stays valid until pushing the file is disabled, or
+    /// its number passes to a new and so empty file.
     bytes: Option<Vec<u8>>,
 }
 
-impl LookedUp {
+impl LatestLookup {
+    /// Moves on to `ino`, and returns whether its open is expected.
+    fn note_lookup(&mut self, ino: Ino) -> bool {
+        self.bytes = None;
+        self.detector.note_lookup(ino)
+    }
+
     /// Notes an open of `ino`, and hands over its bytes if they are here.
-    fn open(&mut self, ino: Ino) -> Option<Vec<u8>> {
-        if self.ino != ino {
-            return None;
-        }
-        self.was_opened = true;
-        self.bytes.take()
+    fn note_open(&mut self, ino: Ino) -> Option<Vec<u8>> {
+        if self.detector.note_open(ino) { self.bytes.take() } else { None }
     }
 }
 
@@ -49,45 +64,45 @@ impl Pusher {
     pub fn new(notifier: Arc<OnceLock<Notifier>>) -> Self {
         Self {
             notifier,
-            barred: Mutex::default(),
-            landed: Condvar::new(),
-            expected: AtomicU32::default(),
-            looked_up: Mutex::default(),
+            states: Mutex::default(),
+            push_finished: Condvar::new(),
+            listing_order: ListingOrderDetector::default(),
+            latest_lookup: Mutex::default(),
         }
     }
 
-    /// Waits for a push in flight, and bars later ones.
-    pub fn bar(&self, ino: Ino) {
-        self.claim(ino, false);
+    /// Waits for a push of the file that is in flight, and rules out later ones.
+    pub fn disable(&self, ino: Ino) {
+        self.claim(ino, PushState::Disabled);
     }
 
-    /// Returns whether the file was not barred before.
-    fn claim(&self, ino: Ino, in_flight: bool) -> bool {
-        let mut barred = self.barred.lock();
-        self.landed.wait_while(&mut barred, |barred| barred.get(&ino) == Some(&true));
-        let is_first = !barred.contains_key(&ino);
-        barred.insert(ino, is_first && in_flight);
+    /// Waits for a push in flight. Then, if the file has no state yet, gives it `state` and returns true.
+    fn claim(&self, ino: Ino, state: PushState) -> bool {
+        let mut states = self.states.lock();
+        self.push_finished.wait_while(&mut states, |states| states.get(&ino) == Some(&PushState::InFlight));
+        let is_first = !states.contains_key(&ino);
+        if is_first {
+            states.insert(ino, state);
+        }
         is_first
     }
 
-    /// A failure is left for the read that follows to report.
+    /// Pushes a file if it is small, cheap to read and not disabled. A failure is left for a read to report.
     pub fn push(&self, fs: &Filesystem, ino: Ino) {
-        if self.claim(ino, true) {
+        if self.claim(ino, PushState::InFlight) {
             let _ = catch_panic(|| self.store(fs, ino));
-            self.barred.lock().insert(ino, false);
-            self.landed.notify_all();
+            self.states.lock().insert(ino, PushState::Disabled);
+            self.push_finished.notify_all();
         }
     }
 
     /// If files are being opened as they are looked up, reads `ino` while its open is on the way.
     pub fn prepare(&self, fs: &Filesystem, ino: Ino) {
-        let before = std::mem::replace(&mut *self.looked_up.lock(), LookedUp { ino, ..LookedUp::default() });
-        if before.was_opened
-            && let Ok(bytes) = catch_panic(|| read_if_quick(fs, ino))
-        {
-            let mut looked_up = self.looked_up.lock();
-            if looked_up.ino == ino {
-                looked_up.bytes = bytes;
+        let expects_open = self.latest_lookup.lock().note_lookup(ino);
+        if expects_open && let Ok(bytes) = catch_panic(|| read_if_cheap(fs, ino)) {
+            let mut latest = self.latest_lookup.lock();
+            if latest.detector.is_latest_lookup(ino) {
+                latest.bytes = bytes;
             }
         }
     }
@@ -96,7 +111,7 @@ impl Pusher {
     pub fn push_next(&self, fs: &Filesystem, opened: Ino) {
         let _ = catch_panic(|| {
             let Some(next) = fs.look_up_next_file(opened) else { return Ok(()) };
-            if self.expected.swap(next, Relaxed) == opened {
+            if self.listing_order.note_open(opened, next) {
                 self.push(fs, next);
             }
             fs.forget(next, 1);
@@ -104,11 +119,12 @@ impl Pusher {
         });
     }
 
+    /// Hands the file's content to the kernel.
     fn store(&self, fs: &Filesystem, ino: Ino) -> Result<()> {
-        let prepared = self.looked_up.lock().open(ino);
+        let prepared = self.latest_lookup.lock().note_open(ino);
         let bytes = match prepared {
             Some(bytes) if bytes.len() as u64 == fs.stat(ino)?.size => Some(bytes),
-            _ => read_if_quick(fs, ino)?,
+            _ => read_if_cheap(fs, ino)?,
         };
         if let (Some(notifier), Some(bytes)) = (self.notifier.get(), bytes) {
             notifier.store(INodeNo(ino.into()), 0, &bytes)?;
@@ -117,12 +133,12 @@ impl Pusher {
     }
 }
 
-/// The whole of a small file that needs next to no decoding.
-fn read_if_quick(fs: &Filesystem, ino: Ino) -> Result<Option<Vec<u8>>> {
+/// The whole of a file, if it is small and needs next to no decoding.
+fn read_if_cheap(fs: &Filesystem, ino: Ino) -> Result<Option<Vec<u8>>> {
     let size = fs.stat(ino)?.size;
-    if !(1..=LARGEST).contains(&size) {
+    if !(1..=MAX_FILE_SIZE).contains(&size) {
         return Ok(None);
     }
     let read = fs.begin_read(ino, 0, size)?;
-    read.is_quick().then(|| fs.finish_read(read)).transpose()
+    if read.is_cheap() { fs.finish_read(read).map(Some) } else { Ok(None) }
 }

@@ -13,30 +13,39 @@ use fuser::{
     Request, TimeOrNow, WriteFlags,
 };
 
-use super::attend::Attendance;
+use super::busy_poll::BusyPoller;
 use super::convert::{GENERATION, TTL, answer, attributes, file_type, ino, timestamp};
 use super::open_files::OpenFiles;
-use super::pool::Pool;
 use super::push::Pusher;
 use crate::base::error::{Error, Result, catch_panic};
 use crate::base::limits::NAME_LENGTH;
+use crate::base::pool::{Fifo, Pool, ThreadLimits};
 use crate::fs::{Allocation, Caller, Filesystem, Read, Replace, Stat};
 use crate::journal::{Attributes, NewNode};
 
-const BLOCK: u64 = 4096;
-/// Files need no state of their own while open: the kernel holds on to their inode.
+/// The unit in which `statfs` counts space.
+const STATFS_BLOCK_SIZE: u64 = 4096;
+/// The handle of every open file. Files need no state of their own while open: the kernel holds on to
+/// their inode.
 const HANDLE: FileHandle = FileHandle(0);
 
+/// The threads for reads that wait for a decoder. Their number also bounds the decoders at work.
+const SLOW_READ_THREADS: ThreadLimits = ThreadLimits { essential: 1, max: 24 };
+
+/// The handler of a mount's FUSE requests.
 pub struct Requests {
     fs: Arc<Filesystem>,
+    /// Whether the mount has `default_permissions`. If not, access is checked here.
     kernel_checks_modes: bool,
     /// Whether the kernel lets in users whom the session has to turn away.
     filters_users: bool,
+    /// Whether the kernel lacks `FUSE_NO_OPENDIR_SUPPORT`.
     needs_opendir: bool,
-    slow_reads: Pool,
+    /// Takes the reads that have to wait for a decoder, so that nothing else has to.
+    slow_reads: Pool<Fifo>,
     pusher: Pusher,
     open_files: Arc<OpenFiles>,
-    attendance: Attendance,
+    poller: BusyPoller,
 }
 
 impl Requests {
@@ -44,17 +53,17 @@ impl Requests {
         fs: Arc<Filesystem>,
         kernel_checks_modes: bool,
         notifier: Arc<OnceLock<Notifier>>,
-        attendance: Attendance,
+        poller: BusyPoller,
     ) -> Self {
         Self {
             fs,
             kernel_checks_modes,
             filters_users: false,
             needs_opendir: true,
-            slow_reads: Pool::default(),
+            slow_reads: Pool::new("read", SLOW_READ_THREADS),
             pusher: Pusher::new(notifier),
             open_files: Arc::default(),
-            attendance,
+            poller,
         }
     }
 
@@ -72,8 +81,10 @@ impl Requests {
         if may_hide_data { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE }
     }
 
-    /// For `allow_root`, which the kernel does not know: it lets everybody in, and the session refuses
-    /// the requests of other users. So nothing may be reachable from the kernel's caches alone.
+    /// Sets whether the mount has `allow_root`.
+    ///
+    /// The kernel does not know that option: it lets everybody in, and the session refuses the requests
+    /// of other users. So nothing may be reachable from the kernel's caches alone.
     pub fn filtering_users(self, filters_users: bool) -> Self {
         Self { filters_users, ..self }
     }
@@ -87,11 +98,13 @@ impl Requests {
         move |stat| if filters_users && file_type(stat) == FileType::Directory { Duration::ZERO } else { TTL }
     }
 
+    /// Replies with the node that `work` finds or creates.
     fn entry(&self, reply: ReplyEntry, work: impl FnOnce() -> Result<Stat>) {
         answer(reply, work, |reply, stat| reply.entry(&self.ttl()(&stat), &attributes(&stat), GENERATION));
     }
 
-    fn make(
+    /// Creates a node of any type in `parent`, if the caller may write there.
+    fn create_node(
         &self,
         request: &Request,
         parent: INodeNo,
@@ -108,6 +121,7 @@ impl Requests {
         self.fs.remove(ino(parent), name.as_bytes(), is_directory)
     }
 
+    /// Fails unless the caller has the `access(2)` rights in `mask`, or the kernel checks modes itself.
     fn check_access(&self, request: &Request, file: INodeNo, mask: i32) -> Result<()> {
         if self.kernel_checks_modes {
             Ok(())
@@ -116,29 +130,35 @@ impl Requests {
         }
     }
 
-    /// Ends the requests that a program makes for each of many files, one at a time.
-    fn linger(&self, request: &Request) {
-        self.attendance.linger(&self.fs, request.pid());
+    /// Polls for the next request. It ends the handlers of the requests that a program makes for each
+    /// of many files.
+    fn busy_poll(&self, request: &Request) {
+        self.poller.busy_poll(&self.fs, request.pid());
     }
 
+    /// Begins a read, and finishes it on this thread if that is cheap, or else in the pool.
     fn serve_read(&self, reply: ReplyData, begin: impl FnOnce() -> Result<Read>) {
-        let begun = catch_panic(|| begin().map(|read| (read.is_quick(), read)));
-        let (is_quick, fs) = (!matches!(begun, Ok((false, _))), self.fs.clone());
+        let begun = catch_panic(|| begin().map(|read| (read.is_cheap(), read)));
+        let is_slow = matches!(begun, Ok((false, _)));
+        let fs = self.fs.clone();
         let finish = move || answer(reply, || fs.finish_read(begun?.1), |reply, bytes| reply.data(&bytes));
-        if is_quick { finish() } else { self.slow_reads.run(finish) }
+        if is_slow { self.slow_reads.execute(finish) } else { finish() }
     }
 
-    fn serve_xattr(&self, reply: ReplyXattr, room: u32, get: impl FnOnce() -> Result<Vec<u8>>) {
+    /// Replies to `getxattr` or `listxattr`, whose buffer has `size` bytes. A size of 0 asks for the
+    /// length.
+    fn serve_xattr(&self, reply: ReplyXattr, size: u32, get: impl FnOnce() -> Result<Vec<u8>>) {
         // After `ENOSYS` the kernel says `ENOTSUP` itself, and stops asking before every write.
         let get = || if self.fs.holds_unix_extras() { get() } else { Err(Error::os(libc::ENOSYS)) };
-        answer(reply, get, |reply, bytes| match room as usize {
+        answer(reply, get, |reply, bytes| match size as usize {
             0 => reply.size(bytes.len() as u32),
-            room if room < bytes.len() => reply.error(Errno::ERANGE),
+            size if size < bytes.len() => reply.error(Errno::ERANGE),
             _ => reply.data(&bytes),
         });
     }
 }
 
+/// Replies to a request whose success carries no data.
 fn empty(reply: ReplyEmpty, work: impl FnOnce() -> Result<()>) {
     answer(reply, work, |reply, ()| reply.ok());
 }
@@ -163,7 +183,7 @@ impl fuser::Filesystem for Requests {
         if let Some(file) = file {
             self.pusher.prepare(&self.fs, file);
         }
-        self.linger(request);
+        self.busy_poll(request);
     }
 
     fn forget(&self, _: &Request, file: INodeNo, count: u64) {
@@ -179,7 +199,7 @@ impl fuser::Filesystem for Requests {
             || self.fs.stat(ino(file)),
             |reply, stat| reply.attr(&self.ttl()(&stat), &attributes(&stat)),
         );
-        self.linger(request);
+        self.busy_poll(request);
     }
 
     #[rustfmt::skip]
@@ -192,8 +212,11 @@ impl fuser::Filesystem for Requests {
         let (accessed, modified) = (atime.map(timestamp), mtime.map(timestamp));
         let set = || {
             if size.is_some() {
-                handle.map_or_else(|| self.check_access(request, file, libc::W_OK), |_| Ok(()))?;
-                self.pusher.bar(ino(file));
+                // `ftruncate` comes with a handle, whose access was checked when it was opened.
+                if handle.is_none() {
+                    self.check_access(request, file, libc::W_OK)?;
+                }
+                self.pusher.disable(ino(file));
             }
             if size.is_some() || modified.is_some() {
                 self.open_files.note_time(ino(file), size.is_none());
@@ -202,7 +225,7 @@ impl fuser::Filesystem for Requests {
         };
         let ttl = self.ttl();
         answer(reply, set, |reply, stat| reply.attr(&ttl(&stat), &attributes(&stat)));
-        self.linger(request);
+        self.busy_poll(request);
     }
 
     fn readlink(&self, _: &Request, link: INodeNo, reply: ReplyData) {
@@ -215,7 +238,7 @@ impl fuser::Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let node = NewNode { mode, device: rdev.into(), ..NewNode::default() };
-        self.entry(reply, || self.make(request, parent, name, node, owner));
+        self.entry(reply, || self.create_node(request, parent, name, node, owner));
     }
 
     #[rustfmt::skip]
@@ -224,8 +247,8 @@ impl fuser::Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let node = NewNode { mode: libc::S_IFDIR | mode & 0o7777, ..NewNode::default() };
-        self.entry(reply, || self.make(request, parent, name, node, owner));
-        self.linger(request);
+        self.entry(reply, || self.create_node(request, parent, name, node, owner));
+        self.busy_poll(request);
     }
 
     fn symlink(
@@ -242,7 +265,7 @@ impl fuser::Filesystem for Requests {
             target: target.as_os_str().as_bytes().into(),
             ..NewNode::default()
         };
-        self.entry(reply, || self.make(request, parent, name, node, owner));
+        self.entry(reply, || self.create_node(request, parent, name, node, owner));
     }
 
     #[rustfmt::skip]
@@ -251,12 +274,12 @@ impl fuser::Filesystem for Requests {
         owner: Owner, reply: ReplyCreate,
     ) {
         let node = NewNode { mode: libc::S_IFREG | mode & 0o7777, ..NewNode::default() };
-        answer(reply, || self.make(request, parent, name, node, owner), |reply, stat| {
+        answer(reply, || self.create_node(request, parent, name, node, owner), |reply, stat| {
             self.open_files.opened(stat.ino, flags);
-            self.pusher.bar(stat.ino);
+            self.pusher.disable(stat.ino);
             reply.created(&TTL, &attributes(&stat), GENERATION, HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
         });
-        self.linger(request);
+        self.busy_poll(request);
     }
 
     fn link(&self, request: &Request, file: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -268,7 +291,7 @@ impl fuser::Filesystem for Requests {
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         empty(reply, || self.remove(request, parent, name, false));
-        self.linger(request);
+        self.busy_poll(request);
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -302,7 +325,7 @@ impl fuser::Filesystem for Requests {
                 self.pusher.push(&self.fs, ino(file));
                 return Ok(self.cache_flags(file) | FopenFlags::FOPEN_NOFLUSH);
             }
-            self.pusher.bar(ino(file));
+            self.pusher.disable(ino(file));
             self.check_access(request, file, libc::W_OK)?;
             let cache_flags = self.cache_flags(file);
             self.open_files.opened(ino(file), flags.0);
@@ -312,7 +335,7 @@ impl fuser::Filesystem for Requests {
         if only_reads {
             self.pusher.push_next(&self.fs, ino(file));
         }
-        self.linger(request);
+        self.busy_poll(request);
     }
 
     #[rustfmt::skip]
@@ -322,7 +345,7 @@ impl fuser::Filesystem for Requests {
     ) {
         self.open_files.released(ino(file), flags.0);
         reply.ok();
-        self.linger(request);
+        self.busy_poll(request);
     }
 
     #[rustfmt::skip]
@@ -348,7 +371,7 @@ impl fuser::Filesystem for Requests {
             self.fs.write(ino(file), offset, data)
         };
         answer(reply, write, |reply, ()| reply.written(data.len() as u32));
-        self.linger(request);
+        self.busy_poll(request);
     }
 
     #[rustfmt::skip]
@@ -428,7 +451,7 @@ impl fuser::Filesystem for Requests {
         };
         let listed = catch_panic(|| self.fs.list(ino(directory), cookie, true, add));
         answer(reply, || listed, |reply, ()| reply.ok());
-        self.linger(request);
+        self.busy_poll(request);
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -436,8 +459,9 @@ impl fuser::Filesystem for Requests {
             reply,
             || Ok(self.fs.space()),
             |reply, space| {
-                let (used, free) = (space.used.div_ceil(BLOCK), space.available / BLOCK);
-                let (files, block) = (space.files + space.files_available, BLOCK as u32);
+                let (used, free) =
+                    (space.used.div_ceil(STATFS_BLOCK_SIZE), space.available / STATFS_BLOCK_SIZE);
+                let (files, block) = (space.files + space.files_available, STATFS_BLOCK_SIZE as u32);
                 reply.statfs(
                     used + free,
                     free,
@@ -456,13 +480,13 @@ impl fuser::Filesystem for Requests {
         empty(reply, || self.check_access(request, file, mask.bits()));
     }
 
-    fn getxattr(&self, request: &Request, file: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        self.serve_xattr(reply, room, || self.fs.xattr(ino(file), name.as_bytes()));
-        self.linger(request);
+    fn getxattr(&self, request: &Request, file: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        self.serve_xattr(reply, size, || self.fs.xattr(ino(file), name.as_bytes()));
+        self.busy_poll(request);
     }
 
-    fn listxattr(&self, _: &Request, file: INodeNo, room: u32, reply: ReplyXattr) {
-        self.serve_xattr(reply, room, || Ok(self.fs.xattr_names(ino(file))));
+    fn listxattr(&self, _: &Request, file: INodeNo, size: u32, reply: ReplyXattr) {
+        self.serve_xattr(reply, size, || Ok(self.fs.xattr_names(ino(file))));
     }
 
     #[rustfmt::skip]

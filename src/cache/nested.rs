@@ -6,7 +6,7 @@ use super::Decoded;
 use crate::base::error::Result;
 use crate::source::{Source, Storage};
 
-/// A range of an outer archive's addresses.
+/// A range of an outer archive's addresses, as the storage of an inner one.
 struct DecodedRange {
     decoded: Decoded,
     range: Range<u64>,
@@ -25,7 +25,8 @@ impl Storage for DecodedRange {
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
-        let (start, mut bytes) = (self.range.start + offset, Vec::with_capacity(buffer.len()));
+        let start = self.range.start + offset;
+        let mut bytes = Vec::with_capacity(buffer.len());
         self.decoded.read(start..start + buffer.len() as u64, &mut bytes)?;
         buffer.copy_from_slice(&bytes);
         Ok(bytes.len())

@@ -1,0 +1,141 @@
+//! What the cache keeps for one archive, and the way from an address to its block and chunk.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use parking_lot::{Mutex, RwLock};
+
+use super::checks::DamageMap;
+use super::chunk::{Chunk, Key};
+use super::open_block::{Need, OpenBlock};
+use super::{Blocks, CHUNK, Shared};
+use crate::base::error::Result;
+
+/// An archive that is attached to a cache. Dropping it frees its chunks and decoders.
+pub(super) struct CachedArchive {
+    pub cache: Arc<Shared>,
+    pub blocks: Arc<dyn Blocks>,
+    pub damage: RwLock<DamageMap>,
+    /// Whether its one prefetch has been started.
+    pub is_prefetched: AtomicBool,
+    /// See [`Self::has_cheap_source`].
+    has_cheap_source: AtomicBool,
+    /// Sets its chunks apart from those of other archives in the store.
+    id: u64,
+    /// The blocks that have been read, by index. Those of one chunk are here only while they are
+    /// decoded.
+    open: Mutex<HashMap<usize, Arc<OpenBlock>>>,
+}
+
+/// The part of a range of addresses that lies in one chunk.
+pub(super) struct ChunkSlice {
+    pub block: usize,
+    pub block_range: Range<u64>,
+    /// The address at which the chunk starts.
+    pub chunk: u64,
+    pub range: Range<u64>,
+}
+
+impl ChunkSlice {
+    /// Whether the block has only this chunk.
+    pub fn is_in_small_block(&self) -> bool {
+        self.block_range.end - self.block_range.start <= CHUNK
+    }
+}
+
+impl CachedArchive {
+    pub fn new(cache: Arc<Shared>, id: u64, blocks: Arc<dyn Blocks>) -> Self {
+        Self {
+            cache,
+            blocks,
+            damage: RwLock::default(),
+            is_prefetched: false.into(),
+            has_cheap_source: false.into(),
+            id,
+            open: Mutex::default(),
+        }
+    }
+
+    /// Whether the blocks' source is known to be cheap to read.
+    ///
+    /// The first block that is opened tells. Until then it is not, as asking a block may read the source.
+    pub fn has_cheap_source(&self) -> bool {
+        self.has_cheap_source.load(Relaxed)
+    }
+
+    /// The store's key for the chunk that starts at `address`.
+    pub fn key(&self, address: u64) -> Key {
+        Key { archive: self.id, address }
+    }
+
+    /// The address at which the last block ends.
+    pub fn end(&self) -> u64 {
+        self.blocks.count().checked_sub(1).map_or(0, |last| self.blocks.range(last).end)
+    }
+
+    /// The block that holds `address`, by binary search.
+    pub fn block_at(&self, address: u64) -> Option<usize> {
+        let (mut low, mut high) = (0, self.blocks.count());
+        while low < high {
+            let middle = low + (high - low) / 2;
+            if self.blocks.range(middle).end <= address { low = middle + 1 } else { high = middle }
+        }
+        (low < self.blocks.count()).then_some(low)
+    }
+
+    /// Cuts `range` at chunk boundaries. It stops where the addresses end.
+    pub fn slices(&self, mut range: Range<u64>) -> impl Iterator<Item = ChunkSlice> {
+        std::iter::from_fn(move || {
+            if range.is_empty() {
+                return None;
+            }
+            let block = self.block_at(range.start)?;
+            let block_range = self.blocks.range(block);
+            let chunk = block_range.start + (range.start - block_range.start) / CHUNK * CHUNK;
+            let within = range.start..range.end.min(block_range.end).min(chunk + CHUNK);
+            range.start = within.end;
+            Some(ChunkSlice { block, block_range, chunk, range: within })
+        })
+    }
+
+    /// The state of a block, if it is open already.
+    pub fn if_open(&self, index: usize) -> Option<Arc<OpenBlock>> {
+        self.open.lock().get(&index).cloned()
+    }
+
+    /// The state of a block. The first call opens it, which may read the source.
+    pub fn open_block(&self, index: usize) -> Result<Arc<OpenBlock>> {
+        if let Some(open) = self.if_open(index) {
+            return Ok(open);
+        }
+        let addresses = self.blocks.range(index);
+        let block = self.blocks.block(index)?;
+        log::debug!("block {index} is opened: {}, addresses {addresses:?}", block.graph);
+        self.has_cheap_source.store(block.source.is_cheap(), Relaxed);
+        let opened = Arc::new(OpenBlock::new(index, addresses, block));
+        Ok(self.open.lock().entry(index).or_insert(opened).clone())
+    }
+
+    /// The slice's chunk, from the store or else from a decoder.
+    pub fn chunk(self: &Arc<Self>, slice: &ChunkSlice) -> Result<Chunk> {
+        self.cache.store.get(self.key(slice.chunk)).map_or_else(|| self.decode(slice, Need::Always), Ok)
+    }
+
+    /// Decodes the slice's chunk, which was not in the store a moment ago.
+    pub fn decode(self: &Arc<Self>, slice: &ChunkSlice, need: Need<'_>) -> Result<Chunk> {
+        let chunk = self.open_block(slice.block)?.chunk(self, slice.chunk - slice.block_range.start, need);
+        // A block of one chunk has nothing worth remembering, and a zip may have millions.
+        if slice.is_in_small_block() {
+            self.open.lock().remove(&slice.block);
+        }
+        chunk
+    }
+}
+
+impl Drop for CachedArchive {
+    fn drop(&mut self) {
+        self.cache.store.forget(self.id);
+    }
+}
