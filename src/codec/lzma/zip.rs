@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 
 use liblzma::stream::{Check, Filters, Stream};
 
-use super::{Lzma, engine};
+use super::{Lzma, liblzma_stream};
 use crate::base::error::{Error, Result};
 use crate::base::limits::check_decoder_memory;
 use crate::codec::{Encoding, Input, Output};
@@ -12,6 +12,7 @@ use crate::codec::{Encoding, Input, Output};
 /// The version of the LZMA SDK (9.20), then the length of the properties.
 const HEADER: [u8; 4] = [9, 20, 5, 0];
 
+/// Reads the header and properties of method 14, and opens a decoder of the stream behind them.
 pub fn decoder(mut input: Input, size: u64, memory_limit: u64) -> Result<Input> {
     let mut header = [0; 9];
     input.read_exact(&mut header)?;
@@ -23,14 +24,17 @@ pub fn decoder(mut input: Input, size: u64, memory_limit: u64) -> Result<Input> 
     super::decoder(&lzma, input, size)
 }
 
-/// The stream ends with an end marker, which bit 1 of the member's flags must announce.
+/// Opens an encoder of method 14. The stream ends with an end marker, which bit 1 of the member's flags
+/// must announce.
 pub fn encoder<'a>(lzma: &Lzma, mut output: Output<'a>, encoding: Encoding<'_>) -> Result<Output<'a>> {
     output.write_all(&HEADER)?;
     output.write_all(&lzma.properties())?;
     super::encoder(&Lzma { end_marker: true, ..*lzma }, output, encoding)
 }
 
+/// Opens an encoder of method 95: a whole xz stream, written by liblzma.
 pub fn xz_encoder<'a>(lzma: &Lzma, output: Output<'a>, size: u64) -> Result<Output<'a>> {
-    let stream = Stream::new_stream_encoder(Filters::new().lzma2(&engine::options(lzma, size)), Check::Crc32);
-    engine::writer(stream, output)
+    let stream =
+        Stream::new_stream_encoder(Filters::new().lzma2(&liblzma_stream::options(lzma, size)), Check::Crc32);
+    liblzma_stream::writer(stream, output)
 }

@@ -2,11 +2,11 @@
 
 use fastrand::Rng;
 
-use super::ROUND;
-use super::chains::Chains;
-use super::heads::Heads;
-use super::matches::{BATCH, Found, Matches};
-use super::trees::Trees;
+use super::ROUND_LEN;
+use super::binary_tree::BinaryTrees;
+use super::hash_chain::HashChains;
+use super::hash_tables::HashTables;
+use super::matches::{BATCH_LEN, MatchList, MatchSource};
 use crate::codec::Coder;
 use crate::codec::lzma::{Lzma, MatchFinder};
 use crate::codec::testing::{assert_gives, check_with_7zz, decode, encode, mixture, noise, text, tool};
@@ -25,7 +25,7 @@ fn round_trip(coder: &Coder, plain: &[u8], rng: &mut Rng) -> Vec<u8> {
     packed
 }
 
-/// Near-copies of one record, as in a table: they call for repeats and detours.
+/// Near-copies of one record, as in a table: they call for rep matches and `lit_rep0` steps.
 fn records(rng: &mut Rng, len: usize) -> Vec<u8> {
     let size = rng.usize(1..400);
     let mut data = noise(rng, size);
@@ -55,7 +55,7 @@ fn any_parameters_give_the_data_back() {
             1 => records(rng, len),
             _ => (0..len / 4).map(|_| rng.u8(..2)).collect(),
         };
-        let coder = if lzma.suits_liblzma() && rng.bool() { Coder::Lzma2(lzma) } else { Coder::Lzma(lzma) };
+        let coder = if lzma.fits_liblzma() && rng.bool() { Coder::Lzma2(lzma) } else { Coder::Lzma(lzma) };
         round_trip(&coder, &plain, rng);
     }
 }
@@ -64,7 +64,7 @@ fn any_parameters_give_the_data_back() {
 fn no_match_runs_past_the_end() {
     let rng = &mut Rng::with_seed(2);
     for lzma in every_search() {
-        for len in (0..40).chain([273, 274, 275, BATCH - 1, BATCH, BATCH + 1]) {
+        for len in (0..40).chain([273, 274, 275, BATCH_LEN - 1, BATCH_LEN, BATCH_LEN + 1]) {
             round_trip(&Coder::Lzma(lzma), &vec![0; len], rng);
             round_trip(&Coder::Lzma2(lzma), &b"a\0\0".repeat(len)[..len], rng);
         }
@@ -73,7 +73,7 @@ fn no_match_runs_past_the_end() {
 
 #[test]
 fn neither_writes_nor_cores_change_a_stream_of_several_rounds() {
-    let plain = mixture(&mut Rng::with_seed(3), ROUND as usize + 300_000);
+    let plain = mixture(&mut Rng::with_seed(3), ROUND_LEN as usize + 300_000);
     for (match_finder, optimal) in [(MatchFinder::Bt4, true), (MatchFinder::Hc4, false)] {
         let coder = Coder::Lzma(Lzma { dictionary: 70_000, match_finder, optimal, ..Lzma::default() });
         let results = [0, 1, 2, 3].map(|seed| round_trip(&coder, &plain, &mut Rng::with_seed(seed)));
@@ -109,20 +109,21 @@ fn it_packs_as_tightly_as_xz() {
 #[test]
 fn a_second_copy_of_noise_is_found_though_only_a_sample_is_searched() {
     let rng = &mut Rng::with_seed(8);
-    let once = noise(rng, 8 * BATCH);
-    let plain = [&once[..], &once[5 * BATCH + 7..], &once[3 * BATCH..][..1000]].concat();
+    let once = noise(rng, 8 * BATCH_LEN);
+    let plain = [&once[..], &once[5 * BATCH_LEN + 7..], &once[3 * BATCH_LEN..][..1000]].concat();
     for lzma in every_search() {
         assert!(round_trip(&Coder::Lzma2(lzma), &plain, rng).len() < once.len() + 2500, "{lzma}");
     }
-    let matched = find_all(&Lzma::default(), &plain, 0)[8 * BATCH..][..BATCH].iter().flatten().count();
-    assert!((BATCH / 10..BATCH / 6).contains(&matched), "{matched}");
+    let matched =
+        find_all(&Lzma::default(), &plain, 0)[8 * BATCH_LEN..][..BATCH_LEN].iter().flatten().count();
+    assert!((BATCH_LEN / 10..BATCH_LEN / 6).contains(&matched), "{matched}");
 }
 
 #[test]
-fn what_an_echo_has_taken_over_is_still_found() {
+fn nodes_replaced_by_a_long_match_keep_their_children() {
     let rng = &mut Rng::with_seed(9);
     let (once, lzma) = (noise(rng, 3000), Lzma::default());
-    // The near-copy hangs below the original in the trees, and the echo replaces that.
+    // The near-copy hangs below the original in the trees, and the long match replaces that.
     let near_copy: Vec<u8> =
         once.chunks(20).flat_map(|part| [&part[..10], &[0; 10]].concat()).take(600).collect();
     let bytes = [&near_copy[..], &once, &once[..1000], &near_copy].concat();
@@ -133,20 +134,20 @@ fn what_an_echo_has_taken_over_is_still_found() {
     }
 }
 
-/// The matches at each position, from a finder whose stamps start `later` than usual.
+/// The matches at each position, from a finder whose `pos` starts `later` than usual.
 fn find_all(lzma: &Lzma, bytes: &[u8], later: u32) -> Vec<Vec<(usize, u32)>> {
-    let mut heads = Heads::new(lzma);
-    heads.stamp += later;
-    let batches = (0..bytes.len()).step_by(BATCH).map(|start| start..bytes.len().min(start + BATCH));
-    let (mut all, list) = (Vec::new(), |found: &Found| found.iter().collect());
+    let mut hashes = HashTables::new(lzma);
+    hashes.pos += later;
+    let batches = (0..bytes.len()).step_by(BATCH_LEN).map(|start| start..bytes.len().min(start + BATCH_LEN));
+    let (mut all, list) = (Vec::new(), |found: &MatchList| found.iter().collect());
     if lzma.match_finder == MatchFinder::Hc4 {
-        let mut chains = Chains::new(lzma, heads);
+        let mut chains = HashChains::new(lzma, hashes);
         for batch in batches {
             chains.insert(bytes, batch.clone());
             all.extend(batch.enumerate().map(|(offset, at)| list(chains.at(bytes, at, offset, 1))));
         }
     } else {
-        let (mut trees, mut found) = (Trees::new(lzma, heads), Vec::new());
+        let (mut trees, mut found) = (BinaryTrees::new(lzma, hashes), Vec::new());
         for batch in batches {
             trees.insert(bytes, batch, &mut found);
             all.extend(found.iter().map(list));
@@ -158,7 +159,7 @@ fn find_all(lzma: &Lzma, bytes: &[u8], later: u32) -> Vec<Vec<(usize, u32)>> {
 #[test]
 fn a_deep_search_finds_the_longest_match_in_reach() {
     let rng = &mut Rng::with_seed(6);
-    let bytes = text(rng, 3 * BATCH);
+    let bytes = text(rng, 3 * BATCH_LEN);
     for match_finder in FINDERS {
         let lzma = Lzma { dictionary: 5000, cycles: 5000, fast_bytes: 20, match_finder, ..Lzma::default() };
         for (at, found) in find_all(&lzma, &bytes, 0).iter().enumerate().step_by(97) {
@@ -177,10 +178,10 @@ fn a_deep_search_finds_the_longest_match_in_reach() {
 }
 
 #[test]
-fn the_same_is_found_when_stamps_run_out() {
-    let bytes = text(&mut Rng::with_seed(7), 5 * BATCH);
+fn the_same_is_found_after_positions_are_normalized() {
+    let bytes = text(&mut Rng::with_seed(7), 5 * BATCH_LEN);
     for match_finder in FINDERS {
         let lzma = Lzma { dictionary: 50_000, match_finder, ..Lzma::default() };
-        assert!(find_all(&lzma, &bytes, u32::MAX - 5 * BATCH as u32) == find_all(&lzma, &bytes, 0));
+        assert!(find_all(&lzma, &bytes, u32::MAX - 5 * BATCH_LEN as u32) == find_all(&lzma, &bytes, 0));
     }
 }

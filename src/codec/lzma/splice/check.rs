@@ -6,30 +6,35 @@ use liblzma::stream::{Filters, Stream};
 use lzma_rust2::{Action, LzmaStream, Status};
 
 use super::decode::{damaged, truncated};
-use super::{Framing, Splice};
+use super::request::Splice;
 use crate::base::bytes::at_most;
 use crate::base::error::Result;
-use crate::codec::lzma::engine;
+use crate::codec::lzma::liblzma_stream;
+use crate::codec::lzma::symbols::writer::Framing;
 use crate::codec::pump::{Engine, Turn};
 
+/// The last stage of a splice: it decodes the packed bytes as they are written.
 pub struct Checker<'a> {
     framing: Framing,
     engine: Box<dyn Engine>,
+    /// Where the decoded bytes go, for the caller to compare with its checksums.
     plain: &'a mut (dyn Write + Send),
     buffer: Vec<u8>,
     /// Decoded bytes still to come.
     left: u64,
+    /// LZMA2 only: whether the end of the stream has been decoded.
     ended: bool,
 }
 
 impl<'a> Checker<'a> {
+    /// Creates a checker of a new stream that must decode to `size` bytes.
     pub fn new(splice: &Splice<'_>, size: u64, plain: &'a mut (dyn Write + Send)) -> Result<Self> {
         let old = splice.old;
-        let liblzma = |filters: &Filters| Stream::new_raw_decoder(filters).map_err(engine::explain);
-        let options = engine::options(&old.for_liblzma(), size);
+        let liblzma = |filters: &Filters| Stream::new_raw_decoder(filters).map_err(liblzma_stream::explain);
+        let options = liblzma_stream::options(&old.for_liblzma(), size);
         let engine: Box<dyn Engine> = match splice.framing {
             Framing::Lzma2 => Box::new(liblzma(Filters::new().lzma2(&options))?),
-            Framing::Lzma if old.suits_liblzma() => Box::new(liblzma(Filters::new().lzma1(&options))?),
+            Framing::Lzma if old.fits_liblzma() => Box::new(liblzma(Filters::new().lzma1(&options))?),
             Framing::Lzma => {
                 Box::new(LzmaStream::new_with_props(size, old.model(), old.useful_dictionary(size), None)?)
             }
@@ -44,7 +49,7 @@ impl<'a> Checker<'a> {
         })
     }
 
-    /// Takes the next packed bytes, or none at the end.
+    /// Decodes the next packed bytes. An empty slice says that there are no more.
     pub fn feed(&mut self, mut packed: &[u8]) -> Result<()> {
         if self.framing == Framing::Lzma {
             return self.feed_lzma(packed);
@@ -63,7 +68,8 @@ impl<'a> Checker<'a> {
         if !packed.is_empty() || is_end && self.left > 0 { Err(damaged()) } else { Ok(()) }
     }
 
-    /// LZMA may have no end marker, so it is decoded as a 7z's reader does: up to its size.
+    /// [`Self::feed`] for LZMA. That may have no end marker, so it is decoded as a 7z's reader does: up to
+    /// its size.
     fn feed_lzma(&mut self, mut packed: &[u8]) -> Result<()> {
         let is_end = packed.is_empty();
         while self.left > 0 && (is_end || !packed.is_empty()) {

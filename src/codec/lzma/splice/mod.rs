@@ -1,85 +1,65 @@
 //! Edits an LZMA or LZMA2 stream without searching it for matches again.
 //!
-//! Three stages run side by side: the `reader` decodes the old stream to symbols, the `mover`
-//! carries them across the edits and has them coded again, and `check` decodes the result.
-//! Queues between them are bounded. `docs/splicing.md` describes the method.
+//! Nearly all the time of compression goes to finding matches, and an edited stream already holds most of
+//! its own. So the old stream is decoded to symbols, their distances are adjusted for the edits, and they
+//! are range-coded again. Only new bytes and *orphans*, the matches that lost their source, are searched.
+//! `docs/splicing.md` gives the rules and the limits.
+//!
+//! Three stages run side by side, with bounded queues between them:
+//!
+//! 1. [`reader`] decodes the old stream to batches of symbols.
+//! 2. [`remap`] carries them across the edits of the [`edit_map`], into a [`new_stream`]. That finds
+//!    symbols for unmatched bytes, with [`run_parser`] or the encoder, and range-codes everything.
+//! 3. [`check`] decodes the result.
+//!
+//! # Invariants
+//!
+//! - Kept ranges stay in their order, so one pass over the old stream serves any number of edits.
+//! - A match is kept only if its whole source is kept, contiguous, and within the new dictionary.
+//! - Symbols hold no bytes and hold real distances. Literals, the `state` and the reps are coded from the
+//!   new stream alone, so nothing of a removed range reaches it.
+//! - A packed LZMA2 chunk is copied only if no edit lies between the last dictionary reset and its end, as
+//!   only then does the decoder reach it with the same window and probabilities.
+//! - Every byte that is written is also decoded, by a decoder that shares no code with the splicer.
 
 mod check;
 mod decode;
-mod index;
-mod mover;
-mod parse;
-mod plan;
+mod edit_map;
+mod new_stream;
 mod reader;
-mod target;
+mod remap;
+mod request;
+mod run_parser;
+mod sparse_index;
 #[cfg(test)]
 mod tests;
 
 use std::io::{Read, Write};
-use std::ops::Range;
 use std::sync::mpsc::sync_channel;
 use std::thread;
 
-use super::Lzma;
 pub use super::symbols::writer::Framing;
 use crate::base::error::{Error, Result};
 use crate::base::memory::check_available;
-use crate::base::parallel::Cores;
 use crate::codec::Input;
 use check::Checker;
-use index::Index;
-use plan::Plan;
-use reader::Reader;
-use target::Target;
+use edit_map::EditMap;
+pub use edit_map::Piece;
+use new_stream::NewStream;
+use reader::SymbolReader;
+pub use request::Splice;
+use sparse_index::SparseIndex;
 
 /// How many batches a stage may be ahead of the next.
-const QUEUE: usize = 8;
-
-/// The new stream's bytes, in order.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Piece {
-    /// A range of the old decoded stream. These are ascending and disjoint.
-    Keep(Range<u64>),
-    /// This many new bytes.
-    New(u64),
-}
-
-impl Piece {
-    fn len(&self) -> u64 {
-        match self {
-            Self::Keep(range) => range.end.saturating_sub(range.start),
-            Self::New(count) => *count,
-        }
-    }
-}
-
-pub struct Splice<'a> {
-    pub framing: Framing,
-    /// The old stream's properties. The new one keeps its dictionary size and, for LZMA, lc, lp and pb.
-    /// Whether it has an end marker is read from the stream, and kept too.
-    pub old: Lzma,
-    pub old_size: u64,
-    pub pieces: &'a [Piece],
-    /// How long runs of new or orphaned bytes are searched, and whether to add an end marker.
-    pub search: Lzma,
-    /// The stages take turns on them. With only one, no thread is started.
-    pub cores: &'a Cores,
-}
+const QUEUE_LEN: usize = 8;
 
 impl Splice<'_> {
-    /// What the window of a stream of `size` bytes may grow to.
-    ///
-    /// It slides at one and a half dictionaries, and its capacity doubles.
-    fn window_memory(&self, size: u64) -> u64 {
-        2 * size.min(u64::from(self.old.dictionary) * 3 / 2)
-    }
-
     /// The memory of both windows, the parser's index and the check. A search is checked when it starts.
     fn memory(&self, new_size: u64) -> u64 {
         let windows = self.window_memory(self.old_size) + self.window_memory(new_size);
         // The check's decoder, and the one that gives it the bytes to expect.
         let decoders = self.old.decoder_memory(new_size) + self.old.decoder_memory(self.old_size);
-        windows + Index::memory(self.old.useful_dictionary(new_size)) + decoders
+        windows + SparseIndex::memory(self.old.useful_dictionary(new_size)) + decoders
     }
 
     /// Writes the new stream to `output`, from the old one and the bytes of the `New` pieces.
@@ -90,39 +70,54 @@ impl Splice<'_> {
     pub fn run(
         &self,
         packed: Input,
-        fresh: &mut (dyn Read + Send),
+        new_bytes: &mut (dyn Read + Send),
         output: &mut dyn Write,
         check: &mut (dyn Write + Send),
     ) -> Result<()> {
-        let plan = &Plan::new(self.pieces, self.old_size)?;
-        check_available("splicing an LZMA stream", self.memory(plan.new_size))?;
-        let mut reader = Reader::new(self, plan, packed);
-        let target = Target::new(self, plan.new_size);
-        let mut checker = Checker::new(self, plan.new_size, check)?;
+        let edits = &EditMap::new(self.pieces, self.old_size)?;
+        check_available("splicing an LZMA stream", self.memory(edits.new_size))?;
+        let reader = SymbolReader::new(self, edits, packed);
+        let new_stream = NewStream::new(self, edits.new_size);
+        let mut checker = Checker::new(self, edits.new_size, check)?;
         if self.cores.count() == 1 {
-            mover::splice(plan, reader, fresh, target, &mut |packed| {
+            remap::splice(edits, reader, new_bytes, new_stream, &mut |packed| {
                 output.write_all(&packed)?;
                 checker.feed(&packed)
             })?;
             return checker.feed(&[]);
         }
-        // A stage that stops drops its ends of the queues, which stops the others.
+        self.run_on_threads(edits, reader, new_bytes, new_stream, checker, output)
+    }
+
+    /// Runs the reader and the checker on threads of their own, and the remapper on this one.
+    ///
+    /// A stage holds a core only while it works, and lends it out while it waits on a queue. A stage that
+    /// stops drops its ends of the queues, which stops the others.
+    fn run_on_threads(
+        &self,
+        edits: &EditMap,
+        mut reader: SymbolReader<'_>,
+        new_bytes: &mut (dyn Read + Send),
+        new_stream: NewStream,
+        mut checker: Checker<'_>,
+        output: &mut dyn Write,
+    ) -> Result<()> {
         let (cores, stopped) = (self.cores, || Error::os(libc::EPIPE));
-        let (to_mover, batches) = sync_channel(QUEUE);
-        let (to_checker, unchecked) = sync_channel::<Vec<u8>>(QUEUE);
+        let (to_remapper, batches) = sync_channel(QUEUE_LEN);
+        let (to_checker, unchecked) = sync_channel::<Vec<u8>>(QUEUE_LEN);
         let read = move || {
             while let Some(batch) = cores.run(|| reader.next().transpose()).transpose() {
                 let failed = batch.is_err();
-                if to_mover.send(batch).is_err() || failed {
+                if to_remapper.send(batch).is_err() || failed {
                     break;
                 }
             }
         };
         let check = move || unchecked.into_iter().try_for_each(|packed| cores.run(|| checker.feed(&packed)));
-        let move_symbols = move || {
+        let remap_symbols = move || {
             let batches = std::iter::from_fn(move || cores.lend(|| batches.recv().ok()));
             let send = |packed| cores.lend(|| to_checker.send(packed)).map_err(|_| stopped());
-            mover::splice(plan, batches, fresh, target, &mut |packed| {
+            remap::splice(edits, batches, new_bytes, new_stream, &mut |packed| {
                 output.write_all(&packed)?;
                 send(packed)
             })?;
@@ -133,8 +128,8 @@ impl Splice<'_> {
                 thread::Builder::new().name("splice-read".into()).spawn_scoped(scope, read)?;
                 let checking =
                     thread::Builder::new().name("splice-check".into()).spawn_scoped(scope, check)?;
-                let moved = cores.run(move_symbols);
-                checking.join().unwrap_or_else(|_| Err(stopped())).and(moved)
+                let remapped = cores.run(remap_symbols);
+                checking.join().unwrap_or_else(|_| Err(stopped())).and(remapped)
             })
         })
     }

@@ -1,78 +1,82 @@
 //! Reads the old stream as batches of symbols, and picks the LZMA2 chunks that can be copied.
 //!
-//! A chunk can be copied when one span holds all from the last dictionary reset to its end.
-//! Batches stop at the last byte that is kept. LZMA is then read on, only to look for an end marker.
+//! A chunk can be copied when one span holds all from the last dictionary reset to its end. It is still
+//! decoded if anything but copied chunks may follow, as that needs its bytes and its probabilities. Batches
+//! stop at the last byte that is kept. LZMA is then read on, only to look for an end marker.
 
 use std::io::{BufReader, Read};
 use std::ops::Range;
 
-use super::decode::{Decoded, Decoder, damaged, truncated};
-use super::plan::Plan;
-use super::{Framing, Splice};
+use super::decode::{Decoder, Progress, damaged, truncated};
+use super::edit_map::EditMap;
+use super::request::Splice;
 use crate::base::bytes::{Bytes, at_most};
 use crate::base::error::Result;
 use crate::codec::Input;
 use crate::codec::lzma::Lzma;
-use crate::codec::lzma::lzma2::ChunkHeader;
+use crate::codec::lzma::chunk::ChunkHeader;
 use crate::codec::lzma::symbols::model::{Model, Symbol};
+use crate::codec::lzma::symbols::writer::Framing;
 
-/// Decoded and packed bytes in a batch of plain LZMA, at most.
-const BATCH: usize = 256 << 10;
-const BATCH_INPUT: usize = 128 << 10;
+/// The decoded bytes at which a batch of plain LZMA ends.
+const MAX_BATCH_DECODED: usize = 256 << 10;
+/// The most packed bytes in such a batch.
+const MAX_BATCH_PACKED: usize = 128 << 10;
 
-pub struct Batch {
+/// One LZMA2 chunk of the old stream, or a slice of an LZMA stream.
+pub struct SymbolBatch {
     /// Where it lies in the old decoded stream.
     pub range: Range<u64>,
     pub resets_dictionary: bool,
-    /// Empty for a copied chunk that only copied chunks follow.
+    /// Its decoded bytes. Empty for a copied chunk that only copied chunks follow.
     pub plain: Vec<u8>,
     pub body: Body,
 }
 
+/// How a batch's bytes are coded.
 pub enum Body {
-    Symbols {
-        symbols: Vec<Symbol>,
-        lzma: Lzma,
-    },
+    /// Its symbols, and the lc, lp and pb with which they were coded.
+    Symbols { symbols: Vec<Symbol>, lzma: Lzma },
+    /// An uncompressed LZMA2 chunk.
     Stored,
     /// A whole chunk with its header, and the model that a chunk after it may go on with.
-    Copied {
-        packed: Vec<u8>,
-        model: Option<Box<Model>>,
-    },
+    Copied { packed: Vec<u8>, model: Option<Box<Model>> },
     /// An LZMA stream's end marker. It is the last batch, and has no bytes.
     EndMarker,
 }
 
-pub struct Reader<'a> {
+/// An iterator over the old stream's batches. It must not be used after an error.
+pub struct SymbolReader<'a> {
     input: BufReader<Input>,
     framing: Framing,
+    /// The old stream's decoded size.
     size: u64,
-    plan: &'a Plan,
+    edits: &'a EditMap,
     decoder: Decoder,
+    /// How much of that has been read.
     position: u64,
     /// LZMA: packed bytes that are read but not decoded.
     unused: Vec<u8>,
     /// LZMA: whether the end marker has been looked for.
     is_finished: bool,
-    /// LZMA2: where the dictionary was last reset, and whether a chunk has set the model since.
+    /// LZMA2: where the dictionary was last reset, and whether a chunk has set lc, lp and pb since.
     last_reset: Option<u64>,
-    has_model: bool,
+    has_props: bool,
 }
 
-impl<'a> Reader<'a> {
-    pub fn new(splice: &Splice<'_>, plan: &'a Plan, input: Input) -> Self {
+impl<'a> SymbolReader<'a> {
+    pub fn new(splice: &Splice<'_>, edits: &'a EditMap, input: Input) -> Self {
         Self {
             input: BufReader::new(input),
             framing: splice.framing,
             size: splice.old_size,
-            plan,
+            edits,
             decoder: Decoder::new(&splice.old, splice.old.useful_dictionary(splice.old_size)),
             position: 0,
             unused: Vec::new(),
             is_finished: false,
             last_reset: None,
-            has_model: false,
+            has_props: false,
         }
     }
 
@@ -82,6 +86,7 @@ impl<'a> Reader<'a> {
         Ok(input.take(count as u64).read_to_end(bytes)? == count)
     }
 
+    /// Moves on by `count` decoded bytes, and returns their range. Passing the stream's size is damage.
     fn advance(&mut self, count: usize) -> Result<Range<u64>> {
         let start = self.position;
         self.position += count as u64;
@@ -89,9 +94,9 @@ impl<'a> Reader<'a> {
     }
 
     /// Decodes the next symbols of an LZMA stream, which are to make about `wanted` bytes.
-    fn decode_lzma(&mut self, wanted: u64, symbols: &mut Vec<Symbol>) -> Result<Decoded> {
-        let last = !Self::fetch(&mut self.input, BATCH_INPUT - self.unused.len(), &mut self.unused)?;
-        let decoded = self.decoder.decode(&self.unused, last, at_most(BATCH, wanted), symbols)?;
+    fn decode_lzma(&mut self, wanted: u64, symbols: &mut Vec<Symbol>) -> Result<Progress> {
+        let last = !Self::fetch(&mut self.input, MAX_BATCH_PACKED - self.unused.len(), &mut self.unused)?;
+        let decoded = self.decoder.decode(&self.unused, last, at_most(MAX_BATCH_DECODED, wanted), symbols)?;
         self.unused.drain(..decoded.consumed);
         Ok(decoded)
     }
@@ -110,13 +115,13 @@ impl<'a> Reader<'a> {
         Ok(false)
     }
 
-    fn lzma_batch(&mut self) -> Result<Batch> {
+    fn lzma_batch(&mut self) -> Result<SymbolBatch> {
         let mut symbols = Vec::new();
-        let decoded = self.decode_lzma(self.plan.kept_end() - self.position, &mut symbols)?;
+        let decoded = self.decode_lzma(self.edits.kept_end() - self.position, &mut symbols)?;
         if decoded.met_end_marker {
             return Err(truncated());
         }
-        Ok(Batch {
+        Ok(SymbolBatch {
             range: self.advance(decoded.produced)?,
             resets_dictionary: false,
             plain: self.decoder.latest(decoded.produced).to_vec(),
@@ -124,24 +129,24 @@ impl<'a> Reader<'a> {
         })
     }
 
-    fn lzma2_batch(&mut self) -> Result<Batch> {
+    fn lzma2_batch(&mut self) -> Result<SymbolBatch> {
         let (header, packed) = self.read_chunk()?;
         let range = self.advance(header.decoded as usize)?;
         let resets_dictionary = header.resets_dictionary();
         if resets_dictionary {
-            (self.last_reset, self.has_model) = (Some(range.start), false);
+            (self.last_reset, self.has_props) = (Some(range.start), false);
             self.decoder.window.reset();
         }
         let last_reset = self.last_reset.ok_or_else(damaged)?;
-        if self.plan.ends_with(last_reset..self.size) {
+        if self.edits.ends_with(last_reset..self.size) {
             let body = Body::Copied { packed, model: None };
-            return Ok(Batch { range, resets_dictionary, plain: Vec::new(), body });
+            return Ok(SymbolBatch { range, resets_dictionary, plain: Vec::new(), body });
         }
         let mut body = self.decode_chunk(header, &packed[header.len() as usize..])?;
-        if self.plan.locate(last_reset..range.end).is_some() {
-            body = Body::Copied { packed, model: self.has_model.then(|| self.decoder.model.clone()) };
+        if self.edits.locate(last_reset..range.end).is_some() {
+            body = Body::Copied { packed, model: self.has_props.then(|| self.decoder.model.clone()) };
         }
-        Ok(Batch {
+        Ok(SymbolBatch {
             range,
             resets_dictionary,
             plain: self.decoder.latest(header.decoded as usize).to_vec(),
@@ -149,6 +154,7 @@ impl<'a> Reader<'a> {
         })
     }
 
+    /// Reads the next LZMA2 chunk. The bytes include its header.
     fn read_chunk(&mut self) -> Result<(ChunkHeader, Vec<u8>)> {
         let mut packed = Vec::new();
         let mut fetch = |count, packed: &mut Vec<u8>| match Self::fetch(&mut self.input, count, packed)? {
@@ -162,17 +168,19 @@ impl<'a> Reader<'a> {
         Ok((header, packed))
     }
 
+    /// Applies a chunk's state reset, and decodes its data into the window. It must match both sizes in the
+    /// header.
     fn decode_chunk(&mut self, header: ChunkHeader, packed: &[u8]) -> Result<Body> {
         if header.is_stored() {
             self.decoder.append(packed);
             return Ok(Body::Stored);
         }
         let mut lzma = self.decoder.model.lzma;
-        if let Some(model) = header.model {
-            lzma = lzma.with_model(model)?;
-            self.has_model = lzma.suits_liblzma();
+        if let Some(props) = header.model {
+            lzma = lzma.with_model(props)?;
+            self.has_props = lzma.fits_liblzma();
         }
-        if !self.has_model {
+        if !self.has_props {
             return Err(damaged());
         }
         if header.resets_state() {
@@ -187,12 +195,11 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// It must not be used after an error.
-impl Iterator for Reader<'_> {
-    type Item = Result<Batch>;
+impl Iterator for SymbolReader<'_> {
+    type Item = Result<SymbolBatch>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        if self.position < self.plan.kept_end() {
+        if self.position < self.edits.kept_end() {
             return Some(match self.framing {
                 Framing::Lzma => self.lzma_batch(),
                 Framing::Lzma2 => self.lzma2_batch(),
@@ -207,6 +214,6 @@ impl Iterator for Reader<'_> {
             return None;
         }
         let range = self.size..self.size;
-        Some(Ok(Batch { range, resets_dictionary: false, plain: Vec::new(), body: Body::EndMarker }))
+        Some(Ok(SymbolBatch { range, resets_dictionary: false, plain: Vec::new(), body: Body::EndMarker }))
     }
 }

@@ -1,6 +1,7 @@
 //! Splices of streams from three encoders, each result decoded again by the ordinary decoder.
 
 use std::io::{self, Cursor};
+use std::ops::Range;
 
 use fastrand::Rng;
 
@@ -8,8 +9,10 @@ use super::Piece::{Keep, New};
 use super::*;
 use crate::base::bytes::Bytes;
 use crate::base::error::Cause;
+use crate::base::parallel::Cores;
 use crate::codec::Coder;
-use crate::codec::lzma::lzma2::ChunkHeader;
+use crate::codec::lzma::Lzma;
+use crate::codec::lzma::chunk::ChunkHeader;
 use crate::codec::lzma::symbols::{model, window, writer};
 use crate::codec::testing::{assert_gives, decode, encode, mixture, noise, text, tool};
 
@@ -45,11 +48,11 @@ impl Stream {
 
     /// Its LZMA has no end marker, and its LZMA2 keeps the model across stored chunks.
     fn by_7zz(framing: Framing, lzma: Lzma, plain: Vec<u8>) -> Self {
-        let (Lzma { dictionary, lc, lp, pb, .. }, folder) = (lzma, tempfile::tempdir().unwrap());
+        let (Lzma { dictionary, lc, lp, pb, .. }, directory) = (lzma, tempfile::tempdir().unwrap());
         let method = format!("{framing:?}:d={dictionary}b:lc={lc}:lp={lp}:pb={pb}");
         let script =
             format!("cat >plain && 7zz a -bso0 -bsp0 -mhc=off -mf=off -m0={method} a.7z plain && cat a.7z");
-        let archive = tool(&format!("cd '{}' && {script}", folder.path().display()), &plain);
+        let archive = tool(&format!("cd '{}' && {script}", directory.path().display()), &plain);
         let length = Bytes(&archive[12..]).u64().unwrap() as usize;
         Self { framing, lzma, plain, packed: archive[32..32 + length].to_vec() }
     }
@@ -108,7 +111,9 @@ impl Stream {
                 pieces.push(New(bytes.len() as u64));
                 fresh.extend(bytes);
             }
-            if let Some(&next) = cuts.get(index + 1).filter(|_| rng.u8(..4) > 0) {
+            if let Some(&next) = cuts.get(index + 1)
+                && rng.u8(..4) > 0
+            {
                 pieces.push(Keep(next.min(cut + rng.u64(..3))..next));
             }
         }
@@ -133,9 +138,9 @@ impl Stream {
     }
 }
 
-fn random_lzma(rng: &mut Rng, most_literal_bits: u8) -> Lzma {
+fn random_lzma(rng: &mut Rng, max_literal_bits: u8) -> Lzma {
     let lp = rng.u8(..=4);
-    let lc = rng.u8(..=(most_literal_bits - lp).min(8));
+    let lc = rng.u8(..=(max_literal_bits - lp).min(8));
     Lzma {
         lc,
         lp,
@@ -148,12 +153,12 @@ fn random_lzma(rng: &mut Rng, most_literal_bits: u8) -> Lzma {
 fn survives_random_edits(
     seeds: Range<u64>,
     make: fn(Framing, Lzma, Vec<u8>) -> Stream,
-    most_literal_bits: u8,
+    max_literal_bits: u8,
 ) {
     for seed in seeds {
         println!("seed {seed}");
         let (rng, framing) = (&mut Rng::with_seed(seed), FRAMINGS[seed as usize % 2]);
-        let lzma = random_lzma(rng, if framing == Framing::Lzma { most_literal_bits } else { 4 });
+        let lzma = random_lzma(rng, if framing == Framing::Lzma { max_literal_bits } else { 4 });
         let size = 1 + (rng.usize(..400_000) >> [0, 0, 4, 14][rng.usize(..4)]);
         make(framing, lzma, mixture(rng, size)).edit_at_random(rng).edit_at_random(rng);
     }
@@ -190,7 +195,7 @@ fn edits_streams_from_7zz() {
 }
 
 #[test]
-fn follows_resets_stored_chunks_and_changes_of_model() {
+fn follows_resets_stored_chunks_and_new_properties() {
     let rng = &mut Rng::with_seed(1);
     let mut whole = Stream::new(Framing::Lzma2, with_dictionary(1 << 20), Vec::new());
     for make in [Stream::new, Stream::by_7zz, Stream::new] {
@@ -202,19 +207,23 @@ fn follows_resets_stored_chunks_and_changes_of_model() {
         whole.plain.extend(part.plain);
     }
     let boundaries = whole.chunks().into_iter().map(|(_, range, _)| range.end);
-    boundaries.for_each(|boundary| drop(whole.replace(boundary..boundary, b"at a boundary")));
-    (0..4).for_each(|_| drop(whole.edit_at_random(rng)));
+    for boundary in boundaries {
+        whole.replace(boundary..boundary, b"at a boundary");
+    }
+    for _ in 0..4 {
+        whole.edit_at_random(rng);
+    }
 }
 
 #[test]
-fn follows_a_change_of_model_within_one_dictionary() {
+fn follows_new_properties_within_one_dictionary() {
     let (plain, mut window) = (b"abcd".repeat(600), window::Window::default());
     window.bytes.extend(&plain);
-    let mut writer = writer::Writer::new(Framing::Lzma2, &Lzma::default());
+    let mut writer = writer::SymbolWriter::new(Framing::Lzma2, &Lzma::default());
     for (lc, lp, pb) in [(0, 4, 0), (4, 0, 4), (1, 1, 1)] {
-        writer.reset_model(&window, Lzma { lc, lp, pb, ..Lzma::default() });
+        writer.reset_state(&window, Lzma { lc, lp, pb, ..Lzma::default() });
         let symbols =
-            [model::Symbol::literals(100), model::Symbol { length: 100, distance: 40, repeat: Some(0) }];
+            [model::Symbol::literals(100), model::Symbol { length: 100, distance: 40, rep: Some(0) }];
         writer.encode(&window, &symbols.repeat(4));
     }
     writer.finish(&window, false);

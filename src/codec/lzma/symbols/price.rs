@@ -1,52 +1,58 @@
-//! What bits would cost at the model's present probabilities.
+//! Prices: what bits would cost at the model's present probabilities.
+//!
+//! A bit of probability p costs -log2(p) bits. [`PriceCounter`] takes the range encoder's place, so the
+//! code that writes a symbol also prices it, and the two cannot disagree.
 
 use std::sync::LazyLock;
 
-use super::model::{Lengths, Probability};
-use super::range::Bits;
+use super::model::{LenCoder, Probability};
+use super::range_coder::BitEncoder;
 
-/// Prices are in 32nds of a bit.
-pub const BIT: u32 = 32;
+/// The price of one whole bit: prices are in 32nds of a bit.
+pub const BIT_PRICE: u32 = 32;
 
-static BY_CHANCE: LazyLock<[u32; 256]> = LazyLock::new(|| {
-    std::array::from_fn(|chance| (-((chance as f32 + 0.5) / 256.0).log2() * BIT as f32).round() as u32)
+/// The price of a bit, by the top eight bits of its probability.
+static PROB_PRICES: LazyLock<[u32; 256]> = LazyLock::new(|| {
+    std::array::from_fn(|chance| (-((chance as f32 + 0.5) / 256.0).log2() * BIT_PRICE as f32).round() as u32)
 });
 
 /// Adds up what bits would cost, and leaves their probabilities alone.
 #[derive(Clone, Copy)]
-pub struct Bill {
+pub struct PriceCounter {
     pub total: u32,
-    by_chance: &'static [u32; 256],
+    /// [`PROB_PRICES`], so that its lazy initialisation is checked once and not for every bit.
+    prob_prices: &'static [u32; 256],
 }
 
-impl Bill {
+impl PriceCounter {
     #[inline(always)]
-    pub fn from(total: u32) -> Self {
-        Self { total, by_chance: &BY_CHANCE }
+    pub fn starting_at(total: u32) -> Self {
+        Self { total, prob_prices: &PROB_PRICES }
     }
 
-    /// The total if `spell` were added.
+    /// The total if the bits that `encode` writes were added.
     #[inline(always)]
-    pub fn with(mut self, spell: impl FnOnce(&mut Self)) -> u32 {
-        spell(&mut self);
+    pub fn with(mut self, encode: impl FnOnce(&mut Self)) -> u32 {
+        encode(&mut self);
         self.total
     }
 }
 
-impl Bits for Bill {
+impl BitEncoder for PriceCounter {
     #[inline(always)]
-    fn bit(&mut self, probability: &mut Probability, bit: bool) {
-        self.total += self.by_chance[usize::from((*probability >> 3) as u8 ^ u8::from(bit).wrapping_neg())];
+    fn encode_bit(&mut self, probability: &mut Probability, bit: bool) {
+        self.total += self.prob_prices[usize::from((*probability >> 3) as u8 ^ u8::from(bit).wrapping_neg())];
     }
 
     #[inline(always)]
-    fn direct(&mut self, _: u32, count: u32) {
-        self.total += count * BIT;
+    fn encode_direct_bits(&mut self, _: u32, count: u32) {
+        self.total += count * BIT_PRICE;
     }
 }
 
-impl Lengths {
-    pub fn price(&mut self, phase: usize, length: u32) -> u32 {
-        Bill::from(0).with(|bill| self.code(bill, phase, length))
+impl LenCoder {
+    /// The price of a match length.
+    pub fn price(&mut self, pos_state: usize, length: u32) -> u32 {
+        PriceCounter::starting_at(0).with(|counter| self.encode(counter, pos_state, length))
     }
 }

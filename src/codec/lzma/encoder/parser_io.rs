@@ -2,30 +2,33 @@
 
 use crate::codec::lzma::symbols::model::{Model, Symbol};
 use crate::codec::lzma::symbols::window::Window;
-use crate::codec::lzma::symbols::writer::Writer;
+use crate::codec::lzma::symbols::writer::SymbolWriter;
 
-pub struct Pass<'a> {
+/// A parser's input and output, for one call of [`super::Search::encode`].
+pub struct ParserIo<'a> {
     window: &'a Window,
-    writer: &'a mut Writer,
+    writer: &'a mut SymbolWriter,
     /// The window, as far as matches may run.
     pub bytes: &'a [u8],
 }
 
-impl<'a> Pass<'a> {
-    pub fn new(window: &'a Window, end: u64, writer: &'a mut Writer) -> Self {
+impl<'a> ParserIo<'a> {
+    pub fn new(window: &'a Window, end: u64, writer: &'a mut SymbolWriter) -> Self {
         Self { window, writer, bytes: &window.bytes[..window.index(end)] }
     }
 
     /// The index of the first byte that is not coded.
-    pub fn next(&self) -> usize {
+    pub fn next_index(&self) -> usize {
         self.window.index(self.writer.position)
     }
 
-    /// A write may take it back to an earlier state, if an LZMA2 chunk is better stored.
+    /// The writer's model, for pricing. A write may take it back to an earlier state, if an LZMA2 chunk is
+    /// better stored.
     pub fn model(&mut self) -> &mut Model {
         &mut self.writer.model
     }
 
+    /// Encodes `symbols`, which start at [`Self::next_index`].
     pub fn write(&mut self, symbols: &[Symbol]) {
         self.writer.encode(self.window, symbols);
     }

@@ -1,55 +1,76 @@
-//! Where the kept bytes of the old stream lie in the new one.
+//! Maps positions in the old decoded stream to positions in the new one.
 //!
-//! Neighbours are joined, so there is an edit between any two spans.
+//! Kept ranges that are adjacent in both streams are joined, so there is an edit between any two spans.
 
 use std::ops::Range;
 
-use super::Piece;
 use crate::base::error::{Error, Result};
 
+/// A part of the new stream's content: old bytes that are kept, or new ones.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Piece {
+    /// A range of the old decoded stream. These are ascending and disjoint.
+    Keep(Range<u64>),
+    /// This many new bytes.
+    New(u64),
+}
+
+impl Piece {
+    fn len(&self) -> u64 {
+        match self {
+            Self::Keep(range) => range.end.saturating_sub(range.start),
+            Self::New(count) => *count,
+        }
+    }
+}
+
+/// A range of the old stream that is kept with no edit inside, and where it starts in the new one.
 pub struct Span {
     pub old: Range<u64>,
     pub new_start: u64,
 }
 
-pub struct Plan {
+/// The kept spans, in order. New bytes fill the gaps between them in the new stream.
+pub struct EditMap {
     pub spans: Vec<Span>,
     pub new_size: u64,
 }
 
 impl Span {
     pub fn new_end(&self) -> u64 {
-        self.moved(self.old.end)
+        self.new_position(self.old.end)
     }
 
-    pub fn moved(&self, position: u64) -> u64 {
+    /// Where the span's old `position` lies in the new stream.
+    pub fn new_position(&self, position: u64) -> u64 {
         self.new_start + (position - self.old.start)
     }
 }
 
-impl Plan {
+impl EditMap {
+    /// Builds the map. It fails if the kept ranges overlap, are out of order or pass `old_size`.
     pub fn new(pieces: &[Piece], old_size: u64) -> Result<Self> {
-        let mut plan = Self { spans: Vec::new(), new_size: 0 };
+        let mut map = Self { spans: Vec::new(), new_size: 0 };
         for piece in pieces {
-            let new_start = plan.new_size;
-            plan.new_size = new_start
+            let new_start = map.new_size;
+            map.new_size = new_start
                 .checked_add(piece.len())
                 .ok_or_else(|| Error::unsupported("the spliced stream would be too long"))?;
             let Piece::Keep(old) = piece else { continue };
             if old.is_empty() {
                 continue;
             }
-            if old.start < plan.kept_end() || old.end > old_size {
+            if old.start < map.kept_end() || old.end > old_size {
                 return Err(Error::usage("the ranges to keep are out of order or past the end"));
             }
-            match plan.spans.last_mut() {
+            match map.spans.last_mut() {
                 Some(last) if last.old.end == old.start && last.new_end() == new_start => {
                     last.old.end = old.end
                 }
-                _ => plan.spans.push(Span { old: old.clone(), new_start }),
+                _ => map.spans.push(Span { old: old.clone(), new_start }),
             }
         }
-        Ok(plan)
+        Ok(map)
     }
 
     /// The end of the last old byte that is kept.
@@ -60,7 +81,7 @@ impl Plan {
     /// Where `old` starts in the new stream, if it is there in one piece.
     pub fn locate(&self, old: Range<u64>) -> Option<u64> {
         let span = self.spans.get(self.spans.partition_point(|span| span.old.end < old.end))?;
-        (span.old.start <= old.start).then(|| span.moved(old.start))
+        (span.old.start <= old.start).then(|| span.new_position(old.start))
     }
 
     /// Whether the new stream's last bytes are `old`, in one piece.

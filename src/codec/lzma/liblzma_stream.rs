@@ -1,4 +1,4 @@
-//! Drives liblzma's streams.
+//! Adapts liblzma's streams to packfs's readers and writers.
 
 use std::io::{self, Write};
 
@@ -9,6 +9,7 @@ use crate::base::error::{Error, Result};
 use crate::codec::pump::{Engine, Turn, pump};
 use crate::codec::{Input, Output, Sink};
 
+/// Translates `lzma` into liblzma's options, for a stream of `size` bytes.
 pub fn options(lzma: &Lzma, size: u64) -> LzmaOptions {
     let mut options = LzmaOptions::new();
     options
@@ -28,15 +29,18 @@ pub fn options(lzma: &Lzma, size: u64) -> LzmaOptions {
     options
 }
 
+/// Decodes `input` with a newly created `stream`, or reports why that could not be created.
 pub fn reader(stream: Result<Stream, stream::Error>, input: Input) -> Result<Input> {
     Ok(pump(input, stream.map_err(explain)?))
 }
 
+/// Encodes into `output` with a newly created `stream`, or reports why that could not be created.
 pub fn writer(stream: Result<Stream, stream::Error>, output: Output<'_>) -> Result<Output<'_>> {
     Ok(Box::new(Writer { stream: stream.map_err(explain)?, output, buffer: vec![0; 64 << 10] }))
 }
 
-fn run(stream: &mut Stream, input: &[u8], output: &mut [u8], action: Action) -> Turn {
+/// Calls `lzma_code` once, and tells how far it got.
+fn process(stream: &mut Stream, input: &[u8], output: &mut [u8], action: Action) -> Turn {
     let (read, written) = (stream.total_in(), stream.total_out());
     let status = stream.process(input, output, action);
     Turn {
@@ -48,10 +52,11 @@ fn run(stream: &mut Stream, input: &[u8], output: &mut [u8], action: Action) -> 
 
 impl Engine for Stream {
     fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
-        run(self, input, output, if input.is_empty() { Action::Finish } else { Action::Run })
+        process(self, input, output, if input.is_empty() { Action::Finish } else { Action::Run })
     }
 }
 
+/// A liblzma encoder that writes to `output`.
 struct Writer<'a> {
     stream: Stream,
     output: Output<'a>,
@@ -59,9 +64,9 @@ struct Writer<'a> {
 }
 
 impl Writer<'_> {
-    /// Returns how much input was taken, and whether the stream has ended.
+    /// Runs the encoder once. Returns how much input it took, and whether the stream has ended.
     fn encode(&mut self, input: &[u8], action: Action) -> Result<(usize, bool)> {
-        let turn = run(&mut self.stream, input, &mut self.buffer, action);
+        let turn = process(&mut self.stream, input, &mut self.buffer, action);
         self.output.write_all(&self.buffer[..turn.produced])?;
         Ok((turn.consumed, turn.ended?))
     }
@@ -88,6 +93,7 @@ impl Sink for Writer<'_> {
     }
 }
 
+/// Translates liblzma's error into packfs's.
 pub fn explain(error: stream::Error) -> Error {
     match error {
         stream::Error::Mem => Error::os(libc::ENOMEM),

@@ -1,0 +1,31 @@
+//! What a caller asks of a splice. Every stage is set up from it.
+
+use super::edit_map::Piece;
+use crate::base::parallel::Cores;
+use crate::codec::lzma::Lzma;
+use crate::codec::lzma::symbols::writer::Framing;
+
+/// One edit of one stream: what the old stream is, and what the new one is to hold.
+pub struct Splice<'a> {
+    pub framing: Framing,
+    /// The old stream's properties. The new one keeps its dictionary size and, for LZMA, lc, lp and pb.
+    /// Whether it has an end marker is read from the stream, and kept too.
+    pub old: Lzma,
+    /// The old stream's decoded size.
+    pub old_size: u64,
+    /// The new stream's content, in order.
+    pub pieces: &'a [Piece],
+    /// The encoder's settings for long runs of unmatched bytes, and whether to add an end marker.
+    pub search: Lzma,
+    /// The cores that the stages share. With only one, no thread is started.
+    pub cores: &'a Cores,
+}
+
+impl Splice<'_> {
+    /// What the window of a stream of `size` bytes may grow to.
+    ///
+    /// It slides at one and a half dictionaries, and its capacity doubles.
+    pub(super) fn window_memory(&self, size: u64) -> u64 {
+        2 * size.min(u64::from(self.old.dictionary) * 3 / 2)
+    }
+}
