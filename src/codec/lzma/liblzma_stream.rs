@@ -66,9 +66,9 @@ struct Writer<'a> {
 impl Writer<'_> {
     /// Runs the encoder once. Returns how much input it took, and whether the stream has ended.
     fn encode(&mut self, input: &[u8], action: Action) -> Result<(usize, bool)> {
-        let turn = process(&mut self.stream, input, &mut self.buffer, action);
-        self.output.write_all(&self.buffer[..turn.produced])?;
-        Ok((turn.consumed, turn.ended?))
+        let step = process(&mut self.stream, input, &mut self.buffer, action);
+        self.output.write_all(&self.buffer[..step.produced])?;
+        Ok((step.consumed, step.ended?))
     }
 }
 

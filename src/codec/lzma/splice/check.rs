@@ -56,12 +56,12 @@ impl<'a> Checker<'a> {
         }
         let is_end = packed.is_empty();
         while !self.ended && (is_end || !packed.is_empty()) {
-            let turn = self.engine.turn(packed, &mut self.buffer);
-            packed = &packed[turn.consumed..];
-            self.ended = turn.ended.clone()?;
-            self.left = self.left.checked_sub(turn.produced as u64).ok_or_else(damaged)?;
-            self.plain.write_all(&self.buffer[..turn.produced])?;
-            if !self.ended && turn.is_stuck() {
+            let step = self.engine.turn(packed, &mut self.buffer);
+            packed = &packed[step.consumed..];
+            self.ended = step.ended.clone()?;
+            self.left = self.left.checked_sub(step.produced as u64).ok_or_else(damaged)?;
+            self.plain.write_all(&self.buffer[..step.produced])?;
+            if !self.ended && step.is_stuck() {
                 return Err(truncated());
             }
         }
@@ -74,11 +74,11 @@ impl<'a> Checker<'a> {
         let is_end = packed.is_empty();
         while self.left > 0 && (is_end || !packed.is_empty()) {
             let room = at_most(self.buffer.len(), self.left);
-            let turn = self.engine.turn(packed, &mut self.buffer[..room]);
-            packed = &packed[turn.consumed..];
-            self.left -= turn.produced as u64;
-            self.plain.write_all(&self.buffer[..turn.produced])?;
-            if self.left > 0 && (turn.is_stuck() || turn.ended?) {
+            let step = self.engine.turn(packed, &mut self.buffer[..room]);
+            packed = &packed[step.consumed..];
+            self.left -= step.produced as u64;
+            self.plain.write_all(&self.buffer[..step.produced])?;
+            if self.left > 0 && (step.is_stuck() || step.ended?) {
                 return Err(truncated());
             }
         }
