@@ -11,6 +11,7 @@
 mod archive;
 pub mod charset;
 mod compressed;
+mod cpio;
 mod descriptor;
 mod entry;
 mod identify;

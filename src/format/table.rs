@@ -3,11 +3,11 @@
 //! `docs/architecture.md` has the guide, under "Adding a format".
 
 use super::descriptor::{Access, Capabilities, Format, Locator, Writing};
-use super::{sevenz, single_file, tar, zip};
+use super::{cpio, sevenz, single_file, tar, zip};
 use crate::method::Container;
 
 /// Every format that a file can be in, in the order in which messages list them.
-pub static FORMATS: &[&Format] = &[&SEVENZ, &ZIP, &TAR];
+pub static FORMATS: &[&Format] = &[&SEVENZ, &ZIP, &TAR, &CPIO];
 
 pub static SEVENZ: Format = Format {
     name: "7z",
@@ -45,6 +45,21 @@ pub static TAR: Format = Format {
         ..Capabilities::NONE
     },
     writing: Some(Writing { methods: Container::Tar, empty: tar::empty, fidelity: tar::fidelity }),
+};
+
+pub static CPIO: Format = Format {
+    name: "cpio",
+    suffixes: &["cpio"],
+    probe: cpio::probe,
+    access: Access::Sequential(&cpio::CpioLister),
+    capabilities: Capabilities {
+        compressible: true,
+        unix_extras: true,
+        last_name_wins: true,
+        legacy_names: true,
+        ..Capabilities::NONE
+    },
+    writing: None,
 };
 
 /// What a compressor holds if that is no archive. No file is in this format by itself.

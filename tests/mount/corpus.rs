@@ -89,7 +89,6 @@ const FOREIGN_FORMATS: &[(&str, &str)] = &[
     ("lzip", "an lzip file"),
     ("lzma", "an LZMA (.lzma) file"),
     ("brotli", "a Brotli file"),
-    ("cpio", "a cpio archive"),
 ];
 
 #[test]
@@ -98,13 +97,14 @@ fn every_other_format_reads_right_or_is_refused_by_name() {
     more.push("-more");
     for_each_archive(Path::new(&more), |case @ Case { sandbox, archive, .. }| {
         let wrappers = [("gz", "gzip"), ("bz2", "bzip2"), ("zst", "zstd")];
-        if case.has("7z") {
+        let foreign = FOREIGN_FORMATS.iter().find(|(feature, _)| case.has(feature));
+        if case.has("7z") || (case.has("cpio") && foreign.is_none()) {
             case.assert_reads_right();
         } else if let Some((_, tool)) = wrappers.iter().find(|(feature, _)| case.has(feature)) {
             // It is one compressed file, whatever that holds.
             sandbox.edit(archive, "", &format!("{tool} -dc < '{archive}' | cmp - mnt/*"));
         } else {
-            let (_, name) = FOREIGN_FORMATS.iter().find(|(feature, _)| case.has(feature)).unwrap();
+            let (_, name) = foreign.unwrap();
             sandbox.sh("mkdir mnt");
             sandbox.packfs(&[archive, "mnt"]).fails(exit::UNREADABLE, name);
         }

@@ -1,6 +1,7 @@
 //! Black-box tests: real mounts of the real binary, with other programs as judges.
 
 mod corpus;
+mod cpio;
 mod damage;
 mod durability;
 mod encryption;

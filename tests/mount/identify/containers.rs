@@ -29,10 +29,6 @@ fn a_container_that_stores_an_archive_is_refused_by_name() {
             ("truncate -s 2M outer; mkfs.ext4 -q -d held outer", "an ext2, ext3 or ext4 image"),
             ("mkfs.fat -C outer 256; cat held/* >> outer", "a FAT image"),
             ("truncate -s 256K outer; mkswap outer; cat held/* >> outer", "a swap area"),
-            ("ls held/* | cpio -oH bin > outer", "a cpio archive"),
-            ("ls held/* | cpio -oH odc > outer", "a cpio archive"),
-            ("ls held/* | cpio -oH newc > outer", "a cpio archive"),
-            ("ls held/* | cpio -oH crc > outer", "a cpio archive"),
             ("bsdtar --format ar -cf outer held/*", "an ar archive"),
             (
                 "tar -cf outer held/*; printf MZ | dd of=outer conv=notrunc",
@@ -46,6 +42,16 @@ fn a_container_that_stores_an_archive_is_refused_by_name() {
             sandbox.sh(&format!("rm -rf held outer; mkdir held; cp {inner} held; {make}"));
             assert_refused(&sandbox, "outer", &format!("it is {name}"));
         }
+    }
+}
+
+#[test]
+fn a_cpio_that_stores_an_archive_mounts_as_the_cpio() {
+    let sandbox = with_inner_archives();
+    sandbox.sh("mv inner.zip inner.7z src");
+    for dialect in ["bin", "odc", "newc", "crc"] {
+        sandbox.sh(&format!("ls src | cpio -D src -oH {dialect} > outer"));
+        assert_read_only(&sandbox, "outer", "packfs does not write its format");
     }
 }
 
