@@ -90,7 +90,7 @@ fn special_files_keep_their_types_numbers_and_owners() {
     let describe = |folder| sandbox.sh(&format!("cd {folder}; stat -c '%n %F %t %T %u %g %a %h' *"));
     for writer in WRITERS {
         sandbox.sh(&format!("cd src; {writer} > ../a.cpio"));
-        let mount = sandbox.mount("a.cpio", "");
+        let mount = sandbox.mount("a.cpio", "owners");
         assert_eq!(describe("mnt"), describe("src"), "{writer}");
         mount.unmount();
     }

@@ -115,7 +115,7 @@ fn detect_charset(reader: &dyn Reader) -> Result<Option<Charset>> {
     Ok(detector.and_then(|detector| detector.guess()))
 }
 
-/// A reader that decodes the paths and link targets that are not UTF-8.
+/// A reader that decodes the paths and link targets that are in a legacy code page.
 struct Decoding {
     stored: Arc<dyn Reader>,
     charset: Charset,
@@ -130,7 +130,7 @@ impl Reader for Decoding {
             };
             let names = target.into_iter().chain([&mut entry.path]);
             names
-                .filter(|name| str::from_utf8(name).is_err())
+                .filter(|name| self.charset.explains(name))
                 .for_each(|name| *name = self.charset.decode(name));
             visit(entry)
         })
