@@ -88,7 +88,8 @@ fn special_files_keep_their_types_numbers_and_owners() {
     sandbox.sh("mkdir src; cd src; mknod char c 5 1; mknod block b 8 17; mkfifo fifo; ln fifo pipe
         chown 1234:4321 char");
     let describe = |folder| sandbox.sh(&format!("cd {folder}; stat -c '%n %F %t %T %u %g %a %h' *"));
-    for writer in WRITERS {
+    // bsdtar puts no FIFO in a binary archive.
+    for writer in WRITERS.iter().filter(|writer| !writer.contains("--format bin")) {
         sandbox.sh(&format!("cd src; {writer} > ../a.cpio"));
         let mount = sandbox.mount("a.cpio", "owners");
         assert_eq!(describe("mnt"), describe("src"), "{writer}");
