@@ -54,6 +54,8 @@ pub struct OpenOptions {
     pub progress: Arc<Progress>,
     /// Where the results of scanning compressed streams are kept for the next mount.
     pub indexes: Option<Arc<Dir>>,
+    /// The directory for nameless files that hold the archive's data in the clear, if there may be any.
+    pub temporary: Option<Arc<Dir>>,
     /// Set when a save reads back what it wrote, which has to be read as the same kind of archive.
     pub known_type: Option<ArchiveType>,
 }
@@ -159,6 +161,7 @@ impl OpenOptions {
             cache: Cache::new(1 << 20, None, Default::default()),
             progress: Arc::default(),
             indexes: None,
+            temporary: None,
             known_type: None,
         }
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::thread;
 
 use super::file::ArchiveFile;
-use super::{Host, Options, OuterMount};
+use super::{Host, Options};
 use crate::base::disk::Dir;
 use crate::base::error::{Cause, Error, Result};
 use crate::base::progress::Progress;
@@ -27,7 +27,6 @@ pub struct Contents {
     pub open_options: OpenOptions,
     /// The directory of indexes, even if this mount uses none.
     pub indexes: Option<Arc<Dir>>,
-    pub temporary: Option<Arc<Dir>>,
     pub is_in_encrypted_mount: bool,
 }
 
@@ -49,6 +48,7 @@ impl Contents {
 
         let temporary = host.temporary_directory().map(Arc::new);
         let outer = host.outer_mount(&file.dir);
+        let is_in_encrypted_mount = outer.is_some_and(|outer| outer.is_confidential);
         let indexes = host.index_directory().map(Arc::new);
         if let Some(directory) = &indexes {
             format::index::prune(directory, &file.path);
@@ -65,10 +65,11 @@ impl Contents {
             is_single_file: waiting.is_some_and(|waiting| waiting.is_of_single_file()),
             expects_tar: options.format.is_some_and(ArchiveType::is_sequential),
             has_waiting_edits: waiting.is_some(),
-            cache: new_cache(options, temporary.as_deref(), outer),
+            cache: new_cache(options, temporary.as_deref(), is_in_encrypted_mount),
             progress: progress.clone(),
             // An index would outlive the outer mount, with names and bytes of a file in it.
             indexes: if options.index && outer.is_none() { indexes.clone() } else { None },
+            temporary: if is_in_encrypted_mount { None } else { temporary },
             known_type: None,
         };
         let opened = volumes.open_archive(&open_options);
@@ -81,13 +82,12 @@ impl Contents {
                 "{name}: another tar follows its end, which is kept but not shown; -o ignore_zeros shows it"
             );
         }
-        let is_in_encrypted_mount = outer.is_some_and(|outer| outer.is_confidential);
-        Ok(Self { archive, identity, recovery, open_options, indexes, temporary, is_in_encrypted_mount })
+        Ok(Self { archive, identity, recovery, open_options, indexes, is_in_encrypted_mount })
     }
 }
 
 /// Makes the chunk cache, with its spill file in `temporary`.
-fn new_cache(options: &Options, temporary: Option<&Dir>, outer: Option<OuterMount>) -> Cache {
+fn new_cache(options: &Options, temporary: Option<&Dir>, is_confidential: bool) -> Cache {
     let spill = temporary.filter(|_| options.spill != Some(0)).and_then(|dir| {
         let limit = options.spill.map_or_else(|| dir.available_space().map(|free| free / 10), Ok);
         let spill = dir.create_unnamed().and_then(|file| Ok((file, limit?)));
@@ -95,7 +95,7 @@ fn new_cache(options: &Options, temporary: Option<&Dir>, outer: Option<OuterMoun
     });
     let decoding = Decoding { keys: options.keys.clone(), memory_limit: options.memory_limit };
     let cache = Cache::new(options.cache, spill, decoding);
-    if outer.is_some_and(|outer| outer.is_confidential) {
+    if is_confidential {
         cache.encrypt_spill();
     }
     cache

@@ -97,12 +97,12 @@ fn assemble(
     host: &dyn Host,
 ) -> Result<OpenArchive> {
     let ArchiveFile { path, dir, name, file, modified, journal_dir, .. } = file;
-    let Contents { archive, identity, recovery, open_options, indexes, temporary, is_in_encrypted_mount } =
+    let Contents { archive, identity, recovery, open_options, indexes, is_in_encrypted_mount } =
         contents;
     let validate::Encoding { method, recompress, encrypt } = encoding;
     let is_confidential = is_in_encrypted_mount || encrypt || archive.reader.is_encrypted();
-    let temporary = if journal_dir.is_some() && !is_in_encrypted_mount { temporary } else { None };
-    save::guard(&archive, &open_options, temporary.as_deref())?;
+    let temporary = if journal_dir.is_some() { open_options.temporary.as_deref() } else { None };
+    save::guard(&archive, &open_options, temporary)?;
 
     let (mut journals, mut journaling, mut disks) = (None, None, Vec::new());
     if let Some(journal_dir) = journal_dir {
@@ -137,7 +137,6 @@ fn assemble(
             method: method.clone(),
             recompress,
             encrypt,
-            temporary,
         });
     }
     Ok(OpenArchive { path, dir, is_confidential, fs, cache, method, saver, journals })

@@ -43,8 +43,6 @@ pub struct Saver {
     /// Encode every block anew. The first save that succeeds clears it.
     pub recompress: bool,
     pub encrypt: bool,
-    /// Where a copy of each new archive's tail goes; see [`guard`].
-    pub temporary: Option<Arc<Dir>>,
 }
 
 /// How a save ended, when it did not fail.
@@ -145,7 +143,7 @@ impl Saver {
         let state = self.target.state(&snapshot.archive.source)?;
         log::debug!("saving {} entries; the archive's file is {state:?}", snapshot.items().len());
         let (Verified { archive, view }, mut notices) = self.write_draft(&mut snapshot, fs, state)?;
-        guard(&archive, &self.open_options, self.temporary.as_deref())?;
+        guard(&archive, &self.open_options, self.open_options.temporary.as_deref())?;
         let modified =
             archive.source.only_file().ok_or_else(|| Error::os(libc::EBADF))?.metadata()?.modified()?;
         let base = Base::of(Identity::of(&archive.source, modified.into())?, &archive);

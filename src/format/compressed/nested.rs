@@ -4,11 +4,9 @@
 //! temporary file, which is then opened as the archive. Such a mount is read-only.
 
 use std::io::{Read, Write};
-use std::path::PathBuf;
 
 use super::InnerFormat;
 use crate::base::bytes::fill;
-use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Error, Result};
 use crate::base::text::{rounded_size, shown};
 use crate::cache::CHUNK;
@@ -57,9 +55,11 @@ impl CompressionLayers {
         open_options: &OpenOptions,
     ) -> Result<(Source, &'static Compressor)> {
         let (innermost, outer) = self.compressors.split_last().ok_or_else(|| Error::os(libc::EINVAL))?;
-        let path = temporary_directory();
-        let directory = Dir::open(&path, &Observer::default())?;
-        let mut file = directory.create_unnamed().about(shown(&path))?;
+        let Some(directory) = &open_options.temporary else {
+            return Err(Error::unsupported("there is no folder for its temporary file"));
+        };
+        let path = directory.path();
+        let mut file = directory.create_unnamed().about(shown(path))?;
         let room = directory.available_space()? / 2;
         let (mut input, mut buffer, mut size) =
             (decoder(source, outer, open_options)?, vec![0; CHUNK as usize], 0);
@@ -67,21 +67,14 @@ impl CompressionLayers {
         while let count @ 1.. = input.read(&mut buffer)? {
             size += count as u64;
             if size > room {
-                let (room, path) = (rounded_size(room), shown(&path));
-                let message = format!("it needs over {room}, half of the free space in {path}");
-                return Err(Error::unsupported(message).advise("choose another folder with TMPDIR"));
+                let (room, path) = (rounded_size(room), shown(path));
+                return Err(Error::unsupported(format!("it needs over {room}, half of the free space in {path}")));
             }
-            file.write_all(&buffer[..count]).about(shown(&path))?;
+            file.write_all(&buffer[..count]).about(shown(path))?;
             open_options.progress.reach(source.furthest_streamed());
         }
         Ok((Source::of_file(file)?, *innermost))
     }
-}
-
-/// `$TMPDIR`, or else `/var/tmp`, since `/tmp` is often in memory.
-fn temporary_directory() -> PathBuf {
-    let chosen = std::env::var_os("TMPDIR").map(PathBuf::from).filter(|path| path.is_absolute());
-    chosen.unwrap_or_else(|| "/var/tmp".into())
 }
 
 /// Reads `source` through `layers`, whose decoders share the memory limit.
