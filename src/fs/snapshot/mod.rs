@@ -42,8 +42,6 @@ pub struct Snapshot<'a> {
     strays: Vec<NamedNode>,
     /// The name of the one file of a single-file archive, if that file is gone.
     pub missing: Option<Vec<u8>>,
-    /// How many names the saved archive must show.
-    pub name_count: usize,
     /// The end of the journal when the snapshot was taken. The edits before it are included.
     mark: Mark,
     /// How many of the edits up to `mark` are about transient files.
@@ -87,8 +85,8 @@ impl Filesystem {
             None => !named.is_transient,
         };
         let (names, strays): (Vec<_>, Vec<_>) = names.into_iter().partition(fits);
-        let name_count = names.len() - 1;
-        let missing = if name_count == 0 { only_file } else { None };
+        let has_only_root = names.len() == 1;
+        let missing = if has_only_root { only_file } else { None };
         let item_list = items::list(names, &old, &self.settings.ownership);
         Ok(Snapshot {
             fs: self,
@@ -96,7 +94,6 @@ impl Filesystem {
             item_list,
             strays,
             missing,
-            name_count,
             mark,
             transient_edits,
             stays_pinned,
@@ -108,12 +105,6 @@ impl Snapshot<'_> {
     /// The items of the new archive, in order.
     pub fn items(&self) -> &[Item] {
         &self.item_list.items
-    }
-
-    /// The content of an item, unless a later one hides it.
-    pub fn visible_content(&self, index: usize) -> Option<&Content> {
-        let backing = &self.item_list.backings[index];
-        backing.ino.map(|_| &backing.content)
     }
 
     /// Whether there is anything to write.
