@@ -14,10 +14,10 @@ use crate::base::secret::Password;
 use crate::cli;
 use crate::codec::cipher::Keyring;
 use crate::codec::lzma::Lzma;
-use crate::codec::lzma::splice::{Framing, Piece, Splice};
+use crate::codec::lzma::splice::{Framing, Splice, SplicePiece};
 use crate::format::{self, ArchiveType};
 use crate::fs::{Filesystem, Ino, ROOT, Replace};
-use crate::graph::Decoding;
+use crate::graph::DecodeContext;
 use crate::harness::{TestArchive, create};
 use crate::method::{Container, Method};
 use crate::open::OpenArchive;
@@ -29,8 +29,8 @@ fn empty_archive(name: &str) -> Result<Vec<u8>> {
     ArchiveType::of_file_name(name.as_bytes()).expect("the name of an archive").empty()
 }
 
-fn decoding() -> Decoding {
-    Decoding { keys: Keyring::new(|_| Ok(Password::new(b"pw".into()))), memory_limit: 64 << 20 }
+fn decoding() -> DecodeContext {
+    DecodeContext { keys: Keyring::new(|_| Ok(Password::new(b"pw".into()))), memory_limit: 64 << 20 }
 }
 
 /// Reads the start of the first files. Returns their directories, names and inodes.
@@ -121,10 +121,11 @@ pub fn xz(input: &[u8]) {
 /// The target for the LZMA splicer. Eight bytes choose the parameters and the edit; the rest is the stream.
 pub fn splice(input: &[u8]) {
     let Some((&[kind, model, a, b, c, d, new, _], packed)) = input.split_first_chunk() else { return };
-    let Ok(old) = Lzma { dictionary: 1 << 16, ..Lzma::default() }.with_model(model) else { return };
+    let Ok(old) = Lzma { dictionary: 1 << 16, ..Lzma::default() }.with_props_byte(model) else { return };
     let (old_size, cut) = (u64::from(u16::from_le_bytes([a, b])), u64::from(c) * 16);
     let (keep_to, keep_from) = (cut.min(old_size), (cut + u64::from(d) * 8).min(old_size));
-    let pieces = [Piece::Keep(0..keep_to), Piece::New(new.into()), Piece::Keep(keep_from..old_size)];
+    let pieces =
+        [SplicePiece::Keep(0..keep_to), SplicePiece::New(new.into()), SplicePiece::Keep(keep_from..old_size)];
     let (framing, old) =
         if kind % 2 == 0 { (Framing::Lzma, old) } else { (Framing::Lzma2, Lzma { lc: 3, lp: 0, ..old }) };
     let splice =
@@ -140,7 +141,7 @@ pub fn splice(input: &[u8]) {
 /// The target for mount options.
 pub fn options(input: &[u8]) {
     let options = vec![OsStr::from_bytes(input).into()];
-    let request = cli::mount::Request {
+    let request = cli::mount::MountRequest {
         archive: "a".into(),
         point: None,
         options,
@@ -170,7 +171,7 @@ pub fn journal(input: &[u8]) {
         std::fs::write(test_archive.archive(), empty_archive(test_archive.name)?)?;
         std::fs::write(test_archive.journals().join("1.log"), log)?;
         std::fs::write(test_archive.journals().join("1.data"), input)?;
-        test_archive.open(Some(&Observer::default()), Decoding::default()).map(|(fs, _)| browse(&fs))
+        test_archive.open(Some(&Observer::default()), DecodeContext::default()).map(|(fs, _)| browse(&fs))
     };
     let _ = replay();
 }

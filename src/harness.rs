@@ -8,7 +8,7 @@ use std::sync::Arc;
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{Error, Result};
 use crate::fs::{Caller, Filesystem, Ino, Ownership, ROOT};
-use crate::graph::Decoding;
+use crate::graph::DecodeContext;
 use crate::journal::{JournalDir, NewNode};
 use crate::open::{self, Host, OpenArchive};
 use crate::save::Saver;
@@ -47,13 +47,13 @@ impl TestArchive {
     }
 
     /// Opens a writable archive. With no observer, its journals are left out, and it shows as it is on disk.
-    pub fn open(&self, observer: Option<&Observer>, decoding: Decoding) -> Result<(Filesystem, Saver)> {
+    pub fn open(&self, observer: Option<&Observer>, decoding: DecodeContext) -> Result<(Filesystem, Saver)> {
         let OpenArchive { fs, saver, .. } = self.open_any(observer, decoding)?;
         Ok((fs, saver.ok_or_else(|| Error::os(libc::EROFS))?))
     }
 
     /// Like [`Self::open`], for an archive that may be read-only.
-    pub fn open_any(&self, observer: Option<&Observer>, decoding: Decoding) -> Result<OpenArchive> {
+    pub fn open_any(&self, observer: Option<&Observer>, decoding: DecodeContext) -> Result<OpenArchive> {
         let options = open::Options {
             archive: self.archive(),
             read_only: false,

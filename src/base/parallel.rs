@@ -36,9 +36,9 @@ struct Permits {
 }
 
 /// A core that was idle, held until this is dropped.
-pub struct Spare<'a>(&'a Cores);
+pub struct SpareCore<'a>(&'a Cores);
 
-impl Spare<'_> {
+impl SpareCore<'_> {
     /// Runs `there` on this core while the caller runs `here`.
     pub fn beside(self, there: impl FnOnce() + Send, here: impl FnOnce()) -> Result<()> {
         thread::scope(|scope| {
@@ -54,7 +54,7 @@ impl Spare<'_> {
     }
 }
 
-impl Drop for Spare<'_> {
+impl Drop for SpareCore<'_> {
     fn drop(&mut self) {
         self.0.release();
     }
@@ -98,13 +98,13 @@ impl Cores {
     }
 
     /// Takes a core without waiting, if there is one that no other thread holds or waits for.
-    pub fn spare(&self) -> Option<Spare<'_>> {
+    pub fn spare(&self) -> Option<SpareCore<'_>> {
         let mut free = self.free.0.lock();
         if free.cores <= free.waiting {
             return None;
         }
         free.cores -= 1;
-        Some(Spare(self))
+        Some(SpareCore(self))
     }
 
     /// Waits for a core, and takes it.

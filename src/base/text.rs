@@ -31,7 +31,7 @@ impl Display for Escaped<'_> {
 }
 
 /// Names the first few of `names`, and counts the rest.
-pub fn some_of<'a>(names: impl IntoIterator<Item = &'a [u8]>) -> String {
+pub fn abbreviated_list<'a>(names: impl IntoIterator<Item = &'a [u8]>) -> String {
     let mut names = names.into_iter();
     let first: Vec<String> = names.by_ref().take(8).map(|name| Escaped(name).to_string()).collect();
     match names.count() {

@@ -10,7 +10,7 @@ use parking_lot::{Mutex, RwLock};
 use super::checks::DamageMap;
 use super::chunk::{Chunk, Key};
 use super::open_block::{Need, OpenBlock};
-use super::{Blocks, CHUNK, Shared};
+use super::{Blocks, CHUNK_SIZE, Shared};
 use crate::base::error::Result;
 
 /// An archive that is attached to a cache. Dropping it frees its chunks and decoders.
@@ -41,7 +41,7 @@ pub(super) struct ChunkSlice {
 impl ChunkSlice {
     /// Whether the block has only this chunk.
     pub fn is_in_small_block(&self) -> bool {
-        self.block_range.end - self.block_range.start <= CHUNK
+        self.block_range.end - self.block_range.start <= CHUNK_SIZE
     }
 }
 
@@ -93,8 +93,8 @@ impl CachedArchive {
             }
             let block = self.block_at(range.start)?;
             let block_range = self.blocks.range(block);
-            let chunk = block_range.start + (range.start - block_range.start) / CHUNK * CHUNK;
-            let within = range.start..range.end.min(block_range.end).min(chunk + CHUNK);
+            let chunk = block_range.start + (range.start - block_range.start) / CHUNK_SIZE * CHUNK_SIZE;
+            let within = range.start..range.end.min(block_range.end).min(chunk + CHUNK_SIZE);
             range.start = within.end;
             Some(ChunkSlice { block, block_range, chunk, range: within })
         })

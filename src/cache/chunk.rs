@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 /// The size of a chunk. A file of up to this size is verified before any of it is served.
-pub const CHUNK: u64 = 256 << 10;
+pub const CHUNK_SIZE: u64 = 256 << 10;
 
-/// A block's decoded bytes from a multiple of [`CHUNK`] on. It is short where the block ends or breaks.
+/// A block's decoded bytes from a multiple of [`CHUNK_SIZE`] on. It is short where the block ends or breaks.
 pub type Chunk = Arc<Vec<u8>>;
 
 /// Identifies a chunk among those of all the archives that share a cache.

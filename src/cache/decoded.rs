@@ -7,7 +7,7 @@ use super::archive::CachedArchive;
 use super::chunk::{Chunk, copy_range};
 use super::open_block::Need;
 use super::pattern::Prediction;
-use super::{Blocks, CHUNK, Check, OPEN_END, Shared};
+use super::{Blocks, CHUNK_SIZE, Check, Shared, UNKNOWN_END};
 use crate::base::error::{Error, Result};
 use crate::codec::Restarts;
 
@@ -66,10 +66,10 @@ impl Decoded {
         Ok((out.len() - before) as u64)
     }
 
-    /// Extends `range` over the whole of a file of up to [`CHUNK`] bytes at either of its ends.
+    /// Extends `range` over the whole of a file of up to [`CHUNK_SIZE`] bytes at either of its ends.
     fn widen_to_small_files(&self, range: &Range<u64>) -> Range<u64> {
         let small_file_at = |address: u64| {
-            self.check_at(address).filter(|check| check.range.end - check.range.start <= CHUNK)
+            self.check_at(address).filter(|check| check.range.end - check.range.start <= CHUNK_SIZE)
         };
         if range.is_empty() {
             return range.clone();
@@ -113,12 +113,12 @@ impl Decoded {
             let whole = self.0.blocks.range(block);
             let needed = match self.check_at(address) {
                 // Reading has verified these already.
-                _ if whole.end - whole.start <= CHUNK => continue,
-                Some(check) if check.range.end - check.range.start <= CHUNK => continue,
+                _ if whole.end - whole.start <= CHUNK_SIZE => continue,
+                Some(check) if check.range.end - check.range.start <= CHUNK_SIZE => continue,
                 Some(check) if self.0.open_block(block)?.is_fully_checked(&check) => continue,
                 Some(check) => check.range,
                 // With no check of its own, it relies on one at the end of its block.
-                None if whole.end == OPEN_END || self.0.open_block(block)?.has_ended() => continue,
+                None if whole.end == UNKNOWN_END || self.0.open_block(block)?.has_ended() => continue,
                 None => whole.end - 1..whole.end,
             };
             for slice in self.0.slices(needed) {

@@ -9,8 +9,8 @@ use std::io::{self, Read};
 use std::sync::{Arc, OnceLock};
 
 use crate::base::error::{Error, Result};
-use crate::codec::{Budget, Input, Promised, Restart, Restarts};
-use crate::graph::{Block, Decoding};
+use crate::codec::{Budget, Input, Reservations, Restart, Restarts};
+use crate::graph::{Block, DecodeContext};
 use crate::source::{Source, Storage};
 
 /// Decodes one block from a restart point on.
@@ -34,8 +34,8 @@ impl Decoder {
         block: &Block,
         from: &Restart,
         restarts: &Restarts,
-        decoding: &Decoding,
-        promised: &Promised,
+        decoding: &DecodeContext,
+        promised: &Reservations,
     ) -> Result<Self> {
         let source_failure = Arc::new(OnceLock::new());
         let watched = WatchedSource { source: block.source.clone(), failure: source_failure.clone() };

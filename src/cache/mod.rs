@@ -3,7 +3,7 @@
 //! An archive's blocks, decoded and laid end to end, form one range of *addresses*. A format
 //! describes its blocks with [`Blocks`], and [`Cache::attach`] gives the [`Decoded`] that reads them.
 //!
-//! Blocks are decoded a *chunk* ([`CHUNK`] bytes) at a time, and only as far as a read needs. A
+//! Blocks are decoded a *chunk* ([`CHUNK_SIZE`] bytes) at a time, and only as far as a read needs. A
 //! decoder can start at the front of a block or at a *restart point*; the bytes from one such point
 //! to the next are a *restart interval*.
 //!
@@ -45,16 +45,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub use checks::Check;
-pub use chunk::CHUNK;
+pub use chunk::CHUNK_SIZE;
 pub use decoded::Decoded;
 
 use crate::base::error::Result;
 use crate::base::memory::spare_memory;
-use crate::codec::Promised;
-use crate::graph::{Block, Decoding};
+use crate::codec::Reservations;
+use crate::graph::{Block, DecodeContext};
 
 /// The end address of a last block whose size only decoding can tell.
-pub const OPEN_END: u64 = i64::MAX as u64;
+pub const UNKNOWN_END: u64 = i64::MAX as u64;
 
 /// An archive's blocks, as its format knows them.
 pub trait Blocks: Send + Sync {
@@ -88,9 +88,9 @@ struct Shared {
     store: store::Store,
     parking: parking::Parking<open_block::ParkedDecoder>,
     read_ahead: read_ahead::ReadAhead,
-    decoding: Decoding,
+    decoding: DecodeContext,
     /// Memory that running decoders have been granted and have not touched yet.
-    promised: Promised,
+    promised: Reservations,
     next_archive_id: AtomicU64,
     decoded_bytes: AtomicU64,
 }
@@ -117,7 +117,7 @@ impl Cache {
     /// Keeps up to `limit` bytes in memory, and more in `spill`: an unlinked file and its limit.
     ///
     /// Chunks get at most half of the free memory, and parked decoders a quarter.
-    pub fn new(limit: u64, spill: Option<(File, u64)>, decoding: Decoding) -> Self {
+    pub fn new(limit: u64, spill: Option<(File, u64)>, decoding: DecodeContext) -> Self {
         let spare = spare_memory();
         let spill = spill.map(|(file, limit)| spill::Spill::new(file, limit, decoding.keys.clone()));
         Self(Arc::new(Shared {
@@ -125,14 +125,14 @@ impl Cache {
             parking: parking::Parking::new(spare / 4),
             read_ahead: read_ahead::ReadAhead::new(),
             decoding,
-            promised: Promised::default(),
+            promised: Reservations::default(),
             next_archive_id: AtomicU64::new(0),
             decoded_bytes: AtomicU64::new(0),
         }))
     }
 
     /// The keys and the memory limit that decoders get.
-    pub fn decoding(&self) -> &Decoding {
+    pub fn decoding(&self) -> &DecodeContext {
         &self.0.decoding
     }
 

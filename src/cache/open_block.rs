@@ -21,7 +21,7 @@ use super::checks::{CrcCombiner, PartialCrc};
 use super::chunk::Chunk;
 use super::decoder::{Decoder, Step};
 use super::parking::Parked;
-use super::{CHUNK, Check, OPEN_END};
+use super::{CHUNK_SIZE, Check, UNKNOWN_END};
 use crate::base::error::{Cause, Error, Result, catch_panic};
 use crate::codec::{Restart, Restarts};
 use crate::graph::Block;
@@ -110,7 +110,7 @@ impl OpenBlock {
     /// Opens a block, and finds the restart points that take no decoding.
     pub fn new(id: usize, addresses: Range<u64>, block: Block) -> Self {
         let restarts = Restarts::default();
-        if addresses.end - addresses.start > CHUNK {
+        if addresses.end - addresses.start > CHUNK_SIZE {
             block.find_restarts(&restarts);
         }
         Self { id, addresses, restarts, block, state: Mutex::default(), stepped: Condvar::new() }
@@ -135,7 +135,7 @@ impl OpenBlock {
         self.state.lock().ended
     }
 
-    /// Decodes up to the chunk at the offset `wanted`, a multiple of [`CHUNK`], and returns that chunk.
+    /// Decodes up to the chunk at the offset `wanted`, a multiple of [`CHUNK_SIZE`], and returns that chunk.
     pub fn chunk(
         self: &Arc<Self>,
         archive: &Arc<CachedArchive>,
@@ -151,7 +151,7 @@ impl OpenBlock {
             let is_stored = archive.cache.store.contains(key);
             // Fetching a stored chunk would put it above unread ones in the LRU.
             if let Need::UnlessPassed(reader) = need
-                && (is_stored || reader.load(Relaxed) >= key.address + CHUNK)
+                && (is_stored || reader.load(Relaxed) >= key.address + CHUNK_SIZE)
             {
                 return Ok(Chunk::default());
             }
@@ -234,7 +234,7 @@ impl OpenBlock {
 
     /// Whether getting a chunk again may take decoding others before it.
     fn is_costly(&self) -> bool {
-        self.size() > CHUNK && !self.is_seekable()
+        self.size() > CHUNK_SIZE && !self.is_seekable()
     }
 
     /// The last restart point at or before `offset`.
@@ -271,7 +271,7 @@ impl OpenBlock {
         }
         let chunk = Arc::new(bytes);
         // What lies between a restart point and the next boundary belongs to the chunk before.
-        if offset.is_multiple_of(CHUNK) {
+        if offset.is_multiple_of(CHUNK_SIZE) {
             let address = self.addresses.start + offset;
             self.verify(archive, &chunk, address);
             archive.cache.store.insert(archive.key(address), chunk.clone(), self.is_costly());
@@ -314,10 +314,10 @@ impl OpenBlock {
             // The checks before speak for themselves, and so does one that is complete.
             Some(check) if address == check.range.end => address,
             Some(check) => check.range.start,
-            None if self.addresses.end == OPEN_END && error.cause == Cause::Truncated => address,
+            None if self.addresses.end == UNKNOWN_END && error.cause == Cause::Truncated => address,
             None => self.addresses.start + self.restarts.verified().min(offset),
         };
-        let resumes = self.restarts.next_after(offset).map(|restart| restart.next_multiple_of(CHUNK));
+        let resumes = self.restarts.next_after(offset).map(|restart| restart.next_multiple_of(CHUNK_SIZE));
         let to = self.addresses.start + resumes.unwrap_or(u64::MAX).min(self.size());
         self.record_damage(archive, from..to, error.clone());
         self.state.lock().stops.push((offset, Some(error)));
@@ -371,10 +371,10 @@ impl OpenBlock {
     /// The address at which the interval of `address` ends, rounded up to a chunk boundary. The chunks
     /// from there on can come from another decoder.
     pub fn interval_end(&self, address: u64) -> u64 {
-        let offset = (address - self.addresses.start) / CHUNK * CHUNK;
+        let offset = (address - self.addresses.start) / CHUNK_SIZE * CHUNK_SIZE;
         let restart = if self.is_seekable() { Some(offset + 1) } else { self.restarts.next_after(offset) };
         self.addresses.start
-            + restart.map_or(u64::MAX, |restart| restart.next_multiple_of(CHUNK)).min(self.size())
+            + restart.map_or(u64::MAX, |restart| restart.next_multiple_of(CHUNK_SIZE)).min(self.size())
     }
 
     /// The distance between the restart points around `address`.
@@ -393,7 +393,7 @@ impl OpenBlock {
 
 /// The first chunk boundary after `offset`.
 fn next_boundary(offset: u64) -> u64 {
-    (offset / CHUNK + 1) * CHUNK
+    (offset / CHUNK_SIZE + 1) * CHUNK_SIZE
 }
 
 /// Drops every parked decoder, to make room for one that is needed now. Returns whether there were any.

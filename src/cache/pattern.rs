@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::CHUNK;
+use super::CHUNK_SIZE;
 
 /// An inode number. No file has 0.
 type FileId = u32;
@@ -28,7 +28,7 @@ const MAX_GAP: u64 = 512 << 10;
 /// How many runs are followed at a time.
 const MAX_RUNS: usize = 16;
 /// A shorter run is only a look at the start of a file.
-const MIN_SEQUENTIAL_BYTES: u64 = CHUNK;
+const MIN_SEQUENTIAL_BYTES: u64 = CHUNK_SIZE;
 /// After this many files in order, the reader is taken to want the next ones too.
 const MIN_FILES_IN_RUN: u32 = 4;
 /// Reading counts as scattered after more jumps than this, with no run of files between them.
@@ -106,7 +106,7 @@ impl SequentialDetector {
         runs.push(run);
         drop(runs);
 
-        let is_jump = continued.is_none() && file_end.is_some_and(|end| end - range.start <= CHUNK);
+        let is_jump = continued.is_none() && file_end.is_some_and(|end| end - range.start <= CHUNK_SIZE);
         let is_scattered = is_jump && self.jumps.fetch_add(1, Relaxed) >= MAX_JUMPS;
         Prediction { next: likely_end.map(|end| range.end..end), run_length, is_scattered }
     }
@@ -164,8 +164,11 @@ mod tests {
     #[test]
     fn one_file_is_read_ahead_to_its_end_after_a_chunk() {
         let detector = SequentialDetector::default();
-        assert_eq!(detector.note_read(&(0..4096), 2, Some(9 * CHUNK)).next, None);
-        assert_eq!(detector.note_read(&(4096..CHUNK), 2, Some(9 * CHUNK)).next, Some(CHUNK..9 * CHUNK));
+        assert_eq!(detector.note_read(&(0..4096), 2, Some(9 * CHUNK_SIZE)).next, None);
+        assert_eq!(
+            detector.note_read(&(4096..CHUNK_SIZE), 2, Some(9 * CHUNK_SIZE)).next,
+            Some(CHUNK_SIZE..9 * CHUNK_SIZE)
+        );
     }
 
     #[test]

@@ -21,7 +21,7 @@ use std::sync::{Arc, Weak};
 
 use super::archive::CachedArchive;
 use super::open_block::{Need, ParkedDecoder};
-use super::{CHUNK, pattern};
+use super::{CHUNK_SIZE, pattern};
 use crate::base::error::{Error, Result, catch_panic};
 use crate::base::parallel::available_cores;
 use crate::base::pool::{Pool, Queue, ThreadLimits};
@@ -128,7 +128,7 @@ impl ReadAhead {
     pub fn prefetch(&self, archive: &Arc<CachedArchive>) {
         let store = &archive.cache.store;
         // Blocks of a single chunk are never spilled.
-        let spills = archive.end() / archive.blocks.count().max(1) as u64 > CHUNK;
+        let spills = archive.end() / archive.blocks.count().max(1) as u64 > CHUNK_SIZE;
         let spill_room = if spills { store.spill_room() / 2 } else { 0 };
         let end = archive.end().min(store.limit() / 4 * 3 + spill_room);
         if pattern::justifies_prefetch(archive.cache.decoded_bytes.load(Relaxed), end)
@@ -271,7 +271,7 @@ fn max_window_size(archive: &CachedArchive, address: u64) -> u64 {
 fn interval_length(archive: &CachedArchive, address: u64) -> Option<u64> {
     let block = archive.block_at(address)?;
     let range = archive.blocks.range(block);
-    if range.end - range.start <= CHUNK {
+    if range.end - range.start <= CHUNK_SIZE {
         return None;
     }
     // This runs on the reader's thread, and opening a block reads its source.
@@ -286,7 +286,7 @@ fn share_end(archive: &CachedArchive, start: u64) -> Result<u64> {
     let Some(block) = archive.block_at(earliest) else { return Ok(earliest) };
     let range = archive.blocks.range(block);
     Ok(match range.end - range.start {
-        ..=CHUNK => range.end,
+        ..=CHUNK_SIZE => range.end,
         _ if range.start > start => range.start,
         _ => archive.open_block(block)?.interval_end(earliest),
     })

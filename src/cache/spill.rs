@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::chunk::{CHUNK, Key};
+use super::chunk::{CHUNK_SIZE, Key};
 use crate::base::secret::{CtrCipher, random};
 use crate::codec::cipher::Keyring;
 
@@ -56,7 +56,7 @@ struct Slot {
     index: u64,
     len: usize,
     /// The CRC of each page's plain bytes. They also expose a slot that was reused while being read.
-    crcs: [u32; CHUNK as usize / PAGE_SIZE],
+    crcs: [u32; CHUNK_SIZE as usize / PAGE_SIZE],
     /// Set if the slot is encrypted.
     nonce: Option<u64>,
 }
@@ -68,7 +68,7 @@ impl Spill {
             occupied: LruCache::unbounded(),
             free: Vec::new(),
             count: 0,
-            limit: limit / CHUNK,
+            limit: limit / CHUNK_SIZE,
             writes: 0,
         };
         Self {
@@ -88,13 +88,13 @@ impl Spill {
     /// How many more bytes fit before a chunk has to be dropped.
     pub fn room(&self) -> u64 {
         let slots = self.slots.lock();
-        slots.limit.saturating_sub(slots.occupied.len() as u64) * CHUNK
+        slots.limit.saturating_sub(slots.occupied.len() as u64) * CHUNK_SIZE
     }
 
     /// The limit, and how much of it is in use.
     pub fn stats(&self) -> (u64, u64) {
         let slots = self.slots.lock();
-        (slots.limit * CHUNK, slots.occupied.len() as u64 * CHUNK)
+        (slots.limit * CHUNK_SIZE, slots.occupied.len() as u64 * CHUNK_SIZE)
     }
 
     pub fn contains(&self, key: Key) -> bool {
@@ -119,7 +119,7 @@ impl Spill {
         }
         let crcs = std::array::from_fn(|page| chunk.chunks(PAGE_SIZE).nth(page).map_or(0, crc32fast::hash));
         let slot = Slot { index, len: chunk.len(), crcs, nonce };
-        let written = self.file.write_all_at(&bytes, index * CHUNK);
+        let written = self.file.write_all_at(&bytes, index * CHUNK_SIZE);
         let mut slots = self.slots.lock();
         match written {
             Ok(()) => {
@@ -142,7 +142,7 @@ impl Spill {
         }
         let start = within.start / PAGE_SIZE * PAGE_SIZE;
         let mut bytes = vec![0; within.end.next_multiple_of(PAGE_SIZE).min(slot.len) - start];
-        let read = self.file.read_exact_at(&mut bytes, slot.index * CHUNK + start as u64);
+        let read = self.file.read_exact_at(&mut bytes, slot.index * CHUNK_SIZE + start as u64);
         if let Some(nonce) = slot.nonce {
             self.cipher()?.apply(nonce, start as u64, &mut bytes);
         }

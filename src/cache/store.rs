@@ -8,7 +8,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::Stats;
-use super::chunk::{CHUNK, Chunk, Key, copy_range};
+use super::chunk::{CHUNK_SIZE, Chunk, Key, copy_range};
 use super::spill::Spill;
 use crate::base::memory::check_available;
 use crate::base::text::full_size;
@@ -17,7 +17,7 @@ use crate::base::text::full_size;
 const CHUNK_OVERHEAD: u64 = 160;
 
 /// However short memory is, the store may hold this much.
-const MIN_LIMIT: u64 = 4 * CHUNK;
+const MIN_LIMIT: u64 = 4 * CHUNK_SIZE;
 
 /// The store asks whether memory is free each time that it has grown by this much.
 const GROWTH_STEP: u64 = 8 << 20;

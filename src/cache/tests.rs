@@ -6,7 +6,7 @@ use crate::base::error::Error;
 use crate::base::parallel::Cores;
 use crate::codec::lzma::{Lzma, MatchFinder};
 use crate::codec::ppmd::Ppmd;
-use crate::codec::{Coder, Encoding};
+use crate::codec::{Coder, EncodeContext};
 use crate::graph::Graph;
 use crate::source::Source;
 
@@ -53,8 +53,8 @@ fn whatever_the_order_and_the_damage_a_whole_file_is_right_or_an_error() {
     let lzma = Lzma { dictionary: 4096, optimal: false, match_finder: MatchFinder::Hc4, ..Lzma::default() };
 
     for coder in [Coder::Copy, Coder::Lzma(lzma), Coder::Lzma2(Lzma { chunk: Some(600_001), ..lzma })] {
-        let (graph, mut packed, decoding) = (Graph::single(coder), [Vec::new()], Decoding::default());
-        let encoding = Encoding { size: data.len() as u64, cores: &Cores::new(1), keys: &decoding.keys };
+        let (graph, mut packed, decoding) = (Graph::single(coder), [Vec::new()], DecodeContext::default());
+        let encoding = EncodeContext { size: data.len() as u64, cores: &Cores::new(1), keys: &decoding.keys };
         let sizes = graph.encode(&mut &data[..], &mut packed, encoding).unwrap();
         for is_damaged in [false, true, true, true] {
             let mut packed = packed[0].clone();
@@ -68,8 +68,8 @@ fn whatever_the_order_and_the_damage_a_whole_file_is_right_or_an_error() {
                 sizes: sizes.clone(),
                 digest: None,
             };
-            let spill = random.bool().then(|| (tempfile::tempfile().unwrap(), 4 * CHUNK));
-            let decoded = Cache::new(3 * CHUNK, spill, decoding.clone())
+            let spill = random.bool().then(|| (tempfile::tempfile().unwrap(), 4 * CHUNK_SIZE));
+            let decoded = Cache::new(3 * CHUNK_SIZE, spill, decoding.clone())
                 .attach(Arc::new(Sample { block, checks: checks.clone() }));
 
             let mut order = checks.clone();
@@ -89,7 +89,8 @@ fn whatever_the_order_and_the_damage_a_whole_file_is_right_or_an_error() {
                 let results: Vec<_> = pieces.iter().map(is_right).collect();
                 let has_wrong_bytes = results.iter().any(|result| matches!(result, Ok(false)));
                 assert!(
-                    !has_wrong_bytes || (range.end - range.start > CHUNK && results.last().unwrap().is_err()),
+                    !has_wrong_bytes
+                        || (range.end - range.start > CHUNK_SIZE && results.last().unwrap().is_err()),
                     "{graph}: {range:?}"
                 );
                 failures.extend(results.iter().any(Result::is_err).then_some(range.start));
@@ -102,18 +103,19 @@ fn whatever_the_order_and_the_damage_a_whole_file_is_right_or_an_error() {
 
 #[test]
 fn read_ahead_that_was_overtaken_does_not_start_over() {
-    let data = vec![7; 10 * CHUNK as usize];
+    let data = vec![7; 10 * CHUNK_SIZE as usize];
     let (block, _) = encode(Coder::Lzma(Lzma::default()), &data);
-    let cache = Cache::new(2 * CHUNK, None, Decoding::default());
+    let cache = Cache::new(2 * CHUNK_SIZE, None, DecodeContext::default());
     let decoded = cache.attach(Arc::new(Sample { block, checks: Vec::new() }));
-    decoded.read(8 * CHUNK..8 * CHUNK + 1, &mut Vec::new()).unwrap();
+    decoded.read(8 * CHUNK_SIZE..8 * CHUNK_SIZE + 1, &mut Vec::new()).unwrap();
 
-    let (evicted, reader) = (decoded.0.slices(0..5 * CHUNK).collect::<Vec<_>>(), AtomicU64::new(4 * CHUNK));
+    let (evicted, reader) =
+        (decoded.0.slices(0..5 * CHUNK_SIZE).collect::<Vec<_>>(), AtomicU64::new(4 * CHUNK_SIZE));
     for passed in &evicted[..4] {
         assert!(decoded.0.decode(passed, Need::UnlessPassed(&reader)).unwrap().is_empty());
     }
-    assert_eq!(cache.stats().decoded_bytes, 9 * CHUNK);
-    assert_eq!(decoded.0.decode(&evicted[4], Need::UnlessPassed(&reader)).unwrap().len() as u64, CHUNK);
+    assert_eq!(cache.stats().decoded_bytes, 9 * CHUNK_SIZE);
+    assert_eq!(decoded.0.decode(&evicted[4], Need::UnlessPassed(&reader)).unwrap().len() as u64, CHUNK_SIZE);
 }
 
 /// Storage that is not cheap. It gives a few bytes at a time, and fails one read.
@@ -146,13 +148,13 @@ impl crate::source::Storage for Flaky {
 /// Attaches one block with `data` as its only file.
 fn attach_file(block: Block, data: &[u8]) -> Decoded {
     let checks = vec![Check { range: 0..data.len() as u64, crc: crc32fast::hash(data) }];
-    Cache::new(4 * CHUNK, None, Decoding::default()).attach(Arc::new(Sample { block, checks }))
+    Cache::new(4 * CHUNK_SIZE, None, DecodeContext::default()).attach(Arc::new(Sample { block, checks }))
 }
 
 /// Encodes `data`, and returns its block and the packed bytes.
 fn encode(coder: Coder, data: &[u8]) -> (Block, Vec<u8>) {
-    let (graph, mut packed, decoding) = (Graph::single(coder), [Vec::new()], Decoding::default());
-    let encoding = Encoding { size: data.len() as u64, cores: &Cores::new(1), keys: &decoding.keys };
+    let (graph, mut packed, decoding) = (Graph::single(coder), [Vec::new()], DecodeContext::default());
+    let encoding = EncodeContext { size: data.len() as u64, cores: &Cores::new(1), keys: &decoding.keys };
     let sizes = graph.encode(&mut &data[..], &mut packed, encoding).unwrap();
     let [packed] = packed;
     let whole = 0..packed.len() as u64;

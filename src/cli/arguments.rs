@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::{ArgAction, ArgGroup, CommandFactory, FromArgMatches, Parser, ValueHint};
 use clap_complete::Shell;
 
-use super::mount::Request;
+use super::mount::MountRequest;
 use super::{option_table, options, password};
 use crate::base::error::{Error, Result};
 use crate::base::text::Escaped;
@@ -111,7 +111,7 @@ pub(super) const FLAG_PARAGRAPHS: &[(&str, &str)] = &[
 
 /// What the command line asks for. A `state` is the directory of `state=`.
 pub enum Action {
-    Mount(Request),
+    Mount(MountRequest),
     Unmount {
         target: PathBuf,
         discard: bool,
@@ -169,7 +169,7 @@ pub fn parse(arguments: &[OsString]) -> Result<(Action, u8)> {
         Action::Rescue { archive: needed("the archive")?, directory: second, state, password }
     } else {
         let archive = needed("the archive to mount")?;
-        Action::Mount(Request {
+        Action::Mount(MountRequest {
             archive,
             point: second,
             options,

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use super::mount::Request;
+use super::mount::MountRequest;
 use super::{actions, logging, options, report_error};
 use crate::base::error::{Cause, Error, Result};
 use crate::daemon::{self, MountEntry, Patience};
@@ -59,7 +59,7 @@ pub fn mount(arguments: &[OsString]) -> u8 {
         let HelperArguments { paths, options, flags } = parse(arguments, b"sfnv", USAGE)?;
         let [archive, point] =
             <[PathBuf; 2]>::try_from(paths).map_err(|_| Error::usage(format!("usage: {USAGE}")))?;
-        let request = Request {
+        let request = MountRequest {
             archive,
             point: Some(point),
             options,

@@ -16,7 +16,7 @@ use crate::base::text::{Escaped, shown};
 use crate::daemon;
 
 /// A mount as the command line asks for it, before its options are parsed.
-pub struct Request {
+pub struct MountRequest {
     pub archive: PathBuf,
     /// The mount point. With `None`, packfs makes one.
     pub point: Option<PathBuf>,
@@ -31,7 +31,7 @@ pub struct Request {
 
 /// Mounts the archive, and returns the exit code. The parent returns once the mount is usable, and the
 /// daemon once it has ended. `code_for` gives the exit code of an error.
-pub fn mount(request: &Request, code_for: fn(&Error) -> u8) -> Result<u8> {
+pub fn mount(request: &MountRequest, code_for: fn(&Error) -> u8) -> Result<u8> {
     let mut background = None;
     if !request.foreground {
         match background::fork()? {
@@ -48,7 +48,7 @@ pub fn mount(request: &Request, code_for: fn(&Error) -> u8) -> Result<u8> {
 }
 
 /// Runs a mount from its options to its last save. `background` is detached once the mount is usable.
-fn serve(request: &Request, background: Option<Background>) -> Result<()> {
+fn serve(request: &MountRequest, background: Option<Background>) -> Result<()> {
     if let Some(user) = options::user_to_become(request)? {
         become_user(&user).about(format_args!("setuid={}", Escaped(user.name.as_bytes())))?;
     }

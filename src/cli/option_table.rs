@@ -9,7 +9,7 @@ use crate::method::help::HelpEntry;
 /// The default of `cache=`, in bytes.
 pub const DEFAULT_CACHE_SIZE: u64 = 128 << 20;
 /// The default of `memlimit=`, in bytes.
-pub const DEFAULT_MEMORY_LIMIT: u64 = limits::DECODER_MEMORY;
+pub const DEFAULT_MEMORY_LIMIT: u64 = limits::DEFAULT_DECODER_MEMORY;
 /// The default of `umask=`.
 pub const DEFAULT_UMASK: u32 = 0;
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use nix::unistd::{Group, User, getegid, geteuid};
 
-use super::mount::Request;
+use super::mount::MountRequest;
 use super::option_table::{DEFAULT_CACHE_SIZE, DEFAULT_MEMORY_LIMIT, DEFAULT_UMASK};
 use super::option_table::{GENERIC, GENERIC_FUSE, OPTIONS, REFUSED};
 use super::password::PasswordSource;
@@ -80,7 +80,7 @@ pub fn state_and_password(lists: &[OsString]) -> Result<(Option<PathBuf>, Passwo
 }
 
 /// The user of `setuid=`. Other options' defaults depend on who mounts, so it is read before them.
-pub fn user_to_become(request: &Request) -> Result<Option<User>> {
+pub fn user_to_become(request: &MountRequest) -> Result<Option<User>> {
     let options = split(&request.options);
     let Some(name) = options.iter().rev().find_map(|option| option.strip_prefix(b"setuid=")) else {
         return Ok(None);
@@ -90,7 +90,7 @@ pub fn user_to_become(request: &Request) -> Result<Option<User>> {
 }
 
 /// Turns a request's options into the daemon's settings. It asks for no password yet.
-pub fn parse(request: &Request) -> Result<Config> {
+pub fn parse(request: &MountRequest) -> Result<Config> {
     let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
     let mut config = Config {
         open: open::Options {

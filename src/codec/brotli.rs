@@ -9,7 +9,7 @@ use brotli_decompressor::{BrotliDecompressStream, BrotliResult, BrotliState, Sta
 
 use super::Input;
 use super::budget::Charge;
-use super::pump::{Engine, Turn, pump};
+use super::pump::{BufferDecoder, StepResult, pump};
 use crate::base::error::{Error, Result};
 
 /// The length of the skippable frame: its magic and length, the stream's packed size, "BR", and a hint
@@ -63,7 +63,7 @@ struct Brotli {
 
 impl Brotli {
     /// Consumes more of a skippable frame, of which `frame` has been read.
-    fn skip_frame(&mut self, mut frame: Vec<u8>, input: &[u8]) -> Turn {
+    fn skip_frame(&mut self, mut frame: Vec<u8>, input: &[u8]) -> StepResult {
         let consumed = input.len().min(FRAME_LEN - frame.len());
         frame.extend_from_slice(&input[..consumed]);
         let mut ended = Ok(frame.is_empty());
@@ -72,10 +72,10 @@ impl Brotli {
         } else if !is_frame(&frame) {
             ended = Err(damaged());
         }
-        Turn { consumed, produced: 0, ended }
+        StepResult { consumed, produced: 0, ended }
     }
 
-    fn decode(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
+    fn decode(&mut self, input: &[u8], output: &mut [u8]) -> StepResult {
         // The window is charged once its size is known, and before it is allocated.
         let wants_window_bits = self.fed < WINDOW_BITS_LEN;
         let input = if wants_window_bits { &input[..input.len().min(1)] } else { input };
@@ -103,7 +103,7 @@ impl Brotli {
             _ if wants_window_bits => self.charge.raise_to(self.memory()).map(|()| false),
             _ => Ok(false),
         };
-        Turn { consumed, produced, ended }
+        StepResult { consumed, produced, ended }
     }
 
     /// The most that the current stream's decoder allocates, once WBITS has been read.
@@ -115,13 +115,13 @@ impl Brotli {
     }
 }
 
-impl Engine for Brotli {
-    fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
+impl BufferDecoder for Brotli {
+    fn decode_step(&mut self, input: &[u8], output: &mut [u8]) -> StepResult {
         match self.frame.take() {
             Some(frame) => self.skip_frame(frame, input),
             None => match self.decode(input, output) {
                 // A stream may end on bits that an earlier step took.
-                step if step.is_stuck() && self.frame.is_some() => self.turn(input, output),
+                step if step.is_stuck() && self.frame.is_some() => self.decode_step(input, output),
                 step => step,
             },
         }

@@ -4,7 +4,7 @@
 //! learn their needs from the stream, so they charge as they meet each header, before they allocate.
 //!
 //! A window's pages are touched only as output fills it, and until then the kernel counts them as
-//! free. [`Promised`] keeps them from being granted a second time.
+//! free. [`Reservations`] keeps them from being granted a second time.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -21,7 +21,7 @@ const MIN_RESERVATION: u64 = 4 << 20;
 
 /// The bytes that a mount's decoders have been granted and have yet to touch. Clones share the count.
 #[derive(Clone, Default)]
-pub struct Promised(Arc<AtomicU64>);
+pub struct Reservations(Arc<AtomicU64>);
 
 /// The memory that one block's decoders have taken, and their limit. Clones share the account.
 #[derive(Clone)]
@@ -33,11 +33,11 @@ struct Account {
     used: AtomicU64,
     /// This account's share of the mount's reservations.
     untouched: AtomicU64,
-    reservations: Promised,
+    reservations: Reservations,
 }
 
 impl Budget {
-    pub fn new(limit: u64, reservations: &Promised) -> Self {
+    pub fn new(limit: u64, reservations: &Reservations) -> Self {
         let (used, untouched) = Default::default();
         Self(Arc::new(Account { limit, used, untouched, reservations: reservations.clone() }))
     }
@@ -79,7 +79,7 @@ impl Budget {
 /// A budget with this limit, for a decoder that no cache keeps.
 impl From<u64> for Budget {
     fn from(limit: u64) -> Self {
-        Self::new(limit, &Promised::default())
+        Self::new(limit, &Reservations::default())
     }
 }
 
@@ -140,7 +140,7 @@ mod tests {
 
     #[test]
     fn a_reservation_ends_with_output_a_refusal_or_the_decoder() {
-        let reservations = Promised::default();
+        let reservations = Reservations::default();
         let budget = Budget::new(u64::MAX, &reservations);
         budget.charge(8 << 20, u64::MAX).unwrap();
         budget.note_output(1 << 20);

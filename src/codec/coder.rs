@@ -9,10 +9,10 @@ use super::deflate::{self, Deflate, gzip};
 use super::filter::{self, Branch};
 use super::lzma::{self, Lzma};
 use super::ppmd::{self, Ppmd};
-use super::{Encoding, Input, Output, Restart, Restarts, bcj2, brotli, legacy, lz4, xz, zstd};
+use super::{EncodeContext, Input, Output, Restart, Restarts, bcj2, brotli, legacy, lz4, xz, zstd};
 use crate::base::error::{Error, Result};
 use crate::base::memory::check_available;
-use crate::source::Packed;
+use crate::source::PackedReader;
 
 /// Covers the buffers and tables of a filter, a cipher, or a decoder with a window of up to 64 KiB.
 const SMALL_DECODER_MEMORY: u64 = 256 << 10;
@@ -150,7 +150,7 @@ impl Coder {
     }
 
     /// Fails, rather than let an allocation abort, if not even one thread's encoder fits.
-    pub fn check_encoder_memory(&self, encoding: Encoding<'_>) -> Result<()> {
+    pub fn check_encoder_memory(&self, encoding: EncodeContext<'_>) -> Result<()> {
         let needed = match self {
             Self::Lzma2(lzma) if !lzma.is_chunked(encoding) => lzma.encoder_memory(encoding.size),
             // It depends on the frame, so `frame_encoder` checks it.
@@ -209,7 +209,7 @@ impl Coder {
     /// `size` is that of the whole stream, where known. `None` if the coder has no such points.
     pub fn restartable_decoder(
         &self,
-        packed: &Packed,
+        packed: &PackedReader,
         size: Option<u64>,
         from: &Restart,
         restarts: &Restarts,
@@ -230,14 +230,18 @@ impl Coder {
     }
 
     /// Adds the restart points that can be found without decoding.
-    pub fn find_restarts(&self, packed: &Packed, restarts: &Restarts) {
+    pub fn find_restarts(&self, packed: &PackedReader, restarts: &Restarts) {
         if let Self::Lzma2(_) = self {
             lzma::lzma2::find_restarts(packed, restarts);
         }
     }
 
     /// Encodes into `outputs`, one for each packed stream.
-    pub fn encoder<'a>(&self, mut outputs: Vec<Output<'a>>, encoding: Encoding<'_>) -> Result<Output<'a>> {
+    pub fn encoder<'a>(
+        &self,
+        mut outputs: Vec<Output<'a>>,
+        encoding: EncodeContext<'_>,
+    ) -> Result<Output<'a>> {
         if *self == Self::Bcj2 {
             return bcj2::encoder(outputs);
         }

@@ -5,7 +5,7 @@
 use compcol::{Decoder, Status, zip_implode, zip_reduce, zip_shrink};
 
 use super::Input;
-use super::pump::{Engine, Turn, pump};
+use super::pump::{BufferDecoder, StepResult, pump};
 use crate::base::error::{Error, Result};
 
 /// Decodes method 6 (APPNOTE 5.3), with a window of 8 KiB or 4 KiB, and three trees or two.
@@ -23,11 +23,11 @@ pub fn reduce_decoder(factor: u8, input: Input, size: u64) -> Result<Input> {
     Ok(pump(input, Legacy(zip_reduce::Decoder::raw(factor, size).map_err(convert_error)?)))
 }
 
-/// Adapts one of compcol's decoders to [`Engine`].
+/// Adapts one of compcol's decoders to [`BufferDecoder`].
 struct Legacy<D>(D);
 
-impl<D: Decoder + Send + 'static> Engine for Legacy<D> {
-    fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
+impl<D: Decoder + Send + 'static> BufferDecoder for Legacy<D> {
+    fn decode_step(&mut self, input: &[u8], output: &mut [u8]) -> StepResult {
         // These decoders buffer all that they are offered, so they get input only once they run dry.
         let mut result = self.0.decode(&[], output);
         if result
@@ -40,12 +40,12 @@ impl<D: Decoder + Send + 'static> Engine for Legacy<D> {
             };
         }
         match result {
-            Ok((progress, status)) => Turn {
+            Ok((progress, status)) => StepResult {
                 consumed: progress.consumed,
                 produced: progress.written,
                 ended: Ok(status == Status::StreamEnd),
             },
-            Err(error) => Turn { consumed: 0, produced: 0, ended: Err(convert_error(error)) },
+            Err(error) => StepResult { consumed: 0, produced: 0, ended: Err(convert_error(error)) },
         }
     }
 }
@@ -64,7 +64,7 @@ mod tests {
 
     use fastrand::Rng;
 
-    use super::{Engine, Legacy, zip_reduce};
+    use super::{BufferDecoder, Legacy, zip_reduce};
     use crate::base::error::Cause;
     use crate::codec::Coder;
     use crate::codec::testing::{assert_gives, check_with_7zz, decode, mixture, text, with_bit_flipped};
@@ -108,7 +108,8 @@ mod tests {
     fn input_is_taken_only_as_output_needs_it() {
         // Zeros are empty follower sets, and then literals.
         let mut decoder = Legacy(zip_reduce::Decoder::raw(4, 1 << 30).unwrap());
-        let consumed: usize = (0..100).map(|_| decoder.turn(&[0; 32 << 10], &mut [0; 10]).consumed).sum();
+        let consumed: usize =
+            (0..100).map(|_| decoder.decode_step(&[0; 32 << 10], &mut [0; 10]).consumed).sum();
         assert!((1000..5000).contains(&consumed), "{consumed}");
     }
 

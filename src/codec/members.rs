@@ -4,7 +4,7 @@
 //! The stream ends at the first bytes that do not start a member. The start of a member is a restart
 //! point with no state.
 
-use super::pump::{Engine, Turn};
+use super::pump::{BufferDecoder, StepResult};
 use super::restart::RestartTracker;
 use super::{Restart, Restarts};
 use crate::base::error::{Error, Result};
@@ -23,9 +23,9 @@ pub trait MemberDecoder: Send + 'static {
     /// Gets ready for a member whose first four bytes have been read.
     fn begin(&mut self, magic: &[u8]) -> Result<()>;
 
-    /// Decodes as [`Engine::turn`] does, up to the end of the member. `tracker` stands where the step
+    /// Decodes as [`BufferDecoder::decode_step`] does, up to the end of the member. `tracker` stands where the step
     /// starts.
-    fn turn(&mut self, input: &[u8], output: &mut [u8], tracker: &mut RestartTracker) -> Turn;
+    fn decode_step(&mut self, input: &[u8], output: &mut [u8], tracker: &mut RestartTracker) -> StepResult;
 }
 
 /// Runs a [`MemberDecoder`] over each member in turn, and records the restart points between them.
@@ -47,7 +47,7 @@ impl<M: MemberDecoder> MultiMemberDecoder<M> {
     }
 
     /// Adds to `magic` from `input`, and begins a member or ends the stream once that tells which.
-    fn look_for_member(&mut self, mut magic: Vec<u8>, input: &[u8]) -> Turn {
+    fn look_for_member(&mut self, mut magic: Vec<u8>, input: &[u8]) -> StepResult {
         let consumed = input.len().min(MAGIC_LEN - magic.len());
         magic.extend_from_slice(&input[..consumed]);
         let start = self.tracker.packed.saturating_add(consumed as u64) - magic.len() as u64;
@@ -66,15 +66,15 @@ impl<M: MemberDecoder> MultiMemberDecoder<M> {
             self.tracker.keep_verified_if_far();
             self.member.begin(&magic).map(|()| false)
         };
-        Turn { consumed, produced: 0, ended }
+        StepResult { consumed, produced: 0, ended }
     }
 }
 
-impl<M: MemberDecoder> Engine for MultiMemberDecoder<M> {
-    fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
+impl<M: MemberDecoder> BufferDecoder for MultiMemberDecoder<M> {
+    fn decode_step(&mut self, input: &[u8], output: &mut [u8]) -> StepResult {
         let (mut step, inside) = match self.magic.take() {
             Some(magic) => (self.look_for_member(magic, input), false),
-            None => (self.member.turn(input, output, &mut self.tracker), true),
+            None => (self.member.decode_step(input, output, &mut self.tracker), true),
         };
         self.tracker.advance(&step);
         match step.ended {
@@ -82,7 +82,7 @@ impl<M: MemberDecoder> Engine for MultiMemberDecoder<M> {
                 self.tracker.verified(&[]);
                 self.magic = Some(Vec::new());
                 if step.is_stuck() {
-                    return self.turn(input, output);
+                    return self.decode_step(input, output);
                 }
                 step.ended = Ok(false);
             }

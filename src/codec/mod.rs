@@ -37,7 +37,7 @@ pub mod zstd;
 
 use std::io::{self, Read, Write};
 
-pub use budget::{Budget, Promised};
+pub use budget::{Budget, Reservations};
 pub use coder::Coder;
 pub use restart::{Restart, Restarts};
 
@@ -58,7 +58,7 @@ pub trait Sink: Write {
 
 /// What an encoder needs besides its parameters.
 #[derive(Clone, Copy)]
-pub struct Encoding<'a> {
+pub struct EncodeContext<'a> {
     /// About how many bytes will come. It sizes buffers and decides whether to use threads.
     pub size: u64,
     pub cores: &'a Cores,

@@ -5,15 +5,15 @@ use std::io::{self, BufRead, BufReader, Read};
 use super::Input;
 use crate::base::error::{Error, Result};
 
-/// What one call of an [`Engine`] did. An error may come with bytes, and those still count.
-pub struct Turn {
+/// What one call of an [`BufferDecoder`] did. An error may come with bytes, and those still count.
+pub struct StepResult {
     pub consumed: usize,
     pub produced: usize,
     /// Whether the stream has ended.
     pub ended: Result<bool>,
 }
 
-impl Turn {
+impl StepResult {
     /// Whether the step made no progress.
     pub fn is_stuck(&self) -> bool {
         self.consumed == 0 && self.produced == 0
@@ -21,17 +21,17 @@ impl Turn {
 }
 
 /// A decoder that is called with an input and an output buffer, like zlib's `inflate`.
-pub trait Engine: Send + 'static {
+pub trait BufferDecoder: Send + 'static {
     /// Decodes some of `input` into `output`. `input` is empty only when there is no more, and `output`
     /// never is.
     ///
     /// A step that neither consumes, produces nor ends the stream is taken to mean that it is cut
     /// short.
-    fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn;
+    fn decode_step(&mut self, input: &[u8], output: &mut [u8]) -> StepResult;
 }
 
 /// Makes a reader of what `decoder` decodes from `input`.
-pub fn pump(input: Input, decoder: impl Engine) -> Input {
+pub fn pump(input: Input, decoder: impl BufferDecoder) -> Input {
     Box::new(Pump { input: BufReader::with_capacity(32 << 10, input), decoder, ended: Ok(false) })
 }
 
@@ -44,7 +44,7 @@ struct Pump<E> {
     ended: Result<bool>,
 }
 
-impl<E: Engine> Read for Pump<E> {
+impl<E: BufferDecoder> Read for Pump<E> {
     fn read(&mut self, output: &mut [u8]) -> io::Result<usize> {
         while !output.is_empty() && !self.ended.clone()? {
             // The engine may hold output that needs no more input, so it runs even on a failure.
@@ -52,7 +52,7 @@ impl<E: Engine> Read for Pump<E> {
                 Ok(input) => (input, None),
                 Err(error) => (&[][..], Some(Error::from(error))),
             };
-            let step = self.decoder.turn(input, output);
+            let step = self.decoder.decode_step(input, output);
             self.input.consume(step.consumed);
             let stuck = step.is_stuck();
             self.ended = match (step.ended, failure) {

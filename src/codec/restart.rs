@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use super::pump::Turn;
+use super::pump::StepResult;
 use crate::base::error::Error;
 
 /// Decoded bytes between points at which a checksum has passed: just under a full bzip2 block.
@@ -116,7 +116,7 @@ impl RestartTracker {
     }
 
     /// Moves past the bytes that a step consumed and produced.
-    pub fn advance(&mut self, step: &Turn) {
+    pub fn advance(&mut self, step: &StepResult) {
         self.decoded = self.decoded.saturating_add(step.produced as u64);
         self.packed = self.packed.saturating_add(step.consumed as u64);
     }
@@ -157,7 +157,7 @@ impl RestartTracker {
 
     /// Keeps the point at the end of `step`, with a `state` that holds a window. Call it before
     /// [`Self::advance`].
-    pub fn keep_window(&mut self, step: &Turn, state: Vec<u8>) {
+    pub fn keep_window(&mut self, step: &StepResult, state: Vec<u8>) {
         let decoded = self.decoded.saturating_add(step.produced as u64);
         let packed = self.packed.saturating_add(step.consumed as u64);
         self.last_kept = decoded;

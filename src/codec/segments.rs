@@ -6,7 +6,7 @@
 
 use std::io::{self, Write};
 
-use super::{Encoding, Output, Sink};
+use super::{EncodeContext, Output, Sink};
 use crate::base::error::Result;
 use crate::base::parallel::Pipeline;
 
@@ -51,7 +51,7 @@ pub fn segmented_encoder<'a, P: SegmentFormat>(
     format: P,
     settings: P::Settings,
     output: Output<'a>,
-    encoding: Encoding<'_>,
+    encoding: EncodeContext<'_>,
 ) -> Output<'a> {
     let segment = Segment { bytes: Vec::new(), history: 0, last: false };
     Box::new(SegmentedEncoder { format, settings, segment, pipeline: Pipeline::new(encoding.cores), output })

@@ -6,10 +6,10 @@ use std::process::Command;
 use fastrand::Rng;
 
 use super::cipher::Keyring;
-use super::{Coder, Encoding, Restart, Restarts, sink};
+use super::{Coder, EncodeContext, Restart, Restarts, sink};
 use crate::base::bytes::Put;
 use crate::base::error::{Error, Result};
-use crate::base::limits::DECODER_MEMORY;
+use crate::base::limits::DEFAULT_DECODER_MEMORY;
 use crate::base::parallel::Cores;
 use crate::source::Source;
 
@@ -58,7 +58,7 @@ pub fn mixture(rng: &mut Rng, len: usize) -> Vec<u8> {
 /// Encodes in writes of random sizes, on a random number of cores.
 pub fn encode(coder: &Coder, plain: &[u8], rng: &mut Rng) -> Vec<u8> {
     let (cores, keys, mut packed) = (Cores::new(rng.usize(1..4)), Keyring::default(), Vec::new());
-    let encoding = Encoding { size: plain.len() as u64, cores: &cores, keys: &keys };
+    let encoding = EncodeContext { size: plain.len() as u64, cores: &cores, keys: &keys };
     let mut encoder = coder.encoder(vec![sink(&mut packed)], encoding).unwrap();
     let mut rest = plain;
     while !rest.is_empty() {
@@ -99,13 +99,16 @@ impl Read for Trickle {
 /// Decodes `packed`, which the decoder gets a few bytes at a time.
 pub fn decode(coder: &Coder, packed: &[u8], size: usize) -> Decoded {
     let input = Trickle(std::io::Cursor::new(packed.to_vec()), Rng::with_seed(packed.len() as u64));
-    drain(coder.decoder(vec![Box::new(input)], size as u64, &Keyring::default(), DECODER_MEMORY), size)
+    drain(
+        coder.decoder(vec![Box::new(input)], size as u64, &Keyring::default(), DEFAULT_DECODER_MEMORY),
+        size,
+    )
 }
 
 /// Decodes `packed` from a restart point to its end.
 pub fn decode_from(coder: &Coder, packed: &[u8], from: &Restart, restarts: &Restarts) -> Decoded {
     let packed = Source::of_bytes(packed).stream(0..packed.len() as u64);
-    let decoder = coder.restartable_decoder(&packed, None, from, restarts, DECODER_MEMORY);
+    let decoder = coder.restartable_decoder(&packed, None, from, restarts, DEFAULT_DECODER_MEMORY);
     drain(decoder.unwrap(), from.packed as usize)
 }
 

@@ -10,7 +10,7 @@ use super::deflate::Deflate;
 use super::testing::{
     assert_gives, check_restarts, decode, decode_from, encode, mixture, noise, text, tool, with_bit_flipped,
 };
-use super::{Coder, Encoding, Restart, Restarts, sink};
+use super::{Coder, EncodeContext, Restart, Restarts, sink};
 use crate::base::error::{Cause, Error};
 use crate::base::parallel::Cores;
 
@@ -127,8 +127,11 @@ fn one_stream_is_written_on_any_number_of_cores() {
     for cores in [1, 3] {
         let pack = |coder: Coder, plain: &[u8]| {
             let mut packed = Vec::new();
-            let encoding =
-                Encoding { size: plain.len() as u64, cores: &Cores::new(cores), keys: &Keyring::default() };
+            let encoding = EncodeContext {
+                size: plain.len() as u64,
+                cores: &Cores::new(cores),
+                keys: &Keyring::default(),
+            };
             let mut encoder = coder.encoder(vec![sink(&mut packed)], encoding).unwrap();
             encoder.write_all(plain).unwrap();
             encoder.finish().unwrap();

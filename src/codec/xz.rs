@@ -4,7 +4,7 @@ use liblzma::stream::{Action, CONCATENATED, Error as LzmaError, Status, Stream};
 
 use super::Input;
 use super::budget::Charge;
-use super::pump::{Engine, Turn, pump};
+use super::pump::{BufferDecoder, StepResult, pump};
 use crate::base::error::{Error, Result};
 
 /// Decodes one stream or several concatenated ones, and charges each block's memory as it comes.
@@ -37,8 +37,8 @@ impl Xz {
     }
 }
 
-impl Engine for Xz {
-    fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
+impl BufferDecoder for Xz {
+    fn decode_step(&mut self, input: &[u8], output: &mut [u8]) -> StepResult {
         let (read, written) = (self.stream.total_in(), self.stream.total_out());
         let action = if input.is_empty() { Action::Finish } else { Action::Run };
         let ended = match self.stream.process(input, output, action) {
@@ -49,6 +49,6 @@ impl Engine for Xz {
             Err(_) => Err(Error::damaged("LZMA data is damaged")),
         };
         let consumed = (self.stream.total_in() - read) as usize;
-        Turn { consumed, produced: (self.stream.total_out() - written) as usize, ended }
+        StepResult { consumed, produced: (self.stream.total_out() - written) as usize, ended }
     }
 }

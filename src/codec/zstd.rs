@@ -12,9 +12,9 @@ use zstd::zstd_safe::{
 
 use super::budget::Charge;
 use super::members::{MemberDecoder, MultiMemberDecoder};
-use super::pump::{Turn, pump};
+use super::pump::{StepResult, pump};
 use super::restart::RestartTracker;
-use super::{Encoding, Input, Output, Restart, Restarts, Sink};
+use super::{EncodeContext, Input, Output, Restart, Restarts, Sink};
 use crate::base::error::{Error, Result};
 use crate::base::limits::check_size;
 use crate::base::memory::{check_available, out_of_memory, spare_memory};
@@ -72,19 +72,19 @@ struct FrameDecoder {
 
 impl FrameDecoder {
     /// Calls `ZSTD_decompressStream` once.
-    fn run(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
+    fn run(&mut self, input: &[u8], output: &mut [u8]) -> StepResult {
         let (mut input, mut output) = (InBuffer::around(input), OutBuffer::around(output));
         let ended = match self.context.decompress_stream(&mut output, &mut input) {
             Ok(wanted) => Ok(wanted == 0),
             Err(code) if is_out_of_memory(code) => Err(self.charge.budget.out_of_memory_error()),
             Err(code) => Err(damaged(code)),
         };
-        Turn { consumed: input.pos(), produced: output.pos(), ended }
+        StepResult { consumed: input.pos(), produced: output.pos(), ended }
     }
 
     /// Gathers the Frame_Header (section 3.1.1.1). Once it is whole, charges the frame's memory and
     /// passes it to libzstd.
-    fn read_header(&mut self, mut header: Vec<u8>, input: &[u8]) -> Turn {
+    fn read_header(&mut self, mut header: Vec<u8>, input: &[u8]) -> StepResult {
         let mut consumed = 0;
         let ended = loop {
             match zstd_safe::get_frame_header(&header) {
@@ -102,7 +102,7 @@ impl FrameDecoder {
                 Err(code) => break Err(damaged(code)),
             }
         };
-        Turn { consumed, produced: 0, ended }
+        StepResult { consumed, produced: 0, ended }
     }
 
     /// Charges what libzstd allocates for a frame: a packed block, and the window with two more.
@@ -132,13 +132,13 @@ impl MemberDecoder for FrameDecoder {
 
     /// Feeds libzstd in one call and drains it in another, since a call that fails does not report what
     /// it wrote.
-    fn turn(&mut self, input: &[u8], output: &mut [u8], _: &mut RestartTracker) -> Turn {
+    fn decode_step(&mut self, input: &[u8], output: &mut [u8], _: &mut RestartTracker) -> StepResult {
         if let Some(header) = self.header.take() {
             return self.read_header(header, input);
         }
         let fed = self.run(input, &mut []);
         match fed.ended {
-            Ok(false) => Turn { consumed: fed.consumed, ..self.run(&[], output) },
+            Ok(false) => StepResult { consumed: fed.consumed, ..self.run(&[], output) },
             _ => fed,
         }
     }
@@ -195,7 +195,7 @@ impl FrameOptions {
 pub fn frame_encoder<'a>(
     options: FrameOptions,
     output: Output<'a>,
-    encoding: Encoding<'_>,
+    encoding: EncodeContext<'_>,
 ) -> Result<Output<'a>> {
     let cores =
         if encoding.size > MIN_JOB_SIZE { options.threads_that_fit(encoding.cores.count()) } else { 1 };

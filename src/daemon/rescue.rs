@@ -12,7 +12,7 @@ use nix::sys::stat::{Mode, mkdirat};
 
 use crate::base::disk::Dir;
 use crate::base::error::{About, Error, Result};
-use crate::base::limits::NAME_LENGTH;
+use crate::base::limits::MAX_NAME_LENGTH;
 use crate::base::text::{counted, shown};
 use crate::codec::cipher::Keyring;
 use crate::format::split_suffix;
@@ -62,7 +62,7 @@ impl Rescuer {
         let logs = journal::logs_in(&by_descriptor(&self.journals));
         let log = logs.into_iter().max_by_key(|log| log.metadata().and_then(|log| log.modified()).ok());
         let log = log.ok_or_else(|| Error::os(libc::ENOENT))?;
-        let is_whole = |path: &[u8]| fs.is_wholly_in_journal(path).is_some();
+        let is_whole = |path: &[u8]| fs.size_if_wholly_in_journal(path).is_some();
         into_new_directory(
             &log,
             &self.directory,
@@ -117,7 +117,7 @@ fn make_directory(parent: &Dir, stem: &[u8]) -> Result<OsString> {
     for attempt in 1..1000 {
         let suffix =
             if attempt == 1 { format!(".rescued-{time}") } else { format!(".rescued-{time}-{attempt}") };
-        let stem = &stem[..stem.len().min(NAME_LENGTH - suffix.len())];
+        let stem = &stem[..stem.len().min(MAX_NAME_LENGTH - suffix.len())];
         let name = OsString::from_vec([stem, suffix.as_bytes()].concat());
         match mkdirat(parent, name.as_os_str(), Mode::S_IRWXU) {
             Err(Errno::EEXIST) => {}

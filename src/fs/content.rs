@@ -66,7 +66,7 @@ pub struct ExtentMap {
     /// How many of the mapped bytes are in the journal.
     in_journal: u64,
     /// How many bytes are mapped: the size without holes.
-    filled: u64,
+    allocated: u64,
 }
 
 impl From<Data> for Content {
@@ -97,8 +97,8 @@ impl Content {
     }
 
     /// The size without holes.
-    pub fn filled(&self) -> u64 {
-        if let Self::Mapped(extents) = self { extents.filled } else { self.size() }
+    pub fn allocated(&self) -> u64 {
+        if let Self::Mapped(extents) = self { extents.allocated } else { self.size() }
     }
 
     /// How many of its bytes are in the journal.
@@ -268,7 +268,7 @@ impl ExtentMap {
             && extent.len > 0
         {
             self.map.insert(extent.offset, (extent.len, origin));
-            self.filled += extent.len;
+            self.allocated += extent.len;
             self.in_journal += if matches!(origin, Origin::Journal(_)) { extent.len } else { 0 };
         }
     }
@@ -276,7 +276,7 @@ impl ExtentMap {
     /// Removes the extent that starts at `offset`.
     fn remove(&mut self, offset: u64) {
         if let Some((len, origin)) = self.map.remove(&offset) {
-            self.filled -= len;
+            self.allocated -= len;
             self.in_journal -= if matches!(origin, Origin::Journal(_)) { len } else { 0 };
         }
     }

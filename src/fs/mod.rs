@@ -34,7 +34,7 @@ use parking_lot::{Mutex, RwLock};
 pub use content::{Content, Origin};
 pub use editor::Journaling;
 pub use ops::{Caller, Replace};
-pub use read::Read;
+pub use read::PendingRead;
 pub use snapshot::{Saved, Snapshot};
 pub use sparse::Allocation;
 pub use stat::{Ownership, Stat};
@@ -42,7 +42,7 @@ pub use view::{EntryDefaults, View};
 
 use crate::base::disk::Dir;
 use crate::base::error::Result;
-use crate::base::text::some_of;
+use crate::base::text::abbreviated_list;
 use crate::format::Archive;
 use crate::journal::DataFile;
 use crate::method::Options;
@@ -91,7 +91,7 @@ impl Filesystem {
     pub fn new(archive: Archive, settings: Settings, journaling: Option<Journaling<'_>>) -> Result<Self> {
         let View { mut tree, dangling, .. } = View::load(&archive, &settings.defaults)?;
         if !dangling.is_empty() {
-            let names = some_of(dangling.iter().map(Vec::as_slice));
+            let names = abbreviated_list(dangling.iter().map(Vec::as_slice));
             log::warn!(
                 "the archive lacks the targets of these hard links, so they show as empty files: {names}"
             );

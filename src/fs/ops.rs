@@ -55,7 +55,7 @@ impl PathSize {
     /// Fails with `ENAMETOOLONG` if it is past the limits.
     fn check(self) -> Result<()> {
         // Two bytes more are for a tar's `./`.
-        let fits = self.length + 2 <= limits::PATH_LENGTH && self.depth - 1 <= limits::PATH_DEPTH;
+        let fits = self.length + 2 <= limits::MAX_PATH_LENGTH && self.depth - 1 <= limits::MAX_PATH_DEPTH;
         if fits { Ok(()) } else { Err(Error::os(libc::ENAMETOOLONG)) }
     }
 

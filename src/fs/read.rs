@@ -2,7 +2,7 @@
 //!
 //! A read has two steps. [`Filesystem::begin_read`] finds the bytes under the state's lock, and never
 //! decodes. [`Filesystem::finish_read`] fetches them with no lock held. In between, the caller can
-//! ask [`Read::is_cheap`] and choose a thread for the second step.
+//! ask [`PendingRead::is_cheap`] and choose a thread for the second step.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -20,7 +20,7 @@ use crate::format::Archive;
 use crate::journal::DataFile;
 
 /// A read whose place in the archive is settled, so that it can be finished with no lock held.
-pub struct Read {
+pub struct PendingRead {
     ino: Ino,
     /// The archive that the addresses belong to. A save may replace the mount's meanwhile.
     archive: Arc<Archive>,
@@ -57,7 +57,7 @@ pub(super) fn read_extent(
     }
 }
 
-impl Read {
+impl PendingRead {
     /// The addresses that it has to read.
     fn archive_ranges(&self) -> impl Iterator<Item = &Range<u64>> {
         self.fragments
@@ -74,7 +74,7 @@ impl Read {
 impl Filesystem {
     /// Locates up to `len` bytes of a file from `offset` on, and copies those that are not in the
     /// archive.
-    pub fn begin_read(&self, ino: Ino, offset: u64, len: u64) -> Result<Read> {
+    pub fn begin_read(&self, ino: Ino, offset: u64, len: u64) -> Result<PendingRead> {
         let state = self.state.read();
         let content = state.tree.get(ino)?.content().ok_or_else(|| Error::os(libc::EISDIR))?;
         let archive = state.orphans.get(&ino).unwrap_or(&state.archive).clone();
@@ -96,13 +96,13 @@ impl Filesystem {
             });
         }
         let file_end = if let Content::Whole { address, len } = content { Some(address + len) } else { None };
-        Ok(Read { ino, archive, fragments, file_end })
+        Ok(PendingRead { ino, archive, fragments, file_end })
     }
 
     /// Returns the bytes of a read, and starts read-ahead for the next ones.
     ///
     /// It may decode for a long time. A failure is logged with the file's name.
-    pub fn finish_read(&self, read: Read) -> Result<Vec<u8>> {
+    pub fn finish_read(&self, read: PendingRead) -> Result<Vec<u8>> {
         let ino = read.ino;
         for range in read.archive_ranges() {
             let prediction = self.read_history.detector.note_read(range, ino, read.file_end);
@@ -121,17 +121,19 @@ impl Filesystem {
     }
 
     /// Begins a read of a symbolic link's target, which an archive may store as its data.
-    pub fn begin_read_link(&self, ino: Ino) -> Result<Read> {
+    pub fn begin_read_link(&self, ino: Ino) -> Result<PendingRead> {
         let stat = self.stat(ino)?;
         match (stat.mode & libc::S_IFMT, stat.size) {
-            (libc::S_IFLNK, size) if size > limits::LINK_LENGTH as u64 => Err(Error::os(libc::ENAMETOOLONG)),
+            (libc::S_IFLNK, size) if size > limits::MAX_LINK_LENGTH as u64 => {
+                Err(Error::os(libc::ENAMETOOLONG))
+            }
             (libc::S_IFLNK, size) => self.begin_read(ino, 0, size),
             _ => Err(Error::os(libc::EINVAL)),
         }
     }
 }
 
-impl Read {
+impl PendingRead {
     fn finish(self) -> Result<Vec<u8>> {
         let mut out = Vec::new();
         for fragment in self.fragments {

@@ -38,8 +38,8 @@ pub fn check(tree: &Tree, edit: &Edit<Ino>) -> Result<()> {
                 libc::S_IFBLK,
             ];
             require(types.contains(&(node.mode & libc::S_IFMT)), libc::EINVAL)?;
-            require(node.target.len() <= limits::LINK_LENGTH, libc::ENAMETOOLONG)?;
-            require(tree.entry_count() < limits::ENTRIES, libc::ENOSPC)?;
+            require(node.target.len() <= limits::MAX_LINK_LENGTH, libc::ENAMETOOLONG)?;
+            require(tree.entry_count() < limits::MAX_ENTRIES, libc::ENOSPC)?;
             require(lookup_name(tree, *directory, name)?.is_none(), libc::EEXIST)
         }
         Edit::Link { file, directory, name } => {
@@ -91,7 +91,7 @@ pub fn check(tree: &Tree, edit: &Edit<Ino>) -> Result<()> {
 /// The node that has `name` in `directory`, if any. Fails if no node could have that name there.
 pub fn lookup_name(tree: &Tree, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
     let listing = tree.directory(directory)?;
-    require(name.len() <= limits::NAME_LENGTH, libc::ENAMETOOLONG)?;
+    require(name.len() <= limits::MAX_NAME_LENGTH, libc::ENAMETOOLONG)?;
     require(
         !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0),
         libc::EINVAL,

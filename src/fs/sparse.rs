@@ -27,10 +27,10 @@ impl Filesystem {
     pub fn allocate(&self, file: Ino, range: Range<u64>, how: Allocation, keep_size: bool) -> Result<()> {
         let mut editor = self.editor()?;
         let (size, needed) = self.with_content(file, |content| {
-            let filled = content.data_from(range.start).take_while(|data| data.start < range.end);
-            let filled: u64 = filled.map(|data| data.end.min(range.end) - data.start).sum();
+            let allocated = content.data_from(range.start).take_while(|data| data.start < range.end);
+            let allocated: u64 = allocated.map(|data| data.end.min(range.end) - data.start).sum();
             let needed = match how {
-                Allocation::Reserve => range.end - range.start - filled,
+                Allocation::Reserve => range.end - range.start - allocated,
                 Allocation::Zero => range.end - range.start,
                 Allocation::Punch => 0,
             };

@@ -41,7 +41,7 @@ pub struct Stat {
     pub device: u64,
     pub size: u64,
     /// The size without holes, from which `st_blocks` comes.
-    pub filled: u64,
+    pub allocated: u64,
     pub modified: Timestamp,
     pub accessed: Timestamp,
     pub changed: Timestamp,
@@ -72,8 +72,8 @@ impl Ownership {
         let shown = |id: u32, flag: Flags, usual: u32| {
             if id != UNKNOWN_ID && (self.stored || node.flags.contains(flag)) { id } else { usual }
         };
-        let (size, filled, device) = match &node.body {
-            Body::Data(content) => (content.size(), content.filled(), 0),
+        let (size, allocated, device) = match &node.body {
+            Body::Data(content) => (content.size(), content.allocated(), 0),
             Body::Directory(_) => (0, 0, 0),
             Body::Special(device) => (0, 0, *device),
         };
@@ -89,7 +89,7 @@ impl Ownership {
             gid: shown(node.gid, Flags::OWN_GID, self.gid),
             device,
             size,
-            filled,
+            allocated,
             modified: node.modified,
             accessed: node.accessed,
             changed: node.changed,
@@ -103,11 +103,11 @@ impl Filesystem {
     }
 
     /// The size of the regular file at `path`, if none of its bytes come from the archive.
-    pub fn is_wholly_in_journal(&self, path: &[u8]) -> Option<u64> {
+    pub fn size_if_wholly_in_journal(&self, path: &[u8]) -> Option<u64> {
         let tree = &self.state.read().tree;
         let node = &tree[tree.resolve(path)?];
         let content = node.content()?;
-        (node.file_type() == libc::S_IFREG && content.in_journal() == content.filled())
+        (node.file_type() == libc::S_IFREG && content.in_journal() == content.allocated())
             .then(|| content.size())
     }
 
@@ -225,9 +225,9 @@ impl Filesystem {
         let available_space = self.available_space();
         let tree = &self.state.read().tree;
         let files_available =
-            if self.is_writable() { limits::ENTRIES.saturating_sub(tree.entry_count()) } else { 0 };
+            if self.is_writable() { limits::MAX_ENTRIES.saturating_sub(tree.entry_count()) } else { 0 };
         Space {
-            used: tree.filled,
+            used: tree.allocated,
             available: available_space.unwrap_or(0),
             files: tree.count() as u64,
             files_available: files_available as u64,

@@ -32,7 +32,7 @@ pub struct Tree {
     /// they are not used again yet.
     deferred_free: Option<Vec<Ino>>,
     /// The bytes in all files, without holes.
-    pub filled: u64,
+    pub allocated: u64,
     /// How many of those are in the journal.
     pub in_journal: u64,
 }
@@ -166,7 +166,7 @@ impl Tree {
     /// Adds a node with no name yet.
     pub fn add(&mut self, node: Node) -> Ino {
         // An archive's claims can add up to anything, and only the differences have to be right.
-        self.filled = self.filled.wrapping_add(node.content().map_or(0, Content::filled));
+        self.allocated = self.allocated.wrapping_add(node.content().map_or(0, Content::allocated));
         if let Some(ino) = self.free.pop() {
             self[ino] = node;
             return ino;
@@ -181,10 +181,10 @@ impl Tree {
     /// Runs `change` on the content of `ino`, if it has any, and keeps the tree's totals right.
     pub fn change_content(&mut self, ino: Ino, change: impl FnOnce(&mut Content)) {
         let Body::Data(content) = &mut self[ino].body else { return };
-        let before = (content.filled(), content.in_journal());
+        let before = (content.allocated(), content.in_journal());
         change(content);
-        let after = (content.filled(), content.in_journal());
-        self.filled = self.filled.wrapping_sub(before.0).wrapping_add(after.0);
+        let after = (content.allocated(), content.in_journal());
+        self.allocated = self.allocated.wrapping_sub(before.0).wrapping_add(after.0);
         self.in_journal = self.in_journal - before.1 + after.1;
     }
 

@@ -43,7 +43,7 @@ pub fn attributes(stat: &Stat) -> FileAttr {
     FileAttr {
         ino: INodeNo(stat.ino.into()),
         size: stat.size,
-        blocks: stat.filled.div_ceil(512),
+        blocks: stat.allocated.div_ceil(512),
         atime: stat.accessed.into(),
         mtime: stat.modified.into(),
         ctime: stat.changed.into(),

@@ -18,9 +18,9 @@ use super::convert::{GENERATION, TTL, answer, attributes, file_type, ino, timest
 use super::open_files::OpenFiles;
 use super::push::Pusher;
 use crate::base::error::{Error, Result, catch_panic};
-use crate::base::limits::NAME_LENGTH;
+use crate::base::limits::MAX_NAME_LENGTH;
 use crate::base::pool::{Fifo, Pool, ThreadLimits};
-use crate::fs::{Allocation, Caller, Filesystem, Read, Replace, Stat};
+use crate::fs::{Allocation, Caller, Filesystem, PendingRead, Replace, Stat};
 use crate::journal::{Attributes, NewNode};
 
 /// The unit in which `statfs` counts space.
@@ -77,7 +77,7 @@ impl Requests {
     /// through `mmap` seems to lie in a hole until it is written back, which dropping it brings about.
     fn cache_flags(&self, file: INodeNo) -> FopenFlags {
         let may_hide_data = self.open_files.contains(ino(file))
-            && self.fs.stat(ino(file)).is_ok_and(|stat| stat.filled < stat.size);
+            && self.fs.stat(ino(file)).is_ok_and(|stat| stat.allocated < stat.size);
         if may_hide_data { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE }
     }
 
@@ -137,7 +137,7 @@ impl Requests {
     }
 
     /// Begins a read, and finishes it on this thread if that is cheap, or else in the pool.
-    fn serve_read(&self, reply: ReplyData, begin: impl FnOnce() -> Result<Read>) {
+    fn serve_read(&self, reply: ReplyData, begin: impl FnOnce() -> Result<PendingRead>) {
         let begun = catch_panic(|| begin().map(|read| (read.is_cheap(), read)));
         let is_slow = matches!(begun, Ok((false, _)));
         let fs = self.fs.clone();
@@ -469,7 +469,7 @@ impl fuser::Filesystem for Requests {
                     files,
                     space.files_available,
                     block,
-                    NAME_LENGTH as u32,
+                    MAX_NAME_LENGTH as u32,
                     block,
                 );
             },

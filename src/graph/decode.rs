@@ -16,22 +16,22 @@ use crate::base::error::{Error, Result};
 use crate::base::limits;
 use crate::codec::cipher::Keyring;
 use crate::codec::{Budget, Coder, Input, Restart, Restarts};
-use crate::source::{Packed, Source};
+use crate::source::{PackedReader, Source};
 
 /// The unread bytes of a coder's input at which they count as damage. It is more than any padding.
 const MAX_LEFT_OVER: u64 = 1 << 20;
 
 /// What decoders need from the mount.
 #[derive(Clone)]
-pub struct Decoding {
+pub struct DecodeContext {
     pub keys: Keyring,
     /// The most memory that one block's decoders may take: `memlimit=`.
     pub memory_limit: u64,
 }
 
-impl Default for Decoding {
+impl Default for DecodeContext {
     fn default() -> Self {
-        Self { keys: Keyring::default(), memory_limit: limits::DECODER_MEMORY }
+        Self { keys: Keyring::default(), memory_limit: limits::DEFAULT_DECODER_MEMORY }
     }
 }
 
@@ -62,7 +62,7 @@ impl Block {
 
     /// The block's only coder and its packed stream, if there is no digest. Only such a block can be
     /// decoded from the middle.
-    fn lone_coder(&self) -> Option<(&Coder, Packed)> {
+    fn lone_coder(&self) -> Option<(&Coder, PackedReader)> {
         match (&self.graph.coders[..], &self.packed[..], &self.digest) {
             ([coder], [packed], None) => Some((coder, self.source.stream(packed.clone()))),
             _ => None,
@@ -82,7 +82,7 @@ impl Block {
     }
 
     /// Decodes the block from its start.
-    pub fn decoder(&self, decoding: &Decoding) -> Result<Input> {
+    pub fn decoder(&self, decoding: &DecodeContext) -> Result<Input> {
         let budget = decoding.memory_limit.into();
         self.decoder_from(&Restart::default(), &Restarts::default(), &decoding.keys, &budget)
     }
@@ -118,7 +118,7 @@ impl Block {
     }
 
     /// Decodes only as far up the graph as `coder`, which gives what entered that coder when encoding.
-    pub fn decoder_of(&self, coder: usize, decoding: &Decoding) -> Result<Input> {
+    pub fn decoder_of(&self, coder: usize, decoding: &DecodeContext) -> Result<Input> {
         self.subtree(coder, &decoding.keys, &decoding.memory_limit.into())
     }
 

@@ -6,7 +6,7 @@ use std::io::{self, Read, Write};
 use super::{Destination, Graph};
 use crate::base::bytes::{at_most, fill};
 use crate::base::error::{Error, Result};
-use crate::codec::{Encoding, Output, Sink, sink};
+use crate::codec::{EncodeContext, Output, Sink, sink};
 
 impl Graph {
     /// About how much memory one thread takes to encode `size` bytes.
@@ -21,7 +21,7 @@ impl Graph {
         &self,
         input: &mut dyn Read,
         stored: &mut [impl Write],
-        encoding: Encoding<'_>,
+        encoding: EncodeContext<'_>,
     ) -> Result<Vec<u64>> {
         let sizes = vec![Cell::new(0); self.coders.len()];
         let mut stored: Vec<_> = stored.iter_mut().map(|writer| Some(sink(writer))).collect();
@@ -44,7 +44,7 @@ impl Graph {
         coder: usize,
         stored: &mut [Option<Output<'a>>],
         sizes: &'a [Cell<u64>],
-        encoding: Encoding<'_>,
+        encoding: EncodeContext<'_>,
     ) -> Result<Output<'a>> {
         let outputs = self.destinations(coder).map(|destination| match destination {
             Destination::Coder(next) => self.encoder_of(next, stored, sizes, encoding),

@@ -10,7 +10,7 @@ mod verify;
 
 use std::fmt;
 
-pub use decode::{Block, Decoding};
+pub use decode::{Block, DecodeContext};
 pub use digest::{Digest, Hasher};
 
 use crate::base::error::{Error, Result};
@@ -58,8 +58,8 @@ impl Graph {
     /// of the main chain, then the others by coder and stream.
     pub fn new(coders: Vec<Coder>, bindings: Vec<Binding>) -> Result<Self> {
         let refuse = |reason: String| Err(Error::damaged(reason));
-        if !(1..=limits::CODERS).contains(&coders.len()) {
-            return refuse(format!("a graph has 1 to {} coders, not {}", limits::CODERS, coders.len()));
+        if !(1..=limits::MAX_CODERS).contains(&coders.len()) {
+            return refuse(format!("a graph has 1 to {} coders, not {}", limits::MAX_CODERS, coders.len()));
         }
         check_bindings(&coders, &bindings)?;
         let root = find_root(coders.len(), &bindings)?;
@@ -91,7 +91,7 @@ impl Graph {
     }
 
     /// The same graph with its packed streams stored in the order `stored`.
-    pub fn storing(self, stored: Vec<Port>) -> Result<Self> {
+    pub fn with_stored_order(self, stored: Vec<Port>) -> Result<Self> {
         if stored.len() != self.stored.len() || !self.stored.iter().all(|port| stored.contains(port)) {
             return Err(Error::damaged("a block's packed streams do not match its coders"));
         }

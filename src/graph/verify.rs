@@ -4,26 +4,26 @@
 
 use std::io::{self, Read, Write};
 
-use super::{Decoding, Graph};
+use super::{DecodeContext, Graph};
 use crate::base::bytes::{Checksum, Tee};
 use crate::base::error::{Error, Result};
-use crate::codec::{Coder, Encoding};
+use crate::codec::{Coder, EncodeContext};
 
 impl Graph {
-    /// Whether [`Self::encode_and_prove`] is faster than encoding now and verifying later.
-    pub fn is_quicker_proven(&self, encoding: Encoding<'_>) -> bool {
+    /// Whether [`Self::encode_and_verify`] is faster than encoding now and verifying later.
+    pub fn should_verify_while_encoding(&self, encoding: EncodeContext<'_>) -> bool {
         matches!(self.coders[..], [Coder::Ppmd(_)]) && encoding.cores.is_dominant_job(encoding.size)
     }
 
     /// Encodes with the graph's one coder. Fails unless the result decodes to the same bytes.
     ///
     /// `encoding.size` must be exact.
-    pub fn encode_and_prove(
+    pub fn encode_and_verify(
         &self,
         input: &mut dyn Read,
         stored: &mut impl Write,
-        encoding: Encoding<'_>,
-        decoding: &Decoding,
+        encoding: EncodeContext<'_>,
+        decoding: &DecodeContext,
     ) -> Result<Vec<u64>> {
         let (packed, to_decoder) = io::pipe()?;
         let (mut given, mut decoded, mut sizes) = (Checksum::default(), Checksum::default(), Vec::new());

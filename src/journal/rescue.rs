@@ -19,7 +19,7 @@ use super::recovery::LogScan;
 use super::{DataFile, Edit, Record};
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{Error, Result};
-use crate::base::limits::NAME_LENGTH;
+use crate::base::limits::MAX_NAME_LENGTH;
 use crate::base::text::Escaped;
 use crate::base::time::Timestamp;
 use crate::codec::cipher::Keyring;
@@ -224,7 +224,7 @@ impl EditedFiles {
         edited.sort_by_key(|(is_partial, ..)| *is_partial);
         for (is_partial, path, node) in edited {
             if let Err(error) = self.write_node(&root.join(OsStr::from_bytes(&path)), node, is_partial) {
-                rescued.failures.push(error.about(Escaped(&path[..path.len().min(NAME_LENGTH)])));
+                rescued.failures.push(error.about(Escaped(&path[..path.len().min(MAX_NAME_LENGTH)])));
                 continue;
             }
             let count = if is_partial { &mut rescued.partial } else { &mut rescued.whole };
@@ -273,7 +273,7 @@ fn create_partial(path: &Path) -> Result<File> {
     let name = path.file_name().unwrap_or_default().as_bytes();
     for attempt in 1..1000 {
         let number = if attempt == 1 { String::new() } else { format!(".{attempt}") };
-        let kept = name.len().min(NAME_LENGTH - PARTIAL_SUFFIX.len() - number.len());
+        let kept = name.len().min(MAX_NAME_LENGTH - PARTIAL_SUFFIX.len() - number.len());
         let name = [&name[..kept], number.as_bytes(), PARTIAL_SUFFIX].concat();
         match create(&path.with_file_name(OsStr::from_bytes(&name))) {
             Err(error) if error.errno() == libc::EEXIST => {}

@@ -106,7 +106,7 @@ impl Method {
     }
 
     /// Why `block` is not what the options ask for, as far as its header can tell.
-    pub fn objection(&self, block: &InheritedMethod) -> Option<String> {
+    pub fn mismatch_reason(&self, block: &InheritedMethod) -> Option<String> {
         let wanted = self.graph_following(block).ok()?;
         let without_ciphers = |graph: &Graph| -> Vec<Coder> {
             graph
@@ -119,7 +119,7 @@ impl Method {
             let dictionary_property = |lzma: &Lzma| {
                 Lzma { dictionary: lzma.useful_dictionary(block.size), ..*lzma }.lzma2_property()
             };
-            has.model() == wants.model()
+            has.props_byte() == wants.props_byte()
                 && dictionary_property(has) == dictionary_property(wants)
                 && wants.chunk.is_none()
         };
@@ -142,11 +142,11 @@ impl Method {
         let level = self.options.level.unwrap_or(self.container.default_level());
         let solid = self.options.solid.unwrap_or(Solid::from_on_off(archive_is_solid && level > 0));
         // As in 7-Zip, a limit of any kind takes the place of the level's.
-        if solid.most_files.is_some() || solid.most_bytes.is_some() {
+        if solid.max_files.is_some() || solid.max_bytes.is_some() {
             return solid;
         }
         let level = if level == 0 { Container::SevenZ.default_level() } else { level };
-        Solid { most_bytes: Some(by_level(SOLID_LIMITS, level)), ..solid }
+        Solid { max_bytes: Some(by_level(SOLID_LIMITS, level)), ..solid }
     }
 
     /// The threads that `mmt` asks for, or as many as fit in half of the available memory.

@@ -179,7 +179,7 @@ impl Options {
     /// Applies `mN=CODER` or a parameter of coder N, such as `m1d=21`. `rest` is what follows the number.
     fn apply_numbered(&mut self, number: usize, rest: &str, container: Container) -> Result<()> {
         let last = match container {
-            Container::SevenZ => limits::CODERS / 4 - 1, // Each of BCJ2's streams may need a cipher.
+            Container::SevenZ => limits::MAX_CODERS / 4 - 1, // Each of BCJ2's streams may need a cipher.
             Container::Xz => 3,
             _ => 0,
         };
@@ -227,7 +227,7 @@ fn parse_xz_block_size(text: &str) -> Result<Solid> {
     match Solid::parse(text) {
         // A block size of 0 leaves it to the dictionary, as `off` does.
         Some(solid) if solid.is_only_a_size() => {
-            Ok(if solid.most_bytes == Some(0) { Solid::OFF } else { solid })
+            Ok(if solid.max_bytes == Some(0) { Solid::OFF } else { solid })
         }
         _ => Err(Error::usage("xz takes ms=on, off or a block size such as 16m")),
     }

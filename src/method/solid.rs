@@ -8,14 +8,14 @@ pub struct Solid {
     /// One block for each file extension.
     pub by_extension: bool,
     /// The maximum number of files in a block.
-    pub most_files: Option<u64>,
+    pub max_files: Option<u64>,
     /// The maximum decoded size of a block. A file is never split, so one file alone may be larger.
-    pub most_bytes: Option<u64>,
+    pub max_bytes: Option<u64>,
 }
 
 impl Solid {
     /// A block for each file.
-    pub const OFF: Self = Self { by_extension: false, most_files: Some(1), most_bytes: None };
+    pub const OFF: Self = Self { by_extension: false, max_files: Some(1), max_bytes: None };
 
     /// The limits of `ms=on` or `ms=off`.
     pub(super) fn from_on_off(on: bool) -> Self {
@@ -29,9 +29,9 @@ impl Solid {
             if term == "e" {
                 solid.by_extension = true;
             } else if let Some(count) = term.strip_suffix('f') {
-                solid.most_files = Some(parse_number(count)?.max(1));
+                solid.max_files = Some(parse_number(count)?.max(1));
             } else if parse_number(term).is_none() {
-                solid.most_bytes = Some(parse_size(term)?);
+                solid.max_bytes = Some(parse_size(term)?);
             } else {
                 return None;
             }
@@ -41,14 +41,14 @@ impl Solid {
 
     /// Whether it limits nothing but the bytes of a block.
     pub(super) fn is_only_a_size(self) -> bool {
-        !self.by_extension && self.most_files.is_none()
+        !self.by_extension && self.max_files.is_none()
     }
 
     /// Whether so many files of so many bytes may be one block, extensions aside.
     pub fn allows(&self, files: u64, bytes: u64) -> bool {
         files <= 1
-            || (self.most_files.is_none_or(|max| files <= max)
-                && self.most_bytes.is_none_or(|max| bytes <= max))
+            || (self.max_files.is_none_or(|max| files <= max)
+                && self.max_bytes.is_none_or(|max| bytes <= max))
     }
 }
 

@@ -25,7 +25,7 @@ fn levels_set_their_rows() {
         let expected = Lzma { dictionary, fast_bytes, match_finder, optimal: level > 3, ..Lzma::default() };
         for options in [format!("mx={level}"), format!("mx{}", (level + 1).min(9))] {
             assert_eq!(main_coder(&options, Container::SevenZ), Coder::Lzma2(expected));
-            assert_eq!(method(&options, Container::SevenZ).unwrap().solid(true).most_bytes, Some(limit));
+            assert_eq!(method(&options, Container::SevenZ).unwrap().solid(true).max_bytes, Some(limit));
         }
     }
     for (level, fast_bytes, passes, block, bzip2_passes) in

@@ -14,7 +14,7 @@ use crate::base::text::{Escaped, shown};
 use crate::base::time::Timestamp;
 use crate::cache::Cache;
 use crate::format::{self, Archive, ArchiveType, LeadingZeros, OpenOptions, volumes};
-use crate::graph::Decoding;
+use crate::graph::DecodeContext;
 use crate::journal::{Identity, RecoveryScan};
 use crate::source::Source;
 
@@ -93,7 +93,7 @@ fn new_cache(options: &Options, temporary: Option<&Dir>, is_confidential: bool) 
         let spill = dir.create_unnamed().and_then(|file| Ok((file, limit?)));
         spill.inspect_err(|error| log::info!("no spill file in {}: {error}", shown(dir.path()))).ok()
     });
-    let decoding = Decoding { keys: options.keys.clone(), memory_limit: options.memory_limit };
+    let decoding = DecodeContext { keys: options.keys.clone(), memory_limit: options.memory_limit };
     let cache = Cache::new(options.cache, spill, decoding);
     if is_confidential {
         cache.encrypt_spill();

@@ -97,8 +97,7 @@ fn assemble(
     host: &dyn Host,
 ) -> Result<OpenArchive> {
     let ArchiveFile { path, dir, name, file, modified, journal_dir, .. } = file;
-    let Contents { archive, identity, recovery, open_options, indexes, is_in_encrypted_mount } =
-        contents;
+    let Contents { archive, identity, recovery, open_options, indexes, is_in_encrypted_mount } = contents;
     let validate::Encoding { method, recompress, encrypt } = encoding;
     let is_confidential = is_in_encrypted_mount || encrypt || archive.reader.is_encrypted();
     let temporary = if journal_dir.is_some() { open_options.temporary.as_deref() } else { None };
@@ -130,14 +129,7 @@ fn assemble(
             log::warn!("{}: {caveat}", shown(&path));
         }
         let target = Target::new(dir.clone(), &name, file, identity, journals.path())?;
-        saver = Some(Saver {
-            target,
-            open_options,
-            indexes,
-            method: method.clone(),
-            recompress,
-            encrypt,
-        });
+        saver = Some(Saver { target, open_options, indexes, method: method.clone(), recompress, encrypt });
     }
     Ok(OpenArchive { path, dir, is_confidential, fs, cache, method, saver, journals })
 }

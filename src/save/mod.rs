@@ -23,7 +23,7 @@ pub use write::describe;
 
 use crate::base::disk::Dir;
 use crate::base::error::{Cause, Error, Result, catch_panic};
-use crate::base::text::{Escaped, shown, some_of};
+use crate::base::text::{Escaped, abbreviated_list, shown};
 use crate::format::{self, Job, OpenOptions, Step};
 use crate::fs::{Filesystem, Saved, Snapshot};
 use crate::journal::{Base, Identity};
@@ -208,7 +208,7 @@ impl Saver {
 
 /// The error that names what a single-file archive cannot hold, if there is any such thing.
 fn leftover(snapshot: &Snapshot<'_>) -> Option<Error> {
-    let strays = some_of(snapshot.strays());
+    let strays = abbreviated_list(snapshot.strays());
     let message = match (&snapshot.missing, strays.is_empty()) {
         (None, true) => return None,
         (None, false) => format!("it holds a single file, so it cannot take {strays}; move or remove them"),

@@ -128,7 +128,7 @@ impl Inspector for FileInspector {
         Ok(Integrity::IntactBefore(if has_old_tail { old_len } else { self.append_offset }))
     }
 
-    fn has_news(&mut self) -> bool {
+    fn has_seen_write(&mut self) -> bool {
         self.watch.as_mut().is_some_and(WriteWatch::take_events)
     }
 }

@@ -13,7 +13,7 @@ use sha2::{Digest, Sha256};
 use super::Canceller;
 use crate::base::disk::{Dir, DiskFile};
 use crate::base::error::{About, Cause, Error, Result};
-use crate::base::limits::NAME_LENGTH;
+use crate::base::limits::MAX_NAME_LENGTH;
 use crate::base::text::{counted, hex, shown};
 use crate::base::time::Timestamp;
 use crate::format::split_suffix;
@@ -204,7 +204,7 @@ impl Target {
             } else {
                 format!(".conflict-{time}-{attempt}")
             };
-            let stem = &stem[..stem.len().min(NAME_LENGTH - middle.len() - suffix.len())];
+            let stem = &stem[..stem.len().min(MAX_NAME_LENGTH - middle.len() - suffix.len())];
             let name = OsString::from_vec([stem, middle.as_bytes(), suffix].concat());
             if self.dir.stat(&name)?.is_none() {
                 return Ok(name);

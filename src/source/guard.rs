@@ -51,7 +51,7 @@ pub trait Inspector: Send {
 
     /// Whether it has learnt of a write since the last inspection. A long write is reported only
     /// when it ends, well after it changed the stamp.
-    fn has_news(&mut self) -> bool;
+    fn has_seen_write(&mut self) -> bool;
 }
 
 /// A private copy of an archive from `start` on: the part that an appending program overwrites.
@@ -89,7 +89,7 @@ impl Guard {
             return Ok(Integrity::Unchanged);
         }
         let mut verdict = self.verdict.lock();
-        if verdict.inspector.has_news() || stamp != verdict.stamp {
+        if verdict.inspector.has_seen_write() || stamp != verdict.stamp {
             verdict.integrity = verdict.inspector.inspect(file)?;
             verdict.stamp = stamp;
             log::debug!("the archive's file has a new size or time: {:?}", verdict.integrity);

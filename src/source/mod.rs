@@ -178,8 +178,8 @@ impl Source {
     }
 
     /// Makes a reader of `range`. A range that reaches past the end fails only when it is read there.
-    pub fn stream(&self, range: Range<u64>) -> Packed {
-        Packed { source: self.clone(), range }
+    pub fn stream(&self, range: Range<u64>) -> PackedReader {
+        PackedReader { source: self.clone(), range }
     }
 }
 
@@ -199,13 +199,13 @@ fn cut_short() -> Error {
 
 /// Reads one range of a [`Source`] from front to back.
 #[derive(Clone)]
-pub struct Packed {
+pub struct PackedReader {
     pub source: Source,
     /// What is still unread.
     pub range: Range<u64>,
 }
 
-impl Packed {
+impl PackedReader {
     /// How many bytes are still unread.
     pub fn len(&self) -> u64 {
         self.range.end.saturating_sub(self.range.start)
@@ -217,7 +217,7 @@ impl Packed {
     }
 }
 
-impl Read for Packed {
+impl Read for PackedReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = at_most(buffer.len(), self.len());
         if len == 0 {

@@ -9,7 +9,7 @@ use super::bits::{BitReader, BitWriter};
 use super::{BLOCK_UNIT, Bzip2, END_OF_STREAM_MAGIC, MAGIC_BITS, combine_crc};
 use crate::base::error::{Error, Result};
 use crate::codec::segments::{Segment, SegmentFormat, segmented_encoder};
-use crate::codec::{Encoding, Output};
+use crate::codec::{EncodeContext, Output};
 
 /// The bytes to leave free in a block, as the crate starts a second a little before the first is full.
 const SLACK: usize = 32;
@@ -20,7 +20,7 @@ const MAX_SEGMENT_LEN: usize = 8 << 20;
 /// The smallest half that a block is split into. Less cannot pay for its own Huffman tables.
 const MIN_HALF_LEN: usize = 2048;
 
-pub fn encoder<'a>(bzip2: &Bzip2, output: Output<'a>, encoding: Encoding<'_>) -> Output<'a> {
+pub fn encoder<'a>(bzip2: &Bzip2, output: Output<'a>, encoding: EncodeContext<'_>) -> Output<'a> {
     let bzip2 = Bzip2 { block: bzip2.block.clamp(1, 9), ..*bzip2 };
     let capacity = usize::from(bzip2.block) * BLOCK_UNIT - SLACK;
     let stream =

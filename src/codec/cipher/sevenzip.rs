@@ -11,9 +11,9 @@ use zeroize::Zeroizing;
 use super::Keyring;
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::{Error, Result};
-use crate::base::limits::KEY_ROUNDS_LOG2;
+use crate::base::limits::MAX_KEY_ROUNDS_LOG2;
 use crate::base::secret::{Key, Password, random};
-use crate::codec::pump::{Engine, Turn, pump};
+use crate::codec::pump::{BufferDecoder, StepResult, pump};
 use crate::codec::{Input, Output, Sink};
 
 /// AES's block size, and so the length of the IV.
@@ -63,9 +63,9 @@ impl SevenZipAes {
         let mut iv = [0; BLOCK_LEN];
         iv[..stored_iv.len()].copy_from_slice(stored_iv);
         let num_cycles_power = first & 0x3f;
-        if num_cycles_power > KEY_ROUNDS_LOG2 && num_cycles_power != NO_HASHING {
+        if num_cycles_power > MAX_KEY_ROUNDS_LOG2 && num_cycles_power != NO_HASHING {
             return Err(Error::unsupported(format!(
-                "the key takes 2^{num_cycles_power} rounds to derive, over the limit of 2^{KEY_ROUNDS_LOG2}"
+                "the key takes 2^{num_cycles_power} rounds to derive, over the limit of 2^{MAX_KEY_ROUNDS_LOG2}"
             )));
         }
         Ok(Self { num_cycles_power, salt, iv, literal_escapes: false })
@@ -148,8 +148,8 @@ struct Decrypter {
     plain: usize,
 }
 
-impl Engine for Decrypter {
-    fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
+impl BufferDecoder for Decrypter {
+    fn decode_step(&mut self, input: &[u8], output: &mut [u8]) -> StepResult {
         let mut consumed = 0;
         if self.delivered == self.plain {
             self.buffer.drain(..self.plain);
@@ -163,7 +163,7 @@ impl Engine for Decrypter {
         let produced = output.len().min(self.plain - self.delivered);
         output[..produced].copy_from_slice(&self.buffer[self.delivered..][..produced]);
         self.delivered += produced;
-        Turn { consumed, produced, ended: Ok(input.is_empty() && self.buffer.is_empty()) }
+        StepResult { consumed, produced, ended: Ok(input.is_empty() && self.buffer.is_empty()) }
     }
 }
 

@@ -8,7 +8,7 @@ use deflate64::InflaterManaged;
 use super::inflater::{Inflater, WINDOW_SIZE};
 use crate::base::bytes::Put;
 use crate::base::error::{Error, Result};
-use crate::codec::pump::{Engine, Turn, pump};
+use crate::codec::pump::{BufferDecoder, StepResult, pump};
 use crate::codec::restart::RestartTracker;
 use crate::codec::{Input, Restart, Restarts};
 
@@ -24,8 +24,8 @@ pub fn decoder(input: Input, from: &Restart, restarts: Option<&Restarts>) -> Res
     })
 }
 
-impl Engine for Inflater {
-    fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
+impl BufferDecoder for Inflater {
+    fn decode_step(&mut self, input: &[u8], output: &mut [u8]) -> StepResult {
         self.run(input, output, false)
     }
 }
@@ -50,13 +50,13 @@ impl ResumableInflater {
         Ok(Self { inflater, last_byte: 0 })
     }
 
-    /// Decodes as [`Engine::turn`] does. Also returns the state, if the step ends at a point to keep.
-    pub fn turn(
+    /// Decodes as [`BufferDecoder::decode_step`] does. Also returns the state, if the step ends at a point to keep.
+    pub fn decode_step(
         &mut self,
         input: &[u8],
         output: &mut [u8],
         tracker: &RestartTracker,
-    ) -> (Turn, Option<Vec<u8>>) {
+    ) -> (StepResult, Option<Vec<u8>>) {
         let due = tracker.until_window();
         let mut step = self.inflater.run(input, output, due <= output.len() as u64);
         if step.is_stuck() && matches!(step.ended, Ok(false)) {
@@ -88,9 +88,9 @@ struct TrackingInflater {
     tracker: RestartTracker,
 }
 
-impl Engine for TrackingInflater {
-    fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
-        let (step, state) = self.resumable.turn(input, output, &self.tracker);
+impl BufferDecoder for TrackingInflater {
+    fn decode_step(&mut self, input: &[u8], output: &mut [u8]) -> StepResult {
+        let (step, state) = self.resumable.decode_step(input, output, &self.tracker);
         if let Some(state) = state {
             self.tracker.keep_window(&step, state);
         }
@@ -104,14 +104,14 @@ pub fn decoder64(input: Input) -> Input {
     pump(input, Box::new(InflaterManaged::new()))
 }
 
-impl Engine for Box<InflaterManaged> {
-    fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
+impl BufferDecoder for Box<InflaterManaged> {
+    fn decode_step(&mut self, input: &[u8], output: &mut [u8]) -> StepResult {
         let result = self.inflate(input, output);
         let ended = if result.data_error {
             Err(Error::damaged("Deflate64 data is damaged"))
         } else {
             Ok(self.finished())
         };
-        Turn { consumed: result.bytes_consumed, produced: result.bytes_written, ended }
+        StepResult { consumed: result.bytes_consumed, produced: result.bytes_written, ended }
     }
 }

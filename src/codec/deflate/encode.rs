@@ -16,18 +16,18 @@ use super::symbols::{Dialect, LONG_MATCH, MIN_MATCH, Token};
 use super::trailer::Trailer;
 use crate::base::error::Result;
 use crate::codec::segments::{Segment, SegmentFormat, segmented_encoder};
-use crate::codec::{Encoding, Output};
+use crate::codec::{EncodeContext, Output};
 
 /// The input that one thread encodes.
 const SEGMENT_LEN: usize = 1 << 20;
 /// The input that is parsed at once. No block spans two batches.
 const BATCH_LEN: usize = 128 << 10;
 
-pub fn encoder<'a>(deflate: &Deflate, output: Output<'a>, encoding: Encoding<'_>) -> Output<'a> {
+pub fn encoder<'a>(deflate: &Deflate, output: Output<'a>, encoding: EncodeContext<'_>) -> Output<'a> {
     dialect_encoder(deflate, Dialect::Deflate, None, output, encoding)
 }
 
-pub fn encoder64<'a>(deflate: &Deflate, output: Output<'a>, encoding: Encoding<'_>) -> Output<'a> {
+pub fn encoder64<'a>(deflate: &Deflate, output: Output<'a>, encoding: EncodeContext<'_>) -> Output<'a> {
     dialect_encoder(deflate, Dialect::Deflate64, None, output, encoding)
 }
 
@@ -37,7 +37,7 @@ pub(super) fn dialect_encoder<'a>(
     dialect: Dialect,
     trailer: Option<Trailer>,
     output: Output<'a>,
-    encoding: Encoding<'_>,
+    encoding: EncodeContext<'_>,
 ) -> Output<'a> {
     segmented_encoder(Stream { dialect, trailer }, Tuning::new(deflate, dialect), output, encoding)
 }

@@ -13,9 +13,9 @@ use super::trailer::{TRAILER_LEN, Trailer};
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::{Cause, Error, Result};
 use crate::codec::members::{MemberDecoder, MultiMemberDecoder};
-use crate::codec::pump::{Turn, pump};
+use crate::codec::pump::{StepResult, pump};
 use crate::codec::restart::RestartTracker;
-use crate::codec::{Encoding, Input, Output, Restart, Restarts};
+use crate::codec::{EncodeContext, Input, Output, Restart, Restarts};
 
 /// ID1 and ID2 (2.3.1).
 const MAGIC: [u8; 2] = [0x1f, 0x8b];
@@ -52,12 +52,12 @@ pub struct Header {
 
 impl Header {
     /// The longest header that is read. The format sets no limit to a name or a comment.
-    pub const LONGEST: usize = 1 << 20;
+    pub const MAX_LEN: usize = 1 << 20;
 
     /// Reads the header that `bytes` starts with. `Cause::Truncated` means that it needs more.
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         let short = || match bytes.len() {
-            ..Self::LONGEST => Error::truncated("a gzip header is cut short"),
+            ..Self::MAX_LEN => Error::truncated("a gzip header is cut short"),
             _ => Error::damaged("a gzip header is too long"),
         };
         let mut rest = Bytes(bytes);
@@ -147,7 +147,7 @@ pub fn encoder<'a>(
     deflate: &Deflate,
     header: &[u8],
     mut output: Output<'a>,
-    encoding: Encoding<'_>,
+    encoding: EncodeContext<'_>,
 ) -> Result<Output<'a>> {
     output.write_all(header)?;
     Ok(dialect_encoder(deflate, Dialect::Deflate, Some(Trailer::default()), output, encoding))
@@ -189,7 +189,7 @@ struct GzipDecoder {
 
 impl GzipDecoder {
     /// Gathers the header, and moves on to the data once it parses.
-    fn header(&mut self, input: &[u8]) -> Turn {
+    fn header(&mut self, input: &[u8]) -> StepResult {
         // Doubling keeps both short headers and long ones cheap.
         let mut consumed = input.len().min(self.gathered.len().max(64));
         self.gathered.put(&input[..consumed]);
@@ -203,12 +203,12 @@ impl GzipDecoder {
             Err(error) if error.cause == Cause::Truncated => Ok(false),
             Err(error) => Err(error),
         };
-        Turn { consumed, produced: 0, ended }
+        StepResult { consumed, produced: 0, ended }
     }
 
     /// Inflates, and records a restart point if one is due.
-    fn data(&mut self, input: &[u8], output: &mut [u8], tracker: &mut RestartTracker) -> Turn {
-        let (mut step, state) = self.resumable.turn(input, output, tracker);
+    fn data(&mut self, input: &[u8], output: &mut [u8], tracker: &mut RestartTracker) -> StepResult {
+        let (mut step, state) = self.resumable.decode_step(input, output, tracker);
         self.trailer.update(&output[..step.produced]);
         if let Some(state) = state {
             tracker.keep_window(&step, [self.trailer.to_bytes(), state].concat());
@@ -224,7 +224,7 @@ impl GzipDecoder {
     }
 
     /// Gathers the trailer, and compares it with what was decoded.
-    fn trailer(&mut self, input: &[u8]) -> Turn {
+    fn trailer(&mut self, input: &[u8]) -> StepResult {
         let consumed = input.len().min(TRAILER_LEN - self.gathered.len());
         self.gathered.put(&input[..consumed]);
         let ended = match self.gathered.len() {
@@ -232,7 +232,7 @@ impl GzipDecoder {
             _ if self.gathered == self.trailer.to_bytes() => Ok(true),
             _ => Err(Error::damaged("gzip data fails its checksum")),
         };
-        Turn { consumed, produced: 0, ended }
+        StepResult { consumed, produced: 0, ended }
     }
 }
 
@@ -250,7 +250,7 @@ impl MemberDecoder for GzipDecoder {
         self.resumable.inflater.reset()
     }
 
-    fn turn(&mut self, input: &[u8], output: &mut [u8], tracker: &mut RestartTracker) -> Turn {
+    fn decode_step(&mut self, input: &[u8], output: &mut [u8], tracker: &mut RestartTracker) -> StepResult {
         match self.section {
             Section::Header => self.header(input),
             Section::Data => self.data(input, output, tracker),

@@ -5,7 +5,7 @@ use std::ffi::{c_int, c_uint, c_void};
 use libz_rs_sys as z;
 
 use crate::base::error::{Error, Result};
-use crate::codec::pump::Turn;
+use crate::codec::pump::StepResult;
 
 /// The furthest that a Deflate match reaches back.
 pub const WINDOW_SIZE: usize = 32 << 10;
@@ -48,7 +48,7 @@ impl Inflater {
     }
 
     /// Calls `inflate` once. With `by_block`, it stops early where a block ends (`Z_BLOCK`).
-    pub fn run(&mut self, input: &[u8], output: &mut [u8], by_block: bool) -> Turn {
+    pub fn run(&mut self, input: &[u8], output: &mut [u8], by_block: bool) -> StepResult {
         let stream = &mut *self.0;
         let (offered, room) = (input.len().min(1 << 30), output.len().min(1 << 30));
         stream.next_in = input.as_ptr();
@@ -57,7 +57,7 @@ impl Inflater {
         stream.avail_out = room as u32;
         // SAFETY: `new` initialised the stream, and both buffers are as long as it was just told.
         let status = unsafe { z::inflate(stream, if by_block { z::Z_BLOCK } else { z::Z_NO_FLUSH }) };
-        Turn {
+        StepResult {
             consumed: offered - stream.avail_in as usize,
             produced: room - stream.avail_out as usize,
             ended: match status {

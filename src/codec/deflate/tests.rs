@@ -153,5 +153,5 @@ fn a_gzip_header_may_have_every_field() {
     let cause = |bytes: &[u8]| Header::parse(bytes).unwrap_err().cause;
     assert!((0..header.len()).all(|cut| cause(&header[..cut]) == Cause::Truncated));
     assert_eq!(cause(&with_bit_flipped(&header, 8 * 20)), Cause::Damaged);
-    assert_eq!(cause(&[&header[..314], &[b'x'; Header::LONGEST]].concat()), Cause::Damaged);
+    assert_eq!(cause(&[&header[..314], &[b'x'; Header::MAX_LEN]].concat()), Cause::Damaged);
 }

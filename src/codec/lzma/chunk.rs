@@ -38,7 +38,7 @@ pub struct ChunkHeader {
     /// How many bytes follow the header.
     pub packed: u32,
     /// The properties byte (lc, lp and pb), if the chunk sets new ones.
-    pub model: Option<u8>,
+    pub props_byte: Option<u8>,
 }
 
 impl ChunkHeader {
@@ -52,19 +52,19 @@ impl ChunkHeader {
             0x80.. => ((u32::from(control & 0x1f) << 16) + size()?, size()?),
             _ => return Err(Error::damaged("an LZMA2 chunk header is damaged")),
         };
-        let model = if control >= 0xc0 { Some(bytes.u8()?) } else { None };
-        Ok(Some(Self { control, decoded, packed, model }))
+        let props_byte = if control >= 0xc0 { Some(bytes.u8()?) } else { None };
+        Ok(Some(Self { control, decoded, packed, props_byte }))
     }
 
     /// The header of an uncompressed chunk.
     pub fn stored(size: u32, resets_dictionary: bool) -> Self {
-        Self { control: if resets_dictionary { 1 } else { 2 }, decoded: size, packed: size, model: None }
+        Self { control: if resets_dictionary { 1 } else { 2 }, decoded: size, packed: size, props_byte: None }
     }
 
     /// The header of an LZMA chunk. A properties byte resets the state, and a dictionary reset needs one.
-    pub fn lzma(decoded: u32, packed: u32, model: Option<u8>, resets_dictionary: bool) -> Self {
-        let resets = if resets_dictionary { 0x60 } else { model.map_or(0, |_| 0x40) };
-        Self { control: 0x80 | resets | ((decoded - 1) >> 16) as u8, decoded, packed, model }
+    pub fn lzma(decoded: u32, packed: u32, props_byte: Option<u8>, resets_dictionary: bool) -> Self {
+        let resets = if resets_dictionary { 0x60 } else { props_byte.map_or(0, |_| 0x40) };
+        Self { control: 0x80 | resets | ((decoded - 1) >> 16) as u8, decoded, packed, props_byte }
     }
 
     pub fn write(&self, bytes: &mut Vec<u8>) {
@@ -73,7 +73,7 @@ impl ChunkHeader {
         if !self.is_stored() {
             bytes.extend(((self.packed - 1) as u16).to_be_bytes());
         }
-        bytes.extend(self.model);
+        bytes.extend(self.props_byte);
     }
 
     /// The length of the header itself.

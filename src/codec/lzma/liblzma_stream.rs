@@ -6,7 +6,7 @@ use liblzma::stream::{self, Action, LzmaOptions, Mode, Status, Stream};
 
 use super::{Lzma, MatchFinder};
 use crate::base::error::{Error, Result};
-use crate::codec::pump::{Engine, Turn, pump};
+use crate::codec::pump::{BufferDecoder, StepResult, pump};
 use crate::codec::{Input, Output, Sink};
 
 /// Translates `lzma` into liblzma's options, for a stream of `size` bytes.
@@ -40,18 +40,18 @@ pub fn writer(stream: Result<Stream, stream::Error>, output: Output<'_>) -> Resu
 }
 
 /// Calls `lzma_code` once, and tells how far it got.
-fn process(stream: &mut Stream, input: &[u8], output: &mut [u8], action: Action) -> Turn {
+fn process(stream: &mut Stream, input: &[u8], output: &mut [u8], action: Action) -> StepResult {
     let (read, written) = (stream.total_in(), stream.total_out());
     let status = stream.process(input, output, action);
-    Turn {
+    StepResult {
         consumed: (stream.total_in() - read) as usize,
         produced: (stream.total_out() - written) as usize,
         ended: status.map(|status| status == Status::StreamEnd).map_err(explain),
     }
 }
 
-impl Engine for Stream {
-    fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
+impl BufferDecoder for Stream {
+    fn decode_step(&mut self, input: &[u8], output: &mut [u8]) -> StepResult {
         process(self, input, output, if input.is_empty() { Action::Finish } else { Action::Run })
     }
 }

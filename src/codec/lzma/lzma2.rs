@@ -17,8 +17,8 @@ use crate::base::bytes::{Bytes, at_most};
 use crate::base::error::{Error, Result};
 use crate::base::memory::try_reserve;
 use crate::base::parallel::{Cores, Pipeline};
-use crate::codec::{Encoding, Input, Output, Restart, Restarts, Sink, sink};
-use crate::source::Packed;
+use crate::codec::{EncodeContext, Input, Output, Restart, Restarts, Sink, sink};
+use crate::source::PackedReader;
 
 impl Lzma {
     /// Reads LZMA2's one property byte, the dictionary size (xz format, 5.3.1). lc, lp and pb are in the
@@ -35,9 +35,9 @@ impl Lzma {
     }
 
     /// Takes lc, lp and pb from the first chunk of `packed`, if it has them.
-    pub fn with_model_of(self, packed: &Packed) -> Self {
-        let model = read_header(packed).ok().flatten().and_then(|header| header.model);
-        let adopted = model.and_then(|model| self.with_model(model).ok());
+    pub fn with_props_of(self, packed: &PackedReader) -> Self {
+        let props_byte = read_header(packed).ok().flatten().and_then(|header| header.props_byte);
+        let adopted = props_byte.and_then(|props_byte| self.with_props_byte(props_byte).ok());
         adopted.filter(Self::fits_liblzma).unwrap_or(self)
     }
 
@@ -47,7 +47,7 @@ impl Lzma {
     }
 
     /// Whether the encoder cuts its input into segments.
-    pub(in crate::codec) fn is_chunked(&self, encoding: Encoding<'_>) -> bool {
+    pub(in crate::codec) fn is_chunked(&self, encoding: EncodeContext<'_>) -> bool {
         (self.chunk.is_some() || encoding.cores.count() > 1) && encoding.size > self.chunk_size()
     }
 
@@ -67,12 +67,12 @@ fn dictionary_size(property: u8) -> Option<u32> {
 }
 
 /// Reads the chunk header at the start of `packed`. `None` at the end of the stream.
-fn read_header(packed: &Packed) -> Result<Option<ChunkHeader>> {
+fn read_header(packed: &PackedReader) -> Result<Option<ChunkHeader>> {
     ChunkHeader::parse(&mut Bytes(&packed.source.bytes(packed.range.start, packed.len().min(6))?))
 }
 
 /// Adds every dictionary reset to `restarts`. It reads only the chunk headers, and stops at a damaged one.
-pub(in crate::codec) fn find_restarts(packed: &Packed, restarts: &Restarts) {
+pub(in crate::codec) fn find_restarts(packed: &PackedReader, restarts: &Restarts) {
     let mut point = Restart::default();
     while let Ok(Some(header)) = read_header(&packed.skipping(point.packed)) {
         if header.resets_dictionary() && point.decoded > 0 {
@@ -95,7 +95,7 @@ pub(in crate::codec) fn decoder(lzma: &Lzma, input: Input, size: u64) -> Result<
 pub(in crate::codec) fn encoder<'a>(
     lzma: &Lzma,
     output: Output<'a>,
-    encoding: Encoding<'_>,
+    encoding: EncodeContext<'_>,
 ) -> Result<Output<'a>> {
     if lzma.is_chunked(encoding) {
         let (pipeline, cores) = (Pipeline::new(encoding.cores), encoding.cores.clone());

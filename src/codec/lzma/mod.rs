@@ -32,7 +32,7 @@ use lzma_rust2::LzmaReader;
 
 pub use self::params::{Lzma, MIN_DICTIONARY, MatchFinder};
 use self::symbols::writer::Framing;
-use super::{Encoding, Input, Output};
+use super::{EncodeContext, Input, Output};
 use crate::base::error::Result;
 
 /// Opens a decoder of a raw LZMA stream. It stops after `size` bytes, as the stream need not have an end
@@ -43,12 +43,16 @@ pub(super) fn decoder(lzma: &Lzma, input: Input, size: u64) -> Result<Input> {
         return Ok(Box::new(liblzma_stream::reader(stream, input)?.take(size)));
     }
     let mut reader =
-        LzmaReader::new_with_props(input, size, lzma.model(), lzma.useful_dictionary(size), None)?;
+        LzmaReader::new_with_props(input, size, lzma.props_byte(), lzma.useful_dictionary(size), None)?;
     reader.set_defer_errors(true);
     Ok(Box::new(reader))
 }
 
 /// Opens an encoder of a raw LZMA stream. The container stores the properties.
-pub(super) fn encoder<'a>(lzma: &Lzma, output: Output<'a>, encoding: Encoding<'_>) -> Result<Output<'a>> {
+pub(super) fn encoder<'a>(
+    lzma: &Lzma,
+    output: Output<'a>,
+    encoding: EncodeContext<'_>,
+) -> Result<Output<'a>> {
     Ok(encoder::new(Framing::Lzma, lzma, output, encoding.size, encoding.cores))
 }

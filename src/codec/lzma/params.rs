@@ -65,28 +65,28 @@ impl Lzma {
     /// Reads LZMA's five property bytes: lc, lp and pb in one, then the dictionary size (specification,
     /// "lzma file format").
     pub fn from_properties(properties: &[u8]) -> Result<Self> {
-        let [model, a, b, c, d, ..] = *properties else {
+        let [props_byte, a, b, c, d, ..] = *properties else {
             return Err(Error::damaged("LZMA properties are too short"));
         };
-        Self { dictionary: u32::from_le_bytes([a, b, c, d]), ..Self::default() }.with_model(model)
+        Self { dictionary: u32::from_le_bytes([a, b, c, d]), ..Self::default() }.with_props_byte(props_byte)
     }
 
     /// The five bytes that [`Self::from_properties`] reads.
     pub fn properties(&self) -> [u8; 5] {
         let [a, b, c, d] = self.dictionary.to_le_bytes();
-        [self.model(), a, b, c, d]
+        [self.props_byte(), a, b, c, d]
     }
 
     /// Takes lc, lp and pb from the properties byte.
-    pub fn with_model(self, model: u8) -> Result<Self> {
-        if model >= 9 * 5 * 5 {
+    pub fn with_props_byte(self, props_byte: u8) -> Result<Self> {
+        if props_byte >= 9 * 5 * 5 {
             return Err(Error::damaged("LZMA properties are out of range"));
         }
-        Ok(Self { lc: model % 9, lp: model / 9 % 5, pb: model / 45, ..self })
+        Ok(Self { lc: props_byte % 9, lp: props_byte / 9 % 5, pb: props_byte / 45, ..self })
     }
 
     /// The properties byte, which holds lc, lp and pb.
-    pub fn model(&self) -> u8 {
+    pub fn props_byte(&self) -> u8 {
         (self.pb * 5 + self.lp) * 9 + self.lc
     }
 

@@ -7,7 +7,7 @@ use liblzma::stream::{Check, Filters, Stream};
 use super::{Lzma, liblzma_stream};
 use crate::base::error::{Error, Result};
 use crate::base::limits::check_decoder_memory;
-use crate::codec::{Encoding, Input, Output};
+use crate::codec::{EncodeContext, Input, Output};
 
 /// The version of the LZMA SDK (9.20), then the length of the properties.
 const HEADER: [u8; 4] = [9, 20, 5, 0];
@@ -26,7 +26,7 @@ pub fn decoder(mut input: Input, size: u64, memory_limit: u64) -> Result<Input> 
 
 /// Opens an encoder of method 14. The stream ends with an end marker, which bit 1 of the member's flags
 /// must announce.
-pub fn encoder<'a>(lzma: &Lzma, mut output: Output<'a>, encoding: Encoding<'_>) -> Result<Output<'a>> {
+pub fn encoder<'a>(lzma: &Lzma, mut output: Output<'a>, encoding: EncodeContext<'_>) -> Result<Output<'a>> {
     output.write_all(&HEADER)?;
     output.write_all(&lzma.properties())?;
     super::encoder(&Lzma { end_marker: true, ..*lzma }, output, encoding)

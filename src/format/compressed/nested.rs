@@ -9,7 +9,7 @@ use super::InnerFormat;
 use crate::base::bytes::fill;
 use crate::base::error::{About, Error, Result};
 use crate::base::text::{rounded_size, shown};
-use crate::cache::CHUNK;
+use crate::cache::CHUNK_SIZE;
 use crate::codec::Input;
 use crate::format::OpenOptions;
 use crate::format::descriptor::Format;
@@ -62,13 +62,15 @@ impl CompressionLayers {
         let mut file = directory.create_unnamed().about(shown(path))?;
         let room = directory.available_space()? / 2;
         let (mut input, mut buffer, mut size) =
-            (decoder(source, outer, open_options)?, vec![0; CHUNK as usize], 0);
+            (decoder(source, outer, open_options)?, vec![0; CHUNK_SIZE as usize], 0);
         open_options.progress.begin("unpacking", source.len());
         while let count @ 1.. = input.read(&mut buffer)? {
             size += count as u64;
             if size > room {
                 let (room, path) = (rounded_size(room), shown(path));
-                return Err(Error::unsupported(format!("it needs over {room}, half of the free space in {path}")));
+                return Err(Error::unsupported(format!(
+                    "it needs over {room}, half of the free space in {path}"
+                )));
             }
             file.write_all(&buffer[..count]).about(shown(path))?;
             open_options.progress.reach(source.furthest_streamed());

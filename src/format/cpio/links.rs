@@ -6,7 +6,7 @@ use std::collections::HashMap;
 
 use super::header::Header;
 use crate::base::error::Result;
-use crate::base::limits::{self, LISTING_SIZE};
+use crate::base::limits::{self, MAX_LISTING_SIZE};
 use crate::base::memory::check_available;
 use crate::format::stream::EntryList;
 use crate::format::{Data, Entry, Kind};
@@ -154,7 +154,7 @@ impl Links {
         let target = if let Data::Inline(target) = &entry.data { target.len() } else { 0 };
         let bytes = (entry.path.len() + target) as u64;
         self.name_bytes += bytes;
-        limits::check_size("the list of the archive's hard links", self.name_bytes, LISTING_SIZE as u64)?;
+        limits::check_size("the list of the archive's hard links", self.name_bytes, MAX_LISTING_SIZE as u64)?;
         self.unchecked_bytes += LINK_BYTES + 2 * bytes;
         if self.unchecked_bytes < MEMORY_CHECK_INTERVAL {
             return Ok(());

@@ -3,7 +3,7 @@
 use super::header::{Dialect, Header, MAGIC_SIZE};
 use super::links::Links;
 use crate::base::error::{Error, Result};
-use crate::base::limits::{self, LINK_LENGTH, PATH_LENGTH};
+use crate::base::limits::{self, MAX_LINK_LENGTH, MAX_PATH_LENGTH};
 use crate::base::text::{Escaped, full_size, grouped};
 use crate::format::stream::{Compressor, EntryList, Scanner};
 use crate::format::{Data, Entry, Kind};
@@ -79,7 +79,7 @@ impl<'a, 'b> Scan<'a, 'b> {
         let header = Header::parse(&self.input.read(size)?).ok_or_else(invalid)?;
         let namesize = u64::from(header.namesize);
         // No program writes a path this long, so the field is damaged and the entries so far are good.
-        limits::check_size("its path", namesize - 1, PATH_LENGTH as u64)
+        limits::check_size("its path", namesize - 1, MAX_PATH_LENGTH as u64)
             .map_err(|error| Error::damaged(format!("{}: {error}", invalid())))?;
         let mut path = self.input.read(namesize)?;
         if path.last() != Some(&0) {
@@ -103,7 +103,7 @@ impl<'a, 'b> Scan<'a, 'b> {
             crc.update(bytes);
         };
         let mut data = if size == 0 { Data::EMPTY } else { Data::Stored(start..start + size) };
-        if kind == Kind::Symlink && size <= LINK_LENGTH as u64 {
+        if kind == Kind::Symlink && size <= MAX_LINK_LENGTH as u64 {
             let target = self.input.read(size)?;
             digest(&target);
             data = Data::Inline(target);

@@ -9,7 +9,7 @@ use crate::base::parallel::Cores;
 use crate::cache::Blocks;
 use crate::codec::Input;
 use crate::codec::lzma::Lzma;
-use crate::codec::lzma::splice::{Framing, Piece, Splice};
+use crate::codec::lzma::splice::{Framing, Splice, SplicePiece};
 use crate::graph::{Block, Graph};
 use crate::method::{InheritedMethod, Method};
 
@@ -43,7 +43,7 @@ impl SpliceRules {
     /// The first reason to encode `block` anew, or `None` if it is to be spliced.
     pub fn obstacle(&self, block: &ChangedBlock<'_>, method: &Method) -> Option<String> {
         let Some(inherited_method) = block.inherited_method else { return Some(self.damaged.into()) };
-        if let Some(reason) = method.objection(inherited_method) {
+        if let Some(reason) = method.mismatch_reason(inherited_method) {
             Some(reason)
         } else if !(self.accepts)(&inherited_method.graph) {
             Some(self.other_coders.into())
@@ -75,7 +75,7 @@ pub struct Splicer<'a> {
     /// The old block's addresses.
     addresses: Range<u64>,
     memory_limit: u64,
-    edits: Vec<Piece>,
+    edits: Vec<SplicePiece>,
 }
 
 impl<'a> Splicer<'a> {
@@ -88,14 +88,14 @@ impl<'a> Splicer<'a> {
     pub fn keep(&mut self, addresses: &Range<u64>) {
         let kept = addresses.start - self.addresses.start..addresses.end - self.addresses.start;
         match self.edits.last_mut() {
-            Some(Piece::Keep(last)) if last.end == kept.start => last.end = kept.end,
-            _ => self.edits.push(Piece::Keep(kept)),
+            Some(SplicePiece::Keep(last)) if last.end == kept.start => last.end = kept.end,
+            _ => self.edits.push(SplicePiece::Keep(kept)),
         }
     }
 
     /// Appends `len` new bytes.
     pub fn insert(&mut self, len: u64) {
-        self.edits.push(Piece::New(len));
+        self.edits.push(SplicePiece::New(len));
     }
 
     /// Writes the new LZMA stream to `output`, from the old one in `packed` and the `inserted` bytes.

@@ -81,10 +81,10 @@ impl FolderCoders {
     pub fn read(bytes: &mut Bytes<'_>) -> Result<Self> {
         let start = bytes.0;
         let too_many =
-            |_| Error::unsupported(format!("a block has more than {} coders or streams", limits::CODERS));
+            |_| Error::unsupported(format!("a block has more than {} coders or streams", limits::MAX_CODERS));
         let (mut coders, mut ports) = (Vec::new(), Vec::new());
         let (mut out_streams, mut is_encrypted) = (0, false);
-        let total = count(bytes, limits::CODERS).map_err(too_many)?;
+        let total = count(bytes, limits::MAX_CODERS).map_err(too_many)?;
         for index in (0..total).rev() {
             let flags = bytes.u8()?;
             if flags & 0xc0 != 0 {
@@ -93,7 +93,7 @@ impl FolderCoders {
             let id = bytes.take(flags & 15)?;
             let mut streams = || {
                 if flags & IS_COMPLEX_CODER != 0 {
-                    count(bytes, limits::CODERS).map_err(too_many)
+                    count(bytes, limits::MAX_CODERS).map_err(too_many)
                 } else {
                     Ok(1)
                 }
@@ -133,7 +133,7 @@ impl FolderCoders {
                 bind_pairs.iter().map(|&(from, out)| Binding { from, to: total - 1 - out }).collect(),
             )?;
             match stored {
-                Some(stored) => graph.storing(stored),
+                Some(stored) => graph.with_stored_order(stored),
                 None => Ok(graph),
             }
         });

@@ -8,11 +8,11 @@ use super::primitives::{accept, expect, external, id, malformed, number, sized};
 use super::streams::{LocatedStreams, StreamsInfo};
 use crate::base::bytes::{Bytes, Put, checked_sum};
 use crate::base::error::{About, Error, Result};
-use crate::base::limits::{HEADER_SIZE, check_decoder_memory, check_size};
+use crate::base::limits::{MAX_HEADER_SIZE, check_decoder_memory, check_size};
 use crate::base::memory::{check_available, try_reserve, try_zeroed};
 use crate::base::secret::wrong_password;
 use crate::cache::Blocks;
-use crate::graph::Decoding;
+use crate::graph::DecodeContext;
 use crate::source::Source;
 
 /// `kSignature`.
@@ -30,7 +30,7 @@ const SUBJECT: &str = "the 7z header";
 
 /// The specification's `SignatureHeader`, with its place in the file.
 #[derive(Clone)]
-pub struct Signature {
+pub struct SignatureHeader {
     /// Its offset in the file, which is the size of the stub before it.
     pub start: u64,
     /// Where the header is in the file, from `NextHeaderOffset` and `NextHeaderSize`.
@@ -40,7 +40,7 @@ pub struct Signature {
     crc: u32,
 }
 
-impl Signature {
+impl SignatureHeader {
     /// Parses `bytes`, which start with the magic and lie at the offset `start`.
     fn parse(bytes: &[u8], start: u64) -> Result<Self> {
         let mut bytes = Bytes(
@@ -114,15 +114,15 @@ impl RawHeader {
     /// Reads the header that `signature` points to, and decodes it for as long as it is a `kEncodedHeader`.
     pub fn read(
         source: &Source,
-        signature: &Signature,
-        decoding: &Decoding,
+        signature: &SignatureHeader,
+        decoding: &DecodeContext,
         literal_escapes: bool,
     ) -> Result<Self> {
         let Range { start, end } = signature.header;
         if end > source.len() {
             return Err(Error::truncated("the archive is cut short"));
         }
-        check_size(SUBJECT, end - start, HEADER_SIZE)?;
+        check_size(SUBJECT, end - start, MAX_HEADER_SIZE)?;
         let mut header = Self { bytes: try_zeroed(SUBJECT, end - start)?, ..Self::default() };
         source.read_exact_at(&mut header.bytes, start)?;
         if crc32fast::hash(&header.bytes) != signature.crc {
@@ -145,10 +145,10 @@ impl RawHeader {
     }
 
     /// Replaces the bytes by what the first folder of `located` decodes to.
-    fn decode(&mut self, located: &LocatedStreams, decoding: &Decoding) -> Result<()> {
+    fn decode(&mut self, located: &LocatedStreams, decoding: &DecodeContext) -> Result<()> {
         let folder = located.streams.folders.first().ok_or_else(|| malformed("its encoded form is empty"))?;
         let size = folder.unpacked.len();
-        check_size(SUBJECT, size, HEADER_SIZE)?;
+        check_size(SUBJECT, size, MAX_HEADER_SIZE)?;
         let block = located.block(0)?;
         self.is_compressed |= block.graph.compressor().is_some();
         self.is_encrypted |= folder.coders.is_encrypted;

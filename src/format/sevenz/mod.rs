@@ -27,7 +27,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-pub use header::{MAGIC, Signature};
+pub use header::{MAGIC, SignatureHeader};
 
 use super::descriptor::Location;
 use super::{Data, Entry, Fidelity, Item, Job, OpenOptions, Opened, Plan, Reader, Writer};
@@ -40,7 +40,7 @@ use crate::codec::bzip2::Bzip2;
 use crate::codec::cipher::SevenZipAes;
 use crate::codec::lzma::lzma2::ChunkHeader;
 use crate::codec::{Coder, Input};
-use crate::graph::{Block, Decoding, Graph, Port};
+use crate::graph::{Block, DecodeContext, Graph, Port};
 use crate::method::{InheritedMethod, Options};
 use crate::source::Source;
 use header::{MINOR_VERSION, RawHeader};
@@ -53,9 +53,9 @@ const PASSWORD_CHECK_SIZE: u64 = 1 << 20;
 
 /// An open 7z archive.
 struct SevenZ {
-    signature: Signature,
+    signature: SignatureHeader,
     blocks: Arc<LocatedStreams>,
-    decoding: Decoding,
+    decoding: DecodeContext,
     /// The decoded header. It is kept from opening until the entries are first listed, and read again when
     /// needed after that.
     header: Mutex<Option<RawHeader>>,
@@ -67,7 +67,7 @@ struct SevenZ {
 
 /// The bytes of an archive with no entries.
 pub fn empty() -> Vec<u8> {
-    Signature::encode(MINOR_VERSION, 0, &[])
+    SignatureHeader::encode(MINOR_VERSION, 0, &[])
 }
 
 /// Whether a file that starts with `head` is a 7z.
@@ -78,8 +78,8 @@ pub fn probe(head: &[u8]) -> bool {
 /// Looks for a 7z behind a stub, such as a self-extracting program.
 pub fn locate(source: &Source) -> Result<Option<Location>> {
     let locate =
-        |found: Signature| Location { start: found.start, end: found.header.end, counts_prefix: false };
-    Ok(Signature::search(source)?.map(locate))
+        |found: SignatureHeader| Location { start: found.start, end: found.header.end, counts_prefix: false };
+    Ok(SignatureHeader::search(source)?.map(locate))
 }
 
 /// Which metadata a 7z keeps. Times are `FILETIME`s, and `mtm=off` leaves them out.
@@ -90,11 +90,14 @@ pub fn fidelity(_: &Item) -> Option<Fidelity> {
 
 /// Opens the 7z that starts `source`, or else the first one behind a stub.
 pub fn open(source: &Source, open_options: &OpenOptions) -> Result<Opened> {
-    let behind_stub =
-        if probe(&source.bytes_up_to(0, MAGIC.len() as u64)?) { None } else { Signature::search(source)? };
+    let behind_stub = if probe(&source.bytes_up_to(0, MAGIC.len() as u64)?) {
+        None
+    } else {
+        SignatureHeader::search(source)?
+    };
     let signature = match behind_stub {
         Some(signature) => signature,
-        None => Signature::at_start(source)?,
+        None => SignatureHeader::at_start(source)?,
     };
     let archive = match SevenZ::open(source, &signature, open_options, false) {
         Err(error) if error.cause == Cause::Password && has_ambiguous_password(open_options) => {
@@ -118,7 +121,7 @@ impl SevenZ {
     /// Reads the header and checks the password. For `literal_escapes`, see [`SevenZipAes`].
     fn open(
         source: &Source,
-        signature: &Signature,
+        signature: &SignatureHeader,
         open_options: &OpenOptions,
         literal_escapes: bool,
     ) -> Result<Self> {
@@ -228,8 +231,8 @@ impl SevenZ {
             };
             let refined = match coder {
                 Coder::Lzma2(lzma) => read_head()
-                    .and_then(|_| ChunkHeader::parse(&mut Bytes(&head)).ok()??.model)
-                    .and_then(|model| lzma.with_model(model).ok())
+                    .and_then(|_| ChunkHeader::parse(&mut Bytes(&head)).ok()??.props_byte)
+                    .and_then(|model| lzma.with_props_byte(model).ok())
                     .map(Coder::Lzma2),
                 Coder::Bzip2(bzip2) => read_head().and(
                     matches!(head[3], b'1'..=b'9')

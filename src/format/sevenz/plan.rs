@@ -271,7 +271,7 @@ impl<'a> SevenZPlan<'a> {
         let mut groups: Vec<(Graph, Vec<Substream>)> = Vec::new();
         for (substream, graph) in substreams {
             // Where each file is a block anyway, nothing is gained by moving it to its like.
-            let candidates = if solid.most_files == Some(1) { groups.len().saturating_sub(1) } else { 0 };
+            let candidates = if solid.max_files == Some(1) { groups.len().saturating_sub(1) } else { 0 };
             match groups[candidates..].iter_mut().find(|group| group.0 == graph) {
                 Some(group) => group.1.push(substream),
                 None => groups.push((graph, vec![substream])),

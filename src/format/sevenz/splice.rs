@@ -12,7 +12,7 @@ use crate::base::bytes::{Chain, Checksum, at_most};
 use crate::base::error::{Error, Result};
 use crate::base::progress::Progress;
 use crate::codec::lzma::splice::Framing;
-use crate::codec::{Coder, Encoding, sink};
+use crate::codec::{Coder, EncodeContext, sink};
 use crate::format::Piece;
 use crate::format::planner::{EncodedBlock, SpliceCoders, Splicer};
 use crate::graph::Graph;
@@ -55,7 +55,7 @@ impl SevenZPlan<'_> {
         let mut output = sink(&mut scratch);
         if let Some(cipher) = graph.coders().get(1) {
             let encoding =
-                Encoding { size: new.size, cores: splicer.cores, keys: &self.archive.decoding.keys };
+                EncodeContext { size: new.size, cores: splicer.cores, keys: &self.archive.decoding.keys };
             output = cipher.encoder(vec![output], encoding)?;
         }
         let mut inserted =

@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 use std::sync::Arc;
 
 use super::coders::FolderCoders;
-use super::header::{Header, SIGNATURE_HEADER_SIZE, Signature};
+use super::header::{Header, SIGNATURE_HEADER_SIZE, SignatureHeader};
 use super::plan::{FolderContent, PlannedFolder, SevenZPlan, Substream};
 use super::primitives::{id, put_number};
 use super::streams::{SizeAndCrc, StreamsInfo};
@@ -13,11 +13,11 @@ use crate::base::bytes::{Checksum, Tee};
 use crate::base::error::{Cause, Error, Result};
 use crate::base::parallel::Cores;
 use crate::base::progress::Metered;
-use crate::base::text::some_of;
+use crate::base::text::abbreviated_list;
 use crate::cache::Blocks;
 use crate::codec::cipher::SevenZipAes;
 use crate::codec::lzma::Lzma;
-use crate::codec::{Coder, Encoding};
+use crate::codec::{Coder, EncodeContext};
 use crate::format::planner::{BlockPlan, EncodedBlock, ReadyBlock, Splicer, write_blocks};
 use crate::format::{Job, Output, Piece, Scratch};
 use crate::graph::Graph;
@@ -154,7 +154,7 @@ impl BlockPlan for SevenZPlan<'_> {
         {
             header = self.encode_header(&header, graph, base, output, cores)?;
         }
-        let signature = Signature::encode(old.minor_version, output.position() - base, &header);
+        let signature = SignatureHeader::encode(old.minor_version, output.position() - base, &header);
         output.write_all(&header)?;
         output.copy(old.header.end..self.archive.blocks.source.len())?;
         output.fill(start, &signature)
@@ -176,7 +176,7 @@ impl SevenZPlan<'_> {
                 folder.unpacked.crc = None;
             }
         }
-        let stays_solid = self.archive.is_solid() && self.job.method.solid(true).most_files != Some(1);
+        let stays_solid = self.archive.is_solid() && self.job.method.solid(true).max_files != Some(1);
         streams.has_counts = stays_solid && !streams.is_solid();
         Ok(streams)
     }
@@ -246,10 +246,10 @@ impl SevenZPlan<'_> {
     ) -> Result<EncodedFolder> {
         let mut packed: Vec<Scratch> = graph.stored().iter().map(|_| self.job.scratch()).collect();
         let decoding = &self.archive.decoding;
-        let encoding = Encoding { size, cores, keys: &decoding.keys };
-        let proven = graph.is_quicker_proven(encoding);
+        let encoding = EncodeContext { size, cores, keys: &decoding.keys };
+        let proven = graph.should_verify_while_encoding(encoding);
         let sizes = if proven {
-            graph.encode_and_prove(input, &mut packed[0], encoding, decoding)?
+            graph.encode_and_verify(input, &mut packed[0], encoding, decoding)?
         } else {
             graph.encode(input, &mut packed, encoding)?
         };
@@ -266,8 +266,9 @@ impl SevenZPlan<'_> {
         if !error.is_damage() && error.cause != Cause::Unsupported {
             return error;
         }
-        let names =
-            some_of(substreams.iter().filter(is_damaged).map(|substream| &self.item(*substream).path[..]));
+        let names = abbreviated_list(
+            substreams.iter().filter(is_damaged).map(|substream| &self.item(*substream).path[..]),
+        );
         if names.is_empty() {
             error
         } else {

@@ -7,7 +7,7 @@ use std::io::{Read, Write};
 use crate::base::error::{Error, Result};
 use crate::base::parallel::Cores;
 use crate::codec::deflate::{Deflate, gzip};
-use crate::codec::{Encoding, sink};
+use crate::codec::{EncodeContext, sink};
 use crate::source::Source;
 
 /// A member's header up to BSIZE, which is the member's length less one.
@@ -39,7 +39,7 @@ pub fn encode(
     first_header: &[u8],
     input: &mut impl Read,
     output: &mut impl Write,
-    encoding: Encoding<'_>,
+    encoding: EncodeContext<'_>,
 ) -> Result<()> {
     let mut fixed = first_header.get(..EXTRA_OFFSET);
     let mut write = |member: &[u8]| {
@@ -57,9 +57,9 @@ pub fn encode(
 }
 
 /// Encodes `data` as one gzip member, with its BSIZE filled in.
-fn member(deflate: &Deflate, data: &[u8], encoding: Encoding<'_>) -> Result<Vec<u8>> {
+fn member(deflate: &Deflate, data: &[u8], encoding: EncodeContext<'_>) -> Result<Vec<u8>> {
     let (mut member, header) = (Vec::new(), [&HEADER[..], &[0, 0]].concat());
-    let encoding = Encoding { size: data.len() as u64, cores: &Cores::new(1), ..encoding };
+    let encoding = EncodeContext { size: data.len() as u64, cores: &Cores::new(1), ..encoding };
     let mut encoder = gzip::encoder(deflate, &header, sink(&mut member), encoding)?;
     encoder.write_all(data)?;
     encoder.finish()?;

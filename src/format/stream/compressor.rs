@@ -9,7 +9,7 @@ use crate::codec::bzip2::Bzip2;
 use crate::codec::cipher::Keyring;
 use crate::codec::deflate::Deflate;
 use crate::codec::lzma::Lzma;
-use crate::codec::{Coder, Encoding};
+use crate::codec::{Coder, EncodeContext};
 use crate::graph::Graph;
 use crate::method::Container;
 
@@ -89,7 +89,7 @@ impl Compressor {
         }
         let mut packed = [Vec::new()];
         let encoding =
-            Encoding { size: content.len() as u64, cores: &Cores::new(1), keys: &Keyring::default() };
+            EncodeContext { size: content.len() as u64, cores: &Cores::new(1), keys: &Keyring::default() };
         Graph::single((self.coder)()).encode(&mut content, &mut packed, encoding)?;
         Ok(packed.concat())
     }

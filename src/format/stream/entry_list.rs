@@ -3,7 +3,7 @@
 use super::{Catalog, Lister, Scanner, Stream, record};
 use crate::base::bytes::Bytes;
 use crate::base::error::{Error, Result};
-use crate::base::limits::{self, LISTING_SIZE};
+use crate::base::limits::{self, MAX_LISTING_SIZE};
 use crate::base::memory::try_reserve;
 use crate::format::{Data, Entry, OpenOptions, Opened, Reader};
 
@@ -51,7 +51,7 @@ impl EntryList {
         self.count += 1;
         limits::check_entries(self.count)?;
         let what = format_args!("the listing of the archive's first {} entries", self.count);
-        limits::check_size(what, (self.records.len() + record.len()) as u64, LISTING_SIZE as u64)?;
+        limits::check_size(what, (self.records.len() + record.len()) as u64, MAX_LISTING_SIZE as u64)?;
         try_reserve("the archive's listing", &mut self.records, record.len())?;
         self.records.extend_from_slice(&record);
         Ok(())

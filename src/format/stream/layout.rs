@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use crate::base::bytes::Chain;
 use crate::base::error::Result;
-use crate::cache::{CHUNK, Decoded};
+use crate::cache::{CHUNK_SIZE, Decoded};
 use crate::format::{Job, Piece};
 
 /// A run of a new stream's bytes that all come from one place.
@@ -143,11 +143,11 @@ struct OldRangeReader<'a> {
 impl OldRangeReader<'_> {
     /// Fetches the next chunk. After the last, it waits for the checksum that covers it.
     fn refill(&mut self) -> Result<()> {
-        let chunk = self.range.start..self.range.end.min(self.range.start + CHUNK);
+        let chunk = self.range.start..self.range.end.min(self.range.start + CHUNK_SIZE);
         self.range.start = chunk.end;
         self.buffer.set_position(0);
         self.buffer.get_mut().clear();
-        self.decoded.read_ahead(self.range.clone(), CHUNK);
+        self.decoded.read_ahead(self.range.clone(), CHUNK_SIZE);
         self.decoded.read(chunk.clone(), self.buffer.get_mut())?;
         if self.range.is_empty() { self.decoded.verify(chunk) } else { Ok(()) }
     }

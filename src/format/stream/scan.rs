@@ -7,7 +7,7 @@ use super::index::IndexFile;
 use crate::base::bytes::at_most;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Progress;
-use crate::cache::{Blocks, Check, Decoded, OPEN_END};
+use crate::cache::{Blocks, Check, Decoded, UNKNOWN_END};
 use crate::graph::Block;
 use crate::source::Source;
 
@@ -94,7 +94,7 @@ impl<'a> Scanner<'a> {
     fn next_chunk(&mut self, decoded: &Decoded, progress: &Progress) -> Result<bool> {
         let Some(address) = self.next else { return Ok(false) };
         let Some(block) = decoded.block_at(address) else { return Ok(false) };
-        decoded.read_ahead(address..OPEN_END, u64::MAX);
+        decoded.read_ahead(address..UNKNOWN_END, u64::MAX);
         let bytes = match decoded.unverified_chunk(address) {
             Ok((start, bytes)) if start == address => bytes,
             Err(error) if !error.is_damage() => return Err(error),
@@ -104,7 +104,8 @@ impl<'a> Scanner<'a> {
         progress.reach(self.source.furthest_streamed());
         let (end, block_end) = (address + bytes.len() as u64, decoded.blocks().range(block).end);
         // A block that breaks is passed over, as the ones behind it may be sound.
-        self.next = if bytes.is_empty() { Some(block_end).filter(|end| *end != OPEN_END) } else { Some(end) };
+        self.next =
+            if bytes.is_empty() { Some(block_end).filter(|end| *end != UNKNOWN_END) } else { Some(end) };
         if end > address {
             self.checks.push(Check { range: address..end, crc: crc32fast::hash(&bytes) });
         }

@@ -7,11 +7,11 @@ use super::layout::{Layout, Part, read_parts};
 use super::{Compressor, bgzf, zstd};
 use crate::base::error::{Error, Result};
 use crate::base::progress::Metered;
-use crate::cache::{Blocks, Check, Decoded, OPEN_END};
+use crate::cache::{Blocks, Check, Decoded, UNKNOWN_END};
 use crate::codec::bzip2::Bzip2;
 use crate::codec::cipher::Keyring;
 use crate::codec::deflate::gzip;
-use crate::codec::{self, Coder, Encoding, sink};
+use crate::codec::{self, Coder, EncodeContext, sink};
 use crate::format::{Action, Job, Output, Plan, Step};
 use crate::graph::{Block, Graph};
 use crate::method::InheritedMethod;
@@ -31,7 +31,7 @@ pub fn gzip_header(source: &Source) -> Option<(gzip::Header, Vec<u8>)> {
         let bytes = source.bytes_up_to(0, len as u64).ok()?;
         gzip::Header::parse(&bytes).ok().map(|header| (bytes[..header.len].to_vec(), header))
     };
-    parse(4096).or_else(|| parse(gzip::Header::LONGEST)).map(|(bytes, header)| (header, bytes))
+    parse(4096).or_else(|| parse(gzip::Header::MAX_LEN)).map(|(bytes, header)| (header, bytes))
 }
 
 impl SingleBlock {
@@ -83,7 +83,7 @@ impl Blocks for SingleBlock {
     }
 
     fn range(&self, _: usize) -> Range<u64> {
-        0..self.size.unwrap_or(OPEN_END)
+        0..self.size.unwrap_or(UNKNOWN_END)
     }
 
     fn block(&self, _: usize) -> Result<Block> {
@@ -127,7 +127,7 @@ impl<'a> SingleBlockPlan<'a> {
     /// Encodes the whole layout, framed as the old file was, and copies the old trailer behind it.
     fn encode(&self, coder: &Coder, output: &mut Output<'_>) -> Result<()> {
         let (job, size) = (self.job, self.layout.len);
-        let encoding = Encoding {
+        let encoding = EncodeContext {
             size,
             cores: &job.method.cores(coder.encoder_memory(size)),
             keys: &Keyring::default(),

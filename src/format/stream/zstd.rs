@@ -10,7 +10,7 @@ use crate::base::bytes::{Bytes, Put};
 use crate::base::error::{Error, Result};
 use crate::base::memory::try_reserve;
 use crate::codec::zstd::{FrameOptions, frame_encoder};
-use crate::codec::{Encoding, sink};
+use crate::codec::{EncodeContext, sink};
 use crate::format::Output;
 use crate::source::Source;
 
@@ -131,7 +131,7 @@ impl Framing {
         follows_window: bool,
         input: &mut impl Read,
         output: &mut Output<'_>,
-        encoding: Encoding<'_>,
+        encoding: EncodeContext<'_>,
     ) -> Result<()> {
         let frame_size = match self.seekable_frame_size {
             Some(size) if self.has_many => {
@@ -151,7 +151,7 @@ impl Framing {
         for index in 0..encoding.size.div_ceil(frame_size).max(1) {
             let (start, size) = (output.position(), frame_size.min(encoding.size - index * frame_size));
             let options = FrameOptions { level, window_log, checksum, content_size: Some(size) };
-            let mut encoder = frame_encoder(options, sink(&mut *output), Encoding { size, ..encoding })?;
+            let mut encoder = frame_encoder(options, sink(&mut *output), EncodeContext { size, ..encoding })?;
             io::copy(&mut input.take(size), &mut encoder)?;
             encoder.finish()?;
             table.add(output.position() - start, size);

@@ -11,7 +11,7 @@ use super::typeflag::{
 use super::xattr;
 use crate::base::bytes::checked_sum;
 use crate::base::error::{Error, Result};
-use crate::base::limits::{TAR_EXTENSION_SIZE, check_size};
+use crate::base::limits::{MAX_TAR_EXTENSION_SIZE, check_size};
 use crate::base::time::Timestamp;
 use crate::cache::Decoded;
 use crate::format::{Data, Entry, Kind, Metadata, Span};
@@ -234,7 +234,7 @@ pub fn read_extension(input: &mut dyn TarInput, header: &Header, start: u64) -> 
 /// Fails if `more` bytes would take the headers that began at `start` past the size limit.
 fn check_extension_size(input: &dyn TarInput, start: u64, more: u64) -> Result<()> {
     let size = (input.position() - start).saturating_add(more);
-    check_size(format_args!("the extended tar header at byte {start}"), size, TAR_EXTENSION_SIZE)
+    check_size(format_args!("the extended tar header at byte {start}"), size, MAX_TAR_EXTENSION_SIZE)
 }
 
 /// A sparse file's map as it was read, not yet validated.

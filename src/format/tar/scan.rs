@@ -7,7 +7,7 @@ use super::pax::PaxRecords;
 use super::record;
 use super::typeflag::{GNUTYPE_MULTIVOL, GNUTYPE_VOLHDR, XGLTYPE};
 use crate::base::error::{Cause, Error, Result};
-use crate::base::limits::{self, LISTING_SIZE};
+use crate::base::limits::{self, MAX_LISTING_SIZE};
 use crate::base::memory::try_reserve;
 use crate::format::Data;
 use crate::format::stream::Scanner;
@@ -121,7 +121,7 @@ impl Scan {
         self.size += self.record.len() as u64;
         limits::check_entries(self.count)?;
         let what = format_args!("the listing of the tar's first {} entries", self.count);
-        limits::check_size(what, self.size, LISTING_SIZE as u64)?;
+        limits::check_size(what, self.size, MAX_LISTING_SIZE as u64)?;
 
         self.catalog.has_legacy_names |= member.has_legacy_name();
         if self.out_of_memory.is_none() {

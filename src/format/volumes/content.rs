@@ -11,7 +11,7 @@ use crate::format::identify::{EmbeddedArchive, LeadingSignature};
 use crate::format::stream::Compressor;
 use crate::format::table::{SEVENZ, TAR, ZIP};
 use crate::format::{sevenz, tar, zip};
-use crate::graph::{Block, Decoding, Graph};
+use crate::graph::{Block, DecodeContext, Graph};
 use crate::source::Source;
 
 /// The size of a tar's headers, and the unit of its data.
@@ -51,9 +51,8 @@ pub fn is_exactly_one_archive(source: &Source) -> Result<bool> {
         Some(ContentKind::Zip) => {
             zip::locate(source)?.is_some_and(|zip| zip.counts_prefix && zip.end == source.len())
         }
-        Some(ContentKind::SevenZ) => {
-            sevenz::Signature::at_start(source).is_ok_and(|signature| signature.header.end == source.len())
-        }
+        Some(ContentKind::SevenZ) => sevenz::SignatureHeader::at_start(source)
+            .is_ok_and(|signature| signature.header.end == source.len()),
         _ => false,
     })
 }
@@ -122,7 +121,7 @@ impl CandidateSet {
                 );
             }
             ContentKind::SevenZ => {
-                let signature = sevenz::Signature::at_start(joined);
+                let signature = sevenz::SignatureHeader::at_start(joined);
                 return Ok(signature.is_ok_and(|signature| signature.header.end > first.len()));
             }
             ContentKind::Tar => return is_cut_tar(first, second, joined),
@@ -198,7 +197,7 @@ fn fails_to_decode(source: &Source, coder: Coder) -> Result<bool> {
     let (graph, packed) = (Graph::single(coder), 0..source.len());
     let block =
         Block { graph, source: source.clone(), packed: vec![packed], sizes: Vec::new(), digest: None };
-    let decoder = block.decoder(&Decoding::default());
+    let decoder = block.decoder(&DecodeContext::default());
     match decoder.and_then(|mut decoder| io::copy(&mut decoder, &mut io::sink()).map_err(Error::from)) {
         Ok(_) => Ok(false),
         Err(error) if error.is_damage() => Ok(true),

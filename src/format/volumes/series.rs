@@ -71,7 +71,7 @@ impl NamePattern {
         })
     }
 
-    /// The pattern of a name that is plainly a volume's: `xab`, `a.tar.gz.open_volume-ab`, `a.002`.
+    /// The pattern of a name that is plainly a volume's: `xab`, `a.tar.gz.part-ab`, `a.002`.
     pub fn evident(name: &[u8]) -> Option<Self> {
         Self::ending_at(name, name.len()).find(|pattern| {
             let follows_type =
@@ -102,7 +102,7 @@ impl NamePattern {
         self.prefix.last().is_none_or(|last| !last.is_ascii_alphanumeric()) || self.prefix.ends_with(b"part")
     }
 
-    /// The name without the counter and what only leads up to it: `a.gz` for `a.gz.open_volume-aa`.
+    /// The name without the counter and what only leads up to it: `a.gz` for `a.gz.part-aa`.
     pub fn whole_name(&self) -> Vec<u8> {
         fn trimmed(name: &[u8]) -> &[u8] {
             &name[..name.iter().rposition(|byte| !b".-_ ".contains(byte)).map_or(0, |last| last + 1)]

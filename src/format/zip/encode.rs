@@ -11,7 +11,7 @@ use crate::base::error::Result;
 use crate::base::parallel::Cores;
 use crate::base::progress::Metered;
 use crate::codec::cipher::Keyring;
-use crate::codec::{Coder, Encoding};
+use crate::codec::{Coder, EncodeContext};
 use crate::format::{Job, Scratch};
 use crate::graph::Graph;
 
@@ -75,7 +75,7 @@ impl MemberEncoder<'_> {
         graph.encode(
             &mut data,
             &mut [&mut scratch],
-            Encoding { size, cores: self.cores, keys: self.keys },
+            EncodeContext { size, cores: self.cores, keys: self.keys },
         )?;
         Ok(EncodedMember {
             coder,

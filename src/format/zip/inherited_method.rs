@@ -8,7 +8,7 @@ use crate::base::error::Result;
 use crate::base::parallel::Cores;
 use crate::cache::Blocks;
 use crate::codec::deflate::Deflate;
-use crate::codec::{Coder, Encoding};
+use crate::codec::{Coder, EncodeContext};
 use crate::graph::Graph;
 use crate::method::InheritedMethod;
 
@@ -58,7 +58,7 @@ fn would_shrink(members: &MemberTable, index: usize) -> Result<bool> {
     let mut sample = Vec::new();
     members.block(index)?.decoder(&members.decoding)?.take(SAMPLE_SIZE).read_to_end(&mut sample)?;
     let mut packed = [Vec::new()];
-    let encoding = Encoding { size: SAMPLE_SIZE, cores: &Cores::new(1), keys: &members.decoding.keys };
+    let encoding = EncodeContext { size: SAMPLE_SIZE, cores: &Cores::new(1), keys: &members.decoding.keys };
     let quick = Graph::single(Coder::Deflate(Deflate { optimal: false, ..Deflate::default() }));
     quick.encode(&mut io::Cursor::new(&sample), &mut packed, encoding)?;
     Ok(packed[0].len() < sample.len() * 3 / 4)

@@ -13,7 +13,7 @@ use crate::base::bytes::{Bytes, Checksum, checked_sum};
 use crate::base::error::{Cause, Error, Result};
 use crate::base::{limits, memory};
 use crate::cache::{Blocks, Check};
-use crate::graph::{Block, Decoding, Graph};
+use crate::graph::{Block, DecodeContext, Graph};
 use crate::source::Source;
 
 /// What stays in memory of one member. The rest is read from its headers when needed.
@@ -34,7 +34,7 @@ pub struct ZipMember {
 pub struct MemberTable {
     pub list: Vec<ZipMember>,
     pub source: Source,
-    pub decoding: Decoding,
+    pub decoding: DecodeContext,
 }
 
 impl MemberTable {
@@ -162,7 +162,7 @@ impl MemberTable {
     }
 
     /// Fails if the member's cipher can tell from its header that the password is not its own.
-    pub fn try_password(&self, index: usize, decoding: &Decoding) -> Result<()> {
+    pub fn try_password(&self, index: usize, decoding: &DecodeContext) -> Result<()> {
         match self.list[index].coding.cipher {
             Some(_) => self.block_with_head(index, None)?.decoder_of(1, decoding).map(drop),
             None => Ok(()),
@@ -171,7 +171,7 @@ impl MemberTable {
 
     /// Whether a member decodes to its checksum, or at least to `enough`
     /// bytes.
-    pub fn decodes(&self, index: usize, decoding: &Decoding, enough: u64) -> Result<bool> {
+    pub fn decodes(&self, index: usize, decoding: &DecodeContext, enough: u64) -> Result<bool> {
         let wanted = if self.size(index) <= enough { u64::MAX } else { enough };
         let decoder = self.block_with_keys(index, decoding).and_then(|block| block.decoder(decoding));
         match decoder.and_then(|decoder| Checksum::of(decoder.take(wanted))) {
@@ -184,7 +184,7 @@ impl MemberTable {
     }
 
     /// A member's block, with the coder's parameters read from its stream by the keys of `decoding`.
-    fn block_with_keys(&self, index: usize, decoding: &Decoding) -> Result<Block> {
+    fn block_with_keys(&self, index: usize, decoding: &DecodeContext) -> Result<Block> {
         let block = self.block_with_head(index, None)?;
         if !self.list[index].coding.has_crc {
             self.check_agreement(index, &block)?;
@@ -228,7 +228,7 @@ impl MemberTable {
     }
 
     /// The first bytes of a member's compressed stream, decrypted.
-    fn head_of(&self, block: &Block, decoding: &Decoding) -> Result<[u8; STREAM_HEAD_LEN]> {
+    fn head_of(&self, block: &Block, decoding: &DecodeContext) -> Result<[u8; STREAM_HEAD_LEN]> {
         let mut head = [0; STREAM_HEAD_LEN];
         if block.graph.is_encrypted() {
             block.decoder_of(1, decoding)?.read_exact(&mut head)?;

@@ -105,7 +105,7 @@ fn list(
     limits::check_size(
         "the central directory",
         eocd.central_directory.end - eocd.central_directory.start,
-        limits::HEADER_SIZE,
+        limits::MAX_HEADER_SIZE,
     )?;
     let decoding = open_options.cache.decoding().clone();
     let mut members = MemberTable { list: Vec::new(), source: source.clone(), decoding };

@@ -11,7 +11,7 @@ use crate::base::secret::{Password, wrong_password};
 use crate::cache::Blocks;
 use crate::codec::cipher::Keyring;
 use crate::format::charset::Charset;
-use crate::graph::Decoding;
+use crate::graph::DecodeContext;
 
 /// On how many members the password is tried. An AES key takes about a millisecond to derive, so a wrong
 /// password is not tried on them all.
@@ -50,7 +50,7 @@ pub fn verify(members: &MemberTable, charset: Option<&Charset>) -> Result<()> {
     }
     for password in other_encodings(&keys.password()?, &charsets) {
         let tried = password.clone();
-        let decoding = Decoding { keys: Keyring::new(|_| Ok(tried)), ..members.decoding.clone() };
+        let decoding = DecodeContext { keys: Keyring::new(|_| Ok(tried)), ..members.decoding.clone() };
         if opens_any(members, &encrypted, &decoding, MAX_TRIED_REENCODED)? {
             keys.set_zip_password(password);
             return Ok(());
@@ -84,7 +84,12 @@ fn can_prove(members: &MemberTable, index: usize) -> bool {
 }
 
 /// Whether the password of `decoding` opens one of up to `limit` of the `encrypted` members.
-fn opens_any(members: &MemberTable, encrypted: &[usize], decoding: &Decoding, limit: usize) -> Result<bool> {
+fn opens_any(
+    members: &MemberTable,
+    encrypted: &[usize],
+    decoding: &DecodeContext,
+    limit: usize,
+) -> Result<bool> {
     let provable: Vec<usize> = encrypted.iter().copied().filter(|index| can_prove(members, *index)).collect();
     if provable.is_empty() {
         return Ok(encrypted.iter().take(limit).any(|index| members.try_password(*index, decoding).is_ok()));

@@ -61,7 +61,7 @@ pub fn salvage(source: &Source, progress: &Progress) -> Result<Option<Salvage>> 
         limits::check_size(
             CENTRAL_DIRECTORY,
             (central_directory.len() + bytes.len()) as u64,
-            limits::HEADER_SIZE,
+            limits::MAX_HEADER_SIZE,
         )?;
         memory::try_reserve(CENTRAL_DIRECTORY, &mut central_directory, bytes.len())?;
         central_directory.extend(bytes);

@@ -7,7 +7,7 @@ use crate::base::secret::Password;
 use crate::cache::Cache;
 use crate::codec::cipher::Keyring;
 use crate::format::OpenOptions;
-use crate::graph::Decoding;
+use crate::graph::DecodeContext;
 
 fn contents() -> [Vec<u8>; 2] {
     [b"short".to_vec(), b"long enough to be compressed ".repeat(9)]
@@ -26,7 +26,7 @@ fn made_by(script: &str) -> Vec<u8> {
 /// Each entry's bytes, or why they cannot be read.
 fn read(bytes: &[u8], password: &str) -> Result<Vec<Result<Vec<u8>>>> {
     let password = Password::new(password.into());
-    let decoding = Decoding { keys: Keyring::new(|_| Ok(password)), ..Decoding::default() };
+    let decoding = DecodeContext { keys: Keyring::new(|_| Ok(password)), ..DecodeContext::default() };
     let open_options =
         OpenOptions { cache: Cache::new(1 << 20, None, decoding), ..OpenOptions::for_test("x.zip") };
     let archive = open(&Source::of_bytes(bytes), &open_options)?;

@@ -68,7 +68,7 @@ impl Editor {
 
 /// Whether `ino` has data and no name, so that only the kernel's reference keeps its bytes live.
 pub(super) fn awaits_forget(tree: &Tree, ino: Ino) -> bool {
-    tree[ino].links == 0 && tree[ino].content().is_some_and(|content| content.filled() > 0)
+    tree[ino].links == 0 && tree[ino].content().is_some_and(|content| content.allocated() > 0)
 }
 
 impl Filesystem {

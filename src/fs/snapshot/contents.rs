@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::Snapshot;
 use crate::base::error::{About, Result};
 use crate::base::text::Escaped;
-use crate::cache::CHUNK;
+use crate::cache::CHUNK_SIZE;
 use crate::format::Contents;
 use crate::fs::content::{Content, Origin};
 use crate::fs::read::read_extent;
@@ -56,7 +56,7 @@ pub(super) struct Reader<'a> {
 impl Reader<'_> {
     /// Replaces `buffer` with the next chunk. Returns false at the end.
     pub fn refill(&mut self) -> Result<bool> {
-        let part = self.range.start..self.range.end.min(self.range.start + CHUNK);
+        let part = self.range.start..self.range.end.min(self.range.start + CHUNK_SIZE);
         self.range.start = part.end;
         self.buffer.clear();
         self.taken = 0;

@@ -20,7 +20,6 @@ use std::sync::Arc;
 
 pub use commit::Saved;
 
-use super::content::Content;
 use super::items::{self, ItemList, NamedNode};
 use super::view::View;
 use super::{Filesystem, ROOT};
@@ -59,7 +58,7 @@ impl Filesystem {
 
         let mut editor = self.editor_for_saving()?;
         // Reclaiming costs a sync of the journal, so it is left undone where there is plenty.
-        let upper_bound = archive.source.len().saturating_add(self.state.read().tree.filled);
+        let upper_bound = archive.source.len().saturating_add(self.state.read().tree.allocated);
         if self.available_space().is_none_or(|free| free / 2 < upper_bound.max(MIN_SAVE_SPACE)) {
             self.reclaim_all(&mut editor);
         }
@@ -88,16 +87,7 @@ impl Filesystem {
         let has_only_root = names.len() == 1;
         let missing = if has_only_root { only_file } else { None };
         let item_list = items::list(names, &old, &self.settings.ownership);
-        Ok(Snapshot {
-            fs: self,
-            archive,
-            item_list,
-            strays,
-            missing,
-            mark,
-            transient_edits,
-            stays_pinned,
-        })
+        Ok(Snapshot { fs: self, archive, item_list, strays, missing, mark, transient_edits, stays_pinned })
     }
 }
 

@@ -10,7 +10,7 @@ use fastrand::Rng;
 use super::{Allocation, Caller, Filesystem, Ino, Replace};
 use crate::base::disk::Observer;
 use crate::base::error::Result;
-use crate::graph::Decoding;
+use crate::graph::DecodeContext;
 use crate::harness::{TestArchive, create, find, state};
 use crate::journal::{Attributes, NewNode};
 use model::Model;
@@ -138,7 +138,7 @@ fn agrees_with_the_model(name: &'static str, empty: &[u8], has_hard_links: bool)
     let mut random = Rng::with_seed(seed);
     let archive = TestArchive::new(name);
     std::fs::write(archive.archive(), empty).unwrap();
-    let open = || archive.open(Some(&Observer::default()), Decoding::default()).unwrap();
+    let open = || archive.open(Some(&Observer::default()), DecodeContext::default()).unwrap();
     let (mut fs, mut saver) = open();
     let mut model = Model::new(has_hard_links);
     for step in 0..STEPS {
@@ -149,7 +149,7 @@ fn agrees_with_the_model(name: &'static str, empty: &[u8], has_hard_links: bool)
             0..3 => {
                 saver.save(&fs).expect(&context);
                 assert!(fs.unsaved().is_none(), "{context}");
-                let (saved, _) = archive.open(None, Decoding::default()).unwrap();
+                let (saved, _) = archive.open(None, DecodeContext::default()).unwrap();
                 assert_same(&saved, &model, &format!("{context}, in the saved archive"));
             }
             // As if the daemon were killed: nothing is synced or closed.

@@ -124,7 +124,7 @@ impl Builder<'_> {
     fn resolve_parent<'p>(&mut self, path: &'p [u8]) -> Result<(Ino, Option<Cow<'p, [u8]>>)> {
         let split = path.iter().rposition(|byte| *byte == b'/').map_or(0, |slash| slash + 1);
         let (above, last) = path.split_at(split);
-        let is_plain = !matches!(last, b"" | b"." | b"..") && path.len() <= limits::PATH_LENGTH;
+        let is_plain = !matches!(last, b"" | b"." | b"..") && path.len() <= limits::MAX_PATH_LENGTH;
         if is_plain && above == self.last_directory.0 {
             return Ok((self.last_directory.1, Some(safe_name(last))));
         }
@@ -144,7 +144,7 @@ impl Builder<'_> {
         limits::check_size(
             "the list of the paths of its folders",
             self.implied_bytes as u64,
-            limits::LISTING_SIZE as u64,
+            limits::MAX_LISTING_SIZE as u64,
         )?;
         if is_plain {
             self.last_directory = (above.into(), directory);

@@ -13,7 +13,7 @@ use crate::base::disk::{Observer, Step};
 use crate::base::error::{Error, Result};
 use crate::format::ArchiveType;
 use crate::fs::{Allocation, Filesystem, ROOT, Replace};
-use crate::graph::Decoding;
+use crate::graph::DecodeContext;
 use crate::harness::{State, TestArchive, create, find, state};
 use crate::journal::Attributes;
 use disk::Disk;
@@ -137,7 +137,7 @@ fn first_archive(name: &'static str) -> Vec<u8> {
     let site = TestArchive::new(name);
     std::fs::write(site.archive(), ArchiveType::of_file_name(name.as_bytes()).unwrap().empty().unwrap())
         .unwrap();
-    let (fs, mut saver) = site.open(Some(&Observer::default()), Decoding::default()).unwrap();
+    let (fs, mut saver) = site.open(Some(&Observer::default()), DecodeContext::default()).unwrap();
     let _ = create(&fs, "a", FILE);
     edit(&fs, Act::Write("a", 0, 20_000)).unwrap();
     saver.save(&fs).unwrap();
@@ -167,7 +167,7 @@ fn run(site: &TestArchive, archive: &[u8], failing: Option<usize>) -> History {
         history.disk.record(&step);
         Ok(())
     })));
-    let (fs, mut saver) = site.open(Some(&observer), Decoding::default()).unwrap();
+    let (fs, mut saver) = site.open(Some(&observer), DecodeContext::default()).unwrap();
     let fs = Arc::new(fs);
     mounted.set(Arc::downgrade(&fs)).unwrap();
     history.lock().states.push((0, state(&fs)));
@@ -202,7 +202,7 @@ fn run(site: &TestArchive, archive: &[u8], failing: Option<usize>) -> History {
 /// The archive alone must be one that was saved whole. Returns what a mount shows with the journal.
 fn recover(site: &TestArchive, history: &History, context: &str) -> State {
     let open =
-        |observer: Option<&Observer>| state(&site.open(observer, Decoding::default()).expect(context).0);
+        |observer: Option<&Observer>| state(&site.open(observer, DecodeContext::default()).expect(context).0);
     let alone = open(None);
     let is_whole =
         |snapshot: &State| *snapshot == alone || (site.name == "a.xz" && snapshot.get("a") == alone.get("a"));
@@ -277,12 +277,12 @@ fn a_new_archive_that_reads_back_wrong_replaces_nothing() {
             }
             Ok(())
         })));
-        let (fs, mut saver) = site.open(Some(&observer), Decoding::default()).unwrap();
+        let (fs, mut saver) = site.open(Some(&observer), DecodeContext::default()).unwrap();
         edit(&fs, Act::Write("a", 7, 7)).unwrap();
         assert!(saver.save(&fs).err().unwrap().to_string().contains("does not read back right"));
         assert_eq!(std::fs::read(site.archive()).unwrap(), archive);
         assert!(saver.save(&fs).unwrap().wrote);
-        assert_eq!(state(&site.open(None, Decoding::default()).unwrap().0), state(&fs));
+        assert_eq!(state(&site.open(None, DecodeContext::default()).unwrap().0), state(&fs));
     }
 }
 
@@ -306,7 +306,7 @@ fn a_draft_that_was_swapped_after_its_check_replaces_nothing() {
         }
         Ok(())
     })));
-    let (fs, mut saver) = site.open(Some(&observer), Decoding::default()).unwrap();
+    let (fs, mut saver) = site.open(Some(&observer), DecodeContext::default()).unwrap();
     edit(&fs, Act::Write("a", 7, 7)).unwrap();
     assert!(saver.save(&fs).err().unwrap().to_string().contains("replaced the temporary file"));
     assert_eq!(std::fs::read(site.archive()).unwrap(), archive);
@@ -323,7 +323,7 @@ fn bytes_that_a_failed_sync_has_lost_are_not_saved() {
         }
         _ => Ok(()),
     })));
-    let (fs, mut saver) = site.open(Some(&observer), Decoding::default()).unwrap();
+    let (fs, mut saver) = site.open(Some(&observer), DecodeContext::default()).unwrap();
     edit(&fs, Act::Write("a", 0, 777)).unwrap();
     assert!(fs.sync().is_err());
     assert!(saver.save(&fs).err().unwrap().to_string().contains("has lost written bytes"));

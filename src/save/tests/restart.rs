@@ -8,7 +8,7 @@ use crate::base::disk::{Observer, Step};
 use crate::base::secret::Password;
 use crate::codec::cipher::Keyring;
 use crate::fs::Filesystem;
-use crate::graph::Decoding;
+use crate::graph::DecodeContext;
 use crate::harness::{TestArchive, state};
 
 fn site(name: &'static str) -> TestArchive {
@@ -28,15 +28,16 @@ fn during_saves(act: Act) -> (Observer, Arc<OnceLock<Weak<Filesystem>>>) {
     (Observer(Some(Arc::new(watch))), cell)
 }
 
-fn with_password() -> Decoding {
+fn with_password() -> DecodeContext {
     let keys = Keyring::new(|_| Ok(Password::new("secret".into())));
     keys.password().unwrap();
-    Decoding { keys, ..Decoding::default() }
+    DecodeContext { keys, ..DecodeContext::default() }
 }
 
 #[test]
 fn the_journal_stays_small_under_constant_writing() {
-    for (name, kept, decoding) in [("a.zip", DRAFT, with_password()), ("a.xz", "stray", Decoding::default())]
+    for (name, kept, decoding) in
+        [("a.zip", DRAFT, with_password()), ("a.xz", "stray", DecodeContext::default())]
     {
         let site = site(name);
         let (observer, cell) = during_saves(Act::Write("a", 7, 100));
@@ -61,7 +62,7 @@ fn the_journal_stays_small_under_constant_writing() {
 fn only_a_log_with_a_punched_hole_has_version_2() {
     let site = site("a.zip");
     let (observer, cell) = during_saves(Act::Write("a", 7, 100));
-    let (fs, mut saver) = site.open(Some(&observer), Decoding::default()).unwrap();
+    let (fs, mut saver) = site.open(Some(&observer), DecodeContext::default()).unwrap();
     let fs = Arc::new(fs);
     cell.set(Arc::downgrade(&fs)).unwrap();
     let version = || std::fs::read(site.journals().join("1.log")).unwrap()[8];

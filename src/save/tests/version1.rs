@@ -4,7 +4,7 @@ use crate::base::disk::Observer;
 use crate::base::secret::Password;
 use crate::codec::cipher::Keyring;
 use crate::fs::Filesystem;
-use crate::graph::Decoding;
+use crate::graph::DecodeContext;
 use crate::harness::{TestArchive, find, state};
 
 /// An empty 7z.
@@ -54,7 +54,8 @@ fn replay(log: &str, data: &str, password: &'static str) -> crate::base::error::
     std::fs::write(site.journals().join("1.log"), bytes(log)).unwrap();
     std::fs::write(site.journals().join("1.data"), bytes(data)).unwrap();
     let keys = Keyring::new(move |_| Ok(Password::new(password.into())));
-    site.open(Some(&Observer::default()), Decoding { keys, ..Decoding::default() }).map(|(fs, _)| fs)
+    site.open(Some(&Observer::default()), DecodeContext { keys, ..DecodeContext::default() })
+        .map(|(fs, _)| fs)
 }
 
 #[test]

@@ -126,7 +126,7 @@ fn refuse_any(item: &Item, wrong: Changes) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::graph::Decoding;
+    use crate::graph::DecodeContext;
     use crate::harness::TestArchive;
 
     /// A tar of one file, as an item that its own entry matches, and the check's verdict on `change`.
@@ -141,7 +141,7 @@ mod tests {
                 .unwrap()
                 .success()
         );
-        let archive = site.open(None, Decoding::default()).unwrap().0.archive();
+        let archive = site.open(None, DecodeContext::default()).unwrap().0.archive();
         let metadata = Metadata {
             mode: Some(0o640),
             uid: Some(7),

@@ -16,7 +16,7 @@ use crate::base::bytes::{at_most, fill};
 use crate::base::error::{About, Error, Result};
 use crate::base::progress::Progress;
 use crate::base::text::Escaped;
-use crate::cache::{CHUNK, Decoded};
+use crate::cache::{CHUNK_SIZE, Decoded};
 use crate::format::{Archive, Item, Job, Piece, Segment};
 use crate::fs::{Content, Origin, View};
 use crate::source::Source;
@@ -67,8 +67,8 @@ pub fn verify(
     log::debug!("the new archive has its names and metadata; {bytes} bytes of it are decoded to check them");
     job.progress.begin("checking", bytes);
     // Read-ahead goes on across small gaps.
-    for run in
-        unproven.chunk_by(|before, next| next.addresses.start.saturating_sub(before.addresses.end) < CHUNK)
+    for run in unproven
+        .chunk_by(|before, next| next.addresses.start.saturating_sub(before.addresses.end) < CHUNK_SIZE)
     {
         let run_end = run[run.len() - 1].addresses.end;
         for range in run {

@@ -17,7 +17,7 @@ use super::matches::{BATCH_LEN, MatchList, MatchSource};
 use super::optimal::OptimalParser;
 use super::parser_io::ParserIo;
 use crate::base::error::Result;
-use crate::base::parallel::{Cores, Spare};
+use crate::base::parallel::{Cores, SpareCore};
 use crate::codec::lzma::symbols::model::MAX_MATCH_LEN;
 use crate::codec::lzma::symbols::window::Window;
 use crate::codec::lzma::symbols::writer::SymbolWriter;
@@ -115,7 +115,7 @@ fn search_on_one_thread(
 
 /// Searches on the `spare` core while this thread parses. Either thread stops when the other does.
 fn search_on_two_threads(
-    spare: Spare<'_>,
+    spare: SpareCore<'_>,
     trees: &mut BinaryTrees,
     bytes: &[u8],
     batches: impl Iterator<Item = Range<usize>> + Send,

@@ -11,12 +11,12 @@ use crate::base::bytes::at_most;
 use crate::base::error::Result;
 use crate::codec::lzma::liblzma_stream;
 use crate::codec::lzma::symbols::writer::Framing;
-use crate::codec::pump::{Engine, Turn};
+use crate::codec::pump::{BufferDecoder, StepResult};
 
 /// The last stage of a splice: it decodes the packed bytes as they are written.
 pub struct Checker<'a> {
     framing: Framing,
-    engine: Box<dyn Engine>,
+    engine: Box<dyn BufferDecoder>,
     /// Where the decoded bytes go, for the caller to compare with its checksums.
     plain: &'a mut (dyn Write + Send),
     buffer: Vec<u8>,
@@ -32,12 +32,15 @@ impl<'a> Checker<'a> {
         let old = splice.old;
         let liblzma = |filters: &Filters| Stream::new_raw_decoder(filters).map_err(liblzma_stream::explain);
         let options = liblzma_stream::options(&old.for_liblzma(), size);
-        let engine: Box<dyn Engine> = match splice.framing {
+        let engine: Box<dyn BufferDecoder> = match splice.framing {
             Framing::Lzma2 => Box::new(liblzma(Filters::new().lzma2(&options))?),
             Framing::Lzma if old.fits_liblzma() => Box::new(liblzma(Filters::new().lzma1(&options))?),
-            Framing::Lzma => {
-                Box::new(LzmaStream::new_with_props(size, old.model(), old.useful_dictionary(size), None)?)
-            }
+            Framing::Lzma => Box::new(LzmaStream::new_with_props(
+                size,
+                old.props_byte(),
+                old.useful_dictionary(size),
+                None,
+            )?),
         };
         Ok(Self {
             framing: splice.framing,
@@ -56,7 +59,7 @@ impl<'a> Checker<'a> {
         }
         let is_end = packed.is_empty();
         while !self.ended && (is_end || !packed.is_empty()) {
-            let step = self.engine.turn(packed, &mut self.buffer);
+            let step = self.engine.decode_step(packed, &mut self.buffer);
             packed = &packed[step.consumed..];
             self.ended = step.ended.clone()?;
             self.left = self.left.checked_sub(step.produced as u64).ok_or_else(damaged)?;
@@ -74,7 +77,7 @@ impl<'a> Checker<'a> {
         let is_end = packed.is_empty();
         while self.left > 0 && (is_end || !packed.is_empty()) {
             let room = at_most(self.buffer.len(), self.left);
-            let step = self.engine.turn(packed, &mut self.buffer[..room]);
+            let step = self.engine.decode_step(packed, &mut self.buffer[..room]);
             packed = &packed[step.consumed..];
             self.left -= step.produced as u64;
             self.plain.write_all(&self.buffer[..step.produced])?;
@@ -86,15 +89,15 @@ impl<'a> Checker<'a> {
     }
 }
 
-impl Engine for LzmaStream {
-    fn turn(&mut self, input: &[u8], output: &mut [u8]) -> Turn {
+impl BufferDecoder for LzmaStream {
+    fn decode_step(&mut self, input: &[u8], output: &mut [u8]) -> StepResult {
         match self.process(input, output, if input.is_empty() { Action::Finish } else { Action::Run }) {
-            Ok(step) => Turn {
+            Ok(step) => StepResult {
                 consumed: step.bytes_consumed,
                 produced: step.bytes_produced,
                 ended: Ok(step.status == Status::StreamEnd),
             },
-            Err(error) => Turn { consumed: 0, produced: 0, ended: Err(error.into()) },
+            Err(error) => StepResult { consumed: 0, produced: 0, ended: Err(error.into()) },
         }
     }
 }

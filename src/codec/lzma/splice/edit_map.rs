@@ -8,14 +8,14 @@ use crate::base::error::{Error, Result};
 
 /// A part of the new stream's content: old bytes that are kept, or new ones.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Piece {
+pub enum SplicePiece {
     /// A range of the old decoded stream. These are ascending and disjoint.
     Keep(Range<u64>),
     /// This many new bytes.
     New(u64),
 }
 
-impl Piece {
+impl SplicePiece {
     fn len(&self) -> u64 {
         match self {
             Self::Keep(range) => range.end.saturating_sub(range.start),
@@ -49,14 +49,14 @@ impl Span {
 
 impl EditMap {
     /// Builds the map. It fails if the kept ranges overlap, are out of order or pass `old_size`.
-    pub fn new(pieces: &[Piece], old_size: u64) -> Result<Self> {
+    pub fn new(pieces: &[SplicePiece], old_size: u64) -> Result<Self> {
         let mut map = Self { spans: Vec::new(), new_size: 0 };
         for piece in pieces {
             let new_start = map.new_size;
             map.new_size = new_start
                 .checked_add(piece.len())
                 .ok_or_else(|| Error::unsupported("the spliced stream would be too long"))?;
-            let Piece::Keep(old) = piece else { continue };
+            let SplicePiece::Keep(old) = piece else { continue };
             if old.is_empty() {
                 continue;
             }

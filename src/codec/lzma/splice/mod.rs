@@ -44,7 +44,7 @@ use crate::base::memory::check_available;
 use crate::codec::Input;
 use check::Checker;
 use edit_map::EditMap;
-pub use edit_map::Piece;
+pub use edit_map::SplicePiece;
 use new_stream::NewStream;
 use reader::SymbolReader;
 pub use request::Splice;

@@ -113,7 +113,7 @@ impl NewStream {
 
     /// Follows the old stream's lc, lp and pb, for which its symbols were chosen.
     pub fn use_props(&mut self, lzma: &Lzma) -> Result<()> {
-        if lzma.model() != self.writer.model.lzma.model() {
+        if lzma.props_byte() != self.writer.model.lzma.props_byte() {
             self.end_run()?;
             self.writer.reset_state(&self.window, *lzma);
         }

@@ -176,8 +176,8 @@ impl<'a> SymbolReader<'a> {
             return Ok(Body::Stored);
         }
         let mut lzma = self.decoder.model.lzma;
-        if let Some(props) = header.model {
-            lzma = lzma.with_model(props)?;
+        if let Some(props) = header.props_byte {
+            lzma = lzma.with_props_byte(props)?;
             self.has_props = lzma.fits_liblzma();
         }
         if !self.has_props {

@@ -1,6 +1,6 @@
 //! What a caller asks of a splice. Every stage is set up from it.
 
-use super::edit_map::Piece;
+use super::edit_map::SplicePiece;
 use crate::base::parallel::Cores;
 use crate::codec::lzma::Lzma;
 use crate::codec::lzma::symbols::writer::Framing;
@@ -14,7 +14,7 @@ pub struct Splice<'a> {
     /// The old stream's decoded size.
     pub old_size: u64,
     /// The new stream's content, in order.
-    pub pieces: &'a [Piece],
+    pub pieces: &'a [SplicePiece],
     /// The encoder's settings for long runs of unmatched bytes, and whether to add an end marker.
     pub search: Lzma,
     /// The cores that the stages share. With only one, no thread is started.

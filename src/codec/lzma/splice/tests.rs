@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
-use super::Piece::{Keep, New};
+use super::SplicePiece::{Keep, New};
 use super::*;
 use crate::base::bytes::Bytes;
 use crate::base::error::Cause;
@@ -59,7 +59,7 @@ impl Stream {
 
     fn run(
         &self,
-        pieces: &[Piece],
+        pieces: &[SplicePiece],
         fresh: &[u8],
         cores: usize,
         check: &mut (dyn Write + Send),
@@ -73,7 +73,7 @@ impl Stream {
 
     /// Splices, and checks that the result holds what it should.
     #[track_caller]
-    fn edit(&self, pieces: &[Piece], fresh: &[u8]) -> Self {
+    fn edit(&self, pieces: &[SplicePiece], fresh: &[u8]) -> Self {
         let (mut plain, mut unused, mut checked) = (Vec::new(), fresh, Vec::new());
         for piece in pieces {
             plain.extend_from_slice(match piece {
@@ -229,7 +229,7 @@ fn follows_new_properties_within_one_dictionary() {
     writer.finish(&window, false);
     let old = Stream { framing: Framing::Lzma2, lzma: Lzma::default(), plain, packed: writer.take_packed() };
     let models =
-        |stream: &Stream| stream.chunks().iter().map(|(header, ..)| header.model).collect::<Vec<_>>();
+        |stream: &Stream| stream.chunks().iter().map(|(header, ..)| header.props_byte).collect::<Vec<_>>();
     assert_eq!(models(&old.replace(5..8, b"x")), models(&old));
 }
 
@@ -290,7 +290,7 @@ fn copies_chunks_that_no_edit_reaches() {
         let is_reached = (140_001..=150_000).contains(&range.end) || (310_001..=450_000).contains(&range.end);
         assert_eq!(new_chunks.iter().any(|(.., new)| *new == packed), !is_reached, "{range:?}");
     }
-    let resets = new_chunks.iter().filter(|(header, ..)| header.model.is_some());
+    let resets = new_chunks.iter().filter(|(header, ..)| header.props_byte.is_some());
     assert_eq!(resets.map(|(_, range, _)| range.start).collect::<Vec<_>>(), [0, 149_999, 299_999, 450_000]);
 }
 
@@ -351,7 +351,7 @@ fn failures_of_the_caller_stop_it() {
     }
     let old = Stream::new(Framing::Lzma, Lzma { optimal: false, ..with_dictionary(4096) }, vec![0; 6 << 20]);
     for cores in [1, 2] {
-        let cause = |pieces: &[Piece], check: &mut (dyn Write + Send)| {
+        let cause = |pieces: &[SplicePiece], check: &mut (dyn Write + Send)| {
             old.run(pieces, b"", cores, check).unwrap_err().cause
         };
         assert_eq!(cause(&[Keep(1..6 << 20)], &mut Refusing), Cause::Conflict);

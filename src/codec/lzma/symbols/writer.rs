@@ -142,7 +142,7 @@ impl SymbolWriter {
         self.range_encoder.finish();
         let (decoded, packed) = ((self.position - start) as u32, self.range_encoder.packed.len() as u32);
         if packed < decoded {
-            let model = std::mem::take(&mut self.needs_props).then(|| self.model.lzma.model());
+            let model = std::mem::take(&mut self.needs_props).then(|| self.model.lzma.props_byte());
             ChunkHeader::lzma(decoded, packed, model, start == 0).write(&mut self.chunks);
             self.chunks.extend_from_slice(&self.range_encoder.packed);
         } else {

@@ -18,7 +18,7 @@ use crate::base::bytes::{Bytes, Put, checked_sum};
 use crate::base::disk::Dir;
 use crate::base::error::{Error, Result};
 use crate::base::memory::{try_reserve, try_zeroed};
-use crate::cache::{CHUNK, Check};
+use crate::cache::{CHUNK_SIZE, Check};
 use crate::codec::{Restart, Restarts};
 use crate::format::OpenOptions;
 use crate::source::Source;
@@ -141,7 +141,8 @@ impl Index {
         let trailer = Some(bytes.varint()?).filter(|trailer| *trailer > 0);
         let mut index = Self { size: 0, checks: Vec::new(), restarts: Vec::new(), trailer };
         for _ in 0..bytes.varint()? {
-            let len = Some(bytes.varint()?).filter(|len| (1..=CHUNK).contains(len)).ok_or_else(damaged)?;
+            let len =
+                Some(bytes.varint()?).filter(|len| (1..=CHUNK_SIZE).contains(len)).ok_or_else(damaged)?;
             index.checks.push(Check { range: index.size..checked_sum(index.size, len)?, crc: bytes.u32()? });
             index.size += len;
         }

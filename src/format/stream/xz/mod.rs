@@ -84,7 +84,7 @@ impl Xz {
         let footer = back(end, STREAM_HEADER_SIZE)?;
         let (check, index_size) = CheckType::from_footer(&self.source.bytes(footer, STREAM_HEADER_SIZE)?)?;
         let mut offset = back(footer, index_size)?;
-        limits::check_size("the xz index", index_size, limits::HEADER_SIZE)?;
+        limits::check_size("the xz index", index_size, limits::MAX_HEADER_SIZE)?;
         let mut index = try_zeroed("the xz index", index_size)?;
         self.source.read_exact_at(&mut index, offset)?;
         let records = records::parse_index(&index)?;
@@ -123,7 +123,7 @@ impl Xz {
         let packed = self.source.stream(block.packed.first()?.clone());
         let refine = |coder: &Coder| {
             if let Coder::Lzma2(lzma) = coder {
-                Coder::Lzma2(lzma.with_model_of(&packed))
+                Coder::Lzma2(lzma.with_props_of(&packed))
             } else {
                 coder.clone()
             }

@@ -132,7 +132,7 @@ impl<'a> XzPlan<'a> {
         group: &Group,
         inherited_method: Option<&InheritedMethod>,
     ) -> Option<String> {
-        let limit = self.job.method.options.solid.and_then(|solid| solid.most_bytes);
+        let limit = self.job.method.options.solid.and_then(|solid| solid.max_bytes);
         let changed = ChangedBlock {
             inherited_method,
             new_size: group.layout.len,
@@ -154,7 +154,7 @@ impl<'a> XzPlan<'a> {
         };
         match (self.job.method.options.solid, &self.xz.blocks[..]) {
             (Some(Solid::OFF), _) => chunk,
-            (Some(solid), _) => solid.most_bytes.unwrap_or(u64::MAX),
+            (Some(solid), _) => solid.max_bytes.unwrap_or(u64::MAX),
             (None, [first, second, ..]) if first.record.decoded == second.record.decoded => {
                 first.record.decoded.max(64 << 10)
             }

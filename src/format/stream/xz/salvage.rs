@@ -21,7 +21,7 @@ impl Xz {
             let check = CheckType::from_header(&source.bytes(offset, STREAM_HEADER_SIZE)?)?;
             let mut index = Vec::new();
             offset += STREAM_HEADER_SIZE;
-            while source.bytes(offset, 1)? != [INDEX_INDICATOR] && blocks.len() < limits::ENTRIES {
+            while source.bytes(offset, 1)? != [INDEX_INDICATOR] && blocks.len() < limits::MAX_ENTRIES {
                 let block = BlockLocation {
                     offset,
                     address,

@@ -11,7 +11,7 @@ use crate::cache::Blocks;
 use crate::codec::cipher::Keyring;
 use crate::codec::lzma::Lzma;
 use crate::codec::lzma::splice::Framing;
-use crate::codec::{Coder, Encoding};
+use crate::codec::{Coder, EncodeContext};
 use crate::format::planner::{
     BlockPlan, EncodedBlock, PlannedBlock, ReadyBlock, SpliceCoders, Splicer, write_blocks,
 };
@@ -31,7 +31,7 @@ pub fn compress_small(mut content: &[u8]) -> Result<Vec<u8>> {
         graph.encode(
             &mut input,
             &mut packed,
-            Encoding { size, cores: &Cores::new(1), keys: &Keyring::default() },
+            EncodeContext { size, cores: &Cores::new(1), keys: &Keyring::default() },
         )?;
         writer.block(&graph, (packed[0].len() as u64, size), &input.check(), &mut file, |file| {
             Ok(file.write_all(&packed[0])?)
@@ -152,7 +152,7 @@ impl BlockPlan for XzPlan<'_> {
         graph.encode(
             &mut input,
             &mut packed,
-            Encoding { size: new.size, cores, keys: &Keyring::default() },
+            EncodeContext { size: new.size, cores, keys: &Keyring::default() },
         )?;
         Ok(EncodedBlock { graph: graph.clone(), packed, summary: input.check(), proven: false })
     }
