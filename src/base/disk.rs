@@ -130,6 +130,12 @@ impl Dir {
         }
     }
 
+    /// Whether `name` is a regular file, or a symbolic link that leads to one.
+    pub fn has_regular_file(&self, name: impl AsRef<OsStr>) -> bool {
+        stat::fstatat(self, name.as_ref(), AtFlags::empty())
+            .is_ok_and(|found| found.st_mode & libc::S_IFMT == libc::S_IFREG)
+    }
+
     pub fn rename(&self, from: impl AsRef<OsStr>, to: impl AsRef<OsStr>) -> Result<()> {
         let (from, to) = (from.as_ref(), to.as_ref());
         self.observer.before(Step::Rename { dir: &self.path, from, to })?;

@@ -95,7 +95,7 @@ pub const OPTIONS: &[OptionRow] = &[
     option("state", "DIR", "where journals are kept").default(Words("$XDG_STATE_HOME/packfs"))
         .manual("{summary} See FILES."),
     option("autosave", "SECONDS", "save after that long with no change").default(Words("off")),
-    option("charset", "NAME", "code page of legacy zip and tar names").default(Words("detected"))
+    option("charset", "NAME", "code page of legacy names").default(Words("detected"))
         .manual("{summary} Examples are cp437, cp866 and shift_jis."),
     option("uid", "USER", "the owner of every file").default(Words("you"))
         .manual("Whose the files appear to be (the mounting user's)."),

@@ -3,6 +3,7 @@
 //! `docs/architecture.md` has the guide, under "Adding a format".
 
 use super::descriptor::{Access, Capabilities, Format, Locator, Writing};
+use super::stream::EntryLister;
 use super::{cpio, sevenz, single_file, tar, zip};
 use crate::method::Container;
 
@@ -51,7 +52,7 @@ pub static CPIO: Format = Format {
     name: "cpio",
     suffixes: &["cpio"],
     probe: cpio::probe,
-    access: Access::Sequential(&cpio::CpioLister),
+    access: Access::Sequential(&EntryLister(cpio::list)),
     capabilities: Capabilities {
         compressible: true,
         unix_extras: true,

@@ -44,7 +44,7 @@ fn method(options: &Options, archive: &Archive, is_writable: bool) -> Result<Met
         check_decoder_memory(least, options.memory_limit).map_err(|error| error.with_cause(Cause::Usage))?;
     }
     if options.charset.is_some() && !kind.capabilities().legacy_names {
-        log::warn!("only zip and tar have legacy names, so charset= is not used");
+        log::warn!("{kind} has no legacy names, so charset= is not used");
     }
     Ok(method)
 }

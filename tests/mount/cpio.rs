@@ -169,7 +169,7 @@ fn joined_archives_all_show_and_anything_else_is_announced() {
         );
     }
     assert_shows(&sandbox, "noted", "a:1:old", "other data follows the cpio at byte 512, and is not shown");
-    assert_shows(&sandbox, "mixed", "a:1:old", "follows the compressed cpio, and is not shown");
+    assert_shows(&sandbox, "mixed", "a:1:old", "follows the compressed archive, and is not shown");
     assert_shows(&sandbox, "padded", "a:1:old", "what is behind them is not shown");
     let ran = sandbox.try_sh("packfs early mnt -o ro; packfs -u mnt").succeeds();
     assert!(ran.stderr.contains("is not shown"), "{ran:?}");
@@ -230,4 +230,24 @@ fn an_empty_one_mounts_but_none_is_created_or_guessed() {
     assert!(sandbox.mounted_tree("empty", "").is_empty());
     sandbox.edit("digits.gz", "", "zcat digits.gz | cmp - mnt/digits");
     sandbox.packfs(&["new.cpio", "mnt", "-o", "create"]).fails(exit::USAGE, "does not write it");
+}
+
+#[test]
+fn headers_may_straddle_the_chunks_of_a_scan() {
+    let sandbox = Sandbox::new();
+    // Entries of an odd size, so that some header starts at every distance from a chunk's end.
+    sandbox.sh(
+        "mkdir src; cd src; seq 100000 109999 | split -l1 -a4 -d; ls | cpio -oH odc > ../a; gzip -k ../a",
+    );
+    for archive in ["a", "a.gz"] {
+        sandbox.edit(archive, "", "diff -r src mnt");
+    }
+}
+
+#[test]
+fn parts_are_joined_even_if_each_starts_with_a_header() {
+    let sandbox = Sandbox::new();
+    sandbox
+        .sh("echo 1 > a; echo 2 > b; for f in a b; do echo $f | cpio -oH newc; done | split -b512 - c.cpio.");
+    assert_shows(&sandbox, "c.cpio.aa", "a:1:1 b:1:2", "split into volumes");
 }

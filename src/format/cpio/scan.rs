@@ -15,28 +15,32 @@ const MAX_PADDING: u64 = 64 << 20;
 /// How much data or padding is read at once.
 const READ_SIZE: u64 = 64 << 10;
 /// How much of what follows the padding is enough to tell what it is.
-const HEAD_SIZE: usize = 512;
+const HEAD_SIZE: u64 = 512;
 /// How many files with a wrong sum get a warning each.
 const MAX_NAMED: u64 = 8;
 
+/// Lists the entries of a stream of cpio archives.
+pub fn list(scanner: &mut Scanner<'_>, list: &mut EntryList) -> Result<()> {
+    let mut scan = Scan { scanner, list, failed: 0 };
+    let result = scan.run();
+    if scan.failed > MAX_NAMED {
+        let failed = grouped(scan.failed);
+        list.warn(format!("in all, {failed} files fail their checksums, and are not shown"));
+    }
+    result
+}
+
 /// A scan under way.
-pub struct Scan<'a, 'b> {
-    input: Input<'a, 'b>,
-    list: EntryList,
-    /// What is not shown, in words for the user.
-    warnings: Vec<String>,
+struct Scan<'a, 'b> {
+    scanner: &'a mut Scanner<'b>,
+    list: &'a mut EntryList,
     /// The number of files that fail their `c_check`.
     failed: u64,
 }
 
-impl<'a, 'b> Scan<'a, 'b> {
-    pub fn new(scanner: &'a mut Scanner<'b>) -> Self {
-        let input = Input { scanner, ahead: Vec::new(), taken: 0 };
-        Self { input, list: EntryList::default(), warnings: Vec::new(), failed: 0 }
-    }
-
+impl Scan<'_, '_> {
     /// Lists archives for as long as one follows another, as in an initramfs.
-    pub fn run(&mut self) -> Result<()> {
+    fn run(&mut self) -> Result<()> {
         loop {
             self.archive()?;
             if !self.find_next_archive()? {
@@ -45,23 +49,14 @@ impl<'a, 'b> Scan<'a, 'b> {
         }
     }
 
-    /// The entries, and warnings about what they leave out.
-    pub fn finish(mut self) -> (EntryList, Vec<String>) {
-        if self.failed > MAX_NAMED {
-            let failed = grouped(self.failed);
-            self.warnings.push(format!("in all, {failed} files fail their checksums, and are not shown"));
-        }
-        (self.list, self.warnings)
-    }
-
     /// Lists the entries up to a trailer. Inode numbers mean nothing from one archive to the next.
     fn archive(&mut self) -> Result<()> {
         let mut links = Links::default();
         loop {
             let (header, path) = self.header()?;
             if path == TRAILER {
-                self.input.skip(header.filesize);
-                return links.finish(&mut self.list);
+                self.scanner.position += header.filesize;
+                return links.finish(self.list);
             }
             self.entry(&header, path, &mut links)?;
         }
@@ -69,31 +64,31 @@ impl<'a, 'b> Scan<'a, 'b> {
 
     /// Reads a header and its pathname.
     fn header(&mut self) -> Result<(Header, Vec<u8>)> {
-        let position = self.input.position();
+        let position = self.scanner.position;
         let invalid = || Error::damaged(format!("the cpio header at byte {} is invalid", grouped(position)));
-        let magic = self.input.peek(MAGIC_SIZE)?;
+        let magic = self.scanner.peek(MAGIC_SIZE as u64)?;
         if magic.len() < MAGIC_SIZE {
             return Err(cut_short());
         }
-        let size = Dialect::of(magic).ok_or_else(invalid)?.header_size() as u64;
-        let header = Header::parse(&self.input.read(size)?).ok_or_else(invalid)?;
+        let size = Dialect::of(&magic).ok_or_else(invalid)?.header_size() as u64;
+        let header = Header::parse(&self.read(size)?).ok_or_else(invalid)?;
         let namesize = u64::from(header.namesize);
         // No program writes a path this long, so the field is damaged and the entries so far are good.
         limits::check_size("its path", namesize - 1, MAX_PATH_LENGTH as u64)
             .map_err(|error| Error::damaged(format!("{}: {error}", invalid())))?;
-        let mut path = self.input.read(namesize)?;
+        let mut path = self.read(namesize)?;
         if path.last() != Some(&0) {
             return Err(invalid());
         }
         // More than one NUL aligns the data to a disk's blocks.
         path.truncate(path.iter().take_while(|byte| **byte != 0).count());
-        self.input.skip(header.dialect.padding(size + namesize));
+        self.scanner.position += header.dialect.padding(size + namesize);
         Ok((header, path))
     }
 
-    /// Passes an entry's data, and lists the entry if that is whole and sound.
+    /// Passes an entry's data, and lists the entry unless that fails its sum.
     fn entry(&mut self, header: &Header, path: Vec<u8>, links: &mut Links) -> Result<()> {
-        let (kind, start, size) = (header.kind(), self.input.position(), header.filesize);
+        let (kind, start, size) = (header.kind(), self.scanner.position, header.filesize);
         // GNU cpio sums only regular files, and gives the others a 0. So does a link without its data.
         let check = header.check.filter(|check| size > 0 && (kind == Kind::File || *check != 0));
         let needs_crc = Links::is_link(header) && header.dialect.repeats_data();
@@ -104,100 +99,66 @@ impl<'a, 'b> Scan<'a, 'b> {
         };
         let mut data = if size == 0 { Data::EMPTY } else { Data::Stored(start..start + size) };
         if kind == Kind::Symlink && size <= MAX_LINK_LENGTH as u64 {
-            let target = self.input.read(size)?;
+            let target = self.read(size)?;
             digest(&target);
             data = Data::Inline(target);
         } else if check.is_some() || needs_crc {
             for offset in (0..size).step_by(READ_SIZE as usize) {
-                digest(&self.input.read(READ_SIZE.min(size - offset))?);
+                digest(&self.read(READ_SIZE.min(size - offset))?);
             }
-        } else if size > 0 {
-            // The last byte shows that the data is whole, before any link is made to it.
-            self.input.skip(size - 1);
-            self.input.read(1)?;
+        } else {
+            self.scanner.position += size;
         }
-        self.input.skip(header.dialect.padding(size));
+        self.scanner.position += header.dialect.padding(size);
         if check.is_some_and(|check| check != sum) {
             let others = if Links::is_link(header) { links.abandon(header) } else { Vec::new() };
             others.iter().chain([&path]).for_each(|path| self.note_failure(path));
             return Ok(());
         }
         let entry = Entry { path, kind, metadata: header.metadata(), data };
-        links.add(header, needs_crc.then(|| crc.finalize()), entry, &mut self.list)
+        links.add(header, needs_crc.then(|| crc.finalize()), entry, self.list)
     }
 
     fn note_failure(&mut self, path: &[u8]) {
         self.failed += 1;
         if self.failed <= MAX_NAMED {
-            self.warnings.push(format!("{} fails its checksum, and is not shown", Escaped(path)));
+            self.list.warn(format!("{} fails its checksum, and is not shown", Escaped(path)));
         }
     }
 
     /// Passes the zeros behind a trailer. Returns whether an archive follows, and warns of anything else.
     fn find_next_archive(&mut self) -> Result<bool> {
-        let end = self.input.position();
+        let end = self.scanner.position;
         loop {
-            let head = self.input.peek(HEAD_SIZE)?;
+            let head = self.scanner.peek(HEAD_SIZE)?;
             let zeros = head.iter().take_while(|byte| **byte == 0).count();
             if head.is_empty() {
                 return Ok(false);
-            } else if Dialect::of(head).is_some() {
+            } else if Dialect::of(&head).is_some() {
                 return Ok(true);
             } else if zeros == 0 {
-                let what = match Compressor::probe(head) {
+                let what = match Compressor::probe(&head) {
                     Some(compressor) => format!("{} data", compressor.name),
                     None => "other data".into(),
                 };
-                let position = grouped(self.input.position());
-                self.warnings.push(format!("{what} follows the cpio at byte {position}, and is not shown"));
+                let position = grouped(self.scanner.position);
+                self.list.warn(format!("{what} follows the cpio at byte {position}, and is not shown"));
                 return Ok(false);
             }
-            self.input.skip(zeros as u64);
-            if self.input.position() - end > MAX_PADDING {
+            self.scanner.position += zeros as u64;
+            if self.scanner.position - end > MAX_PADDING {
                 let limit = full_size(MAX_PADDING);
-                self.warnings
-                    .push(format!("over {limit} of zeros follow the cpio; what is behind them is not shown"));
+                self.list
+                    .warn(format!("over {limit} of zeros follow the cpio; what is behind them is not shown"));
                 return Ok(false);
             }
         }
     }
-}
 
-/// A scanner that can look ahead.
-struct Input<'a, 'b> {
-    scanner: &'a mut Scanner<'b>,
-    /// The bytes that end at the scanner's position.
-    ahead: Vec<u8>,
-    /// How many of those have been passed.
-    taken: usize,
-}
-
-impl Input<'_, '_> {
-    fn position(&self) -> u64 {
-        self.scanner.position - (self.ahead.len() - self.taken) as u64
-    }
-
-    /// The next `len` bytes, or fewer where the stream ends. The position stays.
-    fn peek(&mut self, len: usize) -> Result<&[u8]> {
-        if self.ahead.len() - self.taken < len {
-            self.ahead.drain(..std::mem::take(&mut self.taken));
-            self.ahead.extend(self.scanner.read((len - self.ahead.len()) as u64)?);
-        }
-        let rest = &self.ahead[self.taken..];
-        Ok(&rest[..len.min(rest.len())])
-    }
-
-    /// Exactly the next `len` bytes.
+    /// Reads exactly the next `len` bytes.
     fn read(&mut self, len: u64) -> Result<Vec<u8>> {
-        let bytes = self.peek(len as usize)?.to_vec();
-        self.taken += bytes.len();
+        let bytes = self.scanner.read(len)?;
         if bytes.len() as u64 == len { Ok(bytes) } else { Err(cut_short()) }
-    }
-
-    fn skip(&mut self, len: u64) {
-        let buffered = len.min((self.ahead.len() - self.taken) as u64);
-        self.taken += buffered as usize;
-        self.scanner.position += len - buffered;
     }
 }
 

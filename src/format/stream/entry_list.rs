@@ -1,18 +1,25 @@
 //! The catalog of any sequential format that is only read: its entries, packed tightly.
 
+use std::collections::HashSet;
+
 use super::{Catalog, Lister, Scanner, Stream, record};
-use crate::base::bytes::Bytes;
+use crate::base::bytes::{Bytes, Put};
 use crate::base::error::{Error, Result};
 use crate::base::limits::{self, MAX_LISTING_SIZE};
 use crate::base::memory::try_reserve;
-use crate::format::{Data, Entry, OpenOptions, Opened, Reader};
+use crate::base::text::{Escaped, counted};
+use crate::format::charset::{Charset, Detector};
+use crate::format::{Data, Entry, Kind, OpenOptions, Opened, Reader};
 
 /// The [`Lister`] of a read-only format: a function that reads headers from the scanner and pushes their entries.
 ///
 /// The function returns `Ok` at the archive's end. If it fails with damage (see [`Error::is_damage`]),
-/// the archive mounts with the entries so far, unless there are none. Any other error fails the mount.
+/// the archive mounts with the entries so far, unless there are none. Any other error fails the mount,
+/// that of a limit too; so report a length that no program writes as damage.
+///
 /// It need not check that an entry's data is all there: entries that reach beyond the stream are dropped
-/// afterwards. Its result may be kept in an index, so it must depend on nothing but the stream.
+/// afterwards, with their hard links. It pushes names as they are stored, and those in a legacy code page
+/// are decoded for it. Its result may be kept in an index, so it must depend on nothing but the stream.
 ///
 /// ```text
 /// fn list(scanner: &mut Scanner<'_>, entries: &mut EntryList) -> Result<()> {
@@ -29,7 +36,8 @@ use crate::format::{Data, Entry, OpenOptions, Opened, Reader};
 /// }
 /// ```
 ///
-/// A symbolic link's target is its data, either stored like a file's or as [`Data::Inline`].
+/// A symbolic link's target is its data, either stored like a file's or as [`Data::Inline`]. A hard
+/// link has to be pushed after the entry that has its data.
 pub struct EntryLister(pub fn(&mut Scanner<'_>, &mut EntryList) -> Result<()>);
 
 /// Entries in their stored order.
@@ -39,6 +47,10 @@ pub struct EntryList {
     records: Vec<u8>,
     /// How many have been pushed. A list from an index leaves it at zero.
     count: u64,
+    /// What is not shown, in words for the user.
+    warnings: Vec<String>,
+    /// The code page of the names that are not UTF-8. It is settled at each mount, so no index has it.
+    charset: Option<Charset>,
 }
 
 impl EntryList {
@@ -56,6 +68,23 @@ impl EntryList {
         self.records.extend_from_slice(&record);
         Ok(())
     }
+
+    /// Has every mount of the archive warn of something that it does not show, though the rest is sound.
+    pub fn warn(&mut self, warning: String) {
+        self.warnings.push(warning);
+    }
+
+    /// Guesses the code page of the names that are not UTF-8, if there are any.
+    fn detect_charset(&self) -> Result<Option<Charset>> {
+        let mut detector: Option<Detector> = None;
+        self.entries(&mut |entry| {
+            if str::from_utf8(&entry.path).is_err() {
+                detector.get_or_insert_default().feed(&entry.path);
+            }
+            Ok(())
+        })?;
+        Ok(detector.and_then(|detector| detector.guess()))
+    }
 }
 
 impl Lister for EntryLister {
@@ -67,14 +96,21 @@ impl Lister for EntryLister {
         }
     }
 
-    fn parse(&self, encoded: Vec<u8>) -> Result<Box<dyn Catalog>> {
-        Ok(Box::new(EntryList { records: encoded, count: 0 }))
+    fn parse(&self, mut encoded: Vec<u8>) -> Result<Box<dyn Catalog>> {
+        let (mut bytes, mut warnings) = (Bytes(&encoded), Vec::new());
+        for _ in 0..bytes.varint()? {
+            warnings.push(String::from_utf8_lossy(bytes.counted()?).into_owned());
+        }
+        let parsed = encoded.len() - bytes.len();
+        encoded.drain(..parsed);
+        Ok(Box::new(EntryList { records: encoded, warnings, ..EntryList::default() }))
     }
 }
 
 impl Catalog for EntryList {
     fn keep_sound(&mut self, stream: &mut Stream) -> Result<()> {
-        let (mut whole, mut is_cut) = (Self::default(), false);
+        let mut whole = Self { warnings: std::mem::take(&mut self.warnings), ..Self::default() };
+        let mut dropped = HashSet::new();
         self.entries(&mut |entry| {
             let end = match &entry.data {
                 Data::Stored(range) if !range.is_empty() => range.end,
@@ -83,10 +119,14 @@ impl Catalog for EntryList {
                 }
                 _ => 0,
             };
-            is_cut |= end > stream.size;
-            if end <= stream.size { whole.push(&entry) } else { Ok(()) }
+            if end > stream.size || matches!(&entry.kind, Kind::HardLink(target) if dropped.contains(target))
+            {
+                dropped.insert(entry.path);
+                return Ok(());
+            }
+            whole.push(&entry)
         })?;
-        if is_cut {
+        if !dropped.is_empty() {
             stream.defect.get_or_insert_with(|| Error::truncated("the archive is cut short"));
         }
         *self = whole;
@@ -97,10 +137,29 @@ impl Catalog for EntryList {
     }
 
     fn encode(&self, out: &mut Vec<u8>) {
+        out.put_varint(self.warnings.len() as u64);
+        for warning in &self.warnings {
+            out.put_counted(warning.as_bytes());
+        }
         out.extend_from_slice(&self.records);
     }
 
-    fn open(self: Box<Self>, stream: Stream, _: &OpenOptions) -> Result<Opened> {
+    fn open(mut self: Box<Self>, mut stream: Stream, open_options: &OpenOptions) -> Result<Opened> {
+        // Nothing is saved, so an obstacle to that matters only if it is data behind the stream.
+        if stream.obstacle.take().is_some() {
+            let trailer = stream.trailer()?;
+            if !trailer.is_empty() {
+                let len = counted(trailer.end - trailer.start, "byte");
+                self.warn(format!("other data ({len}) follows the compressed archive, and is not shown"));
+            }
+        }
+        for warning in &self.warnings {
+            log::warn!("{}: {warning}", Escaped(&open_options.file_name));
+        }
+        self.charset = match &open_options.charset {
+            Some(name) => Some(Charset::named(name)?),
+            None => self.detect_charset()?,
+        };
         Ok(Opened::read_only(*self, stream.decoded.clone(), stream.read_only_reason()))
     }
 }
@@ -109,8 +168,29 @@ impl Reader for EntryList {
     fn entries(&self, visit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<()> {
         let mut bytes = Bytes(&self.records);
         while !bytes.is_empty() {
-            visit(record::decode(&mut bytes)?)?;
+            let mut entry = record::decode(&mut bytes)?;
+            if let Some(charset) = &self.charset {
+                decode_names(&mut entry, charset);
+            }
+            visit(entry)?;
         }
         Ok(())
+    }
+
+    fn charset(&self) -> Option<String> {
+        self.charset.as_ref().map(|charset| charset.name())
+    }
+}
+
+/// Decodes an entry's path and link target, if they are in `charset`.
+fn decode_names(entry: &mut Entry, charset: &Charset) {
+    let target = match (&mut entry.kind, &mut entry.data) {
+        (Kind::HardLink(target), _) | (_, Data::Inline(target)) => Some(target),
+        _ => None,
+    };
+    for name in target.into_iter().chain([&mut entry.path]) {
+        if charset.explains(name) {
+            *name = charset.decode(name);
+        }
     }
 }

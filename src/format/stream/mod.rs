@@ -53,7 +53,7 @@ pub struct Stream {
     pub size: u64,
     /// The damage that keeps part of it from being read.
     pub defect: Option<Error>,
-    /// Why it is not to be saved, though it is sound.
+    /// Why it is not to be saved, though it is sound. If that is data behind it, nothing else warns of that.
     pub obstacle: Option<String>,
 }
 

@@ -19,7 +19,7 @@ use crate::source::Source;
 ///
 /// The lister need not know whether the stream is compressed. Skipping is free in a plain file; a
 /// compressed one is decoded all the same, up to its end, even if the lister stops early. There is no
-/// way to go back or to ask for the size, which a compressed stream does not have until the scan is over.
+/// way to go back, but for [`Self::peek`], or to ask for the size, which a compressed stream does not have until the scan is over.
 pub struct Scanner<'a> {
     /// The file, which is compressed if there is a `decoding`.
     source: &'a Source,
@@ -70,6 +70,23 @@ impl<'a> Scanner<'a> {
             bytes.extend_from_slice(part);
             self.position += part.len() as u64;
         }
+        Ok(bytes)
+    }
+
+    /// Like [`Self::read`], but the position stays.
+    pub fn peek(&mut self, len: u64) -> Result<Vec<u8>> {
+        let start = self.position;
+        let bytes = self.read(len)?;
+        if start < self.chunk.0 && !bytes.is_empty() {
+            // The read went on to another chunk, so what it passed is put back in front of that.
+            let kept = match bytes.get(..(self.chunk.0 - start) as usize) {
+                Some(passed) => [passed, &self.chunk.1].concat(),
+                // A damaged block lies in between.
+                None => bytes.clone(),
+            };
+            self.chunk = (start, Arc::new(kept));
+        }
+        self.position = start;
         Ok(bytes)
     }
 

@@ -102,7 +102,8 @@ impl CandidateSet {
                 start.is_some_and(|start| start.is_multiple_of(TAR_BLOCK_SIZE))
             }
             (Some(ContentKind::Zip | ContentKind::SevenZ) | None, _) => !is_exactly_one_archive(later)?,
-            (Some(_), _) => false,
+            (Some(ContentKind::OtherArchive), _) => *evidence == NameEvidence::Evident,
+            (Some(ContentKind::Compressed(_)), _) => false,
         })
     }
 

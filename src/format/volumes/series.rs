@@ -152,8 +152,9 @@ impl NamePattern {
         OsString::from_vec([&self.prefix, counter, &self.suffix].concat())
     }
 
+    /// Whether there is a file, or a link to one, with `counter` in its name.
     fn exists(&self, dir: &Dir, counter: &[u8]) -> bool {
-        dir.stat(self.name(counter)).is_ok_and(|found| found.is_some())
+        dir.has_regular_file(self.name(counter))
     }
 
     /// The lowest counter of `width` digits, such as `aa` or `00`.

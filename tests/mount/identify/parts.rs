@@ -151,3 +151,12 @@ fn there_may_be_more_parts_than_files_can_be_open() {
         ulimit -n 128
         for name in xab v.7z.001; do packfs $name mnt; diff -r src mnt; packfs -u mnt; done");
 }
+
+#[test]
+fn only_regular_files_are_taken_for_parts() {
+    let sandbox = with_archives();
+    sandbox.sh("mkdir p; cd p; cp ../whole.tar e; echo 1 > a; echo 2 > b; mkdir c; mkfifo d
+        cp e a.tar.aa; mkdir a.tar.ab");
+    assert_writable(&sandbox, "p/e");
+    assert_writable(&sandbox, "p/a.tar.aa");
+}
