@@ -56,6 +56,27 @@ pub fn parse_size(text: &str) -> Option<u64> {
     parse_number(digits)?.checked_mul(1 << shift)
 }
 
+/// Parses a size as people write it: as [`parse_size`] does, or with a fraction or a longer unit.
+///
+/// As in coreutils, `1g` and `1GiB` are 2^30 bytes, and `1GB` is 10^9. A fraction of a byte is dropped.
+pub fn parse_human_size(text: &str) -> Option<u64> {
+    let text = text.to_ascii_lowercase();
+    let Some((number, unit)) = text.find(['k', 'm', 'g', 't']).map(|at| text.split_at(at)) else {
+        return parse_size(&text);
+    };
+    let (_, shift) = UNITS.into_iter().find(|(letter, _)| unit.starts_with(*letter))?;
+    let multiplier: u128 = match &unit[1..] {
+        "" | "i" | "ib" => 1 << shift,
+        "b" => 1000_u128.pow(shift / 10),
+        _ => return None,
+    };
+    let number = number.strip_suffix(' ').unwrap_or(number);
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let digits = u128::from(parse_number(&[whole, fraction].concat())?);
+    let divisor = 10_u128.checked_pow(fraction.len().try_into().ok()?)?;
+    (digits * multiplier / divisor).try_into().ok()
+}
+
 /// Parses plain digits; unlike `str::parse` it takes no sign.
 pub fn parse_number(text: &str) -> Option<u64> {
     if text.bytes().all(|byte| byte.is_ascii_digit()) { text.parse().ok() } else { None }
@@ -112,6 +133,17 @@ mod tests {
     fn escapes_what_could_steer_a_terminal() {
         let shown = Escaped(b"a\n\x1b[2J\xff \xc3\xa9\xe2\x80\xae").to_string();
         assert_eq!(shown, r"a\n\u{1b}[2J\xff é\u{202e}");
+    }
+
+    #[test]
+    fn human_sizes_follow_coreutils() {
+        let sizes = [("7", 7), ("7b", 7), ("1GB", 1_000_000_000), ("1GiB", 1 << 30), ("1.5g", 3 << 29)];
+        for (text, size) in sizes.into_iter().chain([("4.7 GB", 4_700_000_000), (".1k", 102), ("2Ti", 2 << 40)]) {
+            assert_eq!(parse_human_size(text), Some(size), "{text}");
+        }
+        for bad in ["", "g", ".g", "1.5", "1.5b", "1.2.3g", "-1g", "1gg", "1gé", "1e3k", "16777216t"] {
+            assert_eq!(parse_human_size(bad), None, "{bad}");
+        }
     }
 
     #[test]

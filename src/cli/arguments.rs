@@ -1,9 +1,10 @@
 //! The arguments of `packfs` itself, resolved into one action.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use clap::{ArgAction, ArgGroup, CommandFactory, FromArgMatches, Parser, ValueHint};
+use clap::{ArgAction, ArgGroup, ArgMatches, CommandFactory, FromArgMatches, Parser, ValueHint};
 use clap_complete::Shell;
 
 use super::mount::MountRequest;
@@ -11,10 +12,10 @@ use super::{option_table, options, password};
 use crate::base::error::{Error, Result};
 use crate::base::text::Escaped;
 
-const USAGE: &str = "packfs [-f] ARCHIVE [MOUNTPOINT] [-o OPTIONS]
+const USAGE: &str = "packfs [-f] ARCHIVE [MOUNTPOINT] [-o OPTIONS] [-mSWITCH]
        packfs -u [--discard] MOUNTPOINT|ARCHIVE
-       packfs --save MOUNTPOINT|ARCHIVE
-       packfs --status [MOUNTPOINT|ARCHIVE] [--json]
+       packfs --save MOUNTPOINT|ARCHIVE [--to FILE [-o OPTIONS] [-mSWITCH]]
+       packfs --status [MOUNTPOINT|ARCHIVE] [-v] [--json]
        packfs --rescue ARCHIVE [FOLDER]";
 
 /// Mounts a 7z, zip, tar, xz, gzip, bzip2 or zstd archive as a writable folder.
@@ -26,19 +27,23 @@ pub(super) struct Arguments {
     #[arg(value_name = "ARCHIVE", value_hint = ValueHint::AnyPath)]
     first: Option<PathBuf>,
 
-    /// Where to mount it; by default, a new folder beside it
+    /// Where to mount it, made if it is missing; by default, a new folder beside it
     #[arg(value_name = "MOUNTPOINT", value_hint = ValueHint::DirPath, conflicts_with_all = ["unmount", "save", "status"])]
     second: Option<PathBuf>,
 
     /// Mount options, separated by commas; may repeat
-    #[arg(short = 'o', value_name = "OPTIONS", conflicts_with_all = ["save", "completions"])]
+    #[arg(short = 'o', value_name = "OPTIONS", conflicts_with = "completions")]
     options: Vec<OsString>,
+
+    /// A method switch as 7-Zip takes it: -mx=9 means -o mx=9
+    #[arg(short = 'm', value_name = "SWITCH", conflicts_with_all = ["unmount", "status", "rescue", "completions"])]
+    switches: Vec<OsString>,
 
     /// Stay in the foreground and log to standard error
     #[arg(short, long, conflicts_with_all = ["unmount", "save", "status", "rescue"])]
     foreground: bool,
 
-    /// Log more; twice for even more
+    /// Log more, twice for even more; with --status, list the changed paths
     #[arg(short, long, action = ArgAction::Count)]
     verbose: u8,
 
@@ -53,6 +58,10 @@ pub(super) struct Arguments {
     /// Save and stay mounted
     #[arg(long)]
     save: bool,
+
+    /// With --save: write what the mount shows into a new archive instead
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    to: Option<PathBuf>,
 
     /// Show mounts, unsaved changes and leftover journals
     #[arg(long)]
@@ -88,6 +97,8 @@ pub(super) const FLAG_PARAGRAPHS: &[(&str, &str)] = &[
     ("discard", "With `-u`: drop the unsaved edits, for good. \
         Given an archive that is not mounted, drop those of a detached daemon and its leftover journals."),
     ("save", "{summary}"),
+    ("to", "With `--save`: write what the mount shows into a new archive, and leave the mounted one as it is; \
+        see SAVING AS ANOTHER ARCHIVE."),
     ("status", "Show the mounts with their unsaved changes, what a save would do and why, \
         cache figures and the last save's result; then the leftover journals. \
         A daemon that lives on after its unmount is shown as detached."),
@@ -98,13 +109,16 @@ pub(super) const FLAG_PARAGRAPHS: &[(&str, &str)] = &[
         and `journals` (journal, archive, unsaved_changes, problem)."),
     ("foreground", "{summary} A daemon logs to syslog."),
     ("verbose", "Also log what each save does. \
-        Twice, log every request, and what the cache, the journal and a save decide."),
+        Twice, log every request, and what the cache, the journal and a save decide. \
+        With `--status`, list the paths that were added, changed, removed or renamed."),
     ("open", "Mount for a desktop: ask for a password in a dialog, open the folder, \
         and report a failed mount or save as a notification."),
     ("completions", "Print the completion script for bash, zsh, fish, elvish or powershell."),
     ("options", "Mount options, separated by commas. It may repeat and stand anywhere. \
         Put a value that has a comma in double quotes, or a backslash before the comma. \
         `-u` and `--status` take only `state=`; `--rescue` also takes `passfile=` and `askpass=`."),
+    ("switches", "A method option, written as on 7-Zip's command line: `-mx=9` means `-o mx=9`. \
+        Of two that set the same thing, the later wins."),
     ("help", "{summary}"),
     ("version", "{summary}"),
 ];
@@ -120,9 +134,15 @@ pub enum Action {
     Save {
         point: PathBuf,
     },
+    SaveAs {
+        target: PathBuf,
+        to: PathBuf,
+        options: Vec<OsString>,
+    },
     Status {
         point: Option<PathBuf>,
         json: bool,
+        verbose: bool,
         state: Option<PathBuf>,
     },
     Rescue {
@@ -140,18 +160,23 @@ pub fn parse(arguments: &[OsString]) -> Result<(Action, u8)> {
     let reference =
         format!("{}\n{}\nSee packfs(1) for more.", option_table::help(), crate::method::help::help());
     let mut command = Arguments::command().after_help(reference);
-    let parsed =
-        command.try_get_matches_from_mut(arguments).and_then(|matches| Arguments::from_arg_matches(&matches));
-    let arguments = match parsed {
-        Ok(arguments) => arguments,
+    let parsed = command.try_get_matches_from_mut(arguments);
+    let parsed = parsed.and_then(|matches| Ok((Arguments::from_arg_matches(&matches)?, matches)));
+    let (arguments, matches) = match parsed {
+        Ok(parsed) => parsed,
         Err(error) if !error.use_stderr() => return Ok((Action::Print(error.to_string().into()), 0)),
         Err(error) => return Err(usage(&one_line(&error.to_string()))),
     };
-    let Arguments { first, second, options, foreground, verbose, discard, json, .. } = arguments;
+    let Arguments { first, second, options, switches, foreground, verbose, discard, json, to, .. } = arguments;
+    let options = merge_switches(&matches, options, switches);
     if discard && !arguments.unmount {
         return Err(usage("--discard goes with -u"));
     } else if json && !arguments.status {
         return Err(usage("--json goes with --status"));
+    } else if to.is_some() && !arguments.save {
+        return Err(usage("--to goes with --save"));
+    } else if arguments.save && to.is_none() && !options.is_empty() {
+        return Err(usage("--save takes options only with --to; otherwise the mount's apply"));
     }
     let needed = |what: &str| first.clone().ok_or_else(|| usage(&format!("{what} is missing")));
     let action = if let Some(shell) = arguments.completions {
@@ -160,10 +185,12 @@ pub fn parse(arguments: &[OsString]) -> Result<(Action, u8)> {
         Action::Print(script)
     } else if arguments.unmount {
         Action::Unmount { target: needed("the mount point")?, discard, state: options::only_state(&options)? }
+    } else if let Some(to) = to {
+        Action::SaveAs { target: needed("the mount point")?, to, options }
     } else if arguments.save {
         Action::Save { point: needed("the mount point")? }
     } else if arguments.status {
-        Action::Status { point: first, json, state: options::only_state(&options)? }
+        Action::Status { point: first, json, verbose: verbose > 0, state: options::only_state(&options)? }
     } else if arguments.rescue {
         let (state, password) = options::state_and_password(&options)?;
         Action::Rescue { archive: needed("the archive")?, directory: second, state, password }
@@ -179,6 +206,16 @@ pub fn parse(arguments: &[OsString]) -> Result<(Action, u8)> {
         })
     };
     Ok((action, verbose))
+}
+
+/// Joins the `-o` lists and the `-m` switches, which become such lists, in the order of the command line.
+fn merge_switches(matches: &ArgMatches, lists: Vec<OsString>, switches: Vec<OsString>) -> Vec<OsString> {
+    let positions = |id: &str| matches.indices_of(id).into_iter().flatten();
+    let mut merged: BTreeMap<usize, OsString> = positions("options").zip(lists).collect();
+    for (position, switch) in positions("switches").zip(switches) {
+        merged.insert(position, ["m".into(), switch].into_iter().collect());
+    }
+    merged.into_values().collect()
 }
 
 /// A usage error that points to `--help`.

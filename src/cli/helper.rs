@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use super::mount::MountRequest;
 use super::{actions, logging, options, report_error};
 use crate::base::error::{Cause, Error, Result};
+use crate::base::text::shown;
 use crate::daemon::{self, MountEntry, Patience};
 use crate::fuse::Unmount;
 
@@ -59,6 +60,11 @@ pub fn mount(arguments: &[OsString]) -> u8 {
         let HelperArguments { paths, options, flags } = parse(arguments, b"sfnv", USAGE)?;
         let [archive, point] =
             <[PathBuf; 2]>::try_from(paths).map_err(|_| Error::usage(format!("usage: {USAGE}")))?;
+        // `packfs` itself would make it. A dead mount gives another error, and is cleared away later.
+        if !flags.contains(&b'f') && point.try_exists().is_ok_and(|exists| !exists) {
+            let error = Error::os(libc::ENOENT).about(format_args!("the mount point {}", shown(&point)));
+            return Err(error.with_cause(Cause::Usage));
+        }
         let request = MountRequest {
             archive,
             point: Some(point),

@@ -16,19 +16,20 @@
 use clap::{Arg, CommandFactory};
 
 use super::arguments::{Arguments, FLAG_PARAGRAPHS};
-use super::option_table::OPTIONS;
+use super::option_table::{OPTIONS, SAVE_AS_OPTIONS};
 use crate::format::ArchiveType;
 use crate::method::help::{self, HelpEntry};
 
 const PATH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/man/packfs.1");
 
 /// The name and the roff source of each generated section.
-fn sections() -> [(&'static str, String); 5] {
+fn sections() -> [(&'static str, String); 6] {
     let coders =
         help::coder_lists().into_iter().map(|(container, coders)| item(&container.to_string(), &coders));
     [
         ("flags", flags()),
         ("mount options", OPTIONS.iter().map(|row| option_item(&row.help_entry())).collect()),
+        ("options of --to", SAVE_AS_OPTIONS.iter().map(|row| option_item(&row.help_entry())).collect()),
         ("method switches", help::switch_entries().iter().map(switch_item).collect()),
         ("coders", coders.collect()),
         ("parameters", parameters()),

@@ -13,6 +13,7 @@ mod option_table;
 pub(crate) mod options;
 mod password;
 mod progress;
+mod save_as;
 mod status;
 
 use std::ffi::OsString;
@@ -46,11 +47,12 @@ fn run(arguments: &[OsString]) -> Result<u8> {
         Action::Mount(request) => return mount::mount(&request, exit_code),
         Action::Unmount { target, discard, state } => actions::unmount(&target, discard, state.as_deref())?,
         Action::Save { point } => actions::save(&point)?,
+        Action::SaveAs { target, to, options } => save_as::run(&target, &to, &options)?,
         Action::Rescue { archive, directory, state, password } => {
             print(actions::rescue(&archive, directory.as_deref(), state.as_deref(), password)?.as_bytes())?
         }
-        Action::Status { point, json, state } => {
-            print(status::report(point.as_deref(), json, state.as_deref())?.as_bytes())?
+        Action::Status { point, json, verbose, state } => {
+            print(status::report(point.as_deref(), json, verbose, state.as_deref())?.as_bytes())?
         }
         Action::Print(text) => print(&text)?,
     }

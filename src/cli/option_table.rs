@@ -94,7 +94,8 @@ pub const OPTIONS: &[OptionRow] = &[
     option("ignore_zeros", "", "read on behind a tar's end marker, for tars joined with cat"),
     option("state", "DIR", "where journals are kept").default(Words("$XDG_STATE_HOME/packfs"))
         .manual("{summary} See FILES."),
-    option("autosave", "SECONDS", "save after that long with no change").default(Words("off")),
+    option("autosave", "TIME", "save after that long with no change").default(Words("off"))
+        .manual("{summary} A number is seconds; `90s`, `5m` and `1h30m` work too."),
     option("charset", "NAME", "code page of legacy names").default(Words("detected"))
         .manual("{summary} Examples are cp437, cp866 and shift_jis."),
     option("uid", "USER", "the owner of every file").default(Words("you"))
@@ -112,6 +113,15 @@ pub const OPTIONS: &[OptionRow] = &[
     option("fsname", "NAME", "the source that the mount table shows").default(Words("the archive's path")),
     option("max_read", "BYTES", "the largest read request"),
     option("setuid", "USER", "for root: become that user before anything else"),
+];
+
+/// The options that only `--save --to` takes.
+#[rustfmt::skip]
+pub const SAVE_AS_OPTIONS: &[OptionRow] = &[
+    option("volume", "SIZE", "split a 7z or zip into FILE.001, FILE.002, ..."),
+    option("skip_damaged", "", "leave out the files that cannot be read")
+        .manual("{summary} Without it they fail the command. They are named either way."),
+    option("noencrypt", "", "write an encrypted archive's files in the clear"),
 ];
 
 /// The options that mount(8) may pass on, and that it has dealt with itself or that have no meaning here.
@@ -148,6 +158,11 @@ pub const REFUSED: &[(&str, &str)] = &[
 
 /// The part of `--help` that is about mount options.
 pub fn help() -> String {
-    let lines: String = OPTIONS.iter().map(|row| row.help_entry().line()).collect();
-    format!("Mount options (defaults in brackets):\n{lines}")
+    let lines = |rows: &[OptionRow]| rows.iter().map(|row| row.help_entry().line()).collect::<String>();
+    format!(
+        "Mount options (defaults in brackets):\n{}\n\
+         Options of --to, besides m..., format, charset, recompress, encrypt, passfile and askpass:\n{}",
+        lines(OPTIONS),
+        lines(SAVE_AS_OPTIONS)
+    )
 }

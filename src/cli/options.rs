@@ -11,10 +11,10 @@ use nix::unistd::{Group, User, getegid, geteuid};
 
 use super::mount::MountRequest;
 use super::option_table::{DEFAULT_CACHE_SIZE, DEFAULT_MEMORY_LIMIT, DEFAULT_UMASK};
-use super::option_table::{GENERIC, GENERIC_FUSE, OPTIONS, REFUSED};
+use super::option_table::{GENERIC, GENERIC_FUSE, OPTIONS, REFUSED, SAVE_AS_OPTIONS};
 use super::password::PasswordSource;
 use crate::base::error::{About, Error, Result};
-use crate::base::text::{Escaped, closest, parse_number, parse_size};
+use crate::base::text::{Escaped, closest, parse_human_size, parse_number};
 use crate::codec::cipher::Keyring;
 use crate::daemon::Config;
 use crate::format::ArchiveType;
@@ -25,7 +25,7 @@ use crate::method::is_method_option;
 use crate::open;
 
 /// Splits each `-o` list at its commas, except in double quotes or behind a backslash.
-fn split(lists: &[OsString]) -> Vec<Vec<u8>> {
+pub(super) fn split(lists: &[OsString]) -> Vec<Vec<u8>> {
     let mut options = Vec::new();
     for list in lists {
         let mut bytes = list.as_bytes().iter().copied().peekable();
@@ -193,6 +193,8 @@ fn apply(option: &[u8], config: &mut Config, password: &mut PasswordSource, slop
         }
     } else if let Some((_, reason)) = REFUSED.iter().find(|row| row.0 == name) {
         return Err(Error::usage(*reason));
+    } else if SAVE_AS_OPTIONS.iter().any(|row| row.name == name) {
+        return Err(Error::usage("it goes with --save --to, not with a mount"));
     } else if GENERIC.contains(&name)
         || GENERIC_FUSE.contains(&name)
         || name.starts_with("x-")
@@ -213,7 +215,7 @@ fn apply(option: &[u8], config: &mut Config, password: &mut PasswordSource, slop
 fn apply_own(name: &str, value: &[u8], config: &mut Config, password: &mut PasswordSource) -> Result<()> {
     let text = &*String::from_utf8_lossy(value);
     let takes = |what: &str| Error::usage(format!("{name} takes {what}"));
-    let size = || parse_size(text).ok_or_else(|| takes("a size, such as 512k, 64m or 2g"));
+    let size = || parse_human_size(text).ok_or_else(|| takes("a size, such as 512k, 64MiB or 1.5g"));
     let id = || parse_number(text).and_then(|id| u32::try_from(id).ok()).filter(|id| *id != u32::MAX);
     match name {
         "ro" | "rw" => config.open.read_only = name == "ro",
@@ -233,9 +235,8 @@ fn apply_own(name: &str, value: &[u8], config: &mut Config, password: &mut Passw
         "ignore_zeros" => config.open.ignore_zeros = true,
         "state" => config.open.state = Some(path(value)?),
         "autosave" => {
-            let seconds =
-                if text == "off" { Some(0) } else { id() }.ok_or_else(|| takes("a number of seconds"))?;
-            config.autosave = (seconds > 0).then(|| Duration::from_secs(seconds.into()));
+            let delay = parse_delay(text).ok_or_else(|| takes("a number of seconds, or a time such as 5m"))?;
+            config.autosave = (!delay.is_zero()).then_some(delay);
         }
         "charset" => config.open.charset = Some(Charset::named(text)?.name()),
         "uid" => {
@@ -264,6 +265,16 @@ fn apply_own(name: &str, value: &[u8], config: &mut Config, password: &mut Passw
         _ => return Err(Error::usage("unknown option")),
     }
     Ok(())
+}
+
+/// Parses the value of `autosave=`: `off` for zero, seconds, or a time of at least a second such as `1h30m`.
+fn parse_delay(text: &str) -> Option<Duration> {
+    let delay = match parse_number(text) {
+        Some(seconds) => Duration::from_secs(seconds),
+        None if text == "off" => Duration::ZERO,
+        None => text.parse::<jiff::SignedDuration>().ok()?.try_into().ok()?,
+    };
+    (delay.is_zero() || (1..=u32::MAX.into()).contains(&delay.as_secs())).then_some(delay)
 }
 
 /// An option's value as an absolute path, since a daemon leaves its working directory.

@@ -127,7 +127,7 @@ struct Daemon {
 /// Opens the archive, mounts it, and starts the threads that serve it.
 pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
     share_one_heap();
-    let given = config.point.as_deref().map(MountPoint::given).transpose()?;
+    let existing = config.point.as_deref().map_or(Ok(None), MountPoint::existing)?;
     let OpenArchive { path, dir, is_confidential, fs, cache, method, saver, journals } =
         open::open(&config.open, &host::System, progress)?;
     let directory = dir.stat(".")?.map_or((0, 0), |stat| (stat.st_dev, stat.st_ino));
@@ -139,7 +139,7 @@ pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
         move || drop(sender.send(event()))
     };
     let mount = || {
-        let point = given.map_or_else(|| MountPoint::automatic(&config.open.archive), Ok)?;
+        let point = existing.map_or_else(|| MountPoint::make(config.point.as_deref(), &config.open.archive), Ok)?;
         signals::on_termination(notifier(|| Event::Signal))?;
         let options = MountOptions { read_only: !fs.is_writable(), ..config.mount.clone() };
         let mounted = Mounted::new(&path, &point.path, &options)

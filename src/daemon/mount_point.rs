@@ -1,6 +1,7 @@
 //! The mount point: checking the given one, or making one.
 
 use std::ffi::{OsStr, OsString};
+use std::io::ErrorKind;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
@@ -25,7 +26,9 @@ pub struct MountPoint {
 
 impl MountPoint {
     /// Checks a mount point that the user has named, and clears dead packfs mounts off it.
-    pub fn given(path: &Path) -> Result<Self> {
+    ///
+    /// `None` if it is missing. [`Self::make`] comes later, so that an interrupted scan leaves nothing behind.
+    pub fn existing(path: &Path) -> Result<Option<Self>> {
         // A daemon that was killed leaves a mount which nothing can use or be mounted on.
         while let Some(dead) = mounts::mount_at(path).filter(|mount| {
             !mount.has_submounts() && matches!(Client::connect(mount, Patience::Brief), Ok(None))
@@ -35,55 +38,80 @@ impl MountPoint {
             }
         }
         let check = || {
+            if path.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+                return open_parent(path).map(|_| None);
+            }
             let path = path.canonicalize()?;
-            if path.metadata()?.is_dir() { Ok(path) } else { Err(Error::os(libc::ENOTDIR)) }
+            if path.metadata()?.is_dir() { Ok(Some(Self { path, made: None })) } else { Err(Error::os(libc::ENOTDIR)) }
         };
-        let path = check()
-            .about(format_args!("the mount point {}", shown(path)))
-            .map_err(|error| error.with_cause(Cause::Usage))?;
-        Ok(Self { path, made: None })
+        check().map_err(|error| unusable(path, error))
+    }
+
+    /// Makes the directory `named`, or with none, one that is named after `archive`.
+    pub fn make(named: Option<&Path>, archive: &Path) -> Result<Self> {
+        let Some(path) = named else { return Self::automatic(archive) };
+        let made = open_parent(path).and_then(|(parent, name)| Self::make_in(parent, name));
+        made.map_err(|error| unusable(path, error))
     }
 
     /// Makes a directory beside the archive or, where that will not do, among the user's temporary files.
-    pub fn automatic(archive: &Path) -> Result<Self> {
+    fn automatic(archive: &Path) -> Result<Self> {
         let archive = std::path::absolute(archive)?;
         let stem = split_suffix(archive.file_name().unwrap_or_default().as_bytes()).0;
-        let beside = Self::make(archive.parent().unwrap_or(&archive), stem);
+        let beside = Self::make_unique(archive.parent().unwrap_or(&archive), stem);
         beside
             .or_else(|error| {
                 directories::runtime_directories()
-                    .find_map(|directory| Self::make(&directory, stem).ok())
+                    .find_map(|directory| Self::make_unique(&directory, stem).ok())
                     .ok_or(error)
             })
             .map_err(|error| error.advise("give a mount point"))
     }
 
     /// Makes `stem` in `directory`, or `stem (2)` if that is taken.
-    fn make(directory: &Path, stem: &[u8]) -> Result<Self> {
-        let parent = Dir::open(&directory.canonicalize().about(shown(directory))?, &Observer::default())?;
-        // It would be saved in an outer archive; and `fusermount3` cannot enter a user's FUSE mount.
-        match mounts::filesystem_of(&parent) {
-            FilesystemType::Other => {}
-            FilesystemType::OtherFuse if geteuid().is_root() => {}
-            _ => {
-                return Err(
-                    Error::usage("no mount point can be made on a FUSE mount").about(shown(directory))
-                );
-            }
-        }
+    fn make_unique(directory: &Path, stem: &[u8]) -> Result<Self> {
         for attempt in 1..1000 {
+            let parent = open_directory(directory).about(shown(directory))?;
             let number = if attempt == 1 { String::new() } else { format!(" ({attempt})") };
-            let path = parent.path().join(OsString::from_vec([stem, number.as_bytes()].concat()));
-            match std::fs::create_dir(&path) {
-                Ok(()) => {
-                    return Ok(Self { made: Some((parent, Dir::open(&path, &Observer::default())?)), path });
-                }
-                Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => {}
-                Err(error) => return Err(Error::from(error).about(shown(&path))),
+            let name = OsString::from_vec([stem, number.as_bytes()].concat());
+            let path = parent.path().join(&name);
+            match Self::make_in(parent, &name) {
+                Err(error) if error.cause == Cause::Os(libc::EEXIST) => {}
+                made => return made.about(shown(&path)),
             }
         }
         Err(Error::os(libc::EEXIST).about(shown(directory)))
     }
+
+    fn make_in(parent: Dir, name: &OsStr) -> Result<Self> {
+        let path = parent.path().join(name);
+        std::fs::create_dir(&path)?;
+        Ok(Self { made: Some((parent, Dir::open(&path, &Observer::default())?)), path })
+    }
+}
+
+/// Opens the directory in which `path` is to be made, and returns it with the name.
+fn open_parent(path: &Path) -> Result<(Dir, &OsStr)> {
+    let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else {
+        return Err(Error::os(libc::ENOENT));
+    };
+    Ok((open_directory(&Path::new(".").join(parent))?, name))
+}
+
+/// Opens a directory to make a mount point in, unless it is unfit for one.
+fn open_directory(directory: &Path) -> Result<Dir> {
+    let dir = Dir::open(&directory.canonicalize()?, &Observer::default())?;
+    // It would be saved in an outer archive; and `fusermount3` cannot enter a user's FUSE mount.
+    match mounts::filesystem_of(&dir) {
+        FilesystemType::Other => Ok(dir),
+        FilesystemType::OtherFuse if geteuid().is_root() => Ok(dir),
+        _ => Err(Error::usage("no mount point can be made on a FUSE mount")),
+    }
+}
+
+/// The usage error for a mount point that the user has named.
+fn unusable(path: &Path, error: Error) -> Error {
+    error.about(format_args!("the mount point {}", shown(path))).with_cause(Cause::Usage)
 }
 
 impl Drop for MountPoint {

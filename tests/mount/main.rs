@@ -21,4 +21,5 @@ mod streams;
 mod support;
 mod system;
 mod tar;
+mod typing;
 mod zip;
