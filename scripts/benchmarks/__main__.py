@@ -14,6 +14,7 @@ SECTIONS = {
     "rounds": saving.rounds,
     "encode": saving.encode,
     "methods": saving.methods,
+    "convert": saving.convert,
     "memory": saving.memory,
 }
 

@@ -1,6 +1,8 @@
 """Benchmarks of editing and saving."""
 
 import os
+import shutil
+import threading
 from pathlib import Path
 
 from tools import RUNS, best, mounted, need, peak_megabytes, sh, show, shuffled_files, timed
@@ -79,6 +81,51 @@ def methods() -> None:
     """saving the kernel folder (12 MB), against 7zz a with the same switches"""
     for method in METHODS:
         compare(f"{need('tree')}/kernel", *method.split())
+
+
+def timed_with_disk(script: str) -> tuple[float, int]:
+    """Its time, and how far the disk's use rose at most. Nameless files count, and so do other programs'."""
+    sh("sync")
+    start = peak = shutil.disk_usage(".").used
+    done = threading.Event()
+
+    def watch() -> None:
+        nonlocal peak
+        while not done.wait(0.02):
+            peak = max(peak, shutil.disk_usage(".").used)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        seconds = timed(script)
+    finally:
+        done.set()
+        watcher.join()
+    return seconds, max(peak, shutil.disk_usage(".").used) - start
+
+
+def convert() -> None:
+    """the tree's zip to 7z at mx=5, against 7zz x and 7zz a"""
+    source = need("tree.zip")
+    scripts = {
+        "theirs.7z": f"7zz x -snl -snld20 -oout {source}; cd out; 7zz a -snl -mx=5 ../theirs.7z .",
+        # The spill file is to be on the disk that is watched.
+        "ours.7z": f"TMPDIR=$PWD packfs {source} mnt -o ro; packfs --save mnt --to ours.7z -o mx=5; packfs -u mnt",
+    }
+    runs: dict[str, list[tuple[float, int]]] = {name: [] for name in scripts}
+    for _ in range(RUNS):
+        for name, script in scripts.items():
+            sh(f"rm -rf out {name}")
+            runs[name].append(timed_with_disk(script))
+
+    def note(name: str) -> str:
+        size, peak = Path(name).stat().st_size, max(disk for _, disk in runs[name])
+        return f"{size / 1e6:.2f} MB, at most {max(peak - size, 0) / 1e6:.0f} MB of disk beyond it"
+
+    theirs, ours = (min(seconds for seconds, _ in runs[name]) for name in scripts)
+    show("7zz x, 7zz a", theirs, note=note("theirs.7z"))
+    show("mount, --save --to, unmount", ours, theirs, f"{note('ours.7z')}, {growth('ours.7z', 'theirs.7z')}")
+    sh(f"7zz x -snl -snld20 -oout ours.7z; diff -r --no-dereference out {need('tree')}; rm -rf out ours.7z theirs.7z")
 
 
 def memory() -> None:

@@ -1,13 +1,15 @@
 //! `-u`, `--save` and `--rescue`.
 
 use std::path::Path;
+use std::time::Instant;
 
 use super::password;
-use super::progress::Bar;
+use super::progress::{self, Bar};
 use crate::base::error::{About, Cause, Error, Result};
+use crate::base::progress::ProgressReport;
 use crate::base::text::{counted, shown};
 use crate::codec::cipher::Keyring;
-use crate::daemon::{self, Client, Instance, MountEntry, Patience};
+use crate::daemon::{self, Client, Instance, MountEntry, Patience, Sizes};
 use crate::fuse::Unmount;
 
 /// The packfs mount at `point`, or an error that says what to name instead.
@@ -68,8 +70,7 @@ pub fn unmount_at(
 ) -> Result<()> {
     mount.check_uppermost()?;
     if let Some(client) = Client::connect(mount, patience)? {
-        let mut bar = Bar::default();
-        return client.unmount(Some(mount), discard, how, &mut |reading| bar.show(reading));
+        return show_save(client, |client, show| client.unmount(Some(mount), discard, how, show));
     }
     // Detaching would take the filesystems that are mounted inside it along.
     daemon::unmount(mount, if mount.has_submounts() { how } else { Unmount::Detach })?;
@@ -106,8 +107,21 @@ fn end_detached(client: Client, discard: bool) -> Result<()> {
         let reason = format!("{} is mounted from it; unmount that first", shown(&inner));
         return Err(Error::new(Cause::Busy, reason).about(shown(&client.daemon.archive)));
     }
-    let mut bar = Bar::default();
-    client.unmount(None, discard, Unmount::IfUnused, &mut |reading| bar.show(reading))
+    show_save(client, |client, show| client.unmount(None, discard, Unmount::IfUnused, show))
+}
+
+/// Runs an action that may save, with a progress bar, and with a last line if it has written the archive.
+fn show_save(
+    client: Client,
+    action: impl FnOnce(Client, &mut dyn FnMut(ProgressReport)) -> Result<Option<Sizes>>,
+) -> Result<()> {
+    let (archive, start, mut bar) = (client.daemon.archive.clone(), Instant::now(), Bar::default());
+    let sizes = action(client, &mut |reading| bar.show(reading))?;
+    drop(bar);
+    if let Some(sizes) = sizes {
+        progress::summarize(shown(&archive), sizes, start);
+    }
+    Ok(())
 }
 
 /// Drops the edits of an archive that is not mounted: those of a detached daemon, and its journals.
@@ -136,17 +150,21 @@ fn discard_archive(archive: &Path, state: Option<&Path>) -> Result<()> {
     Ok(())
 }
 
-/// Carries out `packfs --save` on a mount point or an archive.
-pub fn save(target: &Path) -> Result<()> {
-    let (client, mount) = match find_one(target)? {
+/// Connects to the daemon of a mount point or an archive. Returns its mount too, unless it is detached.
+pub fn connect(target: &Path) -> Result<(Client, Option<MountEntry>)> {
+    Ok(match find_one(target)? {
         Instance::Mounted(mount) => {
             let client = Client::connect(&mount, Patience::Unlimited)?;
             (client.ok_or_else(|| daemon::dead(&mount.archive, &mount.point))?, Some(mount))
         }
         Instance::Detached(client) => (*client, None),
-    };
-    let mut bar = Bar::default();
-    client.save(mount.as_ref(), &mut |reading| bar.show(reading))
+    })
+}
+
+/// Carries out `packfs --save` on a mount point or an archive.
+pub fn save(target: &Path) -> Result<()> {
+    let (client, mount) = connect(target)?;
+    show_save(client, |client, show| client.save(mount.as_ref(), show))
 }
 
 /// Carries out `packfs --rescue`, and returns a line to print for each journal.

@@ -150,12 +150,12 @@ fn check_consistency(config: &Config) -> Result<()> {
 }
 
 /// Whether `name` is one under which a user might try to give the password itself.
-fn is_password(name: &[u8]) -> bool {
+pub(super) fn is_password(name: &[u8]) -> bool {
     matches!(name, b"password" | b"passphrase" | b"pass" | b"passwd" | b"p")
 }
 
 /// Splits an option at its first `=`.
-fn name_and_value(option: &[u8]) -> (&[u8], Option<&[u8]>) {
+pub(super) fn name_and_value(option: &[u8]) -> (&[u8], Option<&[u8]>) {
     option
         .iter()
         .position(|byte| *byte == b'=')
@@ -163,7 +163,7 @@ fn name_and_value(option: &[u8]) -> (&[u8], Option<&[u8]>) {
 }
 
 /// The option as a message may show it: without its value, if that is a password.
-fn redacted(option: &[u8]) -> &[u8] {
+pub(super) fn redacted(option: &[u8]) -> &[u8] {
     let (name, _) = name_and_value(option);
     if is_password(name) { name } else { option }
 }
@@ -278,6 +278,6 @@ fn parse_delay(text: &str) -> Option<Duration> {
 }
 
 /// An option's value as an absolute path, since a daemon leaves its working directory.
-fn path(value: &[u8]) -> Result<PathBuf> {
+pub(super) fn path(value: &[u8]) -> Result<PathBuf> {
     std::path::absolute(OsStr::from_bytes(value)).map_err(|error| Error::usage(error.to_string()))
 }

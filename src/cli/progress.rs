@@ -1,6 +1,7 @@
-//! The progress bar. It shows only on a terminal, and only for work that takes a while.
+//! The progress bar, for work that takes a while, and the line that ends a save. Both show only on a terminal.
 
-use std::io::IsTerminal;
+use std::fmt::Display;
+use std::io::{IsTerminal, Write};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
@@ -8,6 +9,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 
 use crate::base::progress::{Progress, ProgressReport};
+use crate::base::text::rounded_size;
+use crate::daemon::Sizes;
 
 /// How long work runs before a bar appears.
 const SHOW_DELAY: Duration = Duration::from_millis(300);
@@ -67,6 +70,15 @@ impl Drop for Bar {
         if let Some(bar) = visible.take() {
             bar.finish_and_clear();
         }
+    }
+}
+
+/// Tells a terminal that `file` has been saved, with its sizes and the time since `start`.
+pub fn summarize(file: impl Display, sizes: Sizes, start: Instant) {
+    if std::io::stderr().is_terminal() {
+        let (before, after) = (rounded_size(sizes.before), rounded_size(sizes.after));
+        let line = format!("saved {file}: {before} -> {after} in {:.1} s\n", start.elapsed().as_secs_f64());
+        let _ = without_bar(|| std::io::stderr().write_all(line.as_bytes()));
     }
 }
 

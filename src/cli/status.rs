@@ -1,12 +1,14 @@
 //! `--status`, as text and as JSON.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
 use crate::base::error::{Error, Result};
 use crate::base::text::{counted, rounded_size, shown};
-use crate::daemon::{self, Client, Instance, MountEntry, Patience, Status};
+use crate::daemon::{self, ChangeKind, ChangedPath, Client, Instance, MountEntry, Patience, Status};
 use crate::journal::{Leftover, leftovers};
 use crate::open;
 use crate::save::describe;
@@ -29,6 +31,20 @@ struct Mount {
     problem: Option<String>,
     #[serde(flatten)]
     status: Option<Status>,
+    /// How it differs from its archive. `None` if that was not asked, or cannot be told.
+    changes: Option<Vec<Change>>,
+    /// Why it cannot be told.
+    changes_problem: Option<String>,
+}
+
+/// A changed path in the report.
+#[derive(Serialize)]
+struct Change {
+    kind: &'static str,
+    path: String,
+    /// Its path in the archive, if it is renamed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    from: Option<String>,
 }
 
 /// A leftover journal in the report: its archive and edits, or why it cannot be read.
@@ -41,12 +57,15 @@ struct Journal {
 }
 
 /// The text that `--status` prints. With a `target`, a mount point or an archive, it is about that alone.
-pub fn report(target: Option<&Path>, json: bool, state: Option<&Path>) -> Result<String> {
+///
+/// The changed paths are listed with `json` or `verbose`.
+pub fn report(target: Option<&Path>, json: bool, verbose: bool, state: Option<&Path>) -> Result<String> {
     // JSON has escapes of its own.
     let name = |path: &Path| if json { path.to_string_lossy().into() } else { shown(path).to_string() };
+    let ask = |instance| ask(instance, json || verbose);
     let replies = match target {
         Some(target) => daemon::side_by_side(super::actions::find(target, Patience::Brief)?, ask),
-        None => ask_all(),
+        None => ask_all(ask),
     };
     // Resolving the path of a mount point might wait for its daemon.
     let archive = match target {
@@ -71,12 +90,25 @@ pub fn report(target: Option<&Path>, json: bool, state: Option<&Path>) -> Result
         // This fails with advice on what to name instead.
         super::actions::mount_at(target)?;
     }
+    let inner_name = |path: &[u8]| name(OsStr::from_bytes(path).as_ref());
+    let change = |change: &ChangedPath| Change {
+        kind: match change.kind {
+            ChangeKind::Added => "added",
+            ChangeKind::Changed => "changed",
+            ChangeKind::Removed => "removed",
+            ChangeKind::Renamed => "renamed",
+        },
+        path: inner_name(&change.path),
+        from: change.from.as_deref().map(inner_name),
+    };
     let mount = |reply: DaemonReply| Mount {
         archive: name(&reply.archive),
         mountpoint: name(&reply.point),
         detached: reply.is_detached,
         problem: reply.status.as_ref().err().map(Error::to_string),
         status: reply.status.ok(),
+        changes_problem: reply.changes.as_ref().and_then(|list| list.as_ref().err()).map(Error::to_string),
+        changes: reply.changes.and_then(Result::ok).map(|list| list.iter().map(change).collect()),
     };
     let journal = |Leftover { log, contents }: &Leftover| Journal {
         journal: name(log),
@@ -104,35 +136,38 @@ struct DaemonReply {
     point: PathBuf,
     is_detached: bool,
     status: Result<Status>,
+    /// `None` unless they were asked for and there is a status.
+    changes: Option<Result<Vec<ChangedPath>>>,
 }
 
-fn ask_mounted(mount: &MountEntry) -> DaemonReply {
-    let client = Client::connect(mount, Patience::Brief)
-        .and_then(|client| client.ok_or_else(|| daemon::dead(&mount.archive, &mount.point)));
-    let archive = client.as_ref().map_or(&mount.archive, |client| &client.daemon.archive).clone();
-    DaemonReply {
-        archive,
-        point: mount.point.clone(),
-        is_detached: false,
-        status: client.and_then(Client::status),
-    }
-}
-
-fn ask_detached(client: Client) -> DaemonReply {
-    let (archive, point) = (client.daemon.archive.clone(), client.daemon.point.clone());
-    DaemonReply { archive, point, is_detached: true, status: client.status() }
-}
-
-/// Asks one daemon for its status.
-fn ask(instance: Instance) -> DaemonReply {
-    match instance {
-        Instance::Mounted(mount) => ask_mounted(&mount),
-        Instance::Detached(client) => ask_detached(*client),
-    }
+/// Asks one daemon for its status, and with `with_changes` for the changed paths.
+fn ask(instance: Instance, with_changes: bool) -> DaemonReply {
+    let is_detached = matches!(instance, Instance::Detached(_));
+    let (archive, point, client) = match instance {
+        Instance::Mounted(mount) => {
+            let client = Client::connect(&mount, Patience::Brief)
+                .and_then(|client| client.ok_or_else(|| daemon::dead(&mount.archive, &mount.point)));
+            let archive = client.as_ref().map_or(mount.archive, |client| client.daemon.archive.clone());
+            (archive, mount.point, client)
+        }
+        Instance::Detached(client) => {
+            (client.daemon.archive.clone(), client.daemon.point.clone(), Ok(*client))
+        }
+    };
+    let mut changes = None;
+    let status = client.and_then(|client| {
+        if !with_changes {
+            return client.status();
+        }
+        let (status, list) = client.status_and_changes()?;
+        changes = Some(list);
+        Ok(status)
+    });
+    DaemonReply { archive, point, is_detached, status, changes }
 }
 
 /// Asks all daemons at once, so that the timeouts of stuck ones do not add up.
-fn ask_all() -> Vec<DaemonReply> {
+fn ask_all(ask: impl Fn(Instance) -> DaemonReply + Sync) -> Vec<DaemonReply> {
     let mut instances: Vec<_> = daemon::packfs_mounts().into_iter().map(Instance::Mounted).collect();
     for client in daemon::detached_daemons() {
         match client {
@@ -149,7 +184,7 @@ fn ask_all() -> Vec<DaemonReply> {
 
 /// A mount's lines in the text report.
 fn mount_lines(mount: &Mount) -> Vec<String> {
-    let Mount { archive, mountpoint, detached, problem, status } = mount;
+    let Mount { archive, mountpoint, detached, problem, status, changes, changes_problem } = mount;
     let mountpoint = if *detached { format!("{mountpoint}, detached") } else { mountpoint.clone() };
     let Some(status) = status else {
         return vec![
@@ -163,15 +198,24 @@ fn mount_lines(mount: &Mount) -> Vec<String> {
     let mut add = |label: &str, text: String| lines.push(format!("  {label:<10} {text}"));
     if !status.read_only {
         add("unsaved", counted(status.unsaved_changes, "change"));
+        for Change { kind, path, from } in changes.iter().flatten() {
+            add(kind, from.as_ref().map_or_else(|| path.clone(), |from| format!("{from} -> {path}")));
+        }
+        if let Some(problem) = changes_problem {
+            add("changes", format!("not listed: {problem}"));
+        }
         add("method", status.method.clone());
         for step in &status.plan {
             add("would", describe(step));
         }
-        if let Some(now) = &status.saving {
-            add(&now.step, format!("{} of {}", rounded_size(now.done), rounded_size(now.total)));
-        }
         let last_save = status.last_save.as_ref().map(|last| format!("{}: {}", last.time, last.message));
         add("last save", last_save.unwrap_or_else(|| "none".into()));
+    }
+    if let Some(file) = &status.saving_as {
+        add("save as", shown(file.as_ref()).to_string());
+    }
+    if let Some(now) = &status.saving {
+        add(&now.step, format!("{} of {}", rounded_size(now.done), rounded_size(now.total)));
     }
     let cache = &status.cache;
     let [used, limit, spilled, decoded] =

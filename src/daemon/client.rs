@@ -3,15 +3,20 @@
 //! A daemon may be stopped, or stuck on a disk, so no answer is waited for blindly; see [`Patience`].
 
 use std::fs::File;
+use std::io::Write;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
+use super::destination::Destination;
 use super::mounts::{self, MountEntry};
 use super::process::Process;
-use super::protocol::{self, Channel, Description, Request, Response, Socket, Status};
+use super::protocol::{self, ChangedPath, Channel, Description, ExportRequest, Request, Response};
+use super::protocol::{Sizes, Socket, Status};
 use crate::base::error::{Cause, Error, Result};
 use crate::base::progress::ProgressReport;
+use crate::base::secret::Password;
 use crate::base::text::shown;
 use crate::fuse::Unmount;
 
@@ -39,6 +44,8 @@ pub struct Client {
     patience: Patience,
     /// What the daemon has had to say so far, so that nothing is said twice.
     notices: Vec<String>,
+    /// What the action has written so far.
+    sizes: Option<Sizes>,
 }
 
 impl Client {
@@ -91,7 +98,7 @@ impl Client {
             (None, None) => return Ok(None),
         };
         let process = Process::new(channel.peer_pid());
-        let mut client = Self { daemon, channel, process, patience, notices: Vec::new() };
+        let mut client = Self { daemon, channel, process, patience, notices: Vec::new(), sizes: None };
         if client.channel.send(&request).is_err() {
             return Ok(None);
         }
@@ -108,7 +115,30 @@ impl Client {
     }
 
     pub fn status(mut self) -> Result<Status> {
-        self.channel.send(&Request::Status)?;
+        self.ask_status(&Request::Status)
+    }
+
+    /// The status, with the changed paths or the reason why they cannot be listed.
+    pub fn status_and_changes(mut self) -> Result<(Status, Result<Vec<ChangedPath>>)> {
+        if self.daemon.revision == 0 {
+            return Ok((self.status()?, Err(too_old())));
+        }
+        Ok((self.ask_status(&Request::StatusAndChanges)?, self.receive_changes()))
+    }
+
+    fn receive_changes(&mut self) -> Result<Vec<ChangedPath>> {
+        let mut changes = Vec::new();
+        loop {
+            match self.receive(Instant::now() + STALL_TIMEOUT)? {
+                Some(Response::Changes(batch)) => changes.extend(batch),
+                Some(Response::Done(result)) => return result.map(|()| changes),
+                _ => return Err(self.died()),
+            }
+        }
+    }
+
+    fn ask_status(&mut self, request: &Request) -> Result<Status> {
+        self.channel.send(request)?;
         match self.receive(Instant::now() + STALL_TIMEOUT)? {
             Some(Response::Status(status)) => Ok(*status),
             _ => Err(self.died()),
@@ -116,24 +146,73 @@ impl Client {
     }
 
     /// Saves. `mount` is where the daemon's files show, if they do here.
-    pub fn save(mut self, mount: Option<&MountEntry>, show: &mut dyn FnMut(ProgressReport)) -> Result<()> {
-        if let Some(mount) = mount {
-            // What programs have written through `mmap` is still only in the kernel.
-            let _ = File::open(&mount.point).map(nix::unistd::syncfs);
+    ///
+    /// Returns the archive's sizes, if it has been written and the daemon tells them.
+    pub fn save(
+        mut self,
+        mount: Option<&MountEntry>,
+        show: &mut dyn FnMut(ProgressReport),
+    ) -> Result<Option<Sizes>> {
+        flush_mapped_pages(mount);
+        self.ask_for_sizes()?;
+        self.request(&Request::Save, show)?;
+        Ok(self.sizes)
+    }
+
+    /// Fails if the daemon is of a release that has no `--to`.
+    pub fn check_can_export(&self) -> Result<()> {
+        if self.daemon.revision == 0 { Err(too_old().about(shown(&self.daemon.point))) } else { Ok(()) }
+    }
+
+    /// Has the daemon write and verify the draft of `destination`. `password` is the new one, if `request`
+    /// announces one.
+    pub fn export(
+        mut self,
+        mount: Option<&MountEntry>,
+        mut request: ExportRequest,
+        destination: &Destination,
+        password: Option<Password>,
+        show: &mut dyn FnMut(ProgressReport),
+    ) -> Result<Sizes> {
+        flush_mapped_pages(mount);
+        request.path = std::path::absolute(destination.path())?;
+        request.draft_name = destination.draft_name().map(|name| name.to_string_lossy().into());
+        let mut pipe = None;
+        if let Some(password) = password {
+            // The smallest pipe has room for the longest password.
+            let (reader, mut writer) = std::io::pipe()?;
+            writer.write_all(password.bytes())?;
+            pipe = Some(reader);
         }
-        self.request(&Request::Save, show)
+        let mut descriptors = vec![destination.draft().as_fd(), destination.dir().as_fd()];
+        descriptors.extend(pipe.as_ref().map(AsFd::as_fd));
+        self.request(&Request::Export(request), show)?;
+        self.channel.send_descriptors(&descriptors).map_err(|_| self.died())?;
+        self.follow(show)?;
+        self.sizes.ok_or_else(|| self.died())
+    }
+
+    fn ask_for_sizes(&self) -> Result<()> {
+        if self.daemon.revision == 0 {
+            return Ok(());
+        }
+        self.channel.send(&Request::WantSizes).map_err(|_| self.died())
     }
 
     /// Saves or discards, unmounts `mount` if there is one, and waits until the daemon has exited.
     ///
     /// The daemon lives on if the unmount is lazy and the files are in use, or if they show elsewhere too.
+    /// The result is that of [`Self::save`].
     pub fn unmount(
         mut self,
         mount: Option<&MountEntry>,
         discard: bool,
         how: Unmount,
         show: &mut dyn FnMut(ProgressReport),
-    ) -> Result<()> {
+    ) -> Result<Option<Sizes>> {
+        if !discard {
+            self.ask_for_sizes()?;
+        }
         let prepared = self.request(&Request::PrepareUnmount { discard, end: how != Unmount::Detach }, show);
         prepared.map_err(|error| match mount {
             Some(_) if is_unanswered(&error) => error,
@@ -145,12 +224,18 @@ impl Client {
         if let Some(mount) = mount {
             mounts::unmount(mount, how)?;
         }
-        self.request(&Request::Unmounted, show)
+        self.request(&Request::Unmounted, show)?;
+        Ok(self.sizes)
     }
 
     /// Sends a request, and shows its progress until it is done.
     fn request(&mut self, request: &Request, show: &mut dyn FnMut(ProgressReport)) -> Result<()> {
         self.channel.send(request).map_err(|_| self.died())?;
+        self.follow(show)
+    }
+
+    /// Shows the progress of what the daemon has been asked for, until it is done.
+    fn follow(&mut self, show: &mut dyn FnMut(ProgressReport)) -> Result<()> {
         let (mut deadline, mut reached, mut is_exiting) = (Instant::now() + STALL_TIMEOUT, None, false);
         loop {
             match self.receive(deadline)? {
@@ -165,6 +250,7 @@ impl Client {
                     log::warn!("{notice}");
                     self.notices.push(notice);
                 }
+                Some(Response::Sizes(sizes)) => self.sizes = Some(sizes),
                 Some(Response::Exiting) => is_exiting = true,
                 Some(Response::Done(result)) => {
                     if is_exiting {
@@ -205,6 +291,18 @@ impl Client {
     fn died(&self) -> Error {
         dead(&self.daemon.archive, &self.daemon.point)
     }
+}
+
+/// Has the kernel hand the daemon what programs have written through `mmap`.
+fn flush_mapped_pages(mount: Option<&MountEntry>) {
+    if let Some(mount) = mount {
+        let _ = File::open(&mount.point).map(nix::unistd::syncfs);
+    }
+}
+
+/// The error for a request that the daemon does not know.
+fn too_old() -> Error {
+    Error::usage("an older packfs serves this mount").advise("unmount it, and mount it again")
 }
 
 /// Whether a daemon answers the requests of the mount at `point`. `None` if it takes too long to tell.

@@ -4,6 +4,8 @@
 //! announces it, unmounts, and confirms. While one is announced, the last save waits. Once it is
 //! confirmed it is final: no save replaces the archive any more, even one that is under way, the
 //! journal is deleted, and the process exits whoever still has the mount.
+//!
+//! After an unmount, the end waits for exports. A signal cancels them, so that the last save comes in time.
 
 use std::process::Command;
 use std::sync::Arc;
@@ -21,6 +23,9 @@ const DISCARD_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long the process waits for its clients to get their answers.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// Why an export fails when the daemon gets a signal.
+const SIGNALLED: &str = "the mount was ended by a signal";
+
 /// A mount that has only its last save left to do.
 pub struct Ending {
     pub(super) running: Running,
@@ -32,6 +37,10 @@ impl Ending {
     pub fn finish(self) -> Result<()> {
         let Self { running: Running { daemon, point, events, .. }, event } = self;
         let _closing = daemon.announce_closing();
+        match event {
+            Event::Signal => daemon.exports.cancel(SIGNALLED),
+            _ => daemon.exports.close(),
+        }
         if matches!(event, Event::Signal | Event::Discarded) {
             daemon.unmount_everywhere();
         }
@@ -45,7 +54,11 @@ impl Ending {
                 .find_map(|event| match event {
                     Event::Saved(result) => Some(Some(result)),
                     Event::Discarded => Some(None),
-                    _ => None,
+                    Event::Signal => {
+                        daemon.exports.cancel(SIGNALLED);
+                        None
+                    }
+                    Event::Released => None,
                 })
                 .flatten();
         }
@@ -88,7 +101,11 @@ impl Daemon {
 
     /// Runs the last save on a thread of its own, so that a discard need not wait for it.
     fn save_in_background(self: &Arc<Self>) {
-        let save = |daemon: &Self| daemon.notify(Event::Saved(daemon.save_or_rescue()));
+        let save = |daemon: &Self| {
+            let saved = daemon.save_or_rescue();
+            daemon.exports.wait_for_all();
+            daemon.notify(Event::Saved(saved));
+        };
         let daemon = self.clone();
         if std::thread::Builder::new().name("save".into()).spawn(move || save(&daemon)).is_err() {
             save(self);
@@ -156,6 +173,7 @@ impl DiscardRequest<'_> {
     pub fn accept(self) -> Result<()> {
         let daemon = self.daemon;
         daemon.is_discarded.store(true, SeqCst);
+        daemon.exports.cancel("the mount's edits have been discarded");
         let saves = daemon.canceller.as_ref().map_or(0, |canceller| canceller.cancel());
         let closed = daemon.close_journal(true);
         daemon.notify(Event::Discarded);

@@ -1,9 +1,12 @@
 //! A mount's life: it starts, serves, saves when asked or idle, and saves once more at its end.
 
 mod auto_unmount;
+mod changes;
 mod client;
+mod destination;
 mod directories;
 mod ending;
+mod exporting;
 mod find;
 mod host;
 mod leftovers;
@@ -31,25 +34,29 @@ use parking_lot::{Mutex, RwLock};
 
 pub use auto_unmount::{WATCHER, watch};
 pub use client::{Client, Patience, dead, is_unanswered};
+pub use destination::{Destination, file_name};
 pub use directories::state_directories;
 pub use find::{Instance, detached_daemons, instances_of, mount_of, mounted_inside, side_by_side};
 pub use leftovers::{discard_journals, rescue_journals, still_mounted};
 pub use mounts::{MountEntry, mount_at, packfs_mounts, unmount};
-pub use protocol::Status;
+pub use protocol::{ChangeKind, ChangedPath, Description, EncryptionChoice, ExportRequest, Sizes, Status};
 pub use signals::allow_waiting_for_children;
 
 use crate::base::error::{About, Error, Result};
-use crate::base::progress::Progress;
+use crate::base::progress::{Progress, ProgressReport};
 use crate::base::text::shown;
 use crate::cache::Cache;
+use crate::format::Step;
 use crate::fs::Filesystem;
 use crate::fuse::{Connection, MountOptions, Mounted, Unmount};
 use crate::method::Method;
 use crate::open::{self, OpenArchive};
+use crate::save::export::Exporter;
 use crate::save::{Canceller, Outcome, Saver};
 use ending::Ending;
+use exporting::Exports;
 use mount_point::MountPoint;
-use protocol::{Description, LastSave};
+use protocol::LastSave;
 use rescue::Rescuer;
 
 /// How long `--status` waits for the plan of a save, which takes a pass over the whole tree.
@@ -91,6 +98,7 @@ struct Daemon {
     directory: (u64, u64),
     /// Whether the files are those of an encrypted archive, at any depth.
     is_confidential: bool,
+    has_password: bool,
     mount: MountEntry,
     connection: Connection,
     fs: Arc<Filesystem>,
@@ -100,6 +108,11 @@ struct Daemon {
     events: Sender<Event>,
     /// Under `auto_unmount`, the process that waits for this one to end.
     _watcher: Option<Child>,
+
+    /// Held by whatever takes a snapshot, as there may be only one. It is locked before `saver`.
+    snapshot_lock: Mutex<()>,
+    exporter: Exporter,
+    exports: Exports,
 
     /// These four are `None` on a read-only mount.
     saver: Option<Mutex<Saver>>,
@@ -128,7 +141,7 @@ struct Daemon {
 pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
     share_one_heap();
     let existing = config.point.as_deref().map_or(Ok(None), MountPoint::existing)?;
-    let OpenArchive { path, dir, is_confidential, fs, cache, method, saver, journals } =
+    let OpenArchive { path, dir, is_confidential, fs, cache, method, saver, exporter, journals } =
         open::open(&config.open, &host::System, progress)?;
     let directory = dir.stat(".")?.map_or((0, 0), |stat| (stat.st_dev, stat.st_ino));
     let rescuer = journals.map(|journals| Rescuer::new(&path, dir, journals, is_confidential));
@@ -139,8 +152,10 @@ pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
         move || drop(sender.send(event()))
     };
     let mount = || {
-        let point = existing.map_or_else(|| MountPoint::make(config.point.as_deref(), &config.open.archive), Ok)?;
-        signals::on_termination(notifier(|| Event::Signal))?;
+        let point =
+            existing.map_or_else(|| MountPoint::make(config.point.as_deref(), &config.open.archive), Ok)?;
+        let on_signal = notifier(|| Event::Signal);
+        signals::on_termination(move |_| on_signal())?;
         let options = MountOptions { read_only: !fs.is_writable(), ..config.mount.clone() };
         let mounted = Mounted::new(&path, &point.path, &options)
             .about(format_args!("cannot mount at {}", shown(&point.path)))?;
@@ -160,6 +175,7 @@ pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
         archive: path,
         directory,
         is_confidential,
+        has_password: cache.decoding().keys.known_password().is_some(),
         mount,
         connection,
         fs,
@@ -168,6 +184,9 @@ pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
         progress: progress.clone(),
         events: sender,
         _watcher: watcher,
+        snapshot_lock: Mutex::default(),
+        exporter,
+        exports: Exports::default(),
         archive_file: saver.as_ref().map(|saver| saver.target.lock()),
         canceller: saver.as_ref().map(|saver| saver.target.canceller()),
         saver: saver.map(Mutex::new),
@@ -237,16 +256,28 @@ impl Daemon {
             is_connected: self.connection.is_alive(),
             is_mounted: !self.own_mounts().is_empty(),
             is_confidential: self.is_confidential,
+            has_password: self.has_password,
+            revision: protocol::REVISION,
             ..Description::of(&self.mount)
         }
+    }
+
+    /// How far the save or the export that is under way has come.
+    fn saving(&self) -> Option<ProgressReport> {
+        self.progress.reading().or_else(|| self.exports.reading())
+    }
+
+    /// What a save would do now. `None` on a read-only mount, and while something else has the snapshot.
+    fn plan(&self) -> Option<Vec<Step>> {
+        let saver = self.saver.as_ref()?;
+        let _snapshot = self.snapshot_lock.try_lock()?;
+        saver.lock().preview(&self.fs).ok()
     }
 
     /// Gathers what `--status` shows.
     fn status(self: &Arc<Self>) -> Status {
         let (daemon, (sender, plan)) = (self.clone(), mpsc::channel());
-        let _ = thread::Builder::new().name("plan".into()).spawn(move || {
-            sender.send(daemon.saver.as_ref().and_then(|saver| saver.try_lock()?.preview(&daemon.fs).ok()))
-        });
+        let _ = thread::Builder::new().name("plan".into()).spawn(move || sender.send(daemon.plan()));
         Status {
             plan: plan.recv_timeout(PLAN_TIMEOUT).ok().flatten().unwrap_or_default(),
             pid: std::process::id(),
@@ -254,7 +285,8 @@ impl Daemon {
             read_only: !self.fs.is_writable(),
             unsaved_changes: self.fs.unsaved().map_or(0, |(edits, _)| edits),
             method: self.method.graph_for_new(None).map(|graph| graph.to_string()).unwrap_or_default(),
-            saving: self.progress.reading(),
+            saving: self.saving(),
+            saving_as: self.exports.current_file().map(|path| path.to_string_lossy().into()),
             last_save: self.last_save.lock().clone(),
             cache: self.cache.stats(),
         }

@@ -42,7 +42,11 @@ impl MountPoint {
                 return open_parent(path).map(|_| None);
             }
             let path = path.canonicalize()?;
-            if path.metadata()?.is_dir() { Ok(Some(Self { path, made: None })) } else { Err(Error::os(libc::ENOTDIR)) }
+            if path.metadata()?.is_dir() {
+                Ok(Some(Self { path, made: None }))
+            } else {
+                Err(Error::os(libc::ENOTDIR))
+            }
         };
         check().map_err(|error| unusable(path, error))
     }

@@ -5,19 +5,22 @@
 //! `packfs/ARCHIVE/DEVICE/RANDOM`, with a hash of the archive's path and the mount's device number.
 //!
 //! A daemon may outlive an upgrade, so a client still speaks to those of the first release, whose
-//! names have no `DEVICE`.
+//! names have no `DEVICE`. Neither end survives a message that it does not know, so a client sends a
+//! newer request only if the daemon's [`REVISION`] has it, and gets a newer response only by asking.
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::os::fd::{AsFd, AsRawFd};
+use std::io::{BufRead, BufReader, IoSlice, IoSliceMut, Read, Write};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::sockopt::PeerCredentials;
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr, getsockopt};
+use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -31,6 +34,10 @@ use crate::cache::Stats;
 use crate::format::Step;
 
 const MAX_LINE: u64 = 16 << 20;
+/// The most descriptors that one request comes with.
+const MAX_DESCRIPTORS: usize = 3;
+/// The protocol's revision. 1 has added `WantSizes`, `StatusAndChanges` and `Export`.
+pub const REVISION: u32 = 1;
 
 /// What a client sends. A connection has a greeting, and then one action.
 #[derive(Serialize, Deserialize)]
@@ -41,8 +48,14 @@ pub enum Request {
     Hello {
         device: String,
     },
+    /// Comes before an action, and asks for `Sizes` after its saves.
+    WantSizes,
     Status,
+    /// Gets `Status`, any number of `Changes`, and `Done`.
+    StatusAndChanges,
     Save,
+    /// Writes a new archive. After a first `Done` the client sends the descriptors, and a second ends it.
+    Export(ExportRequest),
     /// Saves, or announces a discard. If that goes well, the client unmounts.
     PrepareUnmount {
         discard: bool,
@@ -51,6 +64,39 @@ pub enum Request {
         end: bool,
     },
     Unmounted,
+}
+
+/// What `--save --to` asks for.
+///
+/// Its descriptors are the empty draft, that file's directory, and with [`EncryptionChoice::New`] a pipe
+/// with the password, which so passes through no buffer that is not wiped.
+#[derive(Serialize, Deserialize)]
+pub struct ExportRequest {
+    /// The new file. The daemon only names it, and never opens it.
+    #[serde(with = "path_bytes")]
+    pub path: PathBuf,
+    /// The draft's name in the directory, if it has one.
+    pub draft_name: Option<String>,
+    /// The kind of archive, as `format=` names it.
+    pub format: String,
+    /// The `m...` options, as typed.
+    pub method: Vec<String>,
+    pub charset: Option<String>,
+    pub recompress: bool,
+    pub skip_damaged: bool,
+    pub encryption: EncryptionChoice,
+}
+
+/// Whether an export is encrypted, and with which password.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum EncryptionChoice {
+    /// With the mount's password if its files are confidential, and otherwise not.
+    AsSource,
+    Off,
+    /// With the mount's password.
+    Same,
+    /// With one that the client sends.
+    New,
 }
 
 /// What a daemon sends. An action gets any number of `Progress` and `Notice`, and then `Done` or `Status`.
@@ -62,9 +108,38 @@ pub enum Response {
     /// A warning for the user.
     Notice(String),
     Status(Box<Status>),
+    /// Some of the changed paths. With none, it only says that the daemon is still looking.
+    Changes(Vec<ChangedPath>),
+    /// The action has written an archive.
+    Sizes(Sizes),
     /// The process exits after the next `Done`.
     Exiting,
     Done(Result<()>),
+}
+
+/// The size of the mounted archive before a save, and that of the archive which the save has written.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Sizes {
+    pub before: u64,
+    pub after: u64,
+}
+
+/// A path at which the mount differs from its archive.
+#[derive(Serialize, Deserialize)]
+pub struct ChangedPath {
+    pub kind: ChangeKind,
+    pub path: Vec<u8>,
+    /// The path in the archive, if it is renamed.
+    pub from: Option<Vec<u8>>,
+}
+
+/// What has happened to a [`ChangedPath`].
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum ChangeKind {
+    Added,
+    Changed,
+    Removed,
+    Renamed,
 }
 
 /// Who a daemon is.
@@ -85,6 +160,12 @@ pub struct Description {
     pub is_mounted: bool,
     /// Whether its files are those of an encrypted archive, at any depth.
     pub is_confidential: bool,
+    /// Whether it has been given a password.
+    #[serde(default)]
+    pub has_password: bool,
+    /// Its [`REVISION`].
+    #[serde(default)]
+    pub revision: u32,
 }
 
 impl Description {
@@ -99,6 +180,8 @@ impl Description {
             is_connected: true,
             is_mounted: true,
             is_confidential: true,
+            has_password: false,
+            revision: 0,
         }
     }
 }
@@ -131,6 +214,9 @@ pub struct Status {
     /// What a save would do now. Empty during a save.
     pub plan: Vec<Step>,
     pub saving: Option<ProgressReport>,
+    /// The file that `--save --to` is writing.
+    #[serde(default)]
+    pub saving_as: Option<String>,
     pub last_save: Option<LastSave>,
     pub cache: Stats,
 }
@@ -228,6 +314,37 @@ impl Channel {
         let mut line = serde_json::to_vec(message).map_err(|error| Error::damaged(error.to_string()))?;
         line.push(b'\n');
         Ok(self.stream().write_all(&line)?)
+    }
+
+    /// Passes descriptors with `SCM_RIGHTS`. The other end must have read every message so far, or its
+    /// buffer would swallow the byte that carries them.
+    pub fn send_descriptors(&self, descriptors: &[BorrowedFd<'_>]) -> Result<()> {
+        let raw: Vec<RawFd> = descriptors.iter().map(AsRawFd::as_raw_fd).collect();
+        let (byte, rights) = ([IoSlice::new(b"\n")], [ControlMessage::ScmRights(&raw)]);
+        sendmsg::<()>(self.stream().as_raw_fd(), &byte, &rights, MsgFlags::MSG_NOSIGNAL, None)?;
+        Ok(())
+    }
+
+    /// Takes what [`Self::send_descriptors`] has passed.
+    pub fn receive_descriptors(&self) -> Result<Vec<OwnedFd>> {
+        let (mut byte, mut space) = ([0], nix::cmsg_space!([RawFd; MAX_DESCRIPTORS]));
+        let (socket, mut descriptors) = (self.stream().as_raw_fd(), Vec::new());
+        loop {
+            let mut buffers = [IoSliceMut::new(&mut byte)];
+            let message =
+                match recvmsg::<()>(socket, &mut buffers, Some(&mut space), MsgFlags::MSG_CMSG_CLOEXEC) {
+                    Err(Errno::EINTR) => continue,
+                    message => message?,
+                };
+            // The list is cut short if the process has no room for them.
+            for control in message.cmsgs().map_err(|_| Errno::EMFILE)? {
+                if let ControlMessageOwned::ScmRights(raw) = control {
+                    // SAFETY: the kernel has just made these descriptors, and nothing else knows of them.
+                    descriptors.extend(raw.into_iter().map(|raw| unsafe { OwnedFd::from_raw_fd(raw) }));
+                }
+            }
+            return Ok(descriptors);
+        }
     }
 
     /// Reads a message. `None` once the other end has gone, or has said something that this version does not know.

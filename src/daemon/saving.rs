@@ -9,6 +9,13 @@ use crate::base::error::{Cause, Error, Result};
 use crate::base::text::shown;
 use crate::save::Outcome;
 
+/// The mounted archive at one moment, by which a later one can tell what saves have done.
+#[derive(Clone, Copy)]
+pub(super) struct ArchiveVersion {
+    pub saves: u64,
+    pub size: u64,
+}
+
 impl Daemon {
     /// Saves whenever there has been no edit for `quiet`, until the mount has ended.
     pub(super) fn autosave(&self, quiet: Duration) {
@@ -33,10 +40,18 @@ impl Daemon {
         })
     }
 
+    /// How many saves have replaced the archive, and its size now. `None` on a read-only mount.
+    pub(super) fn archive_version(&self) -> Option<ArchiveVersion> {
+        let size = self.archive_file.as_ref()?.lock().metadata().ok()?.len();
+        Some(ArchiveVersion { saves: self.canceller.as_ref()?.saves(), size })
+    }
+
     /// Saves, and records the result for `--status` and the log.
     fn save(&self) -> Result<Outcome> {
         let Some(saver) = &self.saver else { return Ok(Outcome::default()) };
+        let snapshot = self.snapshot_lock.lock();
         let result = saver.lock().save(&self.fs);
+        drop(snapshot);
         self.mark_archive(*self.closing.lock());
         let (ok, message) = match &result {
             Ok(Outcome { wrote: false, .. }) => return result,

@@ -5,17 +5,17 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
 use crate::base::error::Result;
 
-/// Calls `end` on SIGHUP, SIGINT and SIGTERM, except for those that are ignored, as under `nohup`.
+/// Calls `end` with each SIGHUP, SIGINT and SIGTERM, except for those that are ignored, as under `nohup`.
 ///
 /// Rust's runtime ignores SIGPIPE already.
-pub fn on_termination(end: impl Fn() + Send + 'static) -> Result<()> {
+pub fn on_termination(end: impl Fn(i32) + Send + 'static) -> Result<()> {
     // Catching SIGXFSZ turns a file-size limit into an error of the write that meets it.
     let caught = [SIGHUP, SIGINT, SIGTERM].into_iter().filter(|signal| !is_ignored(*signal)).chain([SIGXFSZ]);
     let mut signals = signal_hook::iterator::Signals::new(caught)?;
     std::thread::Builder::new().name("signals".into()).spawn(move || {
         for signal in signals.forever() {
             if signal != SIGXFSZ {
-                end();
+                end(signal);
             }
         }
     })?;

@@ -1,5 +1,6 @@
 //! Black-box tests: real mounts of the real binary, with other programs as judges.
 
+mod changes;
 mod corpus;
 mod cpio;
 mod damage;
@@ -14,6 +15,7 @@ mod posix;
 mod programs;
 mod readers;
 mod reading;
+mod save_as;
 mod saving;
 mod sevenz;
 mod splicing;
