@@ -184,6 +184,12 @@ pub struct DiskFile {
     observer: Observer,
 }
 
+impl From<File> for DiskFile {
+    fn from(file: File) -> Self {
+        Self { file, observer: Observer::default() }
+    }
+}
+
 impl DiskFile {
     /// The file itself, for reading, locking and setting attributes.
     pub fn file(&self) -> &File {

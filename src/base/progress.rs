@@ -1,9 +1,11 @@
 //! How far a scan or a save has come, shared between its workers and whoever shows it.
 
 use std::io::{self, Read};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
+
+use super::error::{Cause, Error, Result};
 
 /// The current step of a long operation, and how many of its bytes are done.
 #[derive(Default)]
@@ -11,6 +13,7 @@ pub struct Progress {
     step: Mutex<&'static str>,
     done: AtomicU64,
     total: AtomicU64,
+    is_cancelled: AtomicBool,
 }
 
 /// A copy of a [`Progress`] at one moment, which can be sent over the control socket.
@@ -44,6 +47,16 @@ impl Progress {
         self.done.fetch_max(bytes, Relaxed);
     }
 
+    /// Asks the operation to stop. This cannot be undone.
+    pub fn cancel(&self) {
+        self.is_cancelled.store(true, Relaxed);
+    }
+
+    /// Fails once the operation has been cancelled. Its workers call this between small pieces of work.
+    pub fn check(&self) -> Result<()> {
+        if self.is_cancelled.load(Relaxed) { Err(Error::new(Cause::Unsaved, "cancelled")) } else { Ok(()) }
+    }
+
     /// The state at this moment. `None` while nothing is under way.
     pub fn reading(&self) -> Option<ProgressReport> {
         let step = *self.step.lock();
@@ -53,11 +66,12 @@ impl Progress {
     }
 }
 
-/// Counts what is read through it as progress.
+/// Counts what is read through it as progress, and fails once that is cancelled.
 pub struct Metered<'a, R>(pub R, pub &'a Progress);
 
 impl<R: Read> Read for Metered<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.1.check()?;
         self.0.read(buffer).inspect(|count| self.1.advance(*count as u64))
     }
 }

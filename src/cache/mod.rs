@@ -34,6 +34,7 @@ mod open_block;
 mod parking;
 pub mod pattern;
 mod read_ahead;
+mod single_pass;
 mod spill;
 mod store;
 #[cfg(test)]
@@ -47,6 +48,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 pub use checks::Check;
 pub use chunk::CHUNK_SIZE;
 pub use decoded::Decoded;
+pub use single_pass::SinglePass;
 
 use crate::base::error::Result;
 use crate::base::memory::spare_memory;

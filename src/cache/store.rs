@@ -149,6 +149,13 @@ impl Store {
         self.memory.lock().chunks.demote(&key);
     }
 
+    /// Lets a chunk be dropped when it is evicted, however costly it is.
+    pub fn exempt_from_spill(&self, key: Key) {
+        if let Some((_, is_costly)) = self.memory.lock().chunks.peek_mut(&key) {
+            *is_costly = false;
+        }
+    }
+
     /// Adds a chunk, and evicts others to stay within the limit. Only one that `is_costly` is ever
     /// spilled.
     pub fn insert(&self, key: Key, chunk: Chunk, is_costly: bool) {

@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::stream::Stream;
 use super::{ArchiveType, Entry, Job, Plan};
 use crate::base::disk::Dir;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Progress;
 use crate::cache::{Cache, Decoded};
-use crate::method::{InheritedMethod, Options};
+use crate::method::{InheritedMethod, Options, ZipCipher};
 use crate::source::Source;
 
 /// An open archive.
@@ -19,8 +20,10 @@ pub struct Archive {
     /// The bytes that its entries' data points into.
     pub decoded: Decoded,
     pub reader: Arc<dyn Reader>,
-    /// Its writer, or why it is read-only.
+    /// Its writer, or why its format cannot write it.
     writer: Result<Arc<dyn Writer>, String>,
+    /// Why its file must not be replaced, even if there is a writer.
+    obstacle: Option<String>,
 }
 
 /// What a format makes of a file.
@@ -77,6 +80,16 @@ pub trait Reader: Send + Sync {
         false
     }
 
+    /// Whether even the names are encrypted.
+    fn hides_names(&self) -> bool {
+        false
+    }
+
+    /// The ciphers that a zip's members have, each once.
+    fn zip_ciphers(&self) -> Vec<ZipCipher> {
+        Vec::new()
+    }
+
     /// The code page in use for legacy names, if there are any. Opening with it gives the same names.
     fn charset(&self) -> Option<String> {
         None
@@ -105,6 +118,11 @@ pub trait Writer: Send + Sync {
 
     /// Decides how to write `job`. It decodes little or nothing, since `--status` calls it too.
     fn plan<'a>(&'a self, job: &'a Job<'a>) -> Result<Box<dyn Plan + 'a>>;
+
+    /// The stream that a sequential archive lies in, for [`Job::repack_as`].
+    fn stream(&self) -> Option<&Stream> {
+        None
+    }
 }
 
 impl Opened {
@@ -127,22 +145,37 @@ impl Opened {
 
 impl Archive {
     pub(super) fn new(kind: ArchiveType, source: Source, opened: Opened) -> Self {
-        Self { kind, source, decoded: opened.decoded, reader: opened.reader, writer: opened.writer }
+        Self {
+            kind,
+            source,
+            decoded: opened.decoded,
+            reader: opened.reader,
+            writer: opened.writer,
+            obstacle: None,
+        }
     }
 
     /// Fails if the archive is read-only.
     pub fn writer(&self) -> Result<&dyn Writer> {
+        match &self.obstacle {
+            Some(reason) => Err(Error::unsupported(reason)),
+            None => self.export_writer(),
+        }
+    }
+
+    /// The writer for another file than its own, which a split archive has too. Fails if this one is flawed.
+    pub fn export_writer(&self) -> Result<&dyn Writer> {
         self.writer.as_deref().map_err(Error::unsupported)
     }
 
     /// Why the archive can be read but not saved, such as being cut short.
     pub fn read_only_reason(&self) -> Option<&str> {
-        self.writer.as_ref().err().map(String::as_str)
+        self.obstacle.as_ref().or(self.writer.as_ref().err()).map(String::as_str)
     }
 
     /// The same archive, read-only for a reason that lies outside it and that its format cannot know.
     pub(super) fn read_only(self, reason: String) -> Self {
-        Self { writer: Err(reason), ..self }
+        Self { obstacle: Some(reason), ..self }
     }
 }
 

@@ -6,7 +6,7 @@ use std::io::Read;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Archive, EntryId, Kind, Metadata, Output, Scratch};
+use super::{Archive, EntryId, Kind, Metadata, Output, Scratch, Writer};
 use crate::base::disk::Dir;
 use crate::base::error::Result;
 use crate::base::progress::Progress;
@@ -37,7 +37,7 @@ pub struct Item {
     /// Its file type. A hard link names the `path` of an earlier item.
     pub kind: Kind,
     /// Its mode, owners, times and extended attributes. They are complete, except for owners that neither
-    /// the archive nor the user has given.
+    /// the archive nor the user has given. An export also leaves out the modes and times that it can.
     pub metadata: Metadata,
     /// The entry whose record to carry over, changing only what `changes` names. A file that was
     /// replaced under its own name has the old one's. Two items may have the same.
@@ -55,7 +55,8 @@ pub struct Item {
 /// A run of an item's bytes that all come from one place.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Piece {
-    /// Unchanged bytes, by their addresses in the old archive.
+    /// Unchanged bytes, by their addresses in the old archive. In an item with no origin they may be those
+    /// of another archive, which only [`Contents`] can read.
     Old(Range<u64>),
     /// This many bytes that were written through the mount. [`Contents`] reads them.
     New(u64),
@@ -85,6 +86,11 @@ pub trait Contents: Sync {
     ///
     /// Old bytes are verified, and an error names the file. Reading does not count as progress.
     fn read(&self, index: usize, range: Range<u64>) -> Box<dyn Read + Send + '_>;
+
+    /// The CRC-32 of exactly this part of an item, if reading it has left one. That spares reading it again.
+    fn checksum(&self, _index: usize, _range: Range<u64>) -> Option<u32> {
+        None
+    }
 }
 
 /// All that a format is given to write a new archive.
@@ -107,9 +113,24 @@ pub struct Job<'a> {
     pub directory: &'a Arc<Dir>,
     /// The save's progress. The writer advances it by the `bytes` of all its steps.
     pub progress: &'a Progress,
+    /// Whether the result is another file, and no replacement for the old one. It then has neither the stub
+    /// nor the trailer of that, and options for times apply to untouched entries too.
+    pub is_export: bool,
+    /// For a tar that changes its compressor: an empty one in the new compressor. It needs `recompress`.
+    pub repack_as: Option<&'a Archive>,
 }
 
 impl Job<'_> {
+    /// The writer that can carry it out.
+    pub fn writer(&self) -> Result<&dyn Writer> {
+        if self.is_export { self.old.export_writer() } else { self.old.writer() }
+    }
+
+    /// As much of a stub or trailer at these positions as the new archive gets: all of it, or nothing.
+    pub fn kept(&self, surrounding: Range<u64>) -> Range<u64> {
+        if self.is_export { 0..0 } else { surrounding }
+    }
+
     /// Reads all of the item at `index`.
     pub fn read(&self, index: usize) -> Box<dyn Read + Send + '_> {
         self.contents.read(index, 0..self.items[index].size)

@@ -131,11 +131,13 @@ impl<'a> Output<'a> {
 
     /// Writes the buffered bytes, or makes the delayed copy.
     fn flush_pending(&mut self) -> Result<()> {
+        self.progress.check()?;
         if !self.buffer.is_empty() {
             self.file.write_at(&self.buffer, self.flushed)?;
             self.buffer.clear();
         } else if let Some(Segment::Copied { range, from }) = self.segments.last() {
             for to in (self.flushed..self.position).step_by(COPY_STEP as usize) {
+                self.progress.check()?;
                 let len = COPY_STEP.min(self.position - to);
                 self.copy_range(from + (to - range.start), to, len)?;
                 self.progress.advance(len);

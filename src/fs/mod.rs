@@ -8,6 +8,7 @@
 //! There are two locks, taken in this order: the editor, which puts edits and their journal records in one
 //! sequence, and the state, which is never held while decoding or syncing.
 
+mod changes;
 mod content;
 mod directory;
 mod editor;
@@ -24,6 +25,7 @@ mod stat;
 mod tests;
 mod transient;
 mod tree;
+mod tree_copy;
 mod view;
 
 use std::collections::HashMap;
@@ -31,6 +33,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
+pub use changes::Change;
 pub use content::{Content, Origin};
 pub use editor::Journaling;
 pub use ops::{Caller, Replace};
@@ -38,6 +41,7 @@ pub use read::PendingRead;
 pub use snapshot::{Saved, Snapshot};
 pub use sparse::Allocation;
 pub use stat::{Ownership, Stat};
+pub use tree_copy::TreeCopy;
 pub use view::{EntryDefaults, View};
 
 use crate::base::disk::Dir;

@@ -24,6 +24,7 @@ use crate::cache::Cache;
 use crate::fs::{EntryDefaults, Filesystem, Journaling, Settings};
 use crate::journal::{Base, RecoveryScan};
 use crate::method::Method;
+use crate::save::export::{Exporter, Secrecy};
 use crate::save::{self, Saver, Target};
 use contents::Contents;
 use file::ArchiveFile;
@@ -41,6 +42,7 @@ pub struct OpenArchive {
     pub method: Method,
     /// `None` if it is read-only.
     pub saver: Option<Saver>,
+    pub exporter: Exporter,
     /// The directory of its journals. `None` if it is read-only.
     pub journals: Option<Arc<Dir>>,
 }
@@ -123,6 +125,8 @@ fn assemble(
     }
 
     let cache = open_options.cache.clone();
+    let secrecy = Secrecy { is_in_encrypted_mount, encrypts: encrypt, switches: method.options.clone() };
+    let exporter = Exporter { cache: cache.clone(), secrecy };
     let mut saver = None;
     if let Some(journals) = &journals {
         for caveat in host.caveats(&dir, &file)? {
@@ -131,7 +135,7 @@ fn assemble(
         let target = Target::new(dir.clone(), &name, file, identity, journals.path())?;
         saver = Some(Saver { target, open_options, indexes, method: method.clone(), recompress, encrypt });
     }
-    Ok(OpenArchive { path, dir, is_confidential, fs, cache, method, saver, journals })
+    Ok(OpenArchive { path, dir, is_confidential, fs, cache, method, saver, exporter, journals })
 }
 
 /// Warns of the journals whose edits this mount will not show.

@@ -1,13 +1,10 @@
 //! Checks the mount options against the archive, once its format is known.
 
 use super::{Contents, Options};
-use crate::base::error::{Cause, Error, Result};
-use crate::base::limits::check_decoder_memory;
+use crate::base::error::{Error, Result};
 use crate::format::Archive;
-use crate::method::{Container, Method, ZipCipher};
-
-/// The longest password of an AES zip, in bytes. WinZip's specification sets no limit, but 7-Zip does.
-const MAX_ZIP_AES_PASSWORD: usize = 99;
+use crate::method::{Container, Method};
+use crate::save::settings::{asks_for_encryption, check_cipher, check_readable};
 
 /// How saves will encode.
 pub struct Encoding {
@@ -39,9 +36,7 @@ fn method(options: &Options, archive: &Archive, is_writable: bool) -> Result<Met
         None => return Err(Error::usage(format!("{kind} is only read, so it takes no method options"))),
     };
     if is_writable && !options.method.is_empty() {
-        // What cannot be decoded cannot be read back, and so not be saved.
-        let least = method.graph_for_new(None)?.coders().iter().map(|coder| coder.decoder_memory(1)).sum();
-        check_decoder_memory(least, options.memory_limit).map_err(|error| error.with_cause(Cause::Usage))?;
+        check_readable(&method, options.memory_limit)?;
     }
     if options.charset.is_some() && !kind.capabilities().legacy_names {
         log::warn!("{kind} has no legacy names, so charset= is not used");
@@ -66,26 +61,13 @@ fn should_encrypt(
     edits_are_secret: bool,
 ) -> Result<bool> {
     let (switches, kind) = (&method.options, archive.kind);
-    let asked = options.encrypt || switches.encrypt_header == Some(true) || switches.zip_cipher.is_some();
-    if asked && !kind.capabilities().encryption {
-        return Err(Error::usage(format!("{kind} has no encryption; only 7z and zip have")));
-    }
+    let asked = asks_for_encryption(kind, options.encrypt, switches)?;
     if archive.reader.is_encrypted() {
         return Ok(true);
     }
     if asked {
-        let password = options.keys.choose_password()?;
-        let is_zip_aes = switches.zip_cipher.is_some_and(|cipher| cipher != ZipCipher::ZipCrypto);
-        if is_zip_aes && password.bytes().len() > MAX_ZIP_AES_PASSWORD {
-            let (len, limit) = (password.bytes().len(), MAX_ZIP_AES_PASSWORD);
-            let reason =
-                format!("the password has {len} bytes, and 7-Zip opens no AES zip with one of over {limit}");
-            return Err(Error::new(Cause::Password, reason).advise("choose a shorter one, or a 7z"));
-        }
-        if kind.methods() == Some(Container::Zip)
-            && switches.zip_cipher.is_none_or(|cipher| cipher == ZipCipher::ZipCrypto)
-        {
-            log::warn!("ZipCrypto is weak; mem=AES256 is the better cipher");
+        if let Some(warning) = check_cipher(kind, switches, &options.keys.choose_password()?)? {
+            log::warn!("{warning}");
         }
     } else if options.has_password_file && !edits_are_secret {
         log::warn!(

@@ -6,7 +6,9 @@
 
 mod attributes;
 mod cancel;
+pub mod export;
 mod overwrite;
+pub mod settings;
 mod target;
 #[cfg(test)]
 mod tests;
@@ -114,6 +116,8 @@ impl Saver {
             memory_limit: self.open_options.cache.decoding().memory_limit,
             directory: &self.target.dir,
             progress: &self.open_options.progress,
+            is_export: false,
+            repack_as: None,
         }
     }
 

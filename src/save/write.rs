@@ -46,7 +46,7 @@ pub fn write_and_verify(
 ) -> Result<Verified, Failure> {
     let segments = write(job, file).map_err(Failure::Write)?;
     let written = finish().map_err(Failure::Write)?;
-    let new = reopen(job.old, written, read_back).map_err(|error| Failure::Verify(error, None))?;
+    let new = reopen(job, written, read_back).map_err(|error| Failure::Verify(error, None))?;
     match verify(job, &new.archive, &new.view, &segments, read_back.decode_copies) {
         Ok(()) => Ok(new),
         Err(error) => Err(Failure::Verify(error, Some(Box::new(new.view)))),
@@ -55,12 +55,12 @@ pub fn write_and_verify(
 
 /// What writing `job` would do.
 pub fn preview(job: &Job<'_>) -> Result<Vec<Step>> {
-    Ok(summed(job.old.writer()?.plan(job)?.steps()))
+    Ok(summed(job.writer()?.plan(job)?.steps()))
 }
 
 /// Plans and writes. Returns where each part of the file came from.
 fn write(job: &Job<'_>, file: &DiskFile) -> Result<Vec<Segment>> {
-    let plan = job.old.writer()?.plan(job)?;
+    let plan = job.writer()?.plan(job)?;
     let mut total: u64 = 0;
     for step in summed(plan.steps()) {
         log::info!("{}", describe(&step));
@@ -72,10 +72,11 @@ fn write(job: &Job<'_>, file: &DiskFile) -> Result<Vec<Segment>> {
     output.finish()
 }
 
-/// Opens `file` as an archive of the same type as `old`, and with the same code page.
-fn reopen(old: &Archive, file: File, read_back: &ReadBack<'_>) -> Result<Verified> {
+/// Opens `file` as an archive of the type that `job` makes, and with the old one's code page.
+fn reopen(job: &Job<'_>, file: File, read_back: &ReadBack<'_>) -> Result<Verified> {
+    let (old, kind) = (job.old, job.repack_as.unwrap_or(job.old).kind);
     let charset = old.reader.charset().or_else(|| read_back.open_options.charset.clone());
-    let open_options = OpenOptions { charset, known_type: Some(old.kind), ..read_back.open_options.clone() };
+    let open_options = OpenOptions { charset, known_type: Some(kind), ..read_back.open_options.clone() };
     let archive = format::open(Source::of_file(file)?, &open_options)?;
     if let Some(reason) = archive.read_only_reason() {
         return Err(Error::damaged(reason));
@@ -160,6 +161,8 @@ mod tests {
                 memory_limit: u64::MAX,
                 directory: &dir,
                 progress: &open_options.progress,
+                is_export: false,
+                repack_as: None,
             };
             let defaults = EntryDefaults::new(name.as_bytes(), time);
             let read_back =

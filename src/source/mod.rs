@@ -230,7 +230,6 @@ impl Read for PackedReader {
     }
 }
 
-#[cfg(test)]
 impl Storage for Vec<u8> {
     fn len(&self) -> u64 {
         self[..].len() as u64
@@ -241,8 +240,8 @@ impl Storage for Vec<u8> {
     }
 }
 
-#[cfg(test)]
 impl Source {
+    /// A source that is held in memory.
     pub fn of_bytes(bytes: &[u8]) -> Self {
         Self::new(bytes.to_vec())
     }

@@ -23,6 +23,12 @@ fn corpus() -> PathBuf {
     std::env::var_os("PACKFS_CORPUS").map_or_else(usual, PathBuf::from)
 }
 
+fn other_corpus() -> PathBuf {
+    let mut more = corpus().components().as_path().as_os_str().to_owned();
+    more.push("-more");
+    more.into()
+}
+
 /// Runs `check` on a copy of each archive, and reports all that fail.
 fn for_each_archive(corpus: &Path, check: impl Fn(&Case) + Sync) {
     let Ok(manifest) = std::fs::read_to_string(corpus.join("manifest.jsonl")) else {
@@ -93,9 +99,7 @@ const FOREIGN_FORMATS: &[(&str, &str)] = &[
 
 #[test]
 fn every_other_format_reads_right_or_is_refused_by_name() {
-    let mut more = corpus().components().as_path().as_os_str().to_owned();
-    more.push("-more");
-    for_each_archive(Path::new(&more), |case @ Case { sandbox, archive, .. }| {
+    for_each_archive(&other_corpus(), |case @ Case { sandbox, archive, .. }| {
         let wrappers = [("gz", "gzip"), ("bz2", "bzip2"), ("zst", "zstd")];
         let foreign = FOREIGN_FORMATS.iter().find(|(feature, _)| case.has(feature));
         if case.has("7z") || (case.has("cpio") && foreign.is_none()) {
@@ -191,4 +195,51 @@ fn every_writable_archive_takes_edits_and_keeps_the_rest() {
             assert_eq!(sandbox.tree(".out")[extracted], edited[name]);
         }
     });
+}
+
+#[test]
+fn every_readable_archive_converts_to_7z_zip_and_tar_xz() {
+    for_each_archive(&corpus(), |case| case.assert_converts(Some(case.manifest_contents())));
+    for_each_archive(&other_corpus(), |case| {
+        let is_foreign = FOREIGN_FORMATS.iter().any(|(feature, _)| case.has(feature));
+        if case.has("7z") || (case.has("cpio") && !is_foreign) {
+            case.assert_converts(Some(case.manifest_contents()));
+        } else if ["gz", "bz2", "zst"].iter().any(|wrapper| case.has(wrapper)) {
+            // It shows as one compressed file, of which the manifest says nothing.
+            case.assert_converts(None);
+        }
+    });
+}
+
+impl Case {
+    /// The hashes of the manifest's files and the targets of its links, as [`hashes`] gives them.
+    fn manifest_contents(&self) -> Vec<String> {
+        let list = |field: &str| self.manifest[field].as_array().into_iter().flatten();
+        let files = list("files").map(|file| file["sha256"].as_str().unwrap().to_string());
+        sorted(files.chain(list("symlinks").map(|link| format!("-> {}", link["target"].as_str().unwrap()))))
+    }
+
+    /// Exports the archive three times, and has other programs extract `expected`, or else what the mount shows.
+    fn assert_converts(&self, expected: Option<Vec<String>>) {
+        let Self { sandbox, archive, options, .. } = self;
+        let mount = sandbox.mount(archive, format!("ro,{options}").trim_end_matches(','));
+        let expected = expected.unwrap_or_else(|| sorted(hashes(&sandbox.tree("mnt")).into_values()));
+        for (target, extract) in [
+            ("converted.7z", "7zz x -snl -snld20 -p\"$(cat password)\" -o.out converted.7z"),
+            ("converted.zip", "7zz x -snl -snld20 -p\"$(cat password)\" -o.out converted.zip"),
+            ("converted.tar.xz -o noencrypt", "tar -C .out --exclude-from=.devices -xJf converted.tar.xz"),
+        ] {
+            // Only root can extract a device.
+            sandbox.sh(&format!(
+                "packfs --save mnt --to {target}; find mnt -type b,c -printf '%P\\n' > .devices
+                rm -rf .out; mkdir .out; {extract}; chmod -R u+rwX .out"
+            ));
+            // 7-Zip puts the output directory in front of a link's absolute target.
+            let root = format!("-> {}", sandbox.path(".out").display());
+            let extracted =
+                hashes(&sandbox.tree(".out")).into_values().map(|hash| hash.replace(&root, "-> "));
+            assert_eq!(sorted(extracted), expected, "{target}");
+        }
+        mount.unmount();
+    }
 }

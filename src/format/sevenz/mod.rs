@@ -285,6 +285,10 @@ impl Reader for SevenZ {
             || self.blocks.streams.folders.iter().any(|folder| folder.coders.is_encrypted)
     }
 
+    fn hides_names(&self) -> bool {
+        self.header_is_encrypted
+    }
+
     fn end(&self) -> Option<u64> {
         Some(self.signature.header.end)
     }

@@ -4,8 +4,7 @@ use super::files::{ARCHIVE, DIRECTORY, FileRow, FilesInfo, READ_ONLY, REPARSE_PO
 use super::names::{self, Surrogates};
 use super::primitives::id;
 use crate::base::time::Timestamp;
-use crate::format::{Changes, Item, Kind};
-use crate::method::Options;
+use crate::format::{Changes, Item, Job, Kind};
 
 /// Whether one of the three times is stored.
 #[derive(Clone, Copy)]
@@ -41,10 +40,13 @@ pub struct RowWriter {
     /// Whether the table has a column of attributes.
     has_attributes: bool,
     directory_names: Surrogates,
+    /// Whether `mtc`, `mta` and `mtm` apply to the rows of untouched files too.
+    options_apply_to_all: bool,
 }
 
 impl RowWriter {
-    pub fn new(options: &Options, old: &FilesInfo<'_>, old_rows: &[FileRow<'_>]) -> Self {
+    pub fn new(job: &Job<'_>, old: &FilesInfo<'_>, old_rows: &[FileRow<'_>]) -> Self {
+        let options = &job.method.options;
         let mut directory_names = Surrogates::default();
         for row in old_rows {
             directory_names.note(&row.name, row.is_from_windows(), row.is_directory);
@@ -59,6 +61,7 @@ impl RowWriter {
             },
             has_attributes: is_new || old.has(id::WIN_ATTRIBUTES),
             directory_names,
+            options_apply_to_all: job.is_export,
         }
     }
 
@@ -88,6 +91,11 @@ impl RowWriter {
 
     fn update_times(&self, file: &mut FileRow<'_>, item: &Item) {
         let (times, has_new_data) = (&item.metadata, item.changes.contains(Changes::DATA));
+        if self.options_apply_to_all {
+            file.created = self.created.kept(file.created, None);
+            file.accessed = self.accessed.kept(file.accessed, None);
+            file.modified = self.modified.kept(file.modified, None);
+        }
         if item.origin.is_none() {
             file.created = self.created.updated(times.created);
         } else if has_new_data {

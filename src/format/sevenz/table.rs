@@ -38,7 +38,7 @@ pub fn write(
     for (place, item) in with_data.enumerate() {
         places[item] = Some(place);
     }
-    let writer = RowWriter::new(&job.method.options, old, &old_rows);
+    let writer = RowWriter::new(job, old, &old_rows);
     let mut rows = Vec::with_capacity(items.len());
     for (item, place) in items.iter().zip(&places) {
         let origin = item.origin.and_then(|origin| old_rows.get(origin as usize));

@@ -142,7 +142,7 @@ impl BlockPlan for SevenZPlan<'_> {
 
     fn write_archive(&self, output: &mut Output<'_>, cores: &Cores) -> Result<()> {
         let old = &self.archive.signature;
-        output.copy(0..old.start)?;
+        output.copy(self.job.kept(0..old.start))?;
         let start = output.reserve(SIGNATURE_HEADER_SIZE)?;
         let base = output.position();
         let streams = self.write_folders(output, cores)?;
@@ -156,7 +156,7 @@ impl BlockPlan for SevenZPlan<'_> {
         }
         let signature = SignatureHeader::encode(old.minor_version, output.position() - base, &header);
         output.write_all(&header)?;
-        output.copy(old.header.end..self.archive.blocks.source.len())?;
+        output.copy(self.job.kept(old.header.end..self.archive.blocks.source.len()))?;
         output.fill(start, &signature)
     }
 }

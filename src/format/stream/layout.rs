@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use crate::base::bytes::Chain;
 use crate::base::error::Result;
-use crate::cache::{CHUNK_SIZE, Decoded};
+use crate::cache::{CHUNK_SIZE, Decoded, SinglePass};
 use crate::format::{Job, Piece};
 
 /// A run of a new stream's bytes that all come from one place.
@@ -50,6 +50,7 @@ impl Part {
             Self::Old(range) => Box::new(OldRangeReader {
                 decoded: &job.old.decoded,
                 range: range.clone(),
+                pass: job.is_export.then(|| SinglePass::new(&job.old.decoded, vec![range.clone()])),
                 buffer: io::Cursor::default(),
             }),
             Self::Item(index, range) => job.contents.read(*index, range.clone()),
@@ -90,10 +91,10 @@ impl Layout {
             for range in overlapping.take_while(|range| range.start < own.end) {
                 let (start, end) = (range.start.max(own.start), range.end.min(own.end));
                 self.push(match piece {
-                    Piece::Old(old) => {
+                    Piece::Old(old) if job.items[index].origin.is_some() => {
                         Part::Old(old.start + (start - own.start)..old.start + (end - own.start))
                     }
-                    Piece::New(_) => Part::Item(index, start..end),
+                    Piece::Old(_) | Piece::New(_) => Part::Item(index, start..end),
                     Piece::Hole(_) => Part::Zeros(end - start),
                 });
             }
@@ -137,6 +138,8 @@ struct OldRangeReader<'a> {
     decoded: &'a Decoded,
     /// The addresses that are not yet in `buffer`.
     range: Range<u64>,
+    /// Keeps what an export has read out of the spill file. A save reads it again, to check.
+    pass: Option<SinglePass<'a>>,
     buffer: io::Cursor<Vec<u8>>,
 }
 
@@ -149,6 +152,9 @@ impl OldRangeReader<'_> {
         self.buffer.get_mut().clear();
         self.decoded.read_ahead(self.range.clone(), CHUNK_SIZE);
         self.decoded.read(chunk.clone(), self.buffer.get_mut())?;
+        if let Some(pass) = &self.pass {
+            pass.note_read(chunk.clone());
+        }
         if self.range.is_empty() { self.decoded.verify(chunk) } else { Ok(()) }
     }
 }

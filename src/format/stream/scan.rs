@@ -109,6 +109,7 @@ impl<'a> Scanner<'a> {
 
     /// Decodes one more chunk and notes its CRC. Returns false at the end of the stream.
     fn next_chunk(&mut self, decoded: &Decoded, progress: &Progress) -> Result<bool> {
+        progress.check()?;
         let Some(address) = self.next else { return Ok(false) };
         let Some(block) = decoded.block_at(address) else { return Ok(false) };
         decoded.read_ahead(address..UNKNOWN_END, u64::MAX);

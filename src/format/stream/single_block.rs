@@ -134,7 +134,7 @@ impl<'a> SingleBlockPlan<'a> {
         };
         coder.check_encoder_memory(encoding)?;
         let (source, level) = (&self.single_block.source, job.method.options.level);
-        let trailer = self.single_block.trailer(&job.old.decoded)?;
+        let trailer = self.trailer()?;
         let mut input = io::BufReader::with_capacity(
             256 << 10,
             Metered(read_parts(job, &self.layout.parts), job.progress),
@@ -153,13 +153,29 @@ impl<'a> SingleBlockPlan<'a> {
             }
             _ => encode_all(&mut input, coder.encoder(vec![sink(&mut *output)], encoding)?)?,
         }
-        output.copy(trailer)
+        output.copy(job.kept(trailer))
+    }
+
+    /// The positions of the bytes behind the old file's last member.
+    fn trailer(&self) -> Result<Range<u64>> {
+        self.single_block.trailer(&self.job.repack_as.unwrap_or(self.job.old).decoded)
+    }
+
+    /// Whether the old addresses are positions in the old file, so that they can be copied from it.
+    fn has_plain_source(&self) -> bool {
+        self.job.old.kind.compressor.is_none()
+    }
+
+    /// Whether this is an export whose data comes from another kind of archive.
+    fn is_new(&self) -> bool {
+        self.job.is_export && self.job.items.iter().all(|item| item.origin.is_none())
     }
 
     /// A gzip's first header, with the single file's time if it has one, and the old header's length.
     fn gzip_header(&self) -> Option<(Vec<u8>, u64)> {
         let (header, bytes) = gzip_header(&self.single_block.source)?;
-        let follows_file = header.mtime.is_some() && self.job.old.kind.capabilities().single_file;
+        let follows_file =
+            (header.mtime.is_some() || self.is_new()) && self.job.old.kind.capabilities().single_file;
         let modified =
             if follows_file { self.job.items.first().and_then(|item| item.metadata.modified) } else { None };
         // Zero says that there is no time, which is truer than the old one.
@@ -185,7 +201,7 @@ impl Plan for SingleBlockPlan<'_> {
         };
         match &self.coder {
             None => vec![Step::copy(1, self.single_block.source.len())],
-            Some(Coder::Copy) => {
+            Some(Coder::Copy) if self.has_plain_source() => {
                 let old =
                     self.layout.parts.iter().filter(|part| matches!(part, Part::Old(_))).map(Part::len).sum();
                 vec![Step::copy(1, old), encode(&Coder::Copy, self.layout.len - old, "new data")]
@@ -202,11 +218,15 @@ impl Plan for SingleBlockPlan<'_> {
             None => {
                 let (header, replaced) = self.gzip_header().unwrap_or_default();
                 output.write_all(&header)?;
-                output.copy(replaced..self.single_block.source.len())
+                let end =
+                    if self.job.is_export { self.trailer()?.start } else { self.single_block.source.len() };
+                output.copy(replaced..end)
             }
             Some(Coder::Copy) => {
                 for part in &self.layout.parts {
-                    if let Part::Old(range) = part {
+                    if let Part::Old(range) = part
+                        && self.has_plain_source()
+                    {
                         output.copy(range.clone())?;
                     } else {
                         io::copy(&mut Metered(read_parts(self.job, [part]), self.job.progress), output)?;

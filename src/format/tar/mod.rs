@@ -27,7 +27,7 @@ mod zeros;
 
 use super::charset::{Charset, Detector};
 use super::stream::{self, Lister, Scanner, Stream};
-use super::{Data, Entry, Fidelity, Item, Job, Kind, OpenOptions, Opened, Plan, Reader, Writer};
+use super::{Archive, Data, Entry, Fidelity, Item, Job, Kind, OpenOptions, Opened, Plan, Reader, Writer};
 use crate::base::error::{Error, Result};
 use crate::method::{InheritedMethod, Options};
 use catalog::TarCatalog;
@@ -241,6 +241,11 @@ impl Writer for Tar {
     }
 
     fn plan<'a>(&'a self, job: &'a Job<'a>) -> Result<Box<dyn Plan + 'a>> {
-        self.stream.plan(job, write::lay_out(self, job)?)
+        let repacked = job.repack_as.map(Archive::writer).transpose()?.and_then(Writer::stream);
+        repacked.unwrap_or(&self.stream).plan(job, write::lay_out(self, job)?)
+    }
+
+    fn stream(&self) -> Option<&Stream> {
+        Some(&self.stream)
     }
 }

@@ -10,6 +10,7 @@ use super::{RECORD_SIZE, Tar};
 use crate::base::bytes::Bytes;
 use crate::base::error::Result;
 use crate::base::time::Timestamp;
+use crate::format::Job;
 use crate::format::stream::{Layout, Part};
 
 /// The most zeros that count as padding. More are room that somebody wanted, and stay.
@@ -17,11 +18,11 @@ const MAX_PADDING: u64 = 1 << 20;
 /// What starts pixz's list of the members' names and offsets.
 const PIXZ_MAGIC: [u8; 8] = 0xdbae_14d6_2e32_4ca6_u64.to_le_bytes();
 
-/// Adds the end marker, and the trailing data that is still true.
-pub fn finish(tar: &Tar, layout: &mut Layout) -> Result<()> {
+/// Adds the end marker, and the trailing data that is still true. An export gets none of that.
+pub fn finish(tar: &Tar, job: &Job<'_>, layout: &mut Layout) -> Result<()> {
     let tail = tar.catalog.end..tar.stream.size.max(tar.catalog.end);
     let stale = stale_range(tar, &tail)?.unwrap_or(tail.end..tail.end);
-    let (before, behind) = (tail.start..stale.start, stale.end..tail.end);
+    let (before, behind) = (tail.start..stale.start, job.kept(stale.end..tail.end));
 
     let (len, mut bytes) = (before.end - before.start, Vec::new());
     let is_empty = layout.len == 0;
@@ -35,7 +36,10 @@ pub fn finish(tar: &Tar, layout: &mut Layout) -> Result<()> {
     // The end marker, and the padding up to a whole record.
     let zeros = 2 * BLOCK_SIZE
         + (RECORD_SIZE - (layout.len % RECORD_SIZE + 2 * BLOCK_SIZE) % RECORD_SIZE) % RECORD_SIZE;
-    layout.push(if is_padding && zeros != len { Part::Zeros(zeros) } else { Part::Old(before) });
+    // With the old padding, whatever its length, an untouched stream can be copied whole.
+    let stays_whole = job.is_export && len >= 2 * BLOCK_SIZE && layout.is_just(0..tail.start);
+    let keeps_old = if is_padding { zeros == len || stays_whole } else { !job.is_export };
+    layout.push(if keeps_old { Part::Old(before) } else { Part::Zeros(zeros) });
     layout.push(Part::Old(behind));
     Ok(())
 }

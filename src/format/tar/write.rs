@@ -89,7 +89,7 @@ pub fn lay_out(tar: &Tar, job: &Job<'_>) -> Result<Layout> {
     for gap in gaps {
         builder.layout.push(Part::Old(gap));
     }
-    trailer::finish(tar, &mut builder.layout)?;
+    trailer::finish(tar, job, &mut builder.layout)?;
     Ok(builder.layout)
 }
 

@@ -86,6 +86,11 @@ pub fn set_mode(header: &mut CentralDirectoryHeader, kind: &Kind, mode: Option<u
     }
 }
 
+/// Makes an entry a directory with no mode.
+pub fn mark_as_directory(header: &mut CentralDirectoryHeader) {
+    header.external_attributes |= DOS_DIRECTORY;
+}
+
 /// Brings the ASi field's copy of the mode up to date.
 pub fn update_mode(extra: &mut ExtraFields, external_attributes: u32) {
     update_asi(extra, ASI_MODE, &external_attributes.to_le_bytes()[2..]);

@@ -298,9 +298,13 @@ impl CentralDirectoryHeader {
         self.common.set_zip64(&zip64);
     }
 
-    /// Changes the offset, and as little else as it can.
+    /// Changes the offset to one on the first disk, and as little else as it can.
     pub fn move_to(&mut self, offset: u64) {
-        let SizesAndOffset { uncompressed_size, compressed_size, .. } = self.sizes_and_offset();
+        let SizesAndOffset { uncompressed_size, compressed_size, disk_number_start, .. } =
+            self.sizes_and_offset();
+        if disk_number_start != 0 {
+            return self.set_sizes_and_offset(uncompressed_size, compressed_size, offset);
+        }
         let before = 8 * [self.common.uncompressed_size, self.common.compressed_size]
             .iter()
             .filter(|field| **field == IN_ZIP64)

@@ -86,7 +86,9 @@ impl HeaderPair {
         let is_plain = item.path.is_ascii() && !item.path.contains(&b'\\');
         let was_from_dos = attributes::is_from_dos(central);
         let needs_unix = is_renamed && !is_plain && was_from_dos;
-        if item.changes.contains(Changes::MODE) || changes_kind || needs_unix {
+        if item.kind == Kind::Directory && item.metadata.mode.is_none() && !needs_unix {
+            attributes::mark_as_directory(central);
+        } else if item.changes.contains(Changes::MODE) || changes_kind || needs_unix {
             attributes::set_mode(central, &item.kind, item.metadata.mode);
             attributes::update_mode(&mut central.common.extra, central.external_attributes);
             attributes::update_mode(&mut self.local.0.extra, central.external_attributes);

@@ -47,7 +47,7 @@ use super::descriptor::Location;
 use super::{Data, Entry, Fidelity, Item, Job, Kind, Metadata, Plan, Reader, Writer};
 use crate::base::error::Result;
 use crate::cache::Blocks;
-use crate::method::{InheritedMethod, Options};
+use crate::method::{InheritedMethod, Options, ZipCipher};
 use crate::source::Source;
 use central_directory::CentralDirectory;
 use coding::Cipher;
@@ -144,6 +144,14 @@ impl Reader for Zip {
 
     fn is_encrypted(&self) -> bool {
         self.cipher.is_some()
+    }
+
+    fn zip_ciphers(&self) -> Vec<ZipCipher> {
+        let is_used = |option: &ZipCipher| {
+            self.members.list.iter().any(|member| member.coding.cipher == Some(Cipher::from(*option)))
+        };
+        let all = [ZipCipher::ZipCrypto, ZipCipher::Aes128, ZipCipher::Aes192, ZipCipher::Aes256];
+        all.into_iter().filter(is_used).collect()
     }
 
     fn charset(&self) -> Option<String> {

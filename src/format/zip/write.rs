@@ -88,9 +88,8 @@ impl<'a, 'o> ZipWriter<'a, 'o> {
     /// Copies the stub, and works out which of the old archive's conventions to keep.
     fn start(zip: &'a Zip, job: &'a Job<'a>, output: &'a mut Output<'o>) -> Result<Self> {
         let (members, central_directory) = (&zip.members, zip.eocd.central_directory.start);
-        output.copy(
-            0..members.list.iter().map(|member| member.span.start).min().unwrap_or(central_directory),
-        )?;
+        let first = members.list.iter().map(|member| member.span.start).min();
+        output.copy(job.kept(0..first.unwrap_or(central_directory)))?;
         let last = members.list.iter().position(|member| member.span.end == central_directory);
         let gap =
             last.and_then(|last| members.end_of(last).ok()).unwrap_or(central_directory)..central_directory;
@@ -115,7 +114,8 @@ impl<'a, 'o> ZipWriter<'a, 'o> {
 
     /// The output's position as the archive counts it: if its offsets left the stub out, they still do.
     fn offset(&self) -> u64 {
-        self.output.position().saturating_sub(self.zip.eocd.shift.max(0) as u64)
+        let uncounted = self.job.kept(0..self.zip.eocd.shift.max(0) as u64);
+        self.output.position().saturating_sub(uncounted.end)
     }
 
     /// Copies members until it comes to one that is encoded, and returns that.
@@ -233,7 +233,7 @@ impl<'a, 'o> ZipWriter<'a, 'o> {
     /// the old ones.
     fn finish(mut self, planned_members: &[&PlannedMember]) -> Result<()> {
         let Zip { members, eocd, .. } = self.zip;
-        self.output.copy(self.gap.clone())?;
+        self.output.copy(self.job.kept(self.gap.clone()))?;
         let start = self.offset();
         for written in planned_members.iter().filter_map(|planned| self.written[planned.item].as_ref()) {
             match written {
@@ -253,7 +253,7 @@ impl<'a, 'o> ZipWriter<'a, 'o> {
         let records =
             eocd.to_bytes(&members.source, start..self.offset(), planned_members.len() as u64, &comment)?;
         self.output.write_all(&records)?;
-        self.output.copy(eocd.comment.end..members.source.len())
+        self.output.copy(self.job.kept(eocd.comment.end..members.source.len()))
     }
 }
 

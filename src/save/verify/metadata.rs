@@ -22,7 +22,8 @@ fn mismatches(fidelity: &Fidelity, item: &Item, stored: &Metadata) -> Changes {
     };
     let wanted = &item.metadata;
     let usual_mode = if item.kind == Kind::Directory { 0o755 } else { 0o644 };
-    let has_mode = item.kind == Kind::Symlink || wanted.mode == Some(stored.mode.unwrap_or(usual_mode));
+    let has_mode =
+        item.kind == Kind::Symlink || wanted.mode.unwrap_or(usual_mode) == stored.mode.unwrap_or(usual_mode);
     let has_owner = [(wanted.uid, stored.uid), (wanted.gid, stored.gid)]
         .iter()
         .all(|(wanted, stored)| wanted.is_none() || wanted == stored);

@@ -101,6 +101,7 @@ fn check_segment(segment: &Segment, old: &Source, new: &Source, progress: &Progr
     let room = at_most(BUFFER, range.end - range.start);
     let (mut bytes, mut original, mut crc) = (vec![0; room], vec![0; room], crc32fast::Hasher::new());
     for offset in range.clone().step_by(BUFFER) {
+        progress.check()?;
         let len = at_most(BUFFER, range.end - offset);
         new.read_exact_at(&mut bytes[..len], offset)?;
         if let Segment::Copied { from, .. } = segment {
@@ -199,20 +200,28 @@ fn expect(reader: &mut dyn std::io::Read, bytes: &[u8]) -> Result<()> {
     if fill(reader, &mut expected)? == bytes.len() && expected == bytes { Ok(()) } else { Err(differs()) }
 }
 
-/// Decodes `range`, reading ahead up to `run_end`, and compares it with its item.
+/// Decodes `range`, reading ahead up to `run_end`, and compares it with its item or the CRC of that.
 fn decode_and_compare(job: &Job<'_>, new: &Decoded, range: &Unproven, run_end: u64) -> Result<()> {
     let Range { start, end } = range.addresses;
-    let mut expected = job.contents.read(range.item, range.offset..range.offset + (end - start));
-    let mut bytes = Vec::new();
+    let offsets = range.offset..range.offset + (end - start);
+    let known_crc = job.contents.checksum(range.item, offsets.clone());
+    let mut expected = job.contents.read(range.item, offsets);
+    let (mut bytes, mut crc) = (Vec::new(), crc32fast::Hasher::new());
     for address in (start..end).step_by(BUFFER) {
+        job.progress.check()?;
         let piece = address..end.min(address + BUFFER as u64);
         new.read_ahead(piece.end..run_end, u64::MAX);
         bytes.clear();
         new.read(piece, &mut bytes)?;
-        if !range.has_old_checksum {
+        if known_crc.is_some() {
+            crc.update(&bytes);
+        } else if !range.has_old_checksum {
             expect(&mut expected, &bytes)?;
         }
         job.progress.advance(bytes.len() as u64);
+    }
+    if known_crc.is_some_and(|known| known != crc.finalize()) {
+        return Err(differs());
     }
     new.verify(start..end)
 }

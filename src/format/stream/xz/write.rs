@@ -180,7 +180,7 @@ impl BlockPlan for XzPlan<'_> {
             writer.begin_stream(self.xz.check, output)?;
         }
         writer.end(output)?;
-        output.copy(self.xz.trailer())
+        output.copy(self.job.kept(self.xz.trailer()))
     }
 }
 
