@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use crate::base::error::{Error, Result};
 use crate::base::text::{counted, rounded_size, shown};
-use crate::daemon::{self, ChangeKind, ChangedPath, Client, Instance, MountEntry, Patience, Status};
+use crate::daemon::{self, ChangeKind, ChangedPath, Client, Instance, Patience, Status};
 use crate::journal::{Leftover, leftovers};
 use crate::open;
 use crate::save::describe;
