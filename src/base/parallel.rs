@@ -24,7 +24,11 @@ pub struct Cores {
     count: usize,
     /// The bytes that all jobs together have to encode.
     work: u64,
+    /// The bytes that the encoders on all cores may take together.
+    memory_budget: u64,
     free: Arc<(Mutex<Permits>, Condvar)>,
+    /// The cores that these are a part of. A thread that holds one here holds one there too.
+    parent: Option<Arc<Cores>>,
 }
 
 /// The semaphore's state.
@@ -65,7 +69,38 @@ impl Cores {
     pub fn new(count: usize) -> Self {
         let count = count.max(1);
         let free = Mutex::new(Permits { cores: count - 1, waiting: 0 });
-        Self { count, work: u64::MAX, free: Arc::new((free, Condvar::new())) }
+        Self {
+            count,
+            work: u64::MAX,
+            memory_budget: u64::MAX,
+            free: Arc::new((free, Condvar::new())),
+            parent: None,
+        }
+    }
+
+    /// A part of these cores, of which at most `count` are busy at once. The calling thread holds one.
+    pub fn at_most(&self, count: usize) -> Self {
+        let part = Self::new(count.min(self.count));
+        Self { count: part.count, free: part.free, parent: Some(Arc::new(self.clone())), ..*self }
+    }
+
+    /// Records how much memory the encoders may take together.
+    pub fn with_memory_budget(self, memory_budget: u64) -> Self {
+        Self { memory_budget, ..self }
+    }
+
+    /// The bytes that the encoders may take together, for one whose threads share their buffers.
+    pub fn memory_budget(&self) -> u64 {
+        self.memory_budget
+    }
+
+    /// Runs `job` on cores of its own: the caller's, and idle ones up to the share of the work that its
+    /// `size` is. This is for a library whose threads know nothing of the semaphore.
+    pub fn reserve_for<T>(&self, size: u64, job: impl FnOnce(&Self) -> T) -> T {
+        let share = u128::from(size) * self.count as u128 / u128::from(self.work.max(size).max(1));
+        let spares: Vec<_> = (1..share).map_while(|_| self.spare()).collect();
+        let count = spares.len() + 1;
+        job(&Self::new(count).with_memory_budget(self.memory_budget / self.count as u64 * count as u64))
     }
 
     pub fn count(&self) -> usize {
@@ -99,12 +134,15 @@ impl Cores {
 
     /// Takes a core without waiting, if there is one that no other thread holds or waits for.
     pub fn spare(&self) -> Option<SpareCore<'_>> {
+        self.try_acquire().then(|| SpareCore(self))
+    }
+
+    /// Takes a core if one is idle, and returns whether it did.
+    fn try_acquire(&self) -> bool {
         let mut free = self.free.0.lock();
-        if free.cores <= free.waiting {
-            return None;
-        }
-        free.cores -= 1;
-        Some(SpareCore(self))
+        let is_taken = free.cores > free.waiting && self.parent.as_deref().is_none_or(Self::try_acquire);
+        free.cores -= usize::from(is_taken);
+        is_taken
     }
 
     /// Waits for a core, and takes it.
@@ -115,10 +153,17 @@ impl Cores {
         freed.wait_while(&mut free, |free| free.cores == 0);
         free.cores -= 1;
         free.waiting -= 1;
+        drop(free);
+        if let Some(parent) = &self.parent {
+            parent.acquire();
+        }
     }
 
     /// Gives a core back.
     fn release(&self) {
+        if let Some(parent) = &self.parent {
+            parent.release();
+        }
         let (free, freed) = &*self.free;
         free.lock().cores += 1;
         freed.notify_one();
@@ -341,6 +386,27 @@ mod tests {
             drop(finish);
         });
         assert!(cores.spare().is_some());
+    }
+
+    #[test]
+    fn a_part_keeps_within_its_own_count_and_that_of_the_whole() {
+        let cores = Cores::new(3);
+        let part = cores.at_most(2);
+        let in_part = part.spare();
+        assert!(in_part.is_some() && part.spare().is_none());
+        let last = cores.spare();
+        assert!(last.is_some() && cores.spare().is_none());
+        drop(in_part);
+        let taken_back = cores.spare();
+        assert!(taken_back.is_some() && part.spare().is_none());
+    }
+
+    #[test]
+    fn a_job_reserves_idle_cores_by_its_share_of_the_work() {
+        let cores = Cores::new(4).with_memory_budget(400).for_jobs([75, 25].into_iter());
+        let reserved = |size| cores.reserve_for(size, |own| (own.count(), own.memory_budget()));
+        assert_eq!([75, 25, 0].map(reserved), [(3, 300), (1, 100), (1, 100)]);
+        assert_eq!(cores.reserve_for(75, |_| reserved(75)), (2, 200));
     }
 
     #[test]

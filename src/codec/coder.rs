@@ -42,6 +42,10 @@ pub enum Coder {
     Zstd {
         level: u8,
     },
+    /// zstd as zip stores it. Its frame states the size, so the encoder must be told that exactly.
+    ZipZstd {
+        level: u8,
+    },
     /// One Brotli stream, or many behind skippable frames. Only read.
     Brotli,
     /// One LZ4 frame or many. Only read.
@@ -145,6 +149,7 @@ impl Coder {
                 (size.min(1 << 20) * 32).max(1 << 20)
             }
             Self::Zstd { level } => zstd::FrameOptions::new(*level).encoder_memory(1),
+            Self::ZipZstd { level } => zstd::FrameOptions::for_zip(*level, size).encoder_memory(1),
             _ => 1 << 20,
         }
     }
@@ -154,7 +159,7 @@ impl Coder {
         let needed = match self {
             Self::Lzma2(lzma) if !lzma.is_chunked(encoding) => lzma.encoder_memory(encoding.size),
             // It depends on the frame, so `frame_encoder` checks it.
-            Self::Zstd { .. } => 0,
+            Self::Zstd { .. } | Self::ZipZstd { .. } => 0,
             _ => self.encoder_memory(encoding.size),
         };
         check_available(format_args!("the encoder of {self}"), needed)
@@ -187,7 +192,9 @@ impl Coder {
             Self::Deflate64(_) => Ok(deflate::decoder64(input)),
             Self::Gzip(_) => gzip::decoder(input, &Restart::default(), &Restarts::default()),
             Self::Bzip2(_) => bzip2::decoder(input, &Restart::default(), &Restarts::default()),
-            Self::Zstd { .. } => zstd::decoder(input, &Restart::default(), &Restarts::default(), charge),
+            Self::Zstd { .. } | Self::ZipZstd { .. } => {
+                zstd::decoder(input, &Restart::default(), &Restarts::default(), charge)
+            }
             Self::Brotli => brotli::decoder(input, size, charge),
             Self::Lz4 => Ok(lz4::decoder(input, charge)),
             Self::Implode { large_window, literal_tree } => {
@@ -224,7 +231,7 @@ impl Coder {
             Self::Deflate(_) => Some(deflate::decoder(rest, from, Some(restarts))),
             Self::Gzip(_) => Some(gzip::decoder(rest, from, restarts)),
             Self::Bzip2(_) => Some(bzip2::decoder(rest, from, restarts)),
-            Self::Zstd { .. } => Some(zstd::decoder(rest, from, restarts, charge)),
+            Self::Zstd { .. } | Self::ZipZstd { .. } => Some(zstd::decoder(rest, from, restarts, charge)),
             _ => None,
         }
     }
@@ -260,6 +267,9 @@ impl Coder {
             Self::Gzip(deflate) => gzip::encoder(deflate, &gzip::MINIMAL_HEADER, output, encoding),
             Self::Bzip2(bzip2) => Ok(bzip2::encoder(bzip2, output, encoding)),
             Self::Zstd { level } => zstd::frame_encoder(zstd::FrameOptions::new(*level), output, encoding),
+            Self::ZipZstd { level } => {
+                zstd::frame_encoder(zstd::FrameOptions::for_zip(*level, encoding.size), output, encoding)
+            }
             Self::Delta { distance } => Ok(filter::delta_encoder(*distance, output)),
             Self::Branch { kind, start } => Ok(kind.encoder(*start, output)),
             Self::SevenZipAes(aes) => aes.encoder(output, encoding.keys),
@@ -282,7 +292,7 @@ impl fmt::Display for Coder {
             Self::Deflate(_) | Self::Gzip(_) => write!(out, "Deflate"),
             Self::Deflate64(_) => write!(out, "Deflate64"),
             Self::Bzip2(_) => write!(out, "BZip2"),
-            Self::Zstd { .. } => write!(out, "zstd"),
+            Self::Zstd { .. } | Self::ZipZstd { .. } => write!(out, "zstd"),
             Self::Brotli => write!(out, "Brotli"),
             Self::Lz4 => write!(out, "LZ4"),
             Self::Implode { .. } => write!(out, "Implode"),

@@ -18,6 +18,7 @@ use super::{EncodeContext, Input, Output, Restart, Restarts, Sink};
 use crate::base::error::{Error, Result};
 use crate::base::limits::check_size;
 use crate::base::memory::{check_available, out_of_memory, spare_memory};
+use crate::base::parallel::Cores;
 
 /// The Magic_Number of a Zstandard frame (section 3.1.1).
 const FRAME_MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
@@ -162,6 +163,11 @@ impl FrameOptions {
         Self { level, window_log: None, checksum: true, content_size: None }
     }
 
+    /// The frame of a zip member of exactly `size` bytes. It has no checksum, as the zip has its own.
+    pub(super) fn for_zip(level: u8, size: u64) -> Self {
+        Self { level, window_log: None, checksum: false, content_size: Some(size) }
+    }
+
     /// The most memory that libzstd takes for the frame on this many threads.
     ///
     /// It fits its window and tables to the content only if it is told the size.
@@ -184,9 +190,10 @@ impl FrameOptions {
         shared + threads * (per_thread + WORKER_STACK) + 2 * (threads + 3) * job
     }
 
-    /// The most threads, up to `wanted`, that keep within half of the free memory. At least one.
-    fn threads_that_fit(&self, wanted: usize) -> usize {
-        let room = if wanted > 1 { spare_memory() / 2 } else { 0 };
+    /// The most threads of `cores` that keep within their budget and half of the free memory. At least one.
+    fn threads_that_fit(&self, cores: &Cores) -> usize {
+        let wanted = cores.count();
+        let room = if wanted > 1 { cores.memory_budget().min(spare_memory() / 2) } else { 0 };
         (2..=wanted).rfind(|&threads| self.encoder_memory(threads) <= room).unwrap_or(1)
     }
 }
@@ -197,8 +204,7 @@ pub fn frame_encoder<'a>(
     output: Output<'a>,
     encoding: EncodeContext<'_>,
 ) -> Result<Output<'a>> {
-    let cores =
-        if encoding.size > MIN_JOB_SIZE { options.threads_that_fit(encoding.cores.count()) } else { 1 };
+    let cores = if encoding.size > MIN_JOB_SIZE { options.threads_that_fit(encoding.cores) } else { 1 };
     let memory = options.encoder_memory(cores);
     check_available("the encoder of zstd", memory)?;
     let failure = |code| encoder_failure(code, memory);
@@ -278,6 +284,14 @@ fn encoder_failure(code: ErrorCode, memory: u64) -> Error {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn threads_keep_within_the_budget() {
+        let options = FrameOptions::for_zip(1, 8 << 20);
+        let fitting = |budget| options.threads_that_fit(&Cores::new(4).with_memory_budget(budget));
+        let for_two = options.encoder_memory(2);
+        assert_eq!([0, for_two - 1, for_two].map(fitting), [1, 1, 2]);
+    }
 
     #[test]
     fn the_estimate_covers_what_libzstd_allocates_and_little_more() {

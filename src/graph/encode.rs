@@ -53,7 +53,11 @@ impl Graph {
                 output.ok_or_else(|| Error::usage("a packed stream has nowhere to go"))
             }
         });
-        let encoder = self.coders[coder].encoder(outputs.collect::<Result<_>>()?, encoding)?;
+        let outputs = outputs.collect::<Result<_>>()?;
+        let limit = self.thread_limits.iter().find(|limit| limit.0 == coder);
+        let limited = limit.map(|&(_, threads)| encoding.cores.at_most(threads));
+        let cores = limited.as_ref().unwrap_or(encoding.cores);
+        let encoder = self.coders[coder].encoder(outputs, EncodeContext { cores, ..encoding })?;
         Ok(Box::new(CountingSink { encoder, count: &sizes[coder] }))
     }
 }

@@ -41,6 +41,8 @@ pub struct Graph {
     stored: Vec<Port>,
     /// The coder that the plain data enters.
     root: usize,
+    /// The coders that are to encode on fewer threads than the save has, each with its count.
+    thread_limits: Vec<(usize, usize)>,
 }
 
 /// Where a coder's packed stream goes.
@@ -68,7 +70,7 @@ impl Graph {
             .enumerate()
             .flat_map(|(coder, kind)| (0..kind.streams()).map(move |stream| Port { coder, stream }));
         let stored = ports.filter(|port| bindings.iter().all(|binding| binding.from != *port)).collect();
-        let mut graph = Self { coders, bindings, stored, root };
+        let mut graph = Self { coders, bindings, stored, root, thread_limits: Vec::new() };
         if graph.walk().len() < graph.coders.len() {
             return refuse("the bindings form a cycle".into());
         }
@@ -80,7 +82,7 @@ impl Graph {
     /// The graph of one coder.
     pub fn single(coder: Coder) -> Self {
         let stored = (0..coder.streams()).map(|stream| Port { coder: 0, stream }).collect();
-        Self { coders: vec![coder], bindings: Vec::new(), stored, root: 0 }
+        Self { coders: vec![coder], bindings: Vec::new(), stored, root: 0, thread_limits: Vec::new() }
     }
 
     /// Runs the data through `coders` from first to last, by the first stream of each.
@@ -105,7 +107,12 @@ impl Graph {
             bindings.push(Binding { from, to: coders.len() });
             coders.push(make()?);
         }
-        Self::new(coders, bindings)
+        Ok(Self { thread_limits: self.thread_limits.clone(), ..Self::new(coders, bindings)? })
+    }
+
+    /// Lets `coder` encode on at most `threads` threads.
+    pub fn limit_threads(&mut self, coder: usize, threads: usize) {
+        self.thread_limits.push((coder, threads));
     }
 
     /// The same graph with `change` applied to each coder, which must keep its number of streams.

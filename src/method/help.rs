@@ -121,7 +121,7 @@ impl ParameterRow {
             summary += &format!("; less is raised to {}", exact_size(min));
         }
         let show = |value: u64| match self.values {
-            AllowedValues::Number(..) => value.to_string(),
+            AllowedValues::Number(..) | AllowedValues::Threads => value.to_string(),
             AllowedValues::Size(..) | AllowedValues::RaisedSize(..) => exact_size(value),
             AllowedValues::Words(words) => words[value as usize].into(),
             AllowedValues::OnOff => if value == 1 { "on" } else { "off" }.into(),

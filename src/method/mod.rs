@@ -6,12 +6,12 @@
 //! 1. It reads the coders of an [`InheritedMethod`]: the block that the data was in or, for new data, the
 //!    archive's dominant method.
 //! 2. It chooses the chain of coders: those of the options, else the inherited ones, else the default.
-//! 3. It chooses the filter in front, from `mf`, the kind of executable and the inherited filter.
+//! 3. It chooses the filter in front, from `mf`, what analysis detected and the inherited filter.
 //! 4. It fills in each parameter: from the options, else the level, else the old block, else the defaults.
 //!
 //! The graphs have no ciphers; each format adds its own.
 
-mod executable;
+mod analysis;
 pub mod help;
 mod options;
 mod solid;
@@ -21,7 +21,7 @@ mod table;
 mod tests;
 
 pub use crate::base::memory::available_memory;
-pub use executable::{HEAD_SIZE, executable_kind};
+pub use analysis::{DetectedFilter, HEAD_SIZE, detect_filter, executable_kind};
 pub use options::{Options, ZipCipher, is_method_option};
 pub use solid::{Solid, extension};
 pub use table::Container;
@@ -67,8 +67,8 @@ struct CoderChain {
 enum Data {
     /// Data of an old block, which stays filtered as it was.
     Existing,
-    /// New data, with the branch filter that suits it if it is an executable.
-    New(Option<Branch>),
+    /// New data, with the filter that suits it, if any does.
+    New(Option<DetectedFilter>),
 }
 
 impl Method {
@@ -82,7 +82,7 @@ impl Method {
         let method = Self { options: Options::parse(options, container)?, container, dominant_method };
         let usage = |error: Error| error.with_cause(Cause::Usage);
         method.resolve(method.dominant_method.as_ref(), Data::Existing).map_err(usage)?;
-        method.resolve(method.dominant_method.as_ref(), Data::New(Some(Branch::X86))).map_err(usage)?;
+        method.graph_for_new(Some(Branch::X86)).map_err(usage)?;
         Ok(method)
     }
 
@@ -94,7 +94,12 @@ impl Method {
 
     /// The graph for new data, which is an executable of the given kind or none.
     pub fn graph_for_new(&self, executable: Option<Branch>) -> Result<Graph> {
-        self.resolve(self.dominant_method.as_ref(), Data::New(executable))
+        self.graph_for_detected(executable.map(DetectedFilter::Branch))
+    }
+
+    /// The graph for new data in which analysis has detected `filter`, or nothing.
+    pub fn graph_for_detected(&self, filter: Option<DetectedFilter>) -> Result<Graph> {
+        self.resolve(self.dominant_method.as_ref(), Data::New(filter))
     }
 
     /// Whether [`Self::graph_for_new`] cares what kind of executable it is given.
@@ -149,18 +154,27 @@ impl Method {
         Solid { max_bytes: Some(by_level(SOLID_LIMITS, level)), ..solid }
     }
 
-    /// The threads that `mmt` asks for, or as many as fit in half of the available memory.
-    pub fn cores(&self, memory_per_thread: u64) -> Cores {
+    /// The threads that the options ask for, or as many as fit in the encoders' memory. At least one.
+    pub fn cores(&self, encoder_memory: u64) -> Cores {
         let wanted = self.options.threads.unwrap_or_else(available_cores);
-        let memory_per_thread = memory_per_thread.saturating_add(THREAD_MEMORY);
-        let count = threads_within(wanted, memory_per_thread, available_memory());
-        if count < wanted {
+        let memory_per_thread = encoder_memory.saturating_add(THREAD_MEMORY);
+        let budget = memory_budget(self.options.memory_use, available_memory());
+        let count = threads_within(wanted, memory_per_thread, budget);
+        if let Some(allowed) = self.options.memory_use
+            && encoder_memory > allowed
+        {
+            log::warn!(
+                "mmemuse allows {}, but one thread needs {}; going on with one. A lower mx needs less",
+                rounded_size(allowed),
+                rounded_size(encoder_memory)
+            );
+        } else if count < wanted {
             log::info!(
                 "using {count} of {wanted} threads, as each needs {}",
                 rounded_size(memory_per_thread)
             );
         }
-        Cores::new(count)
+        Cores::new(count).with_memory_budget(budget)
     }
 
     /// The cores for a save's jobs, each given as its size and the memory that it needs.
@@ -173,7 +187,7 @@ impl Method {
     fn resolve(&self, inherited_method: Option<&InheritedMethod>, data: Data) -> Result<Graph> {
         let inherited = inherited_method.map(|inherited_method| self.inherit(inherited_method));
         let mut chain = self.choose_chain(inherited.as_ref())?;
-        let main = chain.iter().position(|spec| !spec.name.is_filter() && spec.name != CoderName::Copy);
+        let main = chain.iter().position(|spec| spec.name.is_compressor());
         for option in &self.options.main_parameters {
             let spec = &mut chain[main.unwrap_or(0)];
             spec.set(&option[1..], self.container).about(Escaped(option.as_bytes()))?;
@@ -257,7 +271,12 @@ impl Method {
             (Some(FilterMode::Everything(filter)), _) => Some(filter.clone()),
             (Some(FilterMode::Off), _) => None,
             _ if !automatic => None,
-            (_, Data::New(Some(kind))) if self.filters_executables() => Some(for_executable(kind)),
+            (_, Data::New(Some(detected))) if self.filters_executables() => Some(match detected {
+                DetectedFilter::Branch(kind) => for_executable(kind),
+                DetectedFilter::Delta { distance } => CoderSpec::delta(distance),
+            }),
+            // With `myx`, analysis alone says which new data gets Delta.
+            (_, Data::New(None)) if self.options.analysis.is_some() => None,
             (_, Data::New(None)) if self.filters_executables() => {
                 inherited.filter(|spec| spec.name == CoderName::Delta)
             }
@@ -280,6 +299,14 @@ impl Method {
         };
         if let Some(filter) = &unbound.filter {
             graph = prepend_filter(coder(filter)?, &graph)?;
+        }
+        let first = usize::from(unbound.filter.is_some());
+        for (index, spec) in unbound.chain.iter().enumerate() {
+            if let Some(threads) = spec.threads()
+                && Some(threads) < self.options.threads
+            {
+                graph.limit_threads(first + index, threads);
+            }
         }
         if let (Container::Xz, Some((last, filters))) = (self.container, graph.coders().split_last())
             && (last.is_filter() || filters.len() > 3 || !filters.iter().all(Coder::is_filter))
@@ -309,8 +336,14 @@ fn prepend_filter(filter: Coder, graph: &Graph) -> Result<Graph> {
     Graph::new(coders, bindings)
 }
 
-/// How many of the `wanted` threads fit in half of the `available` memory; at least one.
-fn threads_within(wanted: usize, memory_per_thread: u64, available: Option<u64>) -> usize {
-    let fitting = available.map_or(u64::MAX, |available| available / 2 / memory_per_thread.max(1));
+/// The memory for all encoders: what `mmemuse` has `allowed` of that `available`, or else half of it.
+fn memory_budget(allowed: Option<u64>, available: Option<u64>) -> u64 {
+    let available = available.unwrap_or(u64::MAX);
+    allowed.unwrap_or(available / 2).min(available)
+}
+
+/// How many of the `wanted` threads fit in `budget`; at least one.
+fn threads_within(wanted: usize, memory_per_thread: u64, budget: u64) -> usize {
+    let fitting = budget / memory_per_thread.max(1);
     fitting.clamp(1, wanted.max(1) as u64) as usize
 }

@@ -2,19 +2,19 @@
 
 use std::collections::BTreeMap;
 
+use super::analysis::AnalysisLevel;
 use super::help::listed;
-use super::solid::Solid;
+use super::solid::{FileOrder, Solid};
 use super::spec::{CoderSpec, split_setting};
 use super::table::{
-    AllowedValues, Container, PARAMETERS, SWITCHES, Switch, SwitchRow, ZIP_CIPHERS, parse_on_off,
+    AllowedValues, CoderName, Container, PARAMETERS, SWITCHES, Switch, SwitchRow, ZIP_CIPHERS, parse_on_off,
 };
 use crate::base::error::{About, Error, Result};
 use crate::base::limits;
-use crate::base::text::{Escaped, closest, parse_number};
+use crate::base::memory::total_memory;
+use crate::base::parallel::available_cores;
+use crate::base::text::{Escaped, closest, parse_number, parse_size};
 use crate::graph::{Binding, Port};
-
-/// The largest thread count. A larger `mmt` is lowered to this.
-const MAX_THREADS: u64 = 1024;
 
 /// The cipher that `mem` chooses for a zip.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +40,10 @@ pub enum FilterMode {
 pub struct Options {
     pub level: Option<u8>,
     pub solid: Option<Solid>,
+    /// `mqs`. `None` leaves files in the order in which they come.
+    pub file_order: Option<FileOrder>,
+    /// `myx`, in a 7z.
+    pub analysis: Option<AnalysisLevel>,
     pub compress_header: Option<bool>,
     pub encrypt_header: Option<bool>,
     pub creation_times: Option<bool>,
@@ -50,8 +54,10 @@ pub struct Options {
     pub local_names: bool,
     /// `mcu`: a zip's non-ASCII names are always stored in UTF-8.
     pub utf8_names: bool,
-    /// The count that `mmt` gives. `None` is one thread for each core.
+    /// The threads of a save, from `mmt` or the compressors' `mt`. `None` is one for each core.
     pub threads: Option<usize>,
+    /// The bytes that `mmemuse` allows the encoders.
+    pub(super) memory_use: Option<u64>,
     pub(super) filter_mode: Option<FilterMode>,
     /// The coders of `m0=`, `m1=` and so on, by their numbers.
     pub(super) coders: BTreeMap<usize, CoderSpec>,
@@ -70,16 +76,30 @@ impl Options {
     /// Parses `options`, each with its leading `m`. An error names the option at fault.
     pub fn parse(options: &[String], container: Container) -> Result<Self> {
         let mut parsed = Self::default();
-        // `m1d=21` may come before the `m1=LZMA` that it is for.
-        let (for_numbered, others): (Vec<_>, Vec<_>) = options.iter().partition(|option| {
-            split_number(option.get(1..).unwrap_or_default()).is_some_and(|(_, rest)| !rest.starts_with('='))
-        });
-        for option in others.into_iter().chain(for_numbered) {
+        let (for_coders, others): (Vec<_>, Vec<_>) =
+            options.iter().partition(|option| depends_on_coder(option));
+        for option in others.into_iter().chain(for_coders) {
             parsed.apply(option, container).about(Escaped(option.as_bytes()))?;
         }
         // Given both, 7-Zip follows `mcl`.
         parsed.utf8_names &= !parsed.local_names;
+        parsed.adopt_coder_settings(container);
         Ok(parsed)
+    }
+
+    /// Lets the compressors' `mt`, and the `x` of a format that is just one compressor, stand for the switches.
+    fn adopt_coder_settings(&mut self, container: Container) {
+        let mut compressors: Vec<_> =
+            self.coders.values_mut().filter(|spec| spec.name.is_compressor()).collect();
+        if matches!(container, Container::Gzip | Container::Bzip2 | Container::Zstd) {
+            self.level = compressors.first().and_then(|spec| spec.level()).or(self.level);
+        }
+        if compressors.iter().any(|spec| spec.threads().is_some()) {
+            for spec in &mut compressors {
+                spec.default_threads(self.threads.unwrap_or_else(available_cores));
+            }
+            self.threads = compressors.iter().filter_map(|spec| spec.threads()).max();
+        }
     }
 
     /// Whether `m0=` or `mm=` chose a coder, which then must be used even where it gains nothing.
@@ -89,7 +109,7 @@ impl Options {
 
     /// Whether they give a level, a filter or a coder, rather than leave those to the archive.
     pub fn chooses_coders(&self) -> bool {
-        self.level.is_some() || self.filter_mode.is_some() || self.names_a_coder()
+        self.level.is_some() || self.filter_mode.is_some() || self.analysis.is_some() || self.names_a_coder()
     }
 
     /// Parses one option into `self`.
@@ -101,7 +121,11 @@ impl Options {
         if let Some((number, rest)) = split_number(body) {
             return self.apply_numbered(number, rest, container);
         }
-        let (name, value) = split_setting(body);
+        let (name, value) = match split_setting(body) {
+            // In `mmemusep60`, the `p` starts the value.
+            (name, _) if name.eq_ignore_ascii_case("memusep") => body.split_at(name.len() - 1),
+            setting => setting,
+        };
         let name = name.to_ascii_lowercase();
         if name == "b" {
             return self.apply_binding(&value.to_ascii_lowercase(), container);
@@ -115,6 +139,7 @@ impl Options {
             return Ok(());
         }
         let parameters = container.default_coder().parameters(container).map(|row| row.name);
+        let parameters = parameters.filter(|name| fitting().all(|row| row.name != *name));
         let names: Vec<&str> = fitting().map(|row| row.name).chain(parameters).collect();
         let elsewhere = SWITCHES.iter().any(|row| row.name == name);
         let hint = match closest(&name, names.iter().copied()) {
@@ -129,12 +154,15 @@ impl Options {
         let bad_value = || Error::usage(format!("m{} takes {}", row.name, row.values));
         let on = parse_on_off(value);
         let flag = || on.ok_or_else(bad_value);
+        let level = if value.is_empty() { "9" } else { value };
         match row.switch {
-            Switch::Level => {
-                let levels = container.levels();
-                let level = levels.parse(if value.is_empty() { "9" } else { value });
-                self.level =
-                    Some(level.ok_or_else(|| Error::usage(format!("{container} takes mx={levels}")))? as u8);
+            Switch::Level => self.level = Some(self.parse_level(level, container)?),
+            Switch::Analysis => {
+                let level = AllowedValues::Number(0, 9).parse(level).ok_or_else(bad_value)?;
+                self.analysis = (container == Container::SevenZ).then_some(AnalysisLevel(level as u8));
+            }
+            Switch::SortByType => {
+                self.file_order = Some(if flag()? { FileOrder::Type } else { FileOrder::Name })
             }
             Switch::Solid => {
                 self.solid = Some(match on {
@@ -151,12 +179,9 @@ impl Options {
                 });
             }
             Switch::Threads => {
-                self.threads = match on {
-                    Some(true) => None,
-                    Some(false) => Some(1),
-                    None => Some(parse_number(value).ok_or_else(bad_value)?.clamp(1, MAX_THREADS) as usize),
-                };
+                self.threads = Some(AllowedValues::Threads.parse(value).ok_or_else(bad_value)? as usize);
             }
+            Switch::MemoryUse => self.memory_use = Some(parse_memory_use(value).ok_or_else(bad_value)?),
             Switch::CompressHeader => self.compress_header = Some(flag()?),
             Switch::EncryptHeader => self.encrypt_header = Some(flag()?),
             Switch::CreationTime => self.creation_times = Some(flag()?),
@@ -174,6 +199,20 @@ impl Options {
             Switch::Utf8Names => self.utf8_names = flag()?,
         }
         Ok(())
+    }
+
+    /// Parses the value of `mx`. A zip whose coder is zstd takes the levels of that too.
+    fn parse_level(&self, text: &str, container: Container) -> Result<u8> {
+        let (levels, zstd_levels) = (container.levels(), Container::Zstd.levels());
+        let is_zstd = self.coders.values().any(|spec| spec.name == CoderName::Zstd);
+        match (levels.parse(text), zstd_levels.parse(text)) {
+            (Some(level), _) => Ok(level as u8),
+            (_, Some(level)) if is_zstd => Ok(level as u8),
+            _ if container == Container::Zip => {
+                Err(Error::usage(format!("zip takes mx={levels}, or {zstd_levels} with mm=zstd")))
+            }
+            _ => Err(Error::usage(format!("{container} takes mx={levels}"))),
+        }
     }
 
     /// Applies `mN=CODER` or a parameter of coder N, such as `m1d=21`. `rest` is what follows the number.
@@ -219,6 +258,25 @@ impl Options {
         }
         self.bindings.push(Binding { from, to: to.coder });
         Ok(())
+    }
+}
+
+/// Whether `option` can be checked only against a coder that may be named after it, as `m1d=21` and `mx` are.
+fn depends_on_coder(option: &str) -> bool {
+    let body = option.get(1..).unwrap_or_default();
+    match split_number(body) {
+        Some((_, rest)) => !rest.starts_with('='),
+        None => split_setting(body).0.eq_ignore_ascii_case("x"),
+    }
+}
+
+/// Parses a value of `mmemuse` to bytes: a size, or a percentage of all memory as `p60` or `60%`.
+fn parse_memory_use(text: &str) -> Option<u64> {
+    match text.strip_prefix(['p', 'P']).or_else(|| text.strip_suffix('%')) {
+        Some(percent) => {
+            Some((total_memory().unwrap_or(u64::MAX) / 100).saturating_mul(parse_number(percent)?))
+        }
+        None => parse_size(text),
     }
 }
 

@@ -1,4 +1,4 @@
-//! The rules of `ms`: which files may share a block.
+//! The rules of `ms` and `mqs`: which files may share a block, and in which order.
 
 use crate::base::text::{parse_number, parse_size};
 
@@ -52,9 +52,33 @@ impl Solid {
     }
 }
 
+/// The order that `mqs` gives to the files of a 7z.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FileOrder {
+    /// By path.
+    Name,
+    /// By extension and then by file name, so that like files of different directories are neighbours.
+    Type,
+}
+
+impl FileOrder {
+    /// The key by which a file with this path is sorted.
+    pub fn key(self, path: &[u8]) -> (Vec<u8>, &[u8], &[u8]) {
+        match self {
+            Self::Name => (Vec::new(), &[], path),
+            Self::Type => (extension(path), file_name(path), path),
+        }
+    }
+}
+
+/// The last name of `path`.
+fn file_name(path: &[u8]) -> &[u8] {
+    path.rsplit(|byte| *byte == b'/').next().unwrap_or(path)
+}
+
 /// What follows the last dot of the last name, in lower case.
 pub fn extension(path: &[u8]) -> Vec<u8> {
-    let name = path.rsplit(|byte| *byte == b'/').next().unwrap_or(path);
+    let name = file_name(path);
     name.iter()
         .rposition(|byte| *byte == b'.')
         .map(|dot| name[dot + 1..].to_ascii_lowercase())

@@ -25,6 +25,33 @@ impl CoderSpec {
         Self { name, given: Vec::new(), inherited: Vec::new() }
     }
 
+    /// The Delta filter over `distance` bytes.
+    pub fn delta(distance: u16) -> Self {
+        Self { given: vec![(Parameter::Distance, distance.into())], ..Self::new(CoderName::Delta) }
+    }
+
+    /// The value that the options gave to `parameter`.
+    fn given(&self, parameter: Parameter) -> Option<u64> {
+        self.given.iter().find(|given| given.0 == parameter).map(|given| given.1)
+    }
+
+    /// The coder's own level, from `x`.
+    pub fn level(&self) -> Option<u8> {
+        self.given(Parameter::Level).map(|level| level as u8)
+    }
+
+    /// The coder's own thread count, from `mt`.
+    pub fn threads(&self) -> Option<usize> {
+        self.given(Parameter::Threads).map(|count| count as usize)
+    }
+
+    /// Gives the coder `count` threads, unless `mt` gave it a count.
+    pub fn default_threads(&mut self, count: usize) {
+        if self.threads().is_none() {
+            self.given.push((Parameter::Threads, count as u64));
+        }
+    }
+
     /// Parses `CoderName[:parameter]...`.
     pub fn parse(text: &str, container: Container) -> Result<Self> {
         let mut parts = text.split(':');
@@ -108,7 +135,7 @@ impl CoderSpec {
             Coder::Bzip2(bzip2) => {
                 (CoderName::Bzip2, vec![(Parameter::Dictionary, u64::from(bzip2.block) * 100_000)])
             }
-            Coder::Zstd { .. } => (CoderName::Zstd, Vec::new()),
+            Coder::Zstd { .. } | Coder::ZipZstd { .. } => (CoderName::Zstd, Vec::new()),
             Coder::Delta { distance } => (CoderName::Delta, vec![(Parameter::Distance, (*distance).into())]),
             Coder::Branch { kind, .. } => (CoderName::Branch(*kind), Vec::new()),
             Coder::Bcj2 => (CoderName::Bcj2, Vec::new()),
@@ -128,18 +155,19 @@ impl CoderSpec {
     /// The value to use for `parameter`, or `None` if this coder lacks it or derives it. The options win;
     /// then `level`, for what it has a row; then the archive; then the defaults.
     fn value(&self, parameter: Parameter, container: Container, level: Option<u8>) -> Option<u64> {
-        let find = |values: &[(Parameter, u64)]| {
-            values.iter().rfind(|value| value.0 == parameter).map(|value| value.1)
-        };
         let row = self.name.parameters(container).find(|row| row.parameter == parameter)?;
         let set_by_level = level.is_some() && matches!(row.default, DefaultValue::ByLevel(_));
-        let inherited = if set_by_level { None } else { find(&self.inherited) };
-        let inherited = inherited.map(|value| row.values.nearest(value));
-        find(&self.given).or(inherited).or(row.default_at(level.unwrap_or(container.default_level())))
+        let inherited =
+            if set_by_level { None } else { self.inherited.iter().find(|value| value.0 == parameter) };
+        let inherited = inherited.map(|value| row.values.nearest(value.1));
+        self.given(parameter).or(inherited).or(row.default_at(level.unwrap_or(container.default_level())))
     }
 
     /// Builds the coder, with every parameter decided. `level` is `mx`, if that was given.
     pub fn coder(&self, container: Container, level: Option<u8>) -> Result<Coder> {
+        let level = self.level().or(level);
+        // To libzstd, level 0 means its default.
+        let zstd_level = level.unwrap_or(Container::Zstd.default_level()).max(1);
         let value = |parameter| self.value(parameter, container, level).unwrap_or_default();
         let lzma = Lzma {
             dictionary: value(Parameter::Dictionary) as u32,
@@ -173,7 +201,8 @@ impl CoderSpec {
             (CoderName::Deflate, _) => Coder::Deflate(deflate),
             (CoderName::Deflate64, _) => Coder::Deflate64(deflate),
             (CoderName::Bzip2, _) => Coder::Bzip2(Bzip2 { block: (lzma.dictionary / 100_000) as u8, passes }),
-            (CoderName::Zstd, _) => Coder::Zstd { level: level.unwrap_or(container.default_level()) },
+            (CoderName::Zstd, Container::Zip) => Coder::ZipZstd { level: zstd_level },
+            (CoderName::Zstd, _) => Coder::Zstd { level: zstd_level },
             (CoderName::Delta, _) => Coder::Delta { distance: value(Parameter::Distance) as u16 },
             (CoderName::Bcj2, _) => Coder::Bcj2,
             (CoderName::Branch(kind), _) => Coder::Branch { kind, start: 0 },

@@ -4,6 +4,7 @@
 
 use std::fmt;
 
+use crate::base::parallel::available_cores;
 use crate::base::text::{exact_size, parse_number, parse_size};
 use crate::codec::filter::Branch;
 
@@ -29,7 +30,7 @@ impl Container {
     pub fn levels(self) -> AllowedValues {
         match self {
             Bzip2 => AllowedValues::Number(1, 9),
-            Zstd => AllowedValues::Number(1, 19),
+            Zstd => ZSTD_LEVELS,
             _ => AllowedValues::Number(0, 9),
         }
     }
@@ -69,8 +70,11 @@ impl fmt::Display for Container {
 pub enum Switch {
     Level,
     Solid,
+    SortByType,
     Filter,
+    Analysis,
     Threads,
+    MemoryUse,
     CompressHeader,
     EncryptHeader,
     CreationTime,
@@ -119,18 +123,30 @@ const COMPRESSED: &[Container] = &[SevenZ, Zip, Xz, Gzip, Bzip2, Zstd];
 pub const SWITCHES: &[SwitchRow] = &[
     switch(Switch::Level, "x", "0..9", COMPRESSED, "level")
         .manual("{summary} Bare, it is 9. It sets every default of its row, and an even level takes the row below. \
-                 0 stores in a 7z or zip."),
+                 0 stores in a 7z or zip. With `mm=zstd`, a zip takes zstd's levels too."),
     switch(Switch::Solid, "s", "on|off|[e][Nf][SIZE]", &[SevenZ, Xz], "solid blocks (on): by extension, file count, size")
         .manual("{summary} In a 7z, `e` makes a block for each extension, *N*`f` blocks of at most *N* files, \
                  and *SIZE* blocks of at most that size. `ms=0b` and `ms=0f` leave each file in a block of its own. \
                  For xz, it is the block size, and `ms=0b` is `ms=off`."),
+    switch(Switch::SortByType, "qs", "on|off", &[SevenZ], "sort files by type, or else by name (unsorted)")
+        .manual("{summary} `on` sorts by extension and then by file name, and `off` by path. \
+                 A block that is copied or spliced keeps its order."),
     switch(Switch::Filter, "f", "on|off|FILTER", &[SevenZ, Xz], "filter executables (on), or filter everything")
         .manual("{summary} `on` puts executables behind their branch filter, and *FILTER* puts everything behind that one. \
                  An xz gets a branch filter only if `mf` is given. \
-                 With no `mx`, `mf` or coder in the options, an existing 7z gains no filter that its readers may lack: \
+                 With no `mx`, `mf`, `myx` or coder in the options, an existing 7z gains no filter that its readers may lack: \
                  not its first ARM64 or RISCV, its first before PPMd, or its first but BCJ before BZip2 or Deflate."),
+    switch(Switch::Analysis, "yx", "0..9", &[SevenZ, Zip, Xz], "which files are analysed for a filter: 0 none, 9 all")
+        .manual("{summary} Bare, it is 9. From 1 it is .wav files and those with an execute bit, \
+                 from 5 those named like a program or library too, and from 7 those with no extension. \
+                 Executables get their branch filter, and PCM sound gets Delta. \
+                 With no `myx`, every new file is analysed, but only for a branch filter. \
+                 As in 7-Zip, a zip or xz checks it and ignores it."),
     switch(Switch::Threads, "mt", "on|off|N", COMPRESSED, "threads (on)")
-        .manual("{summary} Fewer are used if they would take more than half of the available memory."),
+        .manual("{summary} Fewer are used if they would take more memory than `mmemuse` allows."),
+    switch(Switch::MemoryUse, "memuse", "SIZE|pN|N%", COMPRESSED, "memory for the encoders (half of what is free)")
+        .manual("{summary} A percentage is of the machine's memory, or of the cgroup's limit. Fewer threads run to keep within it. \
+                 If even one thread needs more, the save runs on one and logs a warning."),
     switch(Switch::CompressHeader, "hc", "on|off", &[SevenZ], "compress the header (on)"),
     switch(Switch::EncryptHeader, "he", "on|off", &[SevenZ], "encrypt the header (off)"),
     switch(Switch::CreationTime, "tc", "on|off", &[SevenZ, Zip], "store creation times (off); in a zip, all NTFS times")
@@ -187,7 +203,7 @@ pub const CODERS: &[CoderRow] = &[
     coder(CoderName::Deflate, "Deflate", &[SevenZ, Zip, Gzip]),
     coder(CoderName::Deflate64, "Deflate64", &[SevenZ, Zip]),
     coder(CoderName::Xz, "XZ", &[Zip]),
-    coder(CoderName::Zstd, "zstd", &[Zstd]),
+    coder(CoderName::Zstd, "zstd", &[Zip, Zstd]),
     coder(CoderName::Copy, "Copy", &[SevenZ, Zip]),
     coder(CoderName::Delta, "Delta", &[SevenZ, Xz]),
     coder(CoderName::Bcj2, "BCJ2", &[SevenZ]),
@@ -205,6 +221,11 @@ impl CoderName {
     /// Whether it prepares data for a compressor, rather than compressing it.
     pub fn is_filter(self) -> bool {
         matches!(self, Self::Delta | Self::Bcj2 | Self::Branch(_))
+    }
+
+    /// Whether it compresses, rather than filters or copies.
+    pub fn is_compressor(self) -> bool {
+        !self.is_filter() && self != Self::Copy
     }
 
     /// Whether `container` can hold this coder.
@@ -252,6 +273,10 @@ pub enum Parameter {
     Passes,
     /// The Delta filter's distance in bytes.
     Distance,
+    /// `x`: the level of this coder alone, in place of `mx`.
+    Level,
+    /// `mt`: the threads of this coder, in place of `mmt`.
+    Threads,
 }
 
 /// The values that a parameter takes. Each is held as a number, and ranges include both ends.
@@ -266,6 +291,8 @@ pub enum AllowedValues {
     Words(&'static [&'static str]),
     /// 1 for on, 0 for off.
     OnOff,
+    /// A count of threads. On is one for each core, and off is 1.
+    Threads,
 }
 
 impl AllowedValues {
@@ -277,6 +304,7 @@ impl AllowedValues {
             }
             Self::Words(words) => value.min(words.len() as u64 - 1),
             Self::OnOff => value.min(1),
+            Self::Threads => value.clamp(1, MAX_THREADS),
         }
     }
 
@@ -298,6 +326,11 @@ impl AllowedValues {
                 words.iter().position(|word| word.eq_ignore_ascii_case(text)).map(|at| at as u64)
             }
             Self::OnOff => parse_on_off(text).map(u64::from),
+            Self::Threads => match parse_on_off(text) {
+                Some(true) => Some(available_cores() as u64),
+                Some(false) => Some(1),
+                None => parse_number(text).map(|count| self.nearest(count)),
+            },
         }
     }
 }
@@ -321,6 +354,7 @@ impl fmt::Display for AllowedValues {
             }
             Self::Words(words) => out.write_str(&words.join("|")),
             Self::OnOff => out.write_str("on|off"),
+            Self::Threads => out.write_str("on|off|N"),
         }
     }
 }
@@ -367,6 +401,10 @@ const K: u64 = 1 << 10;
 const M: u64 = 1 << 20;
 const G: u64 = 1 << 30;
 const MAX_BZIP2_BLOCK: u64 = 900_000;
+/// The largest thread count. A larger one is lowered to this.
+const MAX_THREADS: u64 = 1024;
+/// The levels of zstd, in any container.
+const ZSTD_LEVELS: AllowedValues = AllowedValues::Number(1, 19);
 
 /// The maximum size of a solid block at levels 1, 3, 5, 7 and 9.
 pub const SOLID_LIMITS: [u64; 5] = [16 * M, 128 * M, 2 * G, 4 * G, 4 * G];
@@ -377,6 +415,14 @@ pub const ZIP_CIPHERS: &[&str] = &["ZipCrypto", "AES128", "AES192", "AES256"];
 
 const LZMA: &[CoderName] = &[CoderName::Lzma, CoderName::Lzma2, CoderName::Xz];
 const DEFLATE: &[CoderName] = &[CoderName::Deflate, CoderName::Deflate64];
+/// The compressors that have 7-Zip's levels.
+const COMPRESSORS: &[CoderName] = {
+    use CoderName::{Bzip2, Deflate, Deflate64, Lzma, Lzma2, Ppmd, Xz};
+    &[Lzma, Lzma2, Xz, Ppmd, Bzip2, Deflate, Deflate64]
+};
+/// The filters on which 7-Zip takes `x` and `mt`, and ignores them. It refuses them on the others.
+const LENIENT_FILTERS: &[CoderName] =
+    &[CoderName::Delta, CoderName::Bcj2, CoderName::Branch(Branch::Arm64), CoderName::Branch(Branch::RiscV)];
 
 const fn parameter(
     coders: &'static [CoderName],
@@ -399,7 +445,7 @@ const fn only(container: Container, row: ParameterRow) -> ParameterRow {
 pub const PARAMETERS: &[ParameterRow] = {
     use DefaultValue::{Always, ByLevel, Derived};
     use Parameter as P;
-    use AllowedValues::{Number, OnOff, RaisedSize, Size, Words};
+    use AllowedValues::{Number, OnOff, RaisedSize, Size, Threads, Words};
     &[
         parameter(LZMA, P::Optimal, "a", Number(0, 1), ByLevel([0, 0, 1, 1, 1]), "0 fast, 1 normal"),
         parameter(LZMA, P::Dictionary, "d", RaisedSize(4 * K, G), ByLevel([64 * K, M, 16 * M, 32 * M, 64 * M]), "dictionary"),
@@ -423,5 +469,11 @@ pub const PARAMETERS: &[ParameterRow] = {
         parameter(&[CoderName::Bzip2], P::Dictionary, "d", RaisedSize(100_000, MAX_BZIP2_BLOCK), ByLevel([100_000, 500_000, 900_000, 900_000, 900_000]), "block size"),
         parameter(&[CoderName::Bzip2], P::Passes, "pass", Number(1, 10), ByLevel([1, 1, 1, 2, 7]), "passes"),
         parameter(&[CoderName::Delta], P::Distance, "", Number(1, 256), Always(1), "distance, as in Delta:4"),
+        parameter(COMPRESSORS, P::Level, "x", Number(0, 9), Derived, "this coder's level, in place of mx; 0 is 1"),
+        parameter(COMPRESSORS, P::Threads, "mt", Threads, Derived, "this coder's threads, in place of mmt"),
+        parameter(&[CoderName::Zstd], P::Level, "x", ZSTD_LEVELS, Always(3), "this coder's level, in place of mx"),
+        parameter(&[CoderName::Zstd], P::Threads, "mt", Threads, Derived, "this coder's threads, in place of mmt"),
+        parameter(LENIENT_FILTERS, P::Level, "x", Number(0, 9), Derived, "ignored, as in 7-Zip"),
+        parameter(LENIENT_FILTERS, P::Threads, "mt", Threads, Derived, "ignored, as in 7-Zip"),
     ]
 };

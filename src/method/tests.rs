@@ -45,9 +45,12 @@ fn each_range_ends_where_the_table_says() {
             table::AllowedValues::Number(min, max) => (min, max, ""),
             table::AllowedValues::Size(min, max) => (min, max, "b"),
             table::AllowedValues::RaisedSize(_, max) => (0, max, "b"),
-            table::AllowedValues::Words(_) | table::AllowedValues::OnOff => continue,
+            table::AllowedValues::Words(_) | table::AllowedValues::OnOff | table::AllowedValues::Threads => {
+                continue;
+            }
         };
-        let container = row.only.unwrap_or(Container::SevenZ);
+        let container =
+            row.only.or(Container::ALL.into_iter().find(|container| row.coders[0].fits(*container))).unwrap();
         // lc + lp must leave room for the largest lp.
         let room = if row.name == "lp" { ":lc=0" } else { "" };
         let accepts = |value: u64| {
@@ -79,6 +82,11 @@ fn edge_values_have_the_effect_that_7zip_gives_them() {
         (SevenZ, "ms=0f", "ms=off"),
         (Zip, "mx=0,mfb=32,mpass=3,md=64k,mmem=24,mo=4", "mx=0"),
         (Zip, "mm=Copy:fb=32", "mm=Copy"),
+        (SevenZ, "m0=LZMA2:x=0", "m0=LZMA2:x=1"),
+        (SevenZ, "m0=Delta:2:x=9:mt=1,m1=LZMA", "m0=Delta:2,m1=LZMA"),
+        (SevenZ, "m0=LZMA:mt=0", "m0=LZMA,mmt=off"),
+        (Zip, "mm=zstd,mx=0", "mm=zstd,mx=1"),
+        (Zip, "mm=Copy:x=9:mt=2", "mm=Copy"),
         (Zip, "mcl,mcu", "mcl"),
         (Xz, "ms=0b", "ms=off"),
         (Bzip2, "md=16", "md=100000b"),
@@ -87,7 +95,7 @@ fn edge_values_have_the_effect_that_7zip_gives_them() {
         let effect = |options| {
             let method = method(options, container).unwrap();
             let Options { threads, solid, local_names, utf8_names, .. } = method.options;
-            (method.graph_for_new(None).unwrap(), threads, solid, local_names, utf8_names)
+            (method.graph_for_new(None).unwrap().coders().to_vec(), threads, solid, local_names, utf8_names)
         };
         assert_eq!(effect(edge), effect(same), "{edge}");
     }
@@ -120,6 +128,18 @@ fn mistakes_are_named() {
         (Container::Zip, "md=64k", "Deflate has no parameter"),
         (Container::SevenZ, "mb0:1", "need coders"),
         (Container::SevenZ, "m0=BCJ,m1=LZMA,mb0:1s1", "no input stream 1"),
+        (Container::SevenZ, "mqs=2", "mqs takes on|off"),
+        (Container::SevenZ, "myx=on", "myx takes 0..9"),
+        (Container::SevenZ, "mmemuse", "mmemuse takes SIZE|pN|N%"),
+        (Container::SevenZ, "mmemuse=p60%", "mmemuse takes"),
+        (Container::SevenZ, "mmemuse=1gb", "mmemuse takes"),
+        (Container::SevenZ, "m0=LZMA:mt=many", "mt=on|off|N"),
+        (Container::SevenZ, "m0=BCJ:x=1", "BCJ has no parameter 'x'"),
+        (Container::SevenZ, "m0=zstd", "7z has no coder"),
+        (Container::Zip, "mqs", "zip has no such option"),
+        (Container::Gzip, "myx", "gzip has no such option"),
+        (Container::Zip, "mx=10", "mx=0..9, or 1..19 with mm=zstd"),
+        (Container::Zip, "mx=20,mm=zstd", "1..19"),
         (Container::Zip, "m1=LZMA", "last coder"),
         (Container::Zip, "mm=PPMd,mo=17", "o=2..16"),
         (Container::Xz, "m0=LZMA2,m1=BCJ", "then LZMA2"),
@@ -173,7 +193,49 @@ fn a_valid_graph_with_one_fault_added_is_refused() {
 #[test]
 fn threads_are_lowered_to_fit_in_half_of_the_memory() {
     assert_eq!(
-        [None, Some(10_000), Some(700), Some(1)].map(|available| threads_within(8, 100, available)),
+        [None, Some(10_000), Some(700), Some(1)].map(|available| threads_within(
+            8,
+            100,
+            memory_budget(None, available)
+        )),
         [8, 8, 3, 1]
     );
+}
+
+#[test]
+fn memuse_takes_the_place_of_that_half() {
+    assert_eq!([100, 900, 5000].map(|allowed| memory_budget(Some(allowed), Some(1000))), [100, 900, 1000]);
+    let share = crate::base::memory::total_memory().unwrap() / 100 * 60;
+    let rows =
+        [("=p60", share), ("P60", share), ("=60%", share), ("60%", share), ("=2G", 2 << 30), ("=30", 30)];
+    for (value, bytes) in rows {
+        assert_eq!(
+            method(&format!("mmemuse{value}"), Container::Gzip).unwrap().options.memory_use,
+            Some(bytes)
+        );
+    }
+}
+
+#[test]
+fn zstd_has_its_own_levels_in_a_zip() {
+    for (options, level) in [("mm=zstd", 3), ("mx=19,m0=ZSTD", 19), ("mm=zstd:x=12,mx=1", 12)] {
+        assert_eq!(main_coder(options, Container::Zip), Coder::ZipZstd { level });
+    }
+}
+
+#[test]
+fn only_a_whole_pcm_header_asks_for_delta() {
+    let wav = |before: &[u8], tag: u16, block_align: u16, subformat: u16| {
+        let fields = [tag, 2, 0, 0, 0, 0, block_align, 16, 22, 0, 0, 0, subformat].map(u16::to_le_bytes);
+        [b"RIFF\0\0\0\0WAVE", before, b"fmt \x28\0\0\0", fields.as_flattened()].concat()
+    };
+    let extensible = wav(b"JUNK\x03\0\0\0abc\0", 0xfffe, 6, 1);
+    assert_eq!(detect_filter(b"a", &extensible), Some(DetectedFilter::Delta { distance: 6 }));
+    for len in 0..extensible.len() {
+        assert_eq!(detect_filter(b"a", &extensible[..len]), None);
+    }
+    let endless = wav(b"JUNK\xff\xff\xff\xff", 1, 4, 0);
+    for head in [wav(b"", 3, 8, 0), wav(b"", 0xfffe, 8, 3), wav(b"", 1, 0, 0), wav(b"", 1, 257, 0), endless] {
+        assert_eq!(detect_filter(b"a.wav", &head), None);
+    }
 }

@@ -11,6 +11,17 @@ pub fn available_memory() -> Option<u64> {
     available_under(Path::new("/"), &["MemAvailable:"])
 }
 
+/// The machine's memory, or a control group's limit if that is less. `None` where the kernel does not say.
+pub fn total_memory() -> Option<u64> {
+    total_under(Path::new("/"))
+}
+
+/// [`total_memory`] by the `/proc` and `/sys` under `root`.
+fn total_under(root: &Path) -> Option<u64> {
+    let machine = field(&root.join("proc/meminfo"), "MemTotal:").map(|kibibytes| kibibytes << 10);
+    group_limits(root).into_iter().map(|group| group.limit).chain(machine).min()
+}
+
 /// As [`available_memory`], with the machine's free swap. Slow work is better than none.
 pub fn available_with_swap() -> Option<u64> {
     available_under(Path::new("/"), &["MemAvailable:", "SwapFree:"])
@@ -20,9 +31,8 @@ pub fn available_with_swap() -> Option<u64> {
 /// lines of `/proc/meminfo` that add up to what the machine has.
 fn available_under(root: &Path, labels: &[&str]) -> Option<u64> {
     let machine = sum_of(&root.join("proc/meminfo"), labels).map(|kibibytes| kibibytes << 10);
-    let groups = fs::read_to_string(root.join("proc/self/cgroup")).unwrap_or_default();
     let rlimits = room_in_rlimits(root);
-    groups.lines().filter_map(|line| room_in_group(root, line)).chain(machine).chain(rlimits).min()
+    group_limits(root).into_iter().map(|group| group.room).chain(machine).chain(rlimits).min()
 }
 
 /// The bytes that `ulimit -v` and `ulimit -d` leave. `None` if neither is set.
@@ -40,9 +50,22 @@ fn room_in_rlimits(root: &Path) -> Option<u64> {
     RLIMITS.iter().filter_map(room).min()
 }
 
-/// The bytes that a cgroup (v2 or v1) and those above it leave. `line` is `ID:CONTROLLERS:PATH`, from
+/// The memory limit of a cgroup.
+struct GroupLimit {
+    limit: u64,
+    /// The bytes that are left of it.
+    room: u64,
+}
+
+/// The limits of all cgroups that this process is in.
+fn group_limits(root: &Path) -> Vec<GroupLimit> {
+    let groups = fs::read_to_string(root.join("proc/self/cgroup")).unwrap_or_default();
+    groups.lines().filter_map(|line| limits_in_hierarchy(root, line)).flatten().collect()
+}
+
+/// The limits of a cgroup (v2 or v1) and those above it. `line` is `ID:CONTROLLERS:PATH`, from
 /// `/proc/self/cgroup`.
-fn room_in_group(root: &Path, line: &str) -> Option<u64> {
+fn limits_in_hierarchy(root: &Path, line: &str) -> Option<Vec<GroupLimit>> {
     let (controllers, path) = line.split_once(':')?.1.split_once(":/")?;
     let (top, limit, usage, reclaimable) = match controllers {
         "" => ("sys/fs/cgroup", "memory.max", "memory.current", ["inactive_file ", "active_file "]),
@@ -54,15 +77,15 @@ fn room_in_group(root: &Path, line: &str) -> Option<u64> {
         ),
         _ => return None,
     };
-    let room = |group: &Path| {
+    let limit_of = |group: &Path| {
         let group = root.join(top).join(group);
         let limit = field(&group.join(limit), "")?;
         let used = field(&group.join(usage), "").unwrap_or(0);
         // The kernel drops cached pages, recently used or not, before it kills.
         let reclaimable = sum_of(&group.join("memory.stat"), &reclaimable).unwrap_or(0);
-        Some(limit.saturating_sub(used.saturating_sub(reclaimable)))
+        Some(GroupLimit { limit, room: limit.saturating_sub(used.saturating_sub(reclaimable)) })
     };
-    Path::new(path).ancestors().filter_map(room).min()
+    Some(Path::new(path).ancestors().filter_map(limit_of).collect())
 }
 
 /// The number behind `label` at the start of a line of `file`.
@@ -94,6 +117,7 @@ mod tests {
         let available = || available_under(root.path(), &["MemAvailable:", "SwapFree:"]);
         write("proc/meminfo", "MemTotal: 900 kB\nMemAvailable:    700 kB\nSwapFree: 100 kB\n");
         assert_eq!(available(), Some(800 << 10));
+        assert_eq!(total_under(root.path()), Some(900 << 10));
 
         write("proc/self/cgroup", "0::/a/b\n");
         write("sys/fs/cgroup/a/b/memory.max", "max\n");
@@ -101,6 +125,7 @@ mod tests {
         write("sys/fs/cgroup/a/memory.current", "3000\n");
         write("sys/fs/cgroup/a/memory.stat", "anon 1\ninactive_file 600\nactive_file 400\n");
         assert_eq!(available(), Some(3000));
+        assert_eq!(total_under(root.path()), Some(5000));
 
         write("proc/self/cgroup", "4:memory:/c\n");
         write("sys/fs/cgroup/memory/c/memory.limit_in_bytes", "700\n");

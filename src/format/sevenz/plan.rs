@@ -15,7 +15,7 @@ use crate::codec::filter::Branch;
 use crate::format::planner::{BlockAction, ChangedBlock, PlannedBlock, SpliceRules};
 use crate::format::{Item, Job, Kind, Piece, Reader};
 use crate::graph::Graph;
-use crate::method::{HEAD_SIZE, InheritedMethod, Solid, executable_kind, extension};
+use crate::method::{DetectedFilter, HEAD_SIZE, InheritedMethod, Solid, detect_filter, extension};
 
 const SPLICE_RULES: SpliceRules = SpliceRules {
     accepts: is_plain_lzma,
@@ -88,7 +88,7 @@ impl<'a> SevenZPlan<'a> {
 
         let mut with_graphs = Vec::new();
         for substream in newcomers {
-            with_graphs.push((substream, job.method.graph_for_new(plan.executable_kind(substream)?)?));
+            with_graphs.push((substream, job.method.graph_for_detected(plan.detected_filter(substream)?)?));
         }
         plan.add_grouped(with_graphs, solid, "new data");
         Ok(plan)
@@ -168,16 +168,21 @@ impl<'a> SevenZPlan<'a> {
             None => method.graph_for_new(None)?,
         };
         // Unless an option sets the size of blocks, a block stays one, whatever rules made it.
-        let has_rules = method.options.solid.is_some() || method.options.level.is_some();
+        // Sorting a whole archive moves files between its blocks, too.
+        let sorts_all = self.job.recompress && method.options.file_order.is_some();
+        let has_rules = method.options.solid.is_some() || method.options.level.is_some() || sorts_all;
         let solid = if has_rules || !self.archive.is_solid() { solid } else { Solid::default() };
         if self.job.recompress {
             let with_graph = |substream: Substream| {
-                let kind = if graph.coders().iter().any(Coder::is_filter) {
+                let filter = if graph.coders().iter().any(Coder::is_filter) {
                     None
                 } else {
-                    self.executable_kind(substream)?
+                    self.detected_filter(substream)?
                 };
-                Ok((substream, if kind.is_some() { method.graph_for_new(kind)? } else { graph.clone() }))
+                Ok((
+                    substream,
+                    if filter.is_some() { method.graph_for_detected(filter)? } else { graph.clone() },
+                ))
             };
             let substreams = substreams.into_iter().map(with_graph).collect::<Result<_>>()?;
             if has_rules {
@@ -224,23 +229,28 @@ impl<'a> SevenZPlan<'a> {
         SPLICE_RULES.obstacle(&changed, self.job.method)
     }
 
-    /// The branch filter that a file is to get, if it is a program.
-    fn executable_kind(&self, substream: Substream) -> Result<Option<Branch>> {
+    /// The filter that a file is to get, if it is a program or, with `myx`, sound.
+    fn detected_filter(&self, substream: Substream) -> Result<Option<DetectedFilter>> {
         let item = self.item(substream);
         if !self.job.method.filters_executables() || item.kind != Kind::File {
             return Ok(None);
         }
-        // Looking into old data means decoding it, so that is done only for likely files.
+        let analysis = self.job.method.options.analysis;
+        let is_executable = item.metadata.mode.is_some_and(|mode| mode & 0o111 != 0);
+        if analysis.is_some_and(|level| !level.covers(&item.path, is_executable)) {
+            return Ok(None);
+        }
+        // Looking into old data means decoding it, so without `myx` that is done only for likely files.
         let is_new = !matches!(item.pieces.first(), Some(Piece::Old(_)));
-        let is_likely =
-            item.metadata.mode.is_some_and(|mode| mode & 0o111 != 0) || extension(&item.path) == b"so";
+        let is_likely = is_executable || extension(&item.path) == b"so";
         let mut head = Vec::new();
-        if is_new || is_likely {
+        if analysis.is_some() || is_new || is_likely {
             self.job.contents.read(substream.item, 0..HEAD_SIZE).read_to_end(&mut head)?;
         }
-        match executable_kind(&item.path, &head) {
-            Some(branch) if self.loses_readers(branch)? => Ok(None),
-            kind => Ok(kind),
+        match detect_filter(&item.path, &head) {
+            Some(DetectedFilter::Branch(branch)) if self.loses_readers(branch)? => Ok(None),
+            Some(DetectedFilter::Delta { .. }) if analysis.is_none() => Ok(None),
+            filter => Ok(filter),
         }
     }
 
@@ -266,8 +276,12 @@ impl<'a> SevenZPlan<'a> {
         Ok(!is_widely_read && !folders.iter().filter_map(|folder| folder.coders.decodable()).any(is_alike))
     }
 
-    /// Plans encoded blocks of the substreams that have the same graph, as large as `solid` allows.
-    fn add_grouped(&mut self, substreams: Vec<(Substream, Graph)>, solid: Solid, reason: &str) {
+    /// Plans encoded blocks of the substreams that have the same graph, as large as `solid` allows and in the
+    /// order of `mqs`.
+    fn add_grouped(&mut self, mut substreams: Vec<(Substream, Graph)>, solid: Solid, reason: &str) {
+        if let Some(order) = self.job.method.options.file_order {
+            substreams.sort_by_cached_key(|(substream, _)| order.key(&self.item(*substream).path));
+        }
         let mut groups: Vec<(Graph, Vec<Substream>)> = Vec::new();
         for (substream, graph) in substreams {
             // Where each file is a block anyway, nothing is gained by moving it to its like.

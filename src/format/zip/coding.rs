@@ -111,6 +111,11 @@ impl Coding {
         self.flags.contains(GeneralPurposeFlags::ENCRYPTED) && self.cipher.is_none()
     }
 
+    /// The method's number of today, which is the same for both of zstd's.
+    pub fn current_method(self) -> u16 {
+        if self.method == OLD_ZSTD { ZSTD } else { self.method }
+    }
+
     pub fn is_stored(self) -> bool {
         self.method == STORE
     }
@@ -162,7 +167,7 @@ impl Coding {
             LZMA => Coder::ZipLzma(
                 head.and_then(|head| Lzma::from_properties(&head[4..]).ok()).unwrap_or_default(),
             ),
-            OLD_ZSTD | ZSTD => Coder::Zstd { level: 3 },
+            OLD_ZSTD | ZSTD => Coder::ZipZstd { level: 3 },
             XZ => Coder::Xz(Lzma::default()),
             PPMD => Coder::ZipPpmd(match head {
                 Some([low, high, ..]) => Ppmd::from_zip_header([low, high]),
@@ -179,7 +184,7 @@ impl Coding {
 
 /// Sets the method, flags, version and CRC of `header` for data that went through `coder` and `cipher`.
 pub fn set_coding(header: &mut CommonFields, coder: &Coder, cipher: Option<Cipher>, crc: u32) -> Result<()> {
-    // The versions are those of 4.4.3.2.
+    // The versions are those of 4.4.3.2. XZ and zstd, which it leaves out, came with revisions of 6.3.
     let (method, version_needed) = match coder {
         Coder::Copy => (STORE, 10),
         Coder::Deflate(_) => (DEFLATE, 20),
@@ -187,6 +192,7 @@ pub fn set_coding(header: &mut CommonFields, coder: &Coder, cipher: Option<Ciphe
         Coder::Bzip2(_) => (BZIP2, 46),
         Coder::ZipLzma(_) => (LZMA, 63),
         Coder::Xz(_) => (XZ, 63),
+        Coder::ZipZstd { .. } => (ZSTD, 63),
         Coder::ZipPpmd(_) => (PPMD, 63),
         _ => return Err(Error::unsupported(format!("a zip cannot hold {coder}"))),
     };

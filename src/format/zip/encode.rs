@@ -72,11 +72,14 @@ impl MemberEncoder<'_> {
             });
         }
         let (mut data, mut scratch) = (Tee(data, Checksum::default()), self.job.scratch());
-        graph.encode(
-            &mut data,
-            &mut [&mut scratch],
-            EncodeContext { size, cores: self.cores, keys: self.keys },
-        )?;
+        let mut encode = |cores: &Cores| {
+            graph.encode(&mut data, &mut [&mut scratch], EncodeContext { size, cores, keys: self.keys })
+        };
+        match coder {
+            // libzstd starts threads of its own, which would come on top of those of the other members.
+            Coder::ZipZstd { .. } => self.cores.reserve_for(size, encode)?,
+            _ => encode(self.cores)?,
+        };
         Ok(EncodedMember {
             coder,
             crc: data.1.value(),

@@ -38,7 +38,7 @@ pub fn dominant_method(members: &MemberTable) -> Option<InheritedMethod> {
         match members.size(index) {
             MIN_SIGNIFICANT_SIZE.. if member.coding.is_stored() => stored.push(index),
             size @ 1.. if !member.coding.is_stored() => {
-                let (count, largest) = methods.entry(member.coding.method).or_default();
+                let (count, largest) = methods.entry(member.coding.current_method()).or_default();
                 *count += 1;
                 *largest = (size, index).max(*largest);
             }

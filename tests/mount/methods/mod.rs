@@ -1,5 +1,8 @@
 //! Each 7z method option, written through a mount and judged by `7zz`, and the reverse.
 
+mod switches;
+mod zip_zstd;
+
 use std::collections::BTreeSet;
 
 use fastrand::Rng;
