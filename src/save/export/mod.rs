@@ -154,6 +154,16 @@ fn decides_coding(option: &str) -> bool {
     !NEUTRAL_SWITCHES.iter().any(|neutral| name.is_some_and(|name| name.eq_ignore_ascii_case(neutral)))
 }
 
+/// The notice that `source` may have files which the mount does not show, and which so are not exported.
+fn unseen_files(source: &Archive) -> Option<String> {
+    if source.reader.hides_joined_archives() {
+        return Some("another tar follows the source's end, and is left out; mount with -o ignore_zeros".into());
+    }
+    let flaw = source.export_writer().err()?;
+    let may_be_flawed = source.kind.methods().is_some() || source.decoded.first_damage().is_some();
+    may_be_flawed.then(|| format!("it has only what the mount shows, which is read-only, as {flaw}"))
+}
+
 impl Run<'_> {
     /// Writes `tree`, a second time if the first attempt finds files that are to be skipped.
     fn write(&self, mut tree: TreeCopy<'_>) -> Result<Vec<String>> {
@@ -162,6 +172,7 @@ impl Run<'_> {
         if self.export.charset.is_some() && self.open_options.charset.is_none() {
             notices.push(format!("a new {kind} has no legacy names, so charset= is not used"));
         }
+        notices.extend(unseen_files(&source));
         // Wrong options are reported before any work is done.
         self.method(&tree)?;
         notices.extend(items::leave_out_unsupported(&mut tree, kind)?);

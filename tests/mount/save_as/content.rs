@@ -223,12 +223,33 @@ fn unreadable_files_are_named_or_skipped_even_in_blocks_that_would_be_copied() {
 }
 
 #[test]
+fn files_before_the_damage_in_a_solid_block_are_rescued() {
+    for target in ["t.7z", "t.zip"] {
+        let sandbox = Sandbox::new();
+        for seed in 0..3 {
+            sandbox.write(format!("src/{seed}"), text(seed, 300_000));
+        }
+        sandbox.sh("cd src; 7zz a -mx1 ../s.7z .");
+        let mut bytes = sandbox.read("s.7z");
+        let in_last_file = bytes.len() * 9 / 10;
+        bytes[in_last_file..in_last_file + 8].fill(0xff);
+        sandbox.write("s.7z", bytes);
+        let mount = sandbox.mount("s.7z", "");
+        assert!(export(&sandbox, &format!("{target} -o skip_damaged")).contains("left out 2"));
+        sandbox.sh("rm src/2");
+        assert_eq!(sandbox.extracted_by_7zz(target, ""), sandbox.tree("src"));
+        mount.unmount();
+    }
+}
+
+#[test]
 fn what_is_whole_in_a_cut_download_is_rescued() {
     for (source, make) in [("s.tar.gz", "tar -cz a d/c d/b"), ("s.zip", "zip -q - a d/c d/b")] {
         let sandbox = with_files();
         sandbox.sh(&format!("cd src; {make} > ../whole; head -c -9000 ../whole > ../{source}"));
         let (mount, target) = (sandbox.mount(source, ""), source.replace("s.", "t."));
-        export(&sandbox, &format!("{target} -o skip_damaged"));
+        let notices = export(&sandbox, &format!("{target} -o skip_damaged"));
+        assert!(notices.contains("only what the mount shows"), "{notices}");
         sandbox.sh(&format!("rm src/d/b; mkdir out; bsdtar -C out -xf {target}"));
         assert_eq!(sandbox.tree("out"), sandbox.tree("src"));
         mount.unmount();
