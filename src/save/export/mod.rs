@@ -157,7 +157,9 @@ fn decides_coding(option: &str) -> bool {
 /// The notice that `source` may have files which the mount does not show, and which so are not exported.
 fn unseen_files(source: &Archive) -> Option<String> {
     if source.reader.hides_joined_archives() {
-        return Some("another tar follows the source's end, and is left out; mount with -o ignore_zeros".into());
+        return Some(
+            "another tar follows the source's end, and is left out; mount with -o ignore_zeros".into(),
+        );
     }
     let flaw = source.export_writer().err()?;
     let may_be_flawed = source.kind.methods().is_some() || source.decoded.first_damage().is_some();

@@ -40,10 +40,13 @@ fn shares_packed_bytes(sandbox: &Sandbox, original: &str, copy: &str) -> bool {
 fn edits_go_into_every_type_and_the_mount_keeps_them() {
     for (source, make) in [("s.zip", "zip -qry ../s.zip ."), ("s.tar.gz", "tar -czf ../s.tar.gz .")] {
         let sandbox = with_files();
-        sandbox.sh(&format!("cd src; ln -s a link; mkdir -m 750 hollow; chmod 600 a; touch -d @1000000000 a d/*; {make}"));
+        sandbox.sh(&format!(
+            "cd src; ln -s a link; mkdir -m 750 hollow; chmod 600 a; touch -d @1000000000 a d/*; {make}"
+        ));
         let (before, mount) = (sandbox.read(source), sandbox.mount(source, ""));
         sandbox.sh("cd mnt; echo more >> a; mv d/b moved; rm d/c; echo new > d/new; touch -d @1200000000 a d d/new hollow");
-        let state = || sandbox.sh("find .state .cache -type f -exec sha256sum {} + 2>/dev/null | sort || true");
+        let state =
+            || sandbox.sh("find .state .cache -type f -exec sha256sum {} + 2>/dev/null | sort || true");
         let (shown, attributes, state_before) = (sandbox.tree("mnt"), sandbox.attributes("mnt"), state());
         for target in ["t.7z", "t.zip", "t.tar", "t.tar.gz", "t.tar.xz", "t.tar.bz2", "t.tar.zst"] {
             export(&sandbox, target);
@@ -128,7 +131,8 @@ fn a_tar_keeps_its_headers_in_another_compressor() {
 #[test]
 fn entries_get_the_names_that_they_show_and_hidden_ones_are_dropped() {
     let sandbox = with_files();
-    sandbox.sh("cd src; echo old > twice; ln a link; tar -cPf ../s.tar --transform 's,^a$,../a,' a link twice
+    sandbox
+        .sh("cd src; echo old > twice; ln a link; tar -cPf ../s.tar --transform 's,^a$,../a,' a link twice
         echo new > twice; tar -rf ../s.tar twice");
     let mount = sandbox.mount("s.tar", "");
     export(&sandbox, "t.tar");
@@ -268,7 +272,10 @@ fn the_source_is_decoded_once_and_not_spilled() {
         export(&sandbox, target);
         let cache = &mount.status()["cache"];
         assert_eq!(cache["spilled"], 0, "{target}");
-        assert!((8_000_000..9_000_000).contains(&cache["decoded_bytes"].as_u64().unwrap()), "{target}: {cache}");
+        assert!(
+            (8_000_000..9_000_000).contains(&cache["decoded_bytes"].as_u64().unwrap()),
+            "{target}: {cache}"
+        );
         mount.unmount();
     }
 }
@@ -278,7 +285,8 @@ fn an_encrypted_source_stays_encrypted_unless_told_otherwise() {
     let sandbox = with_files();
     sandbox.sh("echo old > old; echo new > new; cd src; 7zz a -pold -mhe ../s.7z .");
     let mount = sandbox.mount("s.7z", "passfile=old");
-    let opens = |target: &str, password: &str| sandbox.try_sh(&format!("7zz t -p{password} {target}")).code == 0;
+    let opens =
+        |target: &str, password: &str| sandbox.try_sh(&format!("7zz t -p{password} {target}")).code == 0;
     export(&sandbox, "same.7z");
     export(&sandbox, "other.7z -o passfile=new");
     assert!(shares_packed_bytes(&sandbox, "s.7z", "same.7z"));
@@ -286,7 +294,9 @@ fn an_encrypted_source_stays_encrypted_unless_told_otherwise() {
     sandbox.sh("if 7zz l -pwrong same.7z || 7zz l -pwrong other.7z; then exit 1; fi");
 
     assert!(export(&sandbox, "t.zip").contains("cannot encrypt names"));
-    assert!(sandbox.listed("t.zip", "", "Method").iter().filter(|method| method.contains("AES-256")).count() == 3);
+    assert!(
+        sandbox.listed("t.zip", "", "Method").iter().filter(|method| method.contains("AES-256")).count() == 3
+    );
     assert_eq!(sandbox.extracted_by_7zz("t.zip", "-pold"), sandbox.tree("src"));
 
     refused(&sandbox, "t.tar", exit::USAGE, "noencrypt");
@@ -304,7 +314,9 @@ fn encrypt_leaves_no_member_in_the_clear() {
     let mount = sandbox.mount("s.zip", "passfile=old");
     export(&sandbox, "same.zip");
     assert_eq!(sandbox.listed("same.zip", "", "Encrypted"), ["-", "+", "+"]);
-    for (target, options, cipher) in [("all.zip", "encrypt", "ZipCrypto"), ("aes.zip", "mem=AES128", "AES-128")] {
+    for (target, options, cipher) in
+        [("all.zip", "encrypt", "ZipCrypto"), ("aes.zip", "mem=AES128", "AES-128")]
+    {
         export(&sandbox, &format!("{target} -o {options}"));
         assert!(sandbox.listed(target, "", "Method").iter().all(|method| method.contains(cipher)));
         assert_eq!(sandbox.extracted_by_7zz(target, "-pold"), sandbox.tree("src"));
@@ -321,7 +333,10 @@ fn an_archive_inside_an_encrypted_mount_is_secret_too() {
     refused(&sandbox, "t.tar", exit::USAGE, "noencrypt");
     refused(&sandbox, "t.zip", exit::PASSWORD, "password");
     export(&sandbox, "t.zip -o passfile=old");
-    assert_eq!(sandbox.listed("t.zip", "", "Method").iter().filter(|method| method.contains("AES-256")).count(), 3);
+    assert_eq!(
+        sandbox.listed("t.zip", "", "Method").iter().filter(|method| method.contains("AES-256")).count(),
+        3
+    );
     mount.unmount();
     outer.unmount();
 }
