@@ -40,8 +40,8 @@ pub struct RowWriter {
     /// Whether the table has a column of attributes.
     has_attributes: bool,
     directory_names: Surrogates,
-    /// Whether `mtc`, `mta` and `mtm` apply to the rows of untouched files too.
-    options_apply_to_all: bool,
+    /// In an export, untouched rows too follow `mtc`, `mta` and `mtm`, and get slashes for backslashes.
+    is_export: bool,
 }
 
 impl RowWriter {
@@ -61,7 +61,7 @@ impl RowWriter {
             },
             has_attributes: is_new || old.has(id::WIN_ATTRIBUTES),
             directory_names,
-            options_apply_to_all: job.is_export,
+            is_export: job.is_export,
         }
     }
 
@@ -83,7 +83,7 @@ impl RowWriter {
             let mut own = Surrogates::default();
             own.note(&file.name, was_from_windows, true);
             file.name = names::encode(&item.path, file.is_directory, &own, &self.directory_names).into();
-        } else if was_from_windows && !file.is_from_windows() {
+        } else if was_from_windows && (self.is_export || !file.is_from_windows()) {
             file.name = names::with_slashes(&file.name).into();
         }
         file
@@ -91,7 +91,7 @@ impl RowWriter {
 
     fn update_times(&self, file: &mut FileRow<'_>, item: &Item) {
         let (times, has_new_data) = (&item.metadata, item.changes.contains(Changes::DATA));
-        if self.options_apply_to_all {
+        if self.is_export {
             file.created = self.created.kept(file.created, None);
             file.accessed = self.accessed.kept(file.accessed, None);
             file.modified = self.modified.kept(file.modified, None);

@@ -107,7 +107,8 @@ impl<'a, 'o> ZipWriter<'a, 'o> {
             gap,
             alignment: Alignment::of(members, job.items)?,
             has_local_attributes: has_local_attributes(zip)?,
-            declares_names: loses_charset(zip, job)?,
+            // Whoever opens an export knows nothing of the mount's code page.
+            declares_names: (job.is_export && zip.names.0.is_some()) || loses_charset(zip, job)?,
             written: vec![None; job.items.len()],
         })
     }
