@@ -7,7 +7,7 @@ use crate::support::{Sandbox, noise};
 /// Makes `a.zip`, which stores five small files.
 fn five_files() -> Sandbox {
     let sandbox = Sandbox::new();
-    sandbox.sh("for name in kept edited gone old mode; do echo $name > $name; done; zip -qm0 a.zip *");
+    sandbox.sh("for name in kept edited gone old mode; do echo $name > $name; done; zip -qm0X a.zip *");
     sandbox
 }
 

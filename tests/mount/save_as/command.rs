@@ -13,7 +13,7 @@ fn small_zip() -> Sandbox {
     let sandbox = Sandbox::new();
     sandbox.write("src/text", text(1, 20_000));
     sandbox.write("src/d/noise", noise(2, 50_000));
-    sandbox.sh("mkdir out; cd src; zip -qr ../a.zip .");
+    sandbox.sh("mkdir out; cd src; zip -qrX ../a.zip .");
     sandbox
 }
 
@@ -21,7 +21,7 @@ fn small_zip() -> Sandbox {
 fn slow_zip(len: usize) -> Sandbox {
     let sandbox = small_zip();
     sandbox.write("src/slow", noise(3, len));
-    sandbox.sh("cd src; zip -q0 ../a.zip slow");
+    sandbox.sh("cd src; zip -q0X ../a.zip slow");
     sandbox
 }
 
@@ -117,7 +117,7 @@ fn a_read_only_mount_is_saved_by_its_archives_path_with_the_callers_umask() {
 
 #[test]
 fn nothing_is_replaced_not_even_what_appears_meanwhile() {
-    let sandbox = slow_zip(2 << 20);
+    let sandbox = slow_zip(400_000);
     let mount = sandbox.mount("a.zip", "");
     sandbox.sh("cd out; echo mine > file.7z; ln -s nowhere link.7z; mkdir folder.7z");
     for file in ["out/file.7z", "out/link.7z", "out/folder.7z", "a.zip"] {
@@ -190,7 +190,7 @@ fn a_new_password_comes_from_the_client_and_reaches_no_log() {
 
 #[test]
 fn an_interrupted_client_leaves_nothing_and_the_mount_goes_on() {
-    let sandbox = slow_zip(8 << 20);
+    let sandbox = slow_zip(2 << 20);
     let mount = sandbox.mount("a.zip", "");
     let other = Mount::start(&sandbox, "other.zip", "other", "create");
     sandbox.sh("echo edit | tee src/new > mnt/new");
@@ -215,7 +215,7 @@ fn an_interrupted_client_leaves_nothing_and_the_mount_goes_on() {
 
 #[test]
 fn an_unmount_waits_for_the_export() {
-    let sandbox = slow_zip(2 << 20);
+    let sandbox = slow_zip(400_000);
     for (options, unmount) in [("rw", "packfs -u mnt"), ("ro", "packfs -u mnt"), ("ro", "fusermount3 -u mnt")]
     {
         let mut mount = sandbox.mount("a.zip", options);
@@ -230,7 +230,7 @@ fn an_unmount_waits_for_the_export() {
 
 #[test]
 fn edits_during_an_export_are_autosaved_after_it() {
-    let sandbox = slow_zip(3 << 20);
+    let sandbox = slow_zip(400_000);
     let mount = sandbox.mount("a.zip", "autosave=1");
     let mut export = RunningExport::start(&sandbox, &mount, "b.7z");
     sandbox.sh("echo later > mnt/text; rm mnt/d/noise");
@@ -243,7 +243,7 @@ fn edits_during_an_export_are_autosaved_after_it() {
 
 #[test]
 fn an_export_refuses_a_discard_and_gives_way_to_a_signal() {
-    let sandbox = slow_zip(8 << 20);
+    let sandbox = slow_zip(2 << 20);
     let mut mount = sandbox.mount("a.zip", "");
     sandbox.sh("echo edit | tee src/new > mnt/new");
     let mut export = RunningExport::start(&sandbox, &mount, "out/b.7z");
@@ -377,7 +377,7 @@ fn the_file_is_made_with_the_callers_rights_and_not_the_daemons() {
 
 #[test]
 fn a_terminal_sees_an_exports_progress() {
-    let sandbox = slow_zip(3 << 20);
+    let sandbox = slow_zip(400_000);
     let mount = sandbox.mount("a.zip", "ro");
     let screen = sandbox
         .sh("TERM=xterm script -qec 'stty cols 100; packfs --save mnt --to b.7z -o m0=PPMd' /dev/null");
