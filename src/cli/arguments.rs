@@ -96,7 +96,7 @@ pub(super) const FLAG_PARAGRAPHS: &[(&str, &str)] = &[
         If the first save fails, the mount stays up with every edit."),
     ("discard", "With `-u`: drop the unsaved edits, for good. \
         Given an archive that is not mounted, drop those of a detached daemon and its leftover journals."),
-    ("save", "{summary}"),
+    ("save", "{summary} On a terminal, every save ends with a line that gives the sizes and the time."),
     ("to", "With `--save`: write what the mount shows into a new archive, and leave the mounted one as it is; \
         see SAVING AS ANOTHER ARCHIVE."),
     ("status", "Show the mounts with their unsaved changes, what a save would do and why, \
@@ -105,8 +105,11 @@ pub(super) const FLAG_PARAGRAPHS: &[(&str, &str)] = &[
     ("rescue", "Copy the files that an archive's leftover journals have written into a new folder in *FOLDER*, \
         or beside the archive; see RECOVERY."),
     ("json", "With `--status`: print an object with the arrays `mounts` (archive, mountpoint, detached, problem, \
-        pid, format, read_only, unsaved_changes, method, plan, saving, last_save, cache) \
-        and `journals` (journal, archive, unsaved_changes, problem)."),
+        pid, format, read_only, unsaved_changes, method, plan, saving, saving_as, last_save, cache, \
+        changes, changes_problem) \
+        and `journals` (journal, archive, unsaved_changes, problem). \
+        Each of `changes` has a kind (added, changed, removed or renamed), a path and, if renamed, from. \
+        It is null if they cannot be listed, as during a save."),
     ("foreground", "{summary} A daemon logs to syslog."),
     ("verbose", "Also log what each save does. \
         Twice, log every request, and what the cache, the journal and a save decide. \
