@@ -15,12 +15,14 @@ _packfs() {
 
     local context curcontext="$curcontext" state line
     _arguments "${_arguments_options[@]}" : \
-'(--save --completions)*-o+[Mount options, separated by commas; may repeat]:OPTIONS:_default' \
+'(--completions)*-o+[Mount options, separated by commas; may repeat]:OPTIONS:_default' \
+'(-u --unmount --status --rescue --completions)*-m+[A method switch as 7-Zip takes it\: -mx=9 means -o mx=9]:SWITCH:_default' \
+'--to=[With --save\: write what the mount shows into a new archive instead]:FILE:_files' \
 '--completions=[Print the completion script for a shell]:SHELL:(bash elvish fish powershell zsh)' \
 '(-u --unmount --save --status --rescue)-f[Stay in the foreground and log to standard error]' \
 '(-u --unmount --save --status --rescue)--foreground[Stay in the foreground and log to standard error]' \
-'*-v[Log more; twice for even more]' \
-'*--verbose[Log more; twice for even more]' \
+'*-v[Log more, twice for even more; with --status, list the changed paths]' \
+'*--verbose[Log more, twice for even more; with --status, list the changed paths]' \
 '-u[Save, unmount, and wait until the archive is on disk]' \
 '--unmount[Save, unmount, and wait until the archive is on disk]' \
 '--discard[With -u\: drop the unsaved edits of a mount, or an archive'\''s leftover journal]' \
@@ -34,7 +36,7 @@ _packfs() {
 '-V[Print version]' \
 '--version[Print version]' \
 '::first -- The archive to mount, or the mount point to act on:_files' \
-'::second -- Where to mount it; by default, a new folder beside it:_files -/' \
+'::second -- Where to mount it, made if it is missing; by default, a new folder beside it:_files -/' \
 && ret=0
 }
 
