@@ -138,7 +138,9 @@ mod tests {
     #[test]
     fn human_sizes_follow_coreutils() {
         let sizes = [("7", 7), ("7b", 7), ("1GB", 1_000_000_000), ("1GiB", 1 << 30), ("1.5g", 3 << 29)];
-        for (text, size) in sizes.into_iter().chain([("4.7 GB", 4_700_000_000), (".1k", 102), ("2Ti", 2 << 40)]) {
+        for (text, size) in
+            sizes.into_iter().chain([("4.7 GB", 4_700_000_000), (".1k", 102), ("2Ti", 2 << 40)])
+        {
             assert_eq!(parse_human_size(text), Some(size), "{text}");
         }
         for bad in ["", "g", ".g", "1.5", "1.5b", "1.2.3g", "-1g", "1gg", "1gé", "1e3k", "16777216t"] {

@@ -170,7 +170,8 @@ pub fn parse(arguments: &[OsString]) -> Result<(Action, u8)> {
         Err(error) if !error.use_stderr() => return Ok((Action::Print(error.to_string().into()), 0)),
         Err(error) => return Err(usage(&one_line(&error.to_string()))),
     };
-    let Arguments { first, second, options, switches, foreground, verbose, discard, json, to, .. } = arguments;
+    let Arguments { first, second, options, switches, foreground, verbose, discard, json, to, .. } =
+        arguments;
     let options = merge_switches(&matches, options, switches);
     if discard && !arguments.unmount {
         return Err(usage("--discard goes with -u"));

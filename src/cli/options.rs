@@ -235,7 +235,8 @@ fn apply_own(name: &str, value: &[u8], config: &mut Config, password: &mut Passw
         "ignore_zeros" => config.open.ignore_zeros = true,
         "state" => config.open.state = Some(path(value)?),
         "autosave" => {
-            let delay = parse_delay(text).ok_or_else(|| takes("a number of seconds, or a time such as 5m"))?;
+            let delay =
+                parse_delay(text).ok_or_else(|| takes("a number of seconds, or a time such as 5m"))?;
             config.autosave = (!delay.is_zero()).then_some(delay);
         }
         "charset" => config.open.charset = Some(Charset::named(text)?.name()),

@@ -224,16 +224,9 @@ impl Case {
         let Self { sandbox, archive, options, .. } = self;
         let mount = sandbox.mount(archive, format!("ro,{options}").trim_end_matches(','));
         let expected = expected.unwrap_or_else(|| sorted(hashes(&sandbox.tree("mnt")).into_values()));
-        // A block that is copied keeps its coder, and 7-Zip lacks some that packfs reads.
-        let lacks_coder = self.has("7z")
-            && sandbox
-                .try_sh(&format!("7zz t -p\"$(cat password)\" '{archive}'"))
-                .stderr
-                .contains("Unsupported Method");
-        let sevenz = if lacks_coder { "converted.7z -o recompress" } else { "converted.7z" };
         // With `-aou`, it keeps the files whose legacy names it takes for the same.
         for (target, extract) in [
-            (sevenz, "7zz x -aou -snl -snld20 -p\"$(cat password)\" -o.out converted.7z"),
+            ("converted.7z", "7zz x -aou -snl -snld20 -p\"$(cat password)\" -o.out converted.7z"),
             ("converted.zip", "7zz x -aou -snl -snld20 -p\"$(cat password)\" -o.out converted.zip"),
             ("converted.tar.xz -o noencrypt", "tar -C .out --exclude-from=.devices -xJf converted.tar.xz"),
         ] {

@@ -6,7 +6,9 @@ use crate::support::{Sandbox, exit, wait_for};
 fn switches_are_taken_as_on_7_zips_command_line() {
     let sandbox = Sandbox::new();
     let save = |archive: &str, switches: &str| {
-        sandbox.sh(&format!("packfs {archive} mnt {switches} -o create; seq 999 | tee mnt/a > mnt/b; packfs -u mnt"));
+        sandbox.sh(&format!(
+            "packfs {archive} mnt {switches} -o create; seq 999 | tee mnt/a > mnt/b; packfs -u mnt"
+        ));
         (sandbox.listed(archive, "", "Method"), sandbox.listed(archive, "", "Block"))
     };
     let (methods, blocks) = save("a.7z", "-mx=9 -ms=off -m0=PPMd:o=5");
@@ -26,7 +28,8 @@ fn sizes_take_fractions_and_long_units() {
     let sandbox = Sandbox::new();
     for (size, bytes) in [("20MB", 20_000_000), ("20MiB", 20 << 20), ("1.5m", 3 << 19)] {
         let mount = sandbox.mount("a.zip", &format!("create,cache={size}"));
-        let status: serde_json::Value = serde_json::from_str(&sandbox.sh("packfs --status mnt --json")).unwrap();
+        let status: serde_json::Value =
+            serde_json::from_str(&sandbox.sh("packfs --status mnt --json")).unwrap();
         assert_eq!(status["mounts"][0]["cache"]["limit"], bytes, "{size}");
         mount.unmount();
     }
@@ -51,7 +54,8 @@ fn a_missing_mount_point_is_made_and_removed() {
     let sandbox = Sandbox::new();
     sandbox.sh("echo 1 > f; zip -q a.zip f; mkdir there; ln -s gone dangling");
     for point in ["new", "new/", "$PWD/there/new"] {
-        let said = sandbox.sh(&format!("packfs a.zip {point}; cat {point}/f; packfs -u {point}; test ! -e {point}"));
+        let said =
+            sandbox.sh(&format!("packfs a.zip {point}; cat {point}/f; packfs -u {point}; test ! -e {point}"));
         assert_eq!(said, "1\n");
     }
     sandbox.sh("packfs a.zip there; packfs -u there; test -d there");

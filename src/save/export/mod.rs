@@ -28,6 +28,7 @@ use crate::base::progress::Progress;
 use crate::base::text::{Escaped, abbreviated_list, counted};
 use crate::base::time::Timestamp;
 use crate::cache::Cache;
+use crate::codec::Coder;
 use crate::codec::cipher::Keyring;
 use crate::format::{self, Archive, ArchiveType, Job, OpenOptions};
 use crate::fs::{EntryDefaults, Filesystem, TreeCopy};
@@ -82,7 +83,7 @@ struct Run<'a> {
     blank: Archive,
     /// What `blank` and the new archive are opened with.
     open_options: OpenOptions,
-    /// Whether the options ask for blocks to be encoded anew.
+    /// Whether every block is to be encoded anew.
     recompress: bool,
 }
 
@@ -138,7 +139,9 @@ impl Exporter {
             encryption,
             blank: format::open(Source::of_bytes(&empty), &open_options)?,
             open_options,
-            recompress: export.recompress || export.method.iter().any(|option| decides_coding(option)),
+            recompress: export.recompress
+                || export.method.iter().any(|option| decides_coding(option))
+                || needs_7zip_fork(source),
         })
     }
 }
@@ -152,6 +155,15 @@ fn container(kind: ArchiveType) -> Container {
 fn decides_coding(option: &str) -> bool {
     let name = option.get(1..).and_then(|body| body.split(|c: char| !c.is_ascii_alphabetic()).next());
     !NEUTRAL_SWITCHES.iter().any(|neutral| name.is_some_and(|name| name.eq_ignore_ascii_case(neutral)))
+}
+
+/// Whether `source` is a 7z with coders that only forks of 7-Zip have. A copy should open in 7-Zip itself.
+fn needs_7zip_fork(source: &Archive) -> bool {
+    let blocks = source.decoded.blocks();
+    let is_forks = |coder: &Coder| matches!(coder, Coder::Zstd { .. } | Coder::Brotli | Coder::Lz4);
+    source.kind.methods() == Some(Container::SevenZ)
+        && (0..blocks.count())
+            .any(|index| blocks.block(index).is_ok_and(|block| block.graph.coders().iter().any(is_forks)))
 }
 
 /// The notice that `source` may have files which the mount does not show, and which so are not exported.
