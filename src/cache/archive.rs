@@ -112,7 +112,7 @@ impl CachedArchive {
         }
         let addresses = self.blocks.range(index);
         let block = self.blocks.block(index)?;
-        log::debug!("block {index} is opened: {}, addresses {addresses:?}", block.graph);
+        log::debug!("block {index} is opened: {}, from address {}", block.graph, addresses.start);
         self.has_cheap_source.store(block.source.is_cheap(), Relaxed);
         let opened = Arc::new(OpenBlock::new(index, addresses, block));
         Ok(self.open.lock().entry(index).or_insert(opened).clone())

@@ -168,6 +168,8 @@ fn joined_archives_all_show_and_anything_else_is_announced() {
             "zstd data follows the cpio at byte 512, and is not shown",
         );
     }
+    sandbox.sh("(cat first; head -c 1024 /dev/zero; echo text) > later");
+    assert_shows(&sandbox, "later", "a:1:old", "at byte 1536,");
     assert_shows(&sandbox, "noted", "a:1:old", "other data follows the cpio at byte 512, and is not shown");
     assert_shows(&sandbox, "mixed", "a:1:old", "follows the compressed archive, and is not shown");
     assert_shows(&sandbox, "padded", "a:1:old", "what is behind them is not shown");

@@ -99,8 +99,10 @@ impl Scan<'_, '_> {
         };
         let mut data = if size == 0 { Data::EMPTY } else { Data::Stored(start..start + size) };
         if kind == Kind::Symlink && size <= MAX_LINK_LENGTH as u64 {
-            let target = self.read(size)?;
+            let mut target = self.read(size)?;
             digest(&target);
+            // Some writers count a NUL behind it.
+            target.truncate(target.iter().take_while(|byte| **byte != 0).count());
             data = Data::Inline(target);
         } else if check.is_some() || needs_crc {
             for offset in (0..size).step_by(READ_SIZE as usize) {
@@ -141,7 +143,8 @@ impl Scan<'_, '_> {
                     Some(compressor) => format!("{} data", compressor.name),
                     None => "other data".into(),
                 };
-                let position = grouped(self.scanner.position);
+                // With no commas, so that it can be pasted into a command.
+                let position = self.scanner.position;
                 self.list.warn(format!("{what} follows the cpio at byte {position}, and is not shown"));
                 return Ok(false);
             }

@@ -64,7 +64,9 @@ pub fn verify(
 
     unproven.sort_by_key(|range| range.addresses.start);
     let bytes = unproven.iter().map(|range| range.addresses.end - range.addresses.start).sum();
-    log::debug!("the new archive has its names and metadata; {bytes} bytes of it are decoded to check them");
+    log::debug!(
+        "the new archive has its names and metadata; {bytes} bytes are neither copied nor checked yet, and are decoded"
+    );
     job.progress.begin("checking", bytes);
     // Read-ahead goes on across small gaps.
     for run in unproven

@@ -15,7 +15,7 @@ use sha2::{Digest, Sha256};
 use super::header::IndexHeader;
 use super::mounts::Mounts;
 use crate::base::disk::Dir;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Cause, Error, Result};
 use crate::base::text::hex;
 use crate::source::Source;
 
@@ -48,7 +48,9 @@ pub fn finish_save(directory: &Dir, archive: &Path, saved: Option<&Source>) {
     if let Some(saved) = saved {
         remove(directory, &index_name(archive));
         if let Err(error) = adopt_draft(directory, archive, saved) {
-            log::debug!("the new archive has no index: {error}");
+            if error.cause != Cause::Os(libc::ENOENT) {
+                log::debug!("the new archive has no index: {error}");
+            }
         }
     }
     remove(directory, &draft_name(archive));

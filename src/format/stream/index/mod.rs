@@ -75,7 +75,10 @@ impl IndexFile {
             log::info!("the index is not used: {error}");
             self.remove();
         };
-        read().inspect_err(discard).ok()
+        read()
+            .inspect(|_| log::debug!("the index fits, so the stream is not scanned"))
+            .inspect_err(discard)
+            .ok()
     }
 
     /// Writes what a scan of `stream` has found, if that took long enough to be worth it.
@@ -87,7 +90,10 @@ impl IndexFile {
             let body = Index::encode(stream, format_name, scanned)?;
             self.write(&body)
         };
-        write().unwrap_or_else(|error| log::info!("the index is not kept: {error}"));
+        match write() {
+            Ok(()) => log::debug!("the scan is kept in an index"),
+            Err(error) => log::info!("the index is not kept: {error}"),
+        }
     }
 
     /// Writes the index or draft. One that is half written fails its checksum, so it needs no temporary
