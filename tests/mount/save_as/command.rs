@@ -377,7 +377,7 @@ fn the_file_is_made_with_the_callers_rights_and_not_the_daemons() {
 
 #[test]
 fn a_terminal_sees_an_exports_progress() {
-    let sandbox = slow_zip(400_000);
+    let sandbox = slow_zip(2 << 20);
     let mount = sandbox.mount("a.zip", "ro");
     let screen = sandbox
         .sh("TERM=xterm script -qec 'stty cols 100; packfs --save mnt --to b.7z -o m0=PPMd' /dev/null");
