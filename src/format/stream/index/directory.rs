@@ -47,10 +47,10 @@ pub(super) fn draft_name(archive: &Path) -> String {
 pub fn finish_save(directory: &Dir, archive: &Path, saved: Option<&Source>) {
     if let Some(saved) = saved {
         remove(directory, &index_name(archive));
-        if let Err(error) = adopt_draft(directory, archive, saved) {
-            if error.cause != Cause::Os(libc::ENOENT) {
-                log::debug!("the new archive has no index: {error}");
-            }
+        if let Err(error) = adopt_draft(directory, archive, saved)
+            && error.cause != Cause::Os(libc::ENOENT)
+        {
+            log::debug!("the new archive has no index: {error}");
         }
     }
     remove(directory, &draft_name(archive));
