@@ -180,8 +180,13 @@ impl Drop for Destination {
     }
 }
 
-/// The last component of `path`, which must not name a directory.
+/// The last component of `path`, which must name neither a directory nor standard output.
 pub fn file_name(path: &Path) -> Result<&OsStr> {
+    if path.as_os_str() == "-" {
+        return Err(
+            Error::usage("an archive is read back, so it cannot go to standard output").advise("name a file")
+        );
+    }
     let name = path.file_name().filter(|name| path.as_os_str().as_bytes().ends_with(name.as_bytes()));
     name.ok_or_else(|| Error::usage("it names a folder").advise("give --to the new archive's own name"))
 }

@@ -260,7 +260,10 @@ impl Run<'_> {
         let paths = || unreadable.iter().map(|(path, _)| &path[..]);
         if !self.export.skip_damaged {
             let (count, names) = (counted(unreadable.len() as u64, "file"), abbreviated_list(paths()));
-            return Err(Error::damaged(format!("{count} cannot be read: {names} ({first_error})"))
+            // A wrong key gives noise, which a decoder cannot tell from damage.
+            let may_be_key = first_error.is_damage() && tree.archive.reader.is_encrypted();
+            let doubt = if may_be_key { ", or has another password" } else { "" };
+            return Err(Error::damaged(format!("{count} cannot be read: {names} ({first_error}{doubt})"))
                 .advise("-o skip_damaged leaves such files out"));
         }
         let left_out: HashSet<_> = paths().collect();

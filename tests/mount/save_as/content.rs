@@ -340,3 +340,13 @@ fn an_archive_inside_an_encrypted_mount_is_secret_too() {
     mount.unmount();
     outer.unmount();
 }
+
+#[test]
+fn a_file_with_another_password_is_not_just_called_damaged() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("seq 99 | tee a > b; echo one > password; 7zz a -pone a.7z a; 7zz a -ptwo a.7z b");
+    let mount = sandbox.mount("a.7z", "passfile=password");
+    refused(&sandbox, "new.7z", exit::UNSAVED, "another password");
+    refused(&sandbox, "- -o format=7z", exit::USAGE, "standard output");
+    mount.unmount();
+}
