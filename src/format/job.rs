@@ -82,7 +82,7 @@ impl Item {
 
 /// The bytes of the items, as they were when the save began.
 pub trait Contents: Sync {
-    /// Reads part of the item at `index`, a link's target included.
+    /// Reads part of the item at `index`, a link's target included. `range` is cut at the item's end.
     ///
     /// Old bytes are verified, and an error names the file. Reading does not count as progress.
     fn read(&self, index: usize, range: Range<u64>) -> Box<dyn Read + Send + '_>;

@@ -128,7 +128,7 @@ mod tests {
 
     impl Contents for Text {
         fn read(&self, _: usize, range: Range<u64>) -> Box<dyn Read + Send + '_> {
-            Box::new(&self.0.as_bytes()[range.start as usize..range.end as usize])
+            Box::new(&self.0.as_bytes()[range.start as usize..self.0.len().min(range.end as usize)])
         }
     }
 
