@@ -267,7 +267,8 @@ fn the_source_is_decoded_once_and_not_spilled() {
         sandbox.write(format!("src/{seed}"), text(seed, 4000).repeat(250));
     }
     sandbox.sh("cd src; zip -qr ../s.zip .");
-    for target in ["t.7z -mx=0", "t.tar", "t.zip"] {
+    // Of two encoding threads, one may stall while the other fills the cache, and its chunks then rightly spill.
+    for target in ["t.7z -mx=0 -mmt=off", "t.tar", "t.zip"] {
         let mount = sandbox.mount("s.zip", "cache=3m,spill=64m");
         export(&sandbox, target);
         let cache = &mount.status()["cache"];
