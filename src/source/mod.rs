@@ -4,6 +4,7 @@
 //! it checks bounds, applies the [`Guard`], and keeps a failure of the storage from passing for damage.
 
 mod guard;
+mod parts;
 mod volumes;
 
 use std::ffi::OsString;
