@@ -5,16 +5,22 @@
 //! and [`content`] decides whether they belong together.
 
 mod content;
+mod name;
+mod rar_names;
 mod series;
+mod siblings;
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
+pub use name::VolumeName;
+pub use siblings::Siblings;
+
 use super::{Archive, ArchiveType, OpenOptions, zip};
 use crate::base::disk::Dir;
 use crate::base::error::{About, Cause, Error, Result};
-use crate::base::text::{Escaped, parse_number};
+use crate::base::text::Escaped;
 use crate::source::Source;
 use content::{CandidateSet, ContentKind, NameEvidence};
 use series::{NamePattern, Series};
@@ -58,20 +64,24 @@ impl Volumes {
     }
 }
 
-/// Finds the volumes of the archive that `name` in `dir` belongs to. `file` is that file, already open.
-/// An ordinary archive is its own only volume.
+/// Finds the volumes of an archive in a directory; see [`find`]. `file` is `name`, already open.
 pub fn open(dir: &Dir, name: &OsStr, file: File) -> Result<Volumes> {
+    find(dir, name, Source::of_file(file)?)
+}
+
+/// Finds the volumes of the archive that `name` belongs to. `named` is that file, already open.
+/// An ordinary archive is its own only volume.
+pub fn find(siblings: &dyn Siblings, name: &OsStr, named: Source) -> Result<Volumes> {
     let name = name.as_bytes();
-    let named = Source::of_file(file)?;
-    if let Some(volumes) = split_zip(dir, name, &named)? {
+    if let Some(volumes) = split_zip(siblings, name, &named)? {
         return Ok(volumes);
     }
     let evident = NamePattern::evident(name);
     let mut has_neighbours = false;
     if (evident.is_some() || !content::is_exactly_one_archive(&named)?)
-        && let Some(series) = Series::find(dir, name)
+        && let Some(series) = Series::find(siblings, name)
     {
-        if let Some(volumes) = join_series(dir, name, &named, series)? {
+        if let Some(volumes) = join_series(siblings, name, &named, series)? {
             return Ok(volumes);
         }
         has_neighbours = true;
@@ -79,7 +89,7 @@ pub fn open(dir: &Dir, name: &OsStr, file: File) -> Result<Volumes> {
     let mut whole = Volumes { source: named, file_name: name.into(), is_split: false, next_missing: None };
     let Some(pattern) = evident else { return Ok(whole) };
     if !pattern.is_first() {
-        if content::content_kind(&whole.source)?.is_none() && !pattern.has_first(dir) {
+        if content::content_kind(&whole.source)?.is_none() && !pattern.has_first(siblings) {
             return Err(missing_error(&pattern.first_name()));
         }
     } else if !has_neighbours {
@@ -93,7 +103,12 @@ pub fn open(dir: &Dir, name: &OsStr, file: File) -> Result<Volumes> {
 }
 
 /// Joins `series`. `None` if `named`, which is called `name`, is no volume of one archive with the rest.
-fn join_series(dir: &Dir, name: &[u8], named: &Source, series: Series) -> Result<Option<Volumes>> {
+fn join_series(
+    siblings: &dyn Siblings,
+    name: &[u8],
+    named: &Source,
+    series: Series,
+) -> Result<Option<Volumes>> {
     let Series { names, next, beyond_gap, pattern } = series;
     let Some(second) = names.get(1).or(beyond_gap.as_ref()) else { return Ok(None) };
     let evidence = match NamePattern::evident(name) {
@@ -103,14 +118,14 @@ fn join_series(dir: &Dir, name: &[u8], named: &Source, series: Series) -> Result
     };
     let volume = names.iter().position(|other| other.as_bytes() == name).unwrap_or(names.len());
     let candidate =
-        match (open_volume(dir, &names[0]), open_volume(dir, second), Source::of_volumes(dir, names)) {
+        match (open_volume(siblings, &names[0]), open_volume(siblings, second), siblings.join(names)) {
             (Ok(first), Ok(second), Ok(joined)) => CandidateSet { first, second, joined, evidence },
             // A neighbour that cannot be read is no reason to refuse an ordinary file.
             (Err(error), ..) | (_, Err(error), _) | (.., Err(error)) => {
                 return if evidence == NameEvidence::Evident { Err(error) } else { Ok(None) };
             }
         };
-    let (file_name, has_first) = (pattern.whole_name(), pattern.has_first(dir));
+    let (file_name, has_first) = (pattern.whole_name(), pattern.has_first(siblings));
     let kind = content::content_kind(&candidate.joined)?;
     if kind.is_none() && !has_first {
         return Ok(None);
@@ -138,15 +153,15 @@ fn join_series(dir: &Dir, name: &[u8], named: &Source, series: Series) -> Result
 }
 
 /// The volumes of a zip that was written in several. `None` if `name` is not one of them.
-fn split_zip(dir: &Dir, name: &[u8], named: &Source) -> Result<Option<Volumes>> {
+fn split_zip(siblings: &dyn Siblings, name: &[u8], named: &Source) -> Result<Option<Volumes>> {
     let Some(dot) = name.iter().rposition(|byte| *byte == b'.') else { return Ok(None) };
     let (stem, suffix) = (&name[..dot], &*String::from_utf8_lossy(&name[dot + 1..]));
     let Some((z @ ("z" | "Z"), rest)) = suffix.split_at_checked(1) else { return Ok(None) };
     let (last, before) = if rest.eq_ignore_ascii_case("ip") {
         (OsString::from_vec(name.into()), zip::volumes_before(named)?)
-    } else if rest.len() >= 2 && parse_number(rest).is_some() {
+    } else if name::split_zip_stem(name).is_some() {
         let last = with_suffix(stem, if z == "z" { "zip" } else { "ZIP" });
-        let before = zip::volumes_before(&open_volume(dir, &last)?)?;
+        let before = zip::volumes_before(&open_volume(siblings, &last)?)?;
         (last, before)
     } else {
         return Ok(None);
@@ -157,11 +172,13 @@ fn split_zip(dir: &Dir, name: &[u8], named: &Source) -> Result<Option<Volumes>> 
     let mut names = Vec::new();
     for number in 1..=before {
         let name = with_suffix(stem, &format!("{z}{number:02}"));
-        dir.stat(&name)?.ok_or_else(|| missing_error(&name))?;
+        if !siblings.has(&name) {
+            return Err(missing_error(&name));
+        }
         names.push(name);
     }
     names.push(last.clone());
-    let source = Source::of_volumes(dir, names)?;
+    let source = siblings.join(names)?;
     Ok(Some(Volumes { source, file_name: last.into_vec(), is_split: true, next_missing: None }))
 }
 
@@ -170,15 +187,11 @@ fn with_suffix(stem: &[u8], suffix: &str) -> OsString {
 }
 
 /// Opens one volume by itself.
-fn open_volume(dir: &Dir, name: &OsStr) -> Result<Source> {
-    let file = match dir.open_to_read(name) {
-        Err(error) if error.cause == Cause::Os(libc::ENOENT) => return Err(missing_error(name)),
-        opened => opened.about(Escaped(name.as_bytes()))?,
-    };
-    if !file.metadata()?.is_file() {
-        return Err(Error::unsupported("not a regular file").about(Escaped(name.as_bytes())));
+fn open_volume(siblings: &dyn Siblings, name: &OsStr) -> Result<Source> {
+    match siblings.open(name) {
+        Err(error) if error.cause == Cause::Os(libc::ENOENT) => Err(missing_error(name)),
+        opened => opened.about(Escaped(name.as_bytes())),
     }
-    Source::of_file(file)
 }
 
 /// The message that the volume `name` is missing.

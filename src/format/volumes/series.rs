@@ -7,7 +7,7 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
-use crate::base::disk::Dir;
+use super::Siblings;
 use crate::format::ArchiveType;
 
 const LETTERS: &[u8] = b"abcdefghijklmnopqrstuvwxyz";
@@ -44,9 +44,9 @@ impl Series {
     /// The series that `name` belongs to, if its first file and one more exist.
     ///
     /// The rightmost counter wins: `ba` also follows `aa` if the last letter is taken for a suffix.
-    pub fn find(dir: &Dir, name: &[u8]) -> Option<Self> {
+    pub fn find(siblings: &dyn Siblings, name: &[u8]) -> Option<Self> {
         (1..=name.len()).rev().find_map(|end| {
-            let all = NamePattern::ending_at(name, end).filter_map(|pattern| pattern.series(dir));
+            let all = NamePattern::ending_at(name, end).filter_map(|pattern| pattern.series(siblings));
             let plural = all.filter(|series| series.names.len() > 1 || series.beyond_gap.is_some());
             plural.max_by_key(|series| {
                 (series.names.len(), series.pattern.is_delimited(), series.pattern.counter.len() == 2)
@@ -127,8 +127,8 @@ impl NamePattern {
     }
 
     /// Whether there is a file with a counter that a series starts with.
-    pub fn has_first(&self, dir: &Dir) -> bool {
-        self.first(dir).is_some()
+    pub fn has_first(&self, siblings: &dyn Siblings) -> bool {
+        self.first(siblings).is_some()
     }
 
     /// The name of the first volume, as it would most likely be.
@@ -153,8 +153,8 @@ impl NamePattern {
     }
 
     /// Whether there is a file, or a link to one, with `counter` in its name.
-    fn exists(&self, dir: &Dir, counter: &[u8]) -> bool {
-        dir.has_regular_file(self.name(counter))
+    fn exists(&self, siblings: &dyn Siblings, counter: &[u8]) -> bool {
+        siblings.has(&self.name(counter))
     }
 
     /// The lowest counter of `width` digits, such as `aa` or `00`.
@@ -163,11 +163,11 @@ impl NamePattern {
     }
 
     /// Collects the files of this pattern from the first on. `None` if there is no first.
-    fn series(mut self, dir: &Dir) -> Option<Series> {
-        let mut counter = self.first(dir).or_else(|| self.earliest(dir))?;
+    fn series(mut self, siblings: &dyn Siblings) -> Option<Series> {
+        let mut counter = self.first(siblings).or_else(|| self.earliest(siblings))?;
         if self.digits == HEXADECIMAL {
             let tenth = |letter: &u8| [&self.lowest(counter.len() - 1)[..], &[*letter]].concat();
-            if !b"abcdef".iter().any(|letter| self.exists(dir, &tenth(letter))) {
+            if !b"abcdef".iter().any(|letter| self.exists(siblings, &tenth(letter))) {
                 self.digits = DECIMAL;
             }
         }
@@ -175,15 +175,15 @@ impl NamePattern {
             return None;
         }
         let mut names = Vec::new();
-        while self.exists(dir, &counter) {
+        while self.exists(siblings, &counter) {
             names.push(self.name(&counter));
-            counter = self.successor(dir, &counter);
+            counter = self.successor(siblings, &counter);
         }
         let (next, own) = (self.name(&counter), self.name(&self.counter));
         let mut beyond_gap = (!names.contains(&own)).then_some(own);
         for _ in 0..MAX_GAP {
-            counter = self.successor(dir, &counter);
-            if beyond_gap.is_none() && self.exists(dir, &counter) {
+            counter = self.successor(siblings, &counter);
+            if beyond_gap.is_none() && self.exists(siblings, &counter) {
                 beyond_gap = Some(self.name(&counter));
             }
         }
@@ -191,7 +191,7 @@ impl NamePattern {
     }
 
     /// The counter of the first file. It is narrower than this one if the counter has grown since.
-    fn first(&self, dir: &Dir) -> Option<Vec<u8>> {
+    fn first(&self, siblings: &dyn Siblings) -> Option<Vec<u8>> {
         let (width, leading) = (self.counter.len(), self.counter[0]);
         let narrowest = match (self.digits == LETTERS, leading) {
             (true, b'z') => width.min(2),
@@ -201,9 +201,9 @@ impl NamePattern {
         for width in (narrowest..=width).rev() {
             let zero = self.lowest(width);
             let one = self.incremented(&zero);
-            if self.exists(dir, &zero) {
+            if self.exists(siblings, &zero) {
                 return Some(zero);
-            } else if self.digits != LETTERS && self.exists(dir, &one) {
+            } else if self.digits != LETTERS && self.exists(siblings, &one) {
                 return Some(one);
             }
         }
@@ -211,24 +211,25 @@ impl NamePattern {
     }
 
     /// The lowest number that leads up to this one, as `--numeric-suffixes=FROM` starts anywhere.
-    fn earliest(&self, dir: &Dir) -> Option<Vec<u8>> {
+    fn earliest(&self, siblings: &dyn Siblings) -> Option<Vec<u8>> {
         let width = self.counter.len();
         if !self.is_delimited() {
             return None;
         }
         let own: u64 = str::from_utf8(&self.counter).ok()?.parse().ok()?;
         let earlier = (0..=own).rev().map(|number| format!("{number:0width$}").into_bytes());
-        earlier.take_while(|counter| self.exists(dir, counter)).last()
+        earlier.take_while(|counter| self.exists(siblings, counter)).last()
     }
 
     /// The counter after `counter`. Unless split(1) is given a width, it goes from `yz` to `zaaa`,
     /// from `89` to `9000` and from `9899` to `990000`, so that the names still sort.
-    fn successor(&self, dir: &Dir, counter: &[u8]) -> Vec<u8> {
+    fn successor(&self, siblings: &dyn Siblings, counter: &[u8]) -> Vec<u8> {
         let next = self.incremented(counter);
         let (high, low) = next.split_at(next.len() / 2);
         if high.iter().all(|digit| self.digits.last() == Some(digit)) && low == self.lowest(high.len()) {
             let widened = [high, &self.lowest(high.len() + 2)].concat();
-            if self.exists(dir, &widened) || !self.exists(dir, &next) && !self.is_numbered_volume() {
+            if self.exists(siblings, &widened) || !self.exists(siblings, &next) && !self.is_numbered_volume()
+            {
                 return widened;
             }
         }
