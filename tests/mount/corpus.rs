@@ -1,6 +1,6 @@
 //! The public test archives in `../shared/corpus`, or in `PACKFS_CORPUS`, against their manifest.
 //!
-//! The folder beside it whose name ends in `-more` holds other formats, which must not be misread.
+//! The folder beside it whose name ends in `-more` holds the formats that are only read.
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::PermissionsExt;
@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
-use crate::support::{Node, Sandbox, Tree, exit, skip};
+use crate::support::{Node, Sandbox, Tree, skip};
 
 struct Case {
     manifest: Value,
@@ -37,7 +37,7 @@ fn for_each_archive(corpus: &Path, check: impl Fn(&Case) + Sync) {
     let fails = |line: &str| {
         let (manifest, sandbox): (Value, _) = (serde_json::from_str(line).unwrap(), Sandbox::new());
         let path = corpus.join(manifest["archive"].as_str().unwrap());
-        sandbox.sh(&format!("first='{}'; cp --no-preserve=mode \"${{first%.001}}\"* .", path.display()));
+        copy_with_volumes(&path, &sandbox);
         sandbox.write("password", manifest["password"].as_str().unwrap_or("none"));
         let options = if manifest["password"].is_null() { "" } else { "passfile=password" }.into();
         let case =
@@ -47,6 +47,19 @@ fn for_each_archive(corpus: &Path, check: impl Fn(&Case) + Sync) {
             .map(|_| case.archive.clone())
     };
     assert_eq!(manifest.lines().filter_map(fails).collect::<Vec<_>>(), [""; 0]);
+}
+
+/// Copies an archive and its other volumes, whose names differ from its own only behind the first dot.
+///
+/// The cabinets of a set may have any names, so all that lie beside it are copied.
+fn copy_with_volumes(archive: &Path, sandbox: &Sandbox) {
+    let is_cabinet = |path: &Path| path.extension().is_some_and(|suffix| suffix.eq_ignore_ascii_case("cab"));
+    for entry in std::fs::read_dir(archive.parent().unwrap()).unwrap() {
+        let path = entry.unwrap().path();
+        if path.file_prefix() == archive.file_prefix() || (is_cabinet(&path) && is_cabinet(archive)) {
+            sandbox.write(path.file_name().unwrap(), std::fs::read(&path).unwrap());
+        }
+    }
 }
 
 fn hex(bytes: &[u8]) -> String {
@@ -80,39 +93,9 @@ fn every_archive_reads_as_its_manifest_says() {
     for_each_archive(&corpus(), Case::assert_reads_right);
 }
 
-/// What a refusal calls a file, by the first of these features that it has.
-const FOREIGN_FORMATS: &[(&str, &str)] = &[
-    ("rpm", "an RPM package"),
-    ("deb", "a Debian package"),
-    ("squashfs", "a squashfs image"),
-    ("udf", "UDF"),
-    ("iso", "an ISO 9660 image"),
-    ("rar", "a RAR archive"),
-    ("cab", "a CAB archive"),
-    ("ar", "an ar archive"),
-    ("Z", "a compress (.Z) file"),
-    ("lz4", "an LZ4 file"),
-    ("lzip", "an lzip file"),
-    ("lzma", "an LZMA (.lzma) file"),
-    ("brotli", "a Brotli file"),
-];
-
 #[test]
-fn every_other_format_reads_right_or_is_refused_by_name() {
-    for_each_archive(&other_corpus(), |case @ Case { sandbox, archive, .. }| {
-        let wrappers = [("gz", "gzip"), ("bz2", "bzip2"), ("zst", "zstd")];
-        let foreign = FOREIGN_FORMATS.iter().find(|(feature, _)| case.has(feature));
-        if case.has("7z") || (case.has("cpio") && foreign.is_none()) {
-            case.assert_reads_right();
-        } else if let Some((_, tool)) = wrappers.iter().find(|(feature, _)| case.has(feature)) {
-            // It is one compressed file, whatever that holds.
-            sandbox.edit(archive, "", &format!("{tool} -dc < '{archive}' | cmp - mnt/*"));
-        } else {
-            let (_, name) = foreign.unwrap();
-            sandbox.sh("mkdir mnt");
-            sandbox.packfs(&[archive, "mnt"]).fails(exit::UNREADABLE, name);
-        }
-    });
+fn every_archive_of_the_other_formats_reads_as_its_manifest_says() {
+    for_each_archive(&other_corpus(), Case::assert_reads_right);
 }
 
 impl Case {
@@ -199,16 +182,9 @@ fn every_writable_archive_takes_edits_and_keeps_the_rest() {
 
 #[test]
 fn every_readable_archive_converts_to_7z_zip_and_tar_xz() {
-    for_each_archive(&corpus(), |case| case.assert_converts(Some(case.manifest_contents())));
-    for_each_archive(&other_corpus(), |case| {
-        let is_foreign = FOREIGN_FORMATS.iter().any(|(feature, _)| case.has(feature));
-        if case.has("7z") || (case.has("cpio") && !is_foreign) {
-            case.assert_converts(Some(case.manifest_contents()));
-        } else if ["gz", "bz2", "zst"].iter().any(|wrapper| case.has(wrapper)) {
-            // It shows as one compressed file, of which the manifest says nothing.
-            case.assert_converts(None);
-        }
-    });
+    for corpus in [corpus(), other_corpus()] {
+        for_each_archive(&corpus, Case::assert_converts);
+    }
 }
 
 impl Case {
@@ -219,11 +195,11 @@ impl Case {
         sorted(files.chain(list("symlinks").map(|link| format!("-> {}", link["target"].as_str().unwrap()))))
     }
 
-    /// Exports the archive three times, and has other programs extract `expected`, or else what the mount shows.
-    fn assert_converts(&self, expected: Option<Vec<String>>) {
+    /// Exports the archive three times, and has other programs extract what the manifest lists.
+    fn assert_converts(&self) {
         let Self { sandbox, archive, options, .. } = self;
         let mount = sandbox.mount(archive, format!("ro,{options}").trim_end_matches(','));
-        let expected = expected.unwrap_or_else(|| sorted(hashes(&sandbox.tree("mnt")).into_values()));
+        let expected = self.manifest_contents();
         // With `-aou`, it keeps the files whose legacy names it takes for the same.
         for (target, extract) in [
             ("converted.7z", "7zz x -aou -snl -snld20 -p\"$(cat password)\" -o.out converted.7z"),
