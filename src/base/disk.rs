@@ -5,7 +5,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -205,8 +205,35 @@ impl DiskFile {
         Ok(self.file.write_all_at(data, offset)?)
     }
 
-    /// Copies `len` bytes from offset `from` of `source` to offset `to`. It tries `copy_file_range`,
-    /// which shares the disk blocks where the filesystem can.
+    /// The size of the disk blocks that this file, which is still empty, can share with `source`.
+    ///
+    /// `None` if it can share none, which only trying tells.
+    pub fn shared_block_size(&self, source: &File) -> Result<Option<u64>> {
+        let block_size = nix::sys::statvfs::fstatvfs(&self.file).map_or(0, |stats| stats.block_size());
+        if block_size == 0 || !self.share(source, 0, 0, block_size) {
+            return Ok(None);
+        }
+        self.resize(0).map(|()| Some(block_size))
+    }
+
+    /// Has the `len` bytes at offset `to` share the disk blocks of those at offset `from` of `source`, with
+    /// `FICLONERANGE`. All three are whole blocks. Returns whether the filesystem did it.
+    pub fn share(&self, source: &File, from: u64, to: u64, len: u64) -> bool {
+        let range = libc::file_clone_range {
+            src_fd: source.as_raw_fd().into(),
+            src_offset: from,
+            src_length: len,
+            dest_offset: to,
+        };
+        // To the kernel, a length of 0 means the rest of the file.
+        if len == 0 || !self.observer.is_absent() {
+            return false;
+        }
+        // SAFETY: the kernel only reads `range`, which has the type that this request takes.
+        unsafe { libc::ioctl(self.file.as_raw_fd(), libc::FICLONERANGE, &raw const range) == 0 }
+    }
+
+    /// Copies `len` bytes from offset `from` of `source` to offset `to`, within the kernel if it can.
     pub fn copy_from(&self, source: &File, from: u64, to: u64, len: u64) -> Result<()> {
         let (mut read_at, mut write_at) = (from as i64, to as i64);
         let end = (from + len) as i64;

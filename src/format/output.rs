@@ -4,7 +4,11 @@
 //! [`Output::copy`]. Both are delayed, so that neighbours merge into few system calls; at most one of the
 //! two kinds is pending at a time. Every byte belongs to one [`Segment`], against which the save later
 //! reads the file back.
+//!
+//! Where the filesystem can, a copy that keeps its place within the disk's blocks shares them with the old
+//! archive. That takes no space, and leaves nothing to compare.
 
+use std::fs::File;
 use std::io::{self, Write};
 use std::ops::Range;
 
@@ -19,12 +23,14 @@ use crate::source::{Integrity, Source};
 const BUFFER_SIZE: usize = 1 << 20;
 /// How much is copied at a time, so that progress shows.
 const COPY_STEP: u64 = 32 << 20;
+/// The shortest range that is worth sharing, as each one fragments the file.
+const MIN_SHARED_LEN: u64 = 256 << 10;
 
 /// A range of the new archive and what it must hold.
 #[derive(Clone, Debug)]
 pub enum Segment {
-    /// The old archive's bytes from `from` on.
-    Copied { range: Range<u64>, from: u64 },
+    /// The old archive's bytes from `from` on. The `shared` part of `range` has the very same disk blocks.
+    Copied { range: Range<u64>, from: u64, shared: Range<u64> },
     /// New bytes, with their CRC. `proven` ones have passed an independent decoder already.
     Written { range: Range<u64>, crc: Hasher, proven: bool },
 }
@@ -35,6 +41,8 @@ pub struct Output<'a> {
     /// The old archive, from which ranges are copied.
     old: &'a Source,
     progress: &'a Progress,
+    /// See [`Self::shared_block_size`].
+    shared_block_size: Option<u64>,
     /// What has been appended so far. The last one may be unfinished: a copy not yet made, or bytes still
     /// in `buffer`.
     segments: Vec<Segment>,
@@ -49,18 +57,29 @@ pub struct Output<'a> {
 }
 
 impl<'a> Output<'a> {
-    pub fn new(file: &'a DiskFile, old: &'a Source, progress: &'a Progress) -> Self {
-        Self {
+    /// Begins to write `file`, which is empty.
+    pub fn new(file: &'a DiskFile, old: &'a Source, progress: &'a Progress) -> Result<Self> {
+        let shared_block_size = match old.only_file() {
+            Some(old_file) if old.len() >= MIN_SHARED_LEN => file.shared_block_size(old_file)?,
+            _ => None,
+        };
+        Ok(Self {
             file,
             old,
             progress,
+            shared_block_size,
             segments: Vec::new(),
             buffer: Vec::new(),
             flushed: 0,
             position: 0,
             proving: false,
             reserved: 0,
-        }
+        })
+    }
+
+    /// The size of the disk's blocks, if copies that keep their place within them cost nothing.
+    pub fn shared_block_size(&self) -> Option<u64> {
+        self.shared_block_size
     }
 
     /// The offset at which the next byte goes.
@@ -79,14 +98,15 @@ impl<'a> Output<'a> {
         }
         let end = self.position + (old.end - old.start);
         match self.segments.last_mut() {
-            Some(Segment::Copied { range, from })
+            Some(Segment::Copied { range, from, .. })
                 if range.end == self.position && *from + (range.end - range.start) == old.start =>
             {
                 range.end = end;
             }
             _ => {
                 self.flush_pending()?;
-                self.segments.push(Segment::Copied { range: self.position..end, from: old.start });
+                let range = self.position..end;
+                self.segments.push(Segment::Copied { range, from: old.start, shared: end..end });
             }
         }
         self.position = end;
@@ -135,23 +155,59 @@ impl<'a> Output<'a> {
         if !self.buffer.is_empty() {
             self.file.write_at(&self.buffer, self.flushed)?;
             self.buffer.clear();
-        } else if let Some(Segment::Copied { range, from }) = self.segments.last() {
-            for to in (self.flushed..self.position).step_by(COPY_STEP as usize) {
-                self.progress.check()?;
-                let len = COPY_STEP.min(self.position - to);
-                self.copy_range(from + (to - range.start), to, len)?;
-                self.progress.advance(len);
+        } else if let Some(Segment::Copied { range, from, .. }) = self.segments.last() {
+            let (start, from) = (self.flushed, from + (self.flushed - range.start));
+            let blocks = self.share(from, start..self.position)?;
+            self.copy_in_steps(from, start..blocks.start)?;
+            self.copy_in_steps(from + (blocks.end - start), blocks.end..self.position)?;
+            if let (Some(Segment::Copied { shared, .. }), false) =
+                (self.segments.last_mut(), blocks.is_empty())
+            {
+                *shared = blocks;
             }
         }
         self.flushed = self.position;
         Ok(())
     }
 
-    /// Copies `len` bytes from the old archive, within the kernel if possible.
+    /// The old archive's file, if the kernel can copy from it: it is one file, and still what the source shows.
+    fn old_file(&self) -> Result<Option<&'a File>> {
+        Ok(if self.old.integrity()? == Integrity::Unchanged { self.old.only_file() } else { None })
+    }
+
+    /// Shares the whole blocks within `to` with the old archive, which has the bytes for `to` at `from`.
     ///
-    /// The kernel can copy only from one file, and only while that is what the source shows.
+    /// Returns the range that is shared, which may be empty.
+    fn share(&self, from: u64, to: Range<u64>) -> Result<Range<u64>> {
+        if let Some(block_size) = self.shared_block_size
+            && from % block_size == to.start % block_size
+            && let blocks = (to.start.next_multiple_of(block_size)..to.end - to.end % block_size)
+            && blocks.start + MIN_SHARED_LEN <= blocks.end
+            && let Some(old) = self.old_file()?
+            && self.file.share(old, from + (blocks.start - to.start), blocks.start, blocks.end - blocks.start)
+            // Nothing compares these blocks later, so a write to the old file has to be noticed now.
+            && self.old_file()?.is_some()
+        {
+            self.progress.advance(blocks.end - blocks.start);
+            return Ok(blocks);
+        }
+        Ok(to.end..to.end)
+    }
+
+    /// Fills `to` with the old archive's bytes from `from` on, and shows the progress.
+    fn copy_in_steps(&self, from: u64, to: Range<u64>) -> Result<()> {
+        for start in to.clone().step_by(COPY_STEP as usize) {
+            self.progress.check()?;
+            let len = COPY_STEP.min(to.end - start);
+            self.copy_range(from + (start - to.start), start, len)?;
+            self.progress.advance(len);
+        }
+        Ok(())
+    }
+
+    /// Copies `len` bytes from the old archive, within the kernel if possible.
     fn copy_range(&self, from: u64, to: u64, len: u64) -> Result<()> {
-        if let (Some(old), Integrity::Unchanged) = (self.old.only_file(), self.old.integrity()?) {
+        if let Some(old) = self.old_file()? {
             return self.file.copy_from(old, from, to, len);
         }
         for done in (0..len).step_by(BUFFER_SIZE) {

@@ -67,7 +67,7 @@ fn write(job: &Job<'_>, file: &DiskFile) -> Result<Vec<Segment>> {
         total = total.saturating_add(step.bytes);
     }
     job.progress.begin("saving", total);
-    let mut output = Output::new(file, &job.old.source, job.progress);
+    let mut output = Output::new(file, &job.old.source, job.progress)?;
     plan.write(&mut output)?;
     output.finish()
 }

@@ -30,6 +30,8 @@ pub const UNICODE_COMMENT: u16 = 0x6375;
 pub const ASI_UNIX: u16 = 0x756e;
 /// "xl": libarchive's copy of the attributes in a local header, for readers of a pipe.
 pub const LOCAL_ATTRIBUTES: u16 = 0x6c78;
+/// Padding that a member can grow into (4.6.10).
+pub const GROWTH_HINT: u16 = 0xa220;
 
 pub const ANDROID_ALIGNMENT: u16 = 0xd935;
 pub const STREAM_ALIGNMENT: u16 = 0xa11e;

@@ -22,6 +22,7 @@ mod metadata;
 mod names;
 mod open;
 mod overlap;
+mod padding;
 mod password;
 mod plan;
 mod salvage;

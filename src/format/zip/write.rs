@@ -14,6 +14,7 @@ use super::encode::{EncodedMember, MemberEncoder};
 use super::header::{CentralDirectoryHeader, LocalFileHeader};
 use super::metadata::HeaderPair;
 use super::names::{self, NameCodec};
+use super::padding::Padding;
 use super::plan::{EncodeSettings, MemberAction, PackageRole, PlannedMember, ZipPlan};
 use super::{Zip, attributes, extra, signatures};
 use crate::base::error::Result;
@@ -41,7 +42,7 @@ pub fn write(plan: &ZipPlan<'_>, output: &mut Output<'_>) -> Result<()> {
     }));
     let encoder = MemberEncoder { job, cores: &cores, keys: &members.decoding.keys };
 
-    let mut writer = ZipWriter::start(zip, job, output)?;
+    let mut writer = ZipWriter::start(zip, job, &in_file_order, output)?;
     let mut waiting = in_file_order.into_iter();
     let encode = |&(item, settings): &(usize, &EncodeSettings)| encoder.encode(item, settings);
     cores.map_in_order(
@@ -76,6 +77,8 @@ struct ZipWriter<'a, 'o> {
     /// The positions of what lies between the last member and the central directory, and is to stay there.
     gap: Range<u64>,
     alignment: Option<Alignment>,
+    /// `None` on a disk that cannot share blocks.
+    padding: Option<Padding>,
     /// Whether names in the code page need a Unicode path field to read the same after the save.
     declares_names: bool,
     /// Whether new members get an "xl" field, from which a streaming reader learns their type and mode.
@@ -86,7 +89,12 @@ struct ZipWriter<'a, 'o> {
 
 impl<'a, 'o> ZipWriter<'a, 'o> {
     /// Copies the stub, and works out which of the old archive's conventions to keep.
-    fn start(zip: &'a Zip, job: &'a Job<'a>, output: &'a mut Output<'o>) -> Result<Self> {
+    fn start(
+        zip: &'a Zip,
+        job: &'a Job<'a>,
+        in_file_order: &[&PlannedMember],
+        output: &'a mut Output<'o>,
+    ) -> Result<Self> {
         let (members, central_directory) = (&zip.members, zip.eocd.central_directory.start);
         let first = members.list.iter().map(|member| member.span.start).min();
         output.copy(job.kept(0..first.unwrap_or(central_directory)))?;
@@ -102,6 +110,9 @@ impl<'a, 'o> ZipWriter<'a, 'o> {
         Ok(Self {
             zip,
             job,
+            padding: output
+                .shared_block_size()
+                .map(|size| Padding::new(size, members, job.items, in_file_order)),
             output,
             central_directory: zip.central_directory(),
             gap,
@@ -137,7 +148,11 @@ impl<'a, 'o> ZipWriter<'a, 'o> {
         let span = &self.zip.members.list[member].span;
         let mut rest = span.start..span.end.min(self.gap.start);
         let may_move = self.alignment.is_some() && self.zip.members.list[member].coding.is_plain();
-        if item.changes.is_empty() && !may_move && !self.declares_names {
+        let position = self.output.position();
+        let padding = self.padding.as_ref().filter(|padding| padding.starts_run(planned.item));
+        let is_out_of_place = padding.is_some_and(|padding| !padding.is_in_place(span.start, position));
+        let starts_run = padding.is_some();
+        if item.changes.is_empty() && !may_move && !self.declares_names && !is_out_of_place {
             self.output.copy(rest)?;
             return Ok(WrittenMember::Moved { member, offset });
         }
@@ -147,6 +162,9 @@ impl<'a, 'o> ZipWriter<'a, 'o> {
         // A damaged member is carried over as it is, under whatever the central directory calls it.
         if let Some(old) = old_local {
             self.align(&mut headers.local, planned, Some(&old));
+            if starts_run {
+                self.pad(&mut headers.local, planned, span.start + old.len(), position);
+            }
             if headers.local != old {
                 self.output.write_all(&headers.local.to_bytes()?)?;
                 rest.start += old.len();
@@ -180,6 +198,9 @@ impl<'a, 'o> ZipWriter<'a, 'o> {
         headers.local.set_sizes(item.size, encoded.compressed_size);
         self.apply_item(&mut headers, planned)?;
         self.align(&mut headers.local, planned, old_local.as_ref());
+        if let Some(run) = self.padding.as_ref().and_then(|padding| padding.following_run(planned.item)) {
+            self.pad(&mut headers.local, planned, run, self.output.position() + encoded.compressed_size);
+        }
         self.output.write_all(&headers.local.to_bytes()?)?;
         self.written[planned.item] =
             Some(WrittenMember::Header(encode_central_header(headers.central)?.into()));
@@ -227,6 +248,17 @@ impl<'a, 'o> ZipWriter<'a, 'o> {
         let Some(wanted) = rule.for_member(&item.path, old.zip(old_start)) else { return };
         if old != Some(header) || !(position + header.len()).is_multiple_of(wanted) {
             alignment::pad(header, old, position, wanted);
+        }
+    }
+
+    /// Pads a header as [`Padding::pad`] does, unless its own data has to stay where it is.
+    fn pad(&self, header: &mut LocalFileHeader, planned: &PlannedMember, old: u64, new: u64) {
+        let is_aligned = self.alignment.is_some() && Coding::of(&header.0).is_plain();
+        if let Some(padding) = &self.padding
+            && !is_aligned
+            && planned.role != PackageRole::Mimetype
+        {
+            padding.pad(header, old, new);
         }
     }
 

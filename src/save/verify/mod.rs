@@ -8,6 +8,7 @@
 //!    independent decoder as they were made, are *proven* and need not be decoded.
 
 mod metadata;
+mod shared;
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
@@ -97,9 +98,26 @@ fn differs() -> Error {
     Error::damaged("its bytes differ")
 }
 
-/// Compares a copied segment with the old archive, and a written one with its CRC.
+/// Compares a copied segment with the old archive but for the blocks that they share, and a written one
+/// with its CRC.
 fn check_segment(segment: &Segment, old: &Source, new: &Source, progress: &Progress) -> Result<()> {
     let range = segment.range();
+    let Segment::Copied { shared, .. } = segment else {
+        return check_range(segment, range.clone(), old, new, progress);
+    };
+    progress.advance(shared.end - shared.start);
+    check_range(segment, range.start..shared.start, old, new, progress)?;
+    check_range(segment, shared.end..range.end, old, new, progress)
+}
+
+/// Checks `range`, which is all of a written segment or a part of a copied one.
+fn check_range(
+    segment: &Segment,
+    range: Range<u64>,
+    old: &Source,
+    new: &Source,
+    progress: &Progress,
+) -> Result<()> {
     let room = at_most(BUFFER, range.end - range.start);
     let (mut bytes, mut original, mut crc) = (vec![0; room], vec![0; room], crc32fast::Hasher::new());
     for offset in range.clone().step_by(BUFFER) {
@@ -107,7 +125,7 @@ fn check_segment(segment: &Segment, old: &Source, new: &Source, progress: &Progr
         let len = at_most(BUFFER, range.end - offset);
         new.read_exact_at(&mut bytes[..len], offset)?;
         if let Segment::Copied { from, .. } = segment {
-            old.read_exact_at(&mut original[..len], from + (offset - range.start))?;
+            old.read_exact_at(&mut original[..len], from + (offset - segment.range().start))?;
             if bytes[..len] != original[..len] {
                 return Err(differs());
             }
@@ -142,9 +160,17 @@ fn check_item(
     }
     let has_old_checksum = match (&item.pieces[..], content) {
         ([Piece::Old(old)], &Content::Whole { address, len }) => {
-            match (checksum(old.clone(), &job.old.decoded), checksum(address..address + len, proven.decoded))
-            {
+            let new = address..address + len;
+            match (checksum(old.clone(), &job.old.decoded), checksum(new.clone(), proven.decoded)) {
                 (Some(old), Some(new)) if old != new => return Err(differs()),
+                _ if shared::is_moved_block(
+                    proven.copies,
+                    (&job.old.decoded, old),
+                    (proven.decoded, &new),
+                ) =>
+                {
+                    return Ok(());
+                }
                 (old, new) => old.is_some() && new.is_some(),
             }
         }
@@ -231,13 +257,15 @@ fn decode_and_compare(job: &Job<'_>, new: &Decoded, range: &Unproven, run_end: u
 /// Knows which packed bytes need no decoding: those that were copied, or checked as they were made.
 struct Proven<'a> {
     proven: Vec<Range<u64>>,
+    /// The archive's segments, or none if copies prove nothing.
+    copies: &'a [Segment],
     decoded: &'a Decoded,
     /// For each block met so far: whether it is proven, and where it is if it is stored as it is.
     blocks: HashMap<usize, (bool, Option<u64>)>,
 }
 
 impl<'a> Proven<'a> {
-    fn new(segments: &[Segment], decode_copies: bool, decoded: &'a Decoded) -> Self {
+    fn new(segments: &'a [Segment], decode_copies: bool, decoded: &'a Decoded) -> Self {
         let is_proven = |segment: &&Segment| match segment {
             Segment::Copied { .. } => !decode_copies,
             Segment::Written { proven, .. } => *proven,
@@ -249,7 +277,7 @@ impl<'a> Proven<'a> {
                 None => proven.push(range.clone()),
             }
         }
-        Self { proven, decoded, blocks: HashMap::new() }
+        Self { proven, copies: if decode_copies { &[] } else { segments }, decoded, blocks: HashMap::new() }
     }
 
     /// Whether all of these packed bytes are proven.

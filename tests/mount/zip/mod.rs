@@ -8,6 +8,7 @@ mod names;
 mod raw;
 mod reading;
 mod salvage;
+mod sharing;
 mod wrapped;
 
 use crate::support::{Node, Sandbox, Tree, noise, text};
