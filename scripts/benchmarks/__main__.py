@@ -2,6 +2,7 @@
 
 import sys
 
+import disks
 import reading
 import saving
 
@@ -16,6 +17,8 @@ SECTIONS = {
     "methods": saving.methods,
     "convert": saving.convert,
     "memory": saving.memory,
+    "write": disks.writes,
+    "sharing": disks.sharing,
 }
 
 for name in sys.argv[1:] or SECTIONS:

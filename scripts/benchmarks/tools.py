@@ -32,6 +32,8 @@ RECIPES = {
     "chunks.7z": (["large"], "7zz a -mx1 -m0=LZMA2:c=8m $out large"),
     "bzip2.7z": (["large"], "7zz a -m0=BZip2 -mx3 $out large"),
     "huge.zip": (["large"], "for n in $(seq 9); do cat large; done | zip -q1 $out -"),
+    # 500 files of 2 MB that do not compress.
+    "photos.zip": ([], "mkdir $out.d; head -c 1GB /dev/urandom | split -b 2MB - $out.d/; zip -qjm0 $out $out.d/*; rmdir $out.d"),
     "eightfold": (["tree"], "mkdir $out; for n in $(seq 8); do cp -al tree $out/$n; done"),
     "chunked.7z": (["eightfold"], "cd eightfold; 7zz a -snl -mx=1 -md=8m -mmt=8 ../$out ."),
     "one-stream.7z": (["eightfold"], "cd eightfold; 7zz a -snl -mx=1 -md=8m -m0=lzma ../$out ."),

@@ -15,7 +15,7 @@ fn on_xfs(check: impl FnOnce(&Sandbox)) {
         return skip("the kernel has no XFS");
     }
     sandbox.write("src/a", text(1, 5000));
-    (0..40).for_each(|n| sandbox.write(format!("src/b{n:02}"), noise(n, 400_000 + n as usize)));
+    (0..40).for_each(|n| sandbox.write(format!("src/b{n:02}"), noise(n, 800_000 + n as usize)));
     sandbox.sh("cd src; zip -q -n b00:b01 ../disk/old.zip *");
     check(&sandbox);
     sandbox.sh("umount -l disk");
@@ -44,8 +44,8 @@ fn whatever_moves_the_members_they_keep_their_blocks_and_are_not_read() {
             sandbox.sh("diff -r new mnt");
             mount.unmount();
 
-            // The first and last MiB of each of the two archives identify it to the journal.
-            assert!(read < 6 << 20, "{edit}: {read} bytes were read");
+            // A few MiB at the ends of each archive are hashed, for the journal and to notice other writers.
+            assert!(read < 10 << 20, "{edit}: {read} bytes were read");
             assert!(unshared(sandbox) < 64 << 10, "{edit}: {} bytes are new", unshared(sandbox));
             for extract in [
                 "unzip -q ../disk/a.zip",
