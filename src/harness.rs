@@ -23,13 +23,15 @@ pub struct TestArchive {
     pub name: &'static str,
     /// Whether indexes are used. They are kept beside the archive.
     pub uses_indexes: bool,
+    /// To which depth members count as shown as directories, and so keep their recovered edits apart.
+    pub depth: usize,
 }
 
 impl TestArchive {
     pub fn new(name: &'static str) -> Self {
         // Real syncs prove nothing here, and in memory they cost nothing.
         let temp = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
-        let archive = Self { temp, name, uses_indexes: false };
+        let archive = Self { temp, name, uses_indexes: false, depth: 0 };
         std::fs::create_dir_all(archive.journals()).unwrap();
         archive
     }
@@ -47,31 +49,25 @@ impl TestArchive {
     }
 
     /// Opens a writable archive. With no observer, its journals are left out, and it shows as it is on disk.
-    pub fn open(&self, observer: Option<&Observer>, decoding: DecodeContext) -> Result<(Filesystem, Saver)> {
+    pub fn open(
+        &self,
+        observer: Option<&Observer>,
+        decoding: DecodeContext,
+    ) -> Result<(Arc<Filesystem>, Saver)> {
         let OpenArchive { fs, saver, .. } = self.open_any(observer, decoding)?;
         Ok((fs, saver.ok_or_else(|| Error::os(libc::EROFS))?))
     }
 
     /// Like [`Self::open`], for an archive that may be read-only.
     pub fn open_any(&self, observer: Option<&Observer>, decoding: DecodeContext) -> Result<OpenArchive> {
+        let depth = self.depth;
         let options = open::Options {
-            archive: self.archive(),
-            read_only: false,
-            create: false,
-            format: None,
-            method: Vec::new(),
-            recompress: false,
-            encrypt: false,
             keys: decoding.keys,
-            has_password_file: false,
             cache: 1 << 20,
-            spill: None,
             memory_limit: decoding.memory_limit,
-            index: true,
-            ignore_zeros: false,
-            state: None,
-            charset: None,
             ownership: Ownership { mounter: 0, uid: 0, gid: 0, umask: 0, stored: false },
+            nested: (self.depth > 0).then(|| Arc::new(move |_: &[u8], level| level <= depth) as _),
+            ..open::Options::new(self.archive())
         };
         let mut opened = open::open(&options, &TestHost { archive: self, observer }, &Arc::default())?;
         if let Some(saver) = &mut opened.saver {

@@ -27,6 +27,17 @@ pub enum Change {
 }
 
 impl Change {
+    /// The same change of an inner archive, with paths that lead through its `member`.
+    fn inside(self, member: &[u8]) -> Self {
+        let join = |path: Vec<u8>| if path == b"." { member.into() } else { [member, &path].join(&b'/') };
+        match self {
+            Self::Added(path) => Self::Added(join(path)),
+            Self::Changed(path) => Self::Changed(join(path)),
+            Self::Removed(path) => Self::Removed(join(path)),
+            Self::Renamed { from, to } => Self::Renamed { from: join(from), to: join(to) },
+        }
+    }
+
     /// The path that it has in the mount or, if it is removed, had.
     fn path(&self) -> &[u8] {
         let (Self::Added(path) | Self::Changed(path) | Self::Removed(path) | Self::Renamed { to: path, .. }) =
@@ -49,14 +60,19 @@ struct Comparison<'a> {
 }
 
 impl Filesystem {
-    /// The unsaved changes, ordered by path. No save may run meanwhile.
+    /// The unsaved changes, with those of inner archives, ordered by path. No save may run meanwhile.
     pub fn changes(&self) -> Result<Vec<Change>> {
         if self.unsaved().is_none() {
             return Ok(Vec::new());
         }
         let old = View::load(&self.archive(), &self.settings.defaults)?;
         let mut changes = Comparison::new(&old.tree, &self.state.read().tree).changes();
+        for (member, inner) in self.changed_members() {
+            let path = self.state.read().tree.path(member).unwrap_or_default();
+            changes.extend(inner.changes()?.into_iter().map(|change| change.inside(&path)));
+        }
         changes.sort_by(|a, b| a.path().cmp(b.path()));
+        changes.dedup();
         Ok(changes)
     }
 }

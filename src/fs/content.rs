@@ -111,6 +111,14 @@ impl Content {
         self.all_extents().iter().any(|extent| matches!(extent.origin, Some(Origin::Archive(_))))
     }
 
+    /// The ranges of the journal's data file that it uses.
+    pub fn journal_ranges(&self) -> impl Iterator<Item = Range<u64>> + use<> {
+        self.all_extents().into_iter().filter_map(|extent| match extent.origin {
+            Some(Origin::Journal(position)) => Some(position..position + extent.len),
+            _ => None,
+        })
+    }
+
     /// The extents and holes that make up `range`, as far as the file goes. Inline bytes have none.
     pub fn extents(&self, range: Range<u64>) -> Vec<Extent> {
         let range = range.start..range.end.min(self.size());

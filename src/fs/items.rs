@@ -18,6 +18,7 @@ use super::transient::is_transient;
 use super::tree::Tree;
 use super::view::{Displaced, View};
 use super::{Ino, Ownership, ROOT};
+use crate::base::time::Timestamp;
 use crate::format::{Changes, EntryId, Item, Kind, Metadata};
 
 /// The inode number of an item that has no node in the tree: a shadowed file.
@@ -69,6 +70,16 @@ impl NamedNode {
             changes: node.unsaved,
             flags: node.flags,
         }
+    }
+
+    /// Gives a member the bytes of the archive in it as that is now, which was last edited at `time`.
+    ///
+    /// Returns its modification time: `time`, unless the user has set another since.
+    pub fn repack(&mut self, content: Content, time: Timestamp) -> Timestamp {
+        let is_set = self.flags.contains(Flags::TIME_SET) && self.metadata.created > Some(time);
+        self.content = content;
+        self.changes |= Changes::DATA | Changes::MODIFIED;
+        *self.metadata.modified.insert(self.metadata.modified.filter(|_| is_set).unwrap_or(time))
     }
 }
 

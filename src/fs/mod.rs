@@ -5,14 +5,17 @@
 //! edit, which the [`editor`] checks against the [`rules`], logs and applies. A save writes a [`snapshot`],
 //! and the tree is then rebased onto the new archive.
 //!
+//! A file that is an archive itself can be opened as another filesystem, which shares the editor ([`nested`]).
+//!
 //! There are two locks, taken in this order: the editor, which puts edits and their journal records in one
-//! sequence, and the state, which is never held while decoding or syncing.
+//! sequence, and the state, which is never held while decoding or syncing, or beside another filesystem's.
 
 mod changes;
 mod content;
 mod directory;
 mod editor;
 mod items;
+mod nested;
 mod node;
 mod ops;
 mod read;
@@ -29,7 +32,7 @@ mod tree_copy;
 mod view;
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -38,7 +41,7 @@ pub use content::{Content, Origin};
 pub use editor::Journaling;
 pub use ops::{Caller, Replace};
 pub use read::PendingRead;
-pub use snapshot::{Saved, Snapshot};
+pub use snapshot::{InnerSnapshot, LevelSnapshot, Repack, Repacked, Saved, Snapshot};
 pub use sparse::Allocation;
 pub use stat::{Ownership, Stat};
 pub use tree_copy::TreeCopy;
@@ -50,7 +53,9 @@ use crate::base::text::abbreviated_list;
 use crate::format::Archive;
 use crate::journal::DataFile;
 use crate::method::Options;
-use editor::Editor;
+use editor::{Editor, JournalBytes};
+use nested::{Members, Nesting};
+use savable::ProbeCache;
 use tree::Tree;
 
 /// An inode number. It is used again once its node has no name and the kernel has forgotten it.
@@ -60,11 +65,17 @@ pub const ROOT: Ino = 1;
 
 /// One archive as a tree of files, with the edits that are not saved yet. Any thread may call it.
 pub struct Filesystem {
-    /// `None` on a read-only mount.
-    editor: Option<Mutex<Editor>>,
+    /// The `Arc` that it lives in.
+    this: Weak<Self>,
+    /// `None` if it is read-only.
+    editor: Option<Arc<Mutex<Editor>>>,
     state: RwLock<State>,
     /// The journal's data file, so that reads need not take the editor's lock.
-    journal_data: Option<Arc<DataFile>>,
+    journal_bytes: Option<Arc<JournalBytes>>,
+    /// Where it lies, if that is inside another.
+    nesting: Option<Nesting>,
+    /// Locked only by whoever has the editor.
+    probes: Mutex<ProbeCache>,
     read_history: read::ReadHistory,
     settings: Settings,
 }
@@ -76,6 +87,22 @@ struct State {
     archive: Arc<Archive>,
     /// Files that were open but nameless at a save, with the archive that still has their bytes.
     orphans: HashMap<Ino, Arc<Archive>>,
+    /// The files that inner archives are read from.
+    members: Members,
+}
+
+impl State {
+    /// Loads the tree of `archive`.
+    fn new(archive: Archive, defaults: &EntryDefaults) -> Result<Self> {
+        let View { tree, dangling, .. } = View::load(&archive, defaults)?;
+        if !dangling.is_empty() {
+            let names = abbreviated_list(dangling.iter().map(Vec::as_slice));
+            log::warn!(
+                "the archive lacks the targets of these hard links, so they show as empty files: {names}"
+            );
+        }
+        Ok(Self { tree, archive: Arc::new(archive), orphans: HashMap::new(), members: Members::default() })
+    }
 }
 
 /// The mount options that the filesystem needs.
@@ -92,25 +119,40 @@ impl Filesystem {
     /// Loads the archive's tree, and replays on it the edits that `journaling` has waiting.
     ///
     /// With no `journaling`, the filesystem is read-only.
-    pub fn new(archive: Archive, settings: Settings, journaling: Option<Journaling<'_>>) -> Result<Self> {
-        let View { mut tree, dangling, .. } = View::load(&archive, &settings.defaults)?;
-        if !dangling.is_empty() {
-            let names = abbreviated_list(dangling.iter().map(Vec::as_slice));
-            log::warn!(
-                "the archive lacks the targets of these hard links, so they show as empty files: {names}"
-            );
+    pub fn new(archive: Archive, settings: Settings, journaling: Option<Journaling>) -> Result<Arc<Self>> {
+        let state = State::new(archive, &settings.defaults)?;
+        match journaling {
+            Some(journaling) => Self::with_journal(state, settings, journaling),
+            None => Ok(Self::assemble(state, settings, None, None)),
         }
-        let editor = match journaling {
-            Some(journaling) => Some(Editor::new(journaling, &mut tree)?),
-            None => None,
-        };
-        Ok(Self {
-            journal_data: editor.as_ref().map(|editor| editor.journal.data().clone()),
-            editor: editor.map(Mutex::new),
-            state: RwLock::new(State { tree, archive: Arc::new(archive), orphans: HashMap::new() }),
+    }
+
+    fn assemble(
+        state: State,
+        settings: Settings,
+        journal: Option<(Arc<Mutex<Editor>>, Arc<JournalBytes>)>,
+        nesting: Option<Nesting>,
+    ) -> Arc<Self> {
+        let (editor, journal_bytes) = journal.unzip();
+        Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            editor,
+            state: RwLock::new(state),
+            journal_bytes,
+            nesting,
+            probes: Mutex::default(),
             read_history: read::ReadHistory::default(),
             settings,
         })
+    }
+
+    /// Another reference to this filesystem.
+    fn share(&self) -> Arc<Self> {
+        self.this.upgrade().expect("a filesystem is only ever borrowed from its Arc")
+    }
+
+    fn journal_data(&self) -> Option<&DataFile> {
+        self.journal_bytes.as_ref().map(|bytes| &*bytes.data)
     }
 
     /// The archive as it was last opened or saved.

@@ -39,7 +39,7 @@ bitflags::bitflags! {
         const OWN_UID = 1 << 1;
         /// The same for the gid.
         const OWN_GID = 1 << 2;
-        /// A directory's time was set by the user, and did not just follow from its names changing.
+        /// Its time was set by the user, and did not just follow from what it holds changing.
         const TIME_SET = 1 << 3;
     }
 }

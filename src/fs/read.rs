@@ -90,7 +90,7 @@ impl Filesystem {
                 // Once the lock is gone, the journal may give these bytes' space back.
                 _ => {
                     let mut bytes = Vec::new();
-                    read_extent(extent, &archive.decoded, self.journal_data.as_deref(), &mut bytes)?;
+                    read_extent(extent, &archive.decoded, self.journal_data(), &mut bytes)?;
                     Fragment::Ready(bytes)
                 }
             });
@@ -110,7 +110,7 @@ impl Filesystem {
         }
         read.finish().inspect_err(|error| {
             if self.read_history.note_failure(ino) {
-                log::error!("{}: {error}", Escaped(&self.state.read().tree.path(ino).unwrap_or_default()));
+                log::error!("{}: {error}", Escaped(&self.full_path(ino)));
             }
         })
     }

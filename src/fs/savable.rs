@@ -10,6 +10,7 @@ use std::ops::Range;
 
 use super::content::{Content, Origin};
 use super::editor::Editor;
+use super::nested::Nesting;
 use super::tree::Tree;
 use super::{Filesystem, Ino, ROOT};
 use crate::base::error::{About, Cause, Error, Result};
@@ -57,24 +58,38 @@ impl ProbeCache {
 impl Filesystem {
     /// Fails if no save could carry out `edit`, which has passed the rules. A refusal is logged with its
     /// reason.
-    pub(super) fn check_savable(&self, editor: &mut Editor, edit: &Edit<Ino>) -> Result<()> {
+    pub(super) fn check_savable(&self, editor: &Editor, edit: &Edit<Ino>) -> Result<()> {
         self.find_obstacle(editor, edit).inspect_err(|error| {
             let refusal = error.to_string();
-            if refusal != editor.probes.last_refusal {
+            let mut probes = self.probes.lock();
+            if refusal != probes.last_refusal {
                 log::error!("an edit is refused, as it could not be saved: {refusal}");
-                editor.probes.last_refusal = refusal;
+                probes.last_refusal = refusal;
             }
         })
     }
 
-    /// Fails with the damage or the missing decoder that a save would run into after `edit`.
-    fn find_obstacle(&self, editor: &mut Editor, edit: &Edit<Ino>) -> Result<()> {
+    /// Fails with the damage or the missing decoder that a save would run into after `edit`, at any level.
+    fn find_obstacle(&self, editor: &Editor, edit: &Edit<Ino>) -> Result<()> {
+        self.find_own_obstacle(editor, edit)?;
+        match &self.nesting {
+            // The first edit has a save read all of the member, and write it anew.
+            Some(nesting) if nesting.edits() == 0 => {
+                let rewrite = Edit::Punch { file: nesting.member, offset: 0, len: 0 };
+                nesting.parent()?.find_obstacle(editor, &rewrite)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Fails with the obstacle that lies in this filesystem's own archive.
+    fn find_own_obstacle(&self, editor: &Editor, edit: &Edit<Ino>) -> Result<()> {
+        let has_edits = self.nesting.as_ref().map_or(editor.unsaved(), Nesting::edits) > 0;
         let state = self.state.read();
         let archive = state.archive.clone();
         let decoded = &archive.decoded;
         let has_headers_in_stream = archive.kind.is_sequential();
         let damage = decoded.first_damage();
-        let has_edits = editor.unsaved() > 0;
         let change = data_change(&state.tree, edit);
 
         // In a tar that is one block, names and attributes are part of that block too.
@@ -105,13 +120,13 @@ impl Filesystem {
         for block in [first.start, last.end - 1].into_iter().filter_map(|address| decoded.block_at(address)) {
             let range = decoded.blocks().range(block);
             if kept.iter().any(|kept| overlap(kept, &range)) {
-                editor.probes.check_decoder(decoded, block).about(Escaped(&path))?;
+                self.probes.lock().check_decoder(decoded, block).about(Escaped(&path))?;
             }
             // A block that is all this file's has no other file to lose.
             if first.start <= range.start && range.end <= last.end {
                 continue;
             }
-            let decoder = editor.probes.check_decoder(decoded, block);
+            let decoder = self.probes.lock().check_decoder(decoded, block);
             let check = |range: &Range<u64>| decoder.clone().and_then(|()| decoded.check_known_damage(range));
             if check(&range).is_ok() {
                 continue;

@@ -102,10 +102,19 @@ impl Filesystem {
         Ok(self.settings.ownership.stat(ino, self.state.read().tree.get(ino)?))
     }
 
-    /// The size of the regular file at `path`, if none of its bytes come from the archive.
+    /// The size of the regular file at `path`, if none of its bytes come from its archive.
+    ///
+    /// The path may lead through inner archives that have unsaved edits.
     pub fn size_if_wholly_in_journal(&self, path: &[u8]) -> Option<u64> {
-        let tree = &self.state.read().tree;
-        let node = &tree[tree.resolve(path)?];
+        let state = self.state.read();
+        let Some(ino) = state.tree.resolve(path) else {
+            let mut slashes = (0..path.len()).filter(|at| path[*at] == b'/');
+            let (inner, slash) =
+                slashes.find_map(|at| Some((state.members.inner(state.tree.resolve(&path[..at])?)?, at)))?;
+            drop(state);
+            return inner.size_if_wholly_in_journal(&path[slash + 1..]);
+        };
+        let node = &state.tree[ino];
         let content = node.content()?;
         (node.file_type() == libc::S_IFREG && content.in_journal() == content.allocated())
             .then(|| content.size())

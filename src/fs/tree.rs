@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 use std::ops::{Index, IndexMut, Range};
 
-use super::content::{Content, Origin};
+use super::content::Content;
 use super::directory::{DirEntry, Directory};
 use super::node::{BackRef, Body, Flags, Node};
 use super::{Ino, ROOT};
@@ -301,16 +301,10 @@ impl Tree {
         }
     }
 
-    /// The live ranges of the journal's data file, which files still use, in order.
+    /// The live ranges of the journal's data file, which files still use.
     pub fn journal_ranges(&self) -> Vec<Range<u64>> {
         let contents =
             self.slabs.iter().flatten().filter_map(Node::content).filter(|content| content.in_journal() > 0);
-        let ranges = contents.flat_map(Content::all_extents).filter_map(|extent| match extent.origin {
-            Some(Origin::Journal(position)) => Some(position..position + extent.len),
-            _ => None,
-        });
-        let mut ranges: Vec<_> = ranges.collect();
-        ranges.sort_unstable_by_key(|range| range.start);
-        ranges
+        contents.flat_map(Content::journal_ranges).collect()
     }
 }

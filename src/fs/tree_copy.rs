@@ -6,44 +6,52 @@
 use std::sync::Arc;
 
 use super::content::{Content, Extent};
+use super::editor::Pin;
 use super::items::{self, NamedNode};
 use super::read::read_extent;
-use super::{Filesystem, Ownership, ROOT, View};
+use super::snapshot::Capture;
+use super::{Filesystem, InnerSnapshot, LevelSnapshot, Ownership, Repack, View};
 use crate::base::error::Result;
 use crate::format::{Archive, Item, Kind};
 
-/// What a mount shows: every name with its metadata and extents.
+/// What a mount shows: every name with its metadata and extents. An inner archive is one file, with its edits.
 pub struct TreeCopy<'a> {
     fs: &'a Filesystem,
     /// The archive that origins and addresses refer to.
     pub archive: Arc<Archive>,
     old: View,
     names: Vec<NamedNode>,
-    /// Whether the journal was pinned before.
-    was_pinned: bool,
+    inner: Vec<InnerSnapshot>,
+    _pin: Option<Pin>,
 }
 
 impl Filesystem {
-    /// Copies the tree. It counts as a snapshot, of which there may be only one at a time.
-    pub fn copy_tree(&self) -> Result<TreeCopy<'_>> {
-        let archive = self.archive();
-        let mut old = View::load(&archive, &self.settings.defaults)?;
+    /// Copies the tree, and has `repack` write the changed inner archives.
+    ///
+    /// It counts as a snapshot, of which there may be only one at a time.
+    pub fn copy_tree(&self, repack: &Repack<'_>) -> Result<TreeCopy<'_>> {
+        let mut old = View::load(&self.archive(), &self.settings.defaults)?;
         // The mount does not show them.
         old.shadowed.clear();
 
         let mut editor = self.editor_for_saving().ok();
-        let state = self.state.read();
-        let mut names = vec![NamedNode::of(&state.tree, &[], ROOT)];
-        state.tree.walk(|path, dirent| names.push(NamedNode::of(&state.tree, path, dirent.ino)));
-        let was_pinned = editor.as_mut().is_some_and(|editor| std::mem::replace(&mut editor.pinned, true));
-        drop((state, editor));
+        let mut capture = Capture::of(self)?;
+        let pin = editor.as_mut().map(|editor| Pin::new(self, editor));
+        drop(editor);
 
+        let inner = capture.repack_inner(repack)?;
+        let Capture { archive, mut names, .. } = capture;
         names.retain(|named| !named.is_transient);
-        Ok(TreeCopy { fs: self, archive, old, names, was_pinned })
+        Ok(TreeCopy { fs: self, archive, old, names, inner, _pin: pin })
     }
 }
 
 impl TreeCopy<'_> {
+    /// The inner archives that have edits, at any depth.
+    pub fn inner_levels(&self) -> impl Iterator<Item = &LevelSnapshot> {
+        self.inner.iter().flat_map(|inner| inner.level.levels())
+    }
+
     /// Every path but the root's, with its kind and size. None is a hard link yet.
     pub fn names(&self) -> impl Iterator<Item = (&[u8], &Kind, u64)> {
         self.names.iter().skip(1).map(|named| (&named.path[..], &named.kind, named.content.size()))
@@ -66,14 +74,6 @@ impl TreeCopy<'_> {
 
     /// Appends the bytes of `extent` to `out`.
     pub fn read(&self, extent: Extent, out: &mut Vec<u8>) -> Result<()> {
-        read_extent(extent, &self.archive.decoded, self.fs.journal_data.as_deref(), out)
-    }
-}
-
-impl Drop for TreeCopy<'_> {
-    fn drop(&mut self) {
-        if let Ok(mut editor) = self.fs.editor_for_saving() {
-            editor.pinned = self.was_pinned;
-        }
+        read_extent(extent, &self.archive.decoded, self.fs.journal_data(), out)
     }
 }

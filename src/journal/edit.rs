@@ -1,15 +1,39 @@
 //! Edits, and their bytes in the log.
 
-use super::frame::FIRST_VERSION;
+use super::frame::{FIRST_VERSION, NESTED_VERSION, NameMode};
 use crate::base::bytes::{Bytes, Put, checked_sum};
 use crate::base::error::{Error, Result};
 use crate::base::time::Timestamp;
 
-/// An edit as the log keeps it, with files named by their paths from the root.
+/// An edit as the log keeps it, with files named by their paths from the root of their archive.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
     pub time: Timestamp,
+    /// The inner archives that lead to the edit, the outermost first. Empty for one of the mounted archive.
+    pub within: Vec<InnerArchive>,
     pub edit: Edit<Vec<u8>>,
+}
+
+/// An archive inside another, with all that decides which paths it shows.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct InnerArchive {
+    /// The path of its member, in the archive around it.
+    pub member: Vec<u8>,
+    /// The member's name when it was opened, from which a nameless entry has its own.
+    pub file_name: Vec<u8>,
+    pub names: NameMode,
+    pub ignore_zeros: bool,
+}
+
+impl Record {
+    /// The first version of the journal that has this kind of record.
+    pub(super) fn version(&self) -> u32 {
+        match self.edit {
+            _ if !self.within.is_empty() => NESTED_VERSION,
+            Edit::Punch { .. } => 2,
+            _ => FIRST_VERSION,
+        }
+    }
 }
 
 /// One change to the tree. `F` is how a file or directory is referred to.
@@ -65,9 +89,13 @@ pub struct Attributes {
 }
 
 impl<F> Edit<F> {
-    /// The first version of the journal that has this kind of edit.
-    pub(super) fn version(&self) -> u32 {
-        if matches!(self, Self::Punch { .. }) { 2 } else { FIRST_VERSION }
+    /// The file whose bytes it writes, punches or resizes. That ends the edits inside that file.
+    pub fn overwritten_file(&self) -> Option<&F> {
+        match self {
+            Self::Write { file, .. } | Self::Punch { file, .. } => Some(file),
+            Self::Set { file, attributes } if attributes.size.is_some() => Some(file),
+            _ => None,
+        }
     }
 
     /// The same edit with its files referred to in another way, if `refer` knows them all.
@@ -109,6 +137,8 @@ const WRITE: u8 = 5;
 const SET: u8 = 6;
 const XATTR: u8 = 7;
 const PUNCH: u8 = 8;
+/// No edit, but a prefix of one for each archive that it lies inside.
+const WITHIN: u8 = 9;
 
 /// A value with an encoding in the log.
 pub(super) trait Field: Sized {
@@ -132,6 +162,9 @@ fn take<T: Field>(bytes: &mut Bytes<'_>) -> Result<T> {
 impl Field for Record {
     fn encode(&self, out: &mut Vec<u8>) {
         self.time.encode(out);
+        for inner in &self.within {
+            put!(out, WITHIN, inner.member, inner.file_name, inner.names, inner.ignore_zeros);
+        }
         match &self.edit {
             Edit::Create { directory, name, node } => {
                 put!(out, CREATE, directory, name, node.mode, node.uid, node.gid, node.device, node.target)
@@ -154,7 +187,17 @@ impl Field for Record {
 
     fn decode(from: &mut Bytes<'_>) -> Result<Self> {
         let time = take(from)?;
-        let edit = match from.u8()? {
+        let (mut within, mut tag) = (Vec::new(), from.u8()?);
+        while tag == WITHIN {
+            within.push(InnerArchive {
+                member: take(from)?,
+                file_name: take(from)?,
+                names: take(from)?,
+                ignore_zeros: take(from)?,
+            });
+            tag = from.u8()?;
+        }
+        let edit = match tag {
             CREATE => Edit::Create {
                 directory: take(from)?,
                 name: take(from)?,
@@ -197,7 +240,7 @@ impl Field for Record {
             PUNCH => Edit::Punch { file: take(from)?, offset: take(from)?, len: take(from)? },
             other => return Err(Error::damaged(format!("edit type {other} is unknown"))),
         };
-        Ok(Self { time, edit })
+        Ok(Self { time, within, edit })
     }
 }
 

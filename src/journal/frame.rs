@@ -17,8 +17,9 @@ use crate::format::Archive;
 const MAGIC: &[u8; 8] = b"packfs\0J";
 /// The version that a log has until it needs a record of a later one, so that more releases can replay it.
 pub const FIRST_VERSION: u32 = 1;
-/// The latest version. It adds the record that punches a hole.
-pub const LATEST_VERSION: u32 = 2;
+/// The version that adds archives inside archives. The one before adds the record that punches a hole.
+pub const NESTED_VERSION: u32 = 3;
+const LATEST_VERSION: u32 = NESTED_VERSION;
 /// The length of what precedes a header's body: its magic, version and body length.
 pub const HEADER_PREFIX_LEN: usize = 16;
 /// The length of what precedes a frame's body: its length and checksum.
@@ -47,9 +48,19 @@ pub enum NameMode {
 impl Base {
     /// Describes `archive`, whose file has `identity`.
     pub fn of(identity: Identity, archive: &Archive) -> Self {
-        let usual =
-            if archive.kind.capabilities().single_file { NameMode::SingleFile } else { NameMode::Stored };
-        Self { identity, names: archive.reader.charset().map_or(usual, NameMode::Decoded) }
+        Self { identity, names: NameMode::of(archive) }
+    }
+}
+
+impl NameMode {
+    pub fn of(archive: &Archive) -> Self {
+        let usual = if archive.kind.capabilities().single_file { Self::SingleFile } else { Self::Stored };
+        archive.reader.charset().map_or(usual, Self::Decoded)
+    }
+
+    /// The code page that the archive must be opened with to show the same names.
+    pub fn charset(&self) -> Option<&str> {
+        if let Self::Decoded(charset) = self { Some(charset) } else { None }
     }
 }
 
@@ -59,6 +70,8 @@ pub struct Header {
     pub archive: PathBuf,
     pub base: Base,
     pub key_params: Option<KeyParams>,
+    /// Whether the log is encrypted only for the sake of inner archives, so that the archive stays plain.
+    pub is_archive_plain: bool,
 }
 
 /// How an encrypted journal's key comes from the archive's password.
@@ -71,7 +84,7 @@ pub struct KeyParams {
 
 /// The unit in which the log is appended to and checksummed.
 pub enum Frame {
-    /// One record, as [`encode_records`] gives it.
+    /// Records that are replayed all or not at all, as [`encode_records`] gives them. Nearly always one.
     Edit(Vec<u8>),
     /// Every frame before this one is on disk, and so are their bytes.
     Synced,
@@ -91,14 +104,19 @@ impl Header {
         }
     }
 
-    /// The header's bytes, with [`FIRST_VERSION`] as their version.
+    /// The header's bytes, with the first version that has such a header.
     pub fn encode(&self) -> Vec<u8> {
         let mut body = Vec::new();
         body.put_counted(self.archive.as_os_str().as_bytes());
         self.base.encode(&mut body);
         self.key_params.encode(&mut body);
+        let mut version = FIRST_VERSION;
+        if self.is_archive_plain {
+            body.put_u8(1);
+            version = NESTED_VERSION;
+        }
         let mut header = Vec::new();
-        header.put(MAGIC).put_u32(FIRST_VERSION).put_u32(body.len() as u32).put(&body);
+        header.put(MAGIC).put_u32(version).put_u32(body.len() as u32).put(&body);
         let crc = crc32fast::hash(&header);
         header.put_u32(crc);
         header
@@ -141,8 +159,12 @@ impl Header {
                 return Err(Error::damaged("checksum"));
             }
             let archive = OsString::from_vec(Field::decode(&mut body)?).into();
-            let header =
-                Self { archive, base: Field::decode(&mut body)?, key_params: Field::decode(&mut body)? };
+            let header = Self {
+                archive,
+                base: Field::decode(&mut body)?,
+                key_params: Field::decode(&mut body)?,
+                is_archive_plain: body.0.first() == Some(&1),
+            };
             Ok((header, checked.len() as u64 + 4))
         };
         parse().map_err(damaged)
@@ -153,23 +175,32 @@ impl Field for Base {
     fn encode(&self, out: &mut Vec<u8>) {
         out.put_varint(self.identity.size).put(&self.identity.digest);
         self.identity.modified.encode(out);
-        match &self.names {
-            NameMode::Stored => out.put_u8(0),
-            NameMode::Decoded(charset) => out.put_u8(1).put_counted(charset.as_bytes()),
-            NameMode::SingleFile => out.put_u8(2),
-        };
+        self.names.encode(out);
     }
 
     fn decode(bytes: &mut Bytes<'_>) -> Result<Self> {
         let identity =
             Identity { size: bytes.varint()?, digest: bytes.array()?, modified: Field::decode(bytes)? };
-        let names = match bytes.u8()? {
-            0 => NameMode::Stored,
-            1 => NameMode::Decoded(String::from_utf8_lossy(bytes.counted()?).into_owned()),
-            2 => NameMode::SingleFile,
-            other => return Err(Error::damaged(format!("names of type {other} are unknown"))),
+        Ok(Self { identity, names: Field::decode(bytes)? })
+    }
+}
+
+impl Field for NameMode {
+    fn encode(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Stored => out.put_u8(0),
+            Self::Decoded(charset) => out.put_u8(1).put_counted(charset.as_bytes()),
+            Self::SingleFile => out.put_u8(2),
         };
-        Ok(Self { identity, names })
+    }
+
+    fn decode(bytes: &mut Bytes<'_>) -> Result<Self> {
+        match bytes.u8()? {
+            0 => Ok(Self::Stored),
+            1 => Ok(Self::Decoded(String::from_utf8_lossy(bytes.counted()?).into_owned())),
+            2 => Ok(Self::SingleFile),
+            other => Err(Error::damaged(format!("names of type {other} are unknown"))),
+        }
     }
 }
 

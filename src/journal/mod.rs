@@ -8,6 +8,8 @@
 //! the old one, and a save only has to note in the log where the new archive takes over. Once that archive
 //! is on disk, the log starts afresh with only the edits that it lacks ([`rewrite`]).
 //!
+//! One journal serves an archive and all the archives inside it, whose records name the members that lead to them.
+//!
 //! # Invariants
 //!
 //! - The data file is synced before a frame that vouches for it is written.
@@ -29,8 +31,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub use data::DataFile;
-pub use edit::{Attributes, Edit, NewNode, Record};
-pub use frame::Base;
+pub use edit::{Attributes, Edit, InnerArchive, NewNode, Record};
+pub use frame::{Base, NameMode};
 pub use identity::Identity;
 pub use journal_dir::{JournalDir, Leftover, leftovers, logs_in};
 pub use recovery::RecoveryScan;
@@ -40,7 +42,7 @@ use crate::base::disk::DiskFile;
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::secret::{CtrCipher, Password};
 use crate::base::text::{counted, shown};
-use frame::{FIRST_VERSION, Frame, Header, KeyParams};
+use frame::{Frame, Header, KeyParams};
 
 /// The space that is kept allocated behind the log, so that a full disk still allows a removal, a sync and
 /// a save.
@@ -55,6 +57,8 @@ pub struct Journal {
     base: Base,
     /// How the key is derived, if the journal is encrypted.
     key_params: Option<KeyParams>,
+    /// See [`Header::is_archive_plain`].
+    is_archive_plain: bool,
     cipher: CtrCipher,
     data: Arc<DataFile>,
     /// The position of the next bytes. It never goes back while a byte before it is in use.
@@ -77,6 +81,8 @@ struct Log {
     synced: u64,
     /// The offset up to which disk space is allocated.
     reserved: u64,
+    /// The version that its header is known to have at least.
+    version: u32,
 }
 
 /// A point in the journal: what a save includes.
@@ -114,6 +120,7 @@ impl Journal {
             number,
             base,
             key_params,
+            is_archive_plain: false,
             cipher,
             data,
             data_end: 0,
@@ -121,6 +128,15 @@ impl Journal {
             sync_failure: None,
             edits: 0,
         })
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.cipher.is_on()
+    }
+
+    /// Has each new log say whether saves encrypt the archive, which an encrypted log otherwise implies.
+    pub fn note_archive_encryption(&mut self, is_encrypted: bool) {
+        self.is_archive_plain = self.is_encrypted() && !is_encrypted;
     }
 
     pub fn data(&self) -> &Arc<DataFile> {
@@ -156,12 +172,26 @@ impl Journal {
 
     /// Logs an edit. Once this returns, it survives the death of the process.
     pub fn append(&mut self, record: &Record) -> Result<()> {
-        if record.edit.version() > FIRST_VERSION {
-            self.upgrade(record.edit.version())?;
-        }
-        self.append_frame(&Frame::Edit(frame::encode_records(std::slice::from_ref(record), &self.cipher)?))?;
-        self.edits += 1;
+        self.append_in_one_frame(std::slice::from_ref(record))
+    }
+
+    /// Logs edits of which a crash leaves all or none. Their writes need no checksums.
+    pub fn append_atomically(&mut self, records: &[Record]) -> Result<()> {
+        self.check_no_sync_failed()?;
+        self.sync_data()?;
+        self.append_in_one_frame(records)
+    }
+
+    fn append_in_one_frame(&mut self, records: &[Record]) -> Result<()> {
+        self.upgrade_for(records)?;
+        self.append_frame(&Frame::Edit(frame::encode_records(records, &self.cipher)?))?;
+        self.edits += records.len() as u64;
         Ok(())
+    }
+
+    /// Raises the log's version as far as `records` need.
+    fn upgrade_for(&mut self, records: &[Record]) -> Result<()> {
+        records.iter().map(Record::version).max().map_or(Ok(()), |version| self.upgrade(version))
     }
 
     fn append_frame(&mut self, frame: &Frame) -> Result<()> {
@@ -198,7 +228,7 @@ impl Journal {
             shown(&dir.path().join(journal_dir::log_name(self.number)))
         );
         let end = header.len() as u64;
-        Ok(Log { file, end, synced: end, reserved: 0 })
+        Ok(Log::new(file, end, end))
     }
 
     fn header(&self) -> Header {
@@ -206,6 +236,7 @@ impl Journal {
             archive: self.journal_dir.archive().into(),
             base: self.base.clone(),
             key_params: self.key_params.clone(),
+            is_archive_plain: self.is_archive_plain,
         }
     }
 
@@ -291,6 +322,7 @@ impl Journal {
             // The bytes of `carried` must be on disk before the frame that trusts them.
             self.check_no_sync_failed()?;
             self.sync_data()?;
+            self.upgrade_for(carried)?;
         }
         let frame = Frame::Saving {
             base: base.clone(),

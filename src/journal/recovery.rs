@@ -218,7 +218,7 @@ impl LogScan {
 impl WaitingJournal {
     /// The code page that the archive must be opened with.
     pub fn charset(&self) -> Option<&str> {
-        if let NameMode::Decoded(charset) = &self.start.base.names { Some(charset) } else { None }
+        self.start.base.names.charset()
     }
 
     /// Whether the archive must be opened as a single file, even if it looks like a tar.
@@ -226,8 +226,9 @@ impl WaitingJournal {
         self.start.base.names == NameMode::SingleFile
     }
 
-    pub fn is_encrypted(&self) -> bool {
-        self.scan.header.key_params.is_some()
+    /// Whether its edits were made for an archive that is, or was going to be, encrypted.
+    pub fn is_for_encrypted_archive(&self) -> bool {
+        self.scan.header.key_params.is_some() && !self.scan.header.is_archive_plain
     }
 
     /// Gives each edit to `apply`, drops a torn tail, and goes on with the journal from there.
@@ -307,12 +308,13 @@ impl WaitingJournal {
             log::debug!("journal: dropping a torn tail of {} at byte {end}", counted(len - end, "byte"));
         }
         file.resize(end)?;
-        let log = Log { file, end, synced: 0, reserved: 0 };
+        let log = Log::new(file, end, 0);
         let mut journal = Journal {
             journal_dir,
             number,
             base: start.base,
             key_params: scan.header.key_params,
+            is_archive_plain: scan.header.is_archive_plain,
             cipher,
             data,
             data_end,

@@ -3,7 +3,7 @@
 //! The records are applied to a tree that starts empty and takes every path that they mention to
 //! have been in the archive. A file is *whole* if none of its bytes can still be the archive's: it
 //! was created or emptied, or cut to a length that has been overwritten since. Of any other file
-//! only the written ranges are known.
+//! only the written ranges are known. An inner archive becomes a directory of the files that were edited in it.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -26,6 +26,8 @@ use crate::codec::cipher::Keyring;
 
 /// The suffix of a rescued file that lacks the archive's bytes.
 const PARTIAL_SUFFIX: &[u8] = b".partial";
+/// The suffix of an inner archive's directory, if the archive itself is rescued too.
+const INSIDE_SUFFIX: &[u8] = b".edits";
 /// How much is copied at once.
 const BUFFER_SIZE: u64 = 1 << 20;
 
@@ -33,6 +35,8 @@ const BUFFER_SIZE: u64 = 1 << 20;
 pub struct EditedFiles {
     /// Every node that the records mention. The root is the first.
     nodes: Vec<Node>,
+    /// The root of the archive that the paths of the current record start from.
+    root: usize,
     data: DataFile,
 }
 
@@ -49,6 +53,8 @@ pub struct Rescued {
 #[derive(Default)]
 struct Node {
     children: BTreeMap<Vec<u8>, usize>,
+    /// The root of the archive in it, if that has been edited.
+    inside: Option<usize>,
     /// The type bits of `st_mode`, if the journal has created it.
     file_type: Option<u32>,
     permissions: Option<u32>,
@@ -69,7 +75,8 @@ impl EditedFiles {
         let cipher = scan.header.cipher(keys)?;
         let directory = Dir::open(log.parent().unwrap_or(log), &Observer::default())?;
         let data = directory.open_to_write(log.with_extension("data").file_name().unwrap_or_default())?;
-        let mut files = Self { nodes: vec![Node::default()], data: DataFile::new(data, cipher.clone()) };
+        let mut files =
+            Self { nodes: vec![Node::default()], root: 0, data: DataFile::new(data, cipher.clone()) };
 
         // The oldest start has every edit that some version of the archive may lack.
         let start = &scan.starts[0];
@@ -102,7 +109,7 @@ impl EditedFiles {
     /// The node at `path`, which is taken to be one of the archive's if it is not known yet.
     fn resolve(&mut self, path: &[u8]) -> usize {
         let names = path.split(|byte| *byte == b'/').filter(|name| !name.is_empty());
-        names.fold(0, |directory, name| match self.nodes[directory].children.get(name) {
+        names.fold(self.root, |directory, name| match self.nodes[directory].children.get(name) {
             Some(node) => *node,
             None => self.add(directory, name.into(), Node::default()),
         })
@@ -130,7 +137,23 @@ impl EditedFiles {
         &mut self.nodes[index]
     }
 
-    fn apply(&mut self, Record { time, edit }: Record) {
+    /// Has paths start from the root of the archive in `member`.
+    fn enter(&mut self, member: &[u8]) {
+        let (member, unused) = (self.resolve(member), self.nodes.len());
+        self.root = *self.nodes[member].inside.get_or_insert(unused);
+        if self.root == unused {
+            self.nodes.push(Node::default());
+        }
+    }
+
+    fn apply(&mut self, Record { time, within, edit }: Record) {
+        self.root = 0;
+        for inner in within {
+            self.enter(&inner.member);
+        }
+        if let Some(file) = edit.overwritten_file() {
+            self.node(file).inside = None;
+        }
         match edit {
             Edit::Create { directory, name, node } => {
                 let directory = self.resolve(&directory);
@@ -195,8 +218,16 @@ impl EditedFiles {
                 let (path, node) = ([&above[..], name].concat(), &self.nodes[index]);
                 let is_file =
                     node.file_type.is_none() && (!node.written.is_empty() || node.old_end == Some(0));
-                if is_file || matches!(node.file_type, Some(libc::S_IFREG | libc::S_IFLNK | libc::S_IFDIR)) {
+                let is_edited =
+                    is_file || matches!(node.file_type, Some(libc::S_IFREG | libc::S_IFLNK | libc::S_IFDIR));
+                if is_edited {
                     found.push((path.clone(), node));
+                }
+                if let Some(inside) = node.inside {
+                    pending.push((
+                        [&path[..], if is_edited { INSIDE_SUFFIX } else { b"" }, b"/"].concat(),
+                        inside,
+                    ));
                 }
                 if node.file_type.is_none_or(|file_type| file_type == libc::S_IFDIR) {
                     pending.push(([&path[..], b"/"].concat(), index));

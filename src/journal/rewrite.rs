@@ -13,7 +13,7 @@
 
 use std::os::unix::fs::FileExt;
 
-use super::frame::{self, FIRST_VERSION, Frame, Header};
+use super::frame::{self, Frame, Header};
 use super::frame_reader::FrameReader;
 use super::{Journal, LOG_RESERVE, Log, Mark, Record, journal_dir};
 use crate::base::disk::DiskFile;
@@ -41,7 +41,7 @@ impl Journal {
             }
         }
         let mut bytes = self.header().encode();
-        let version = records.iter().map(|record| record.edit.version()).max().unwrap_or(FIRST_VERSION);
+        let version = records.iter().map(Record::version).fold(Header::version(&bytes), u32::max);
         Header::set_version(&mut bytes, version);
         for record in &records {
             let frame = Frame::Edit(frame::encode_records(std::slice::from_ref(record), &self.cipher)?);
@@ -60,8 +60,12 @@ impl Journal {
     /// Raises the log's version to at least `version`. Every frame keeps its offset.
     pub(super) fn upgrade(&mut self, version: u32) -> Result<()> {
         let log = self.open_log()?;
+        if log.version >= version {
+            return Ok(());
+        }
         let mut header = log.read(0, log.header_len()?)?;
         if Header::version(&header) >= version {
+            log.version = Header::version(&header);
             return Ok(());
         }
         log::debug!("journal: raising the log to version {version}");
@@ -107,7 +111,7 @@ impl Journal {
         });
         let file = drafted.inspect_err(|_| drop(dir.remove(journal_dir::DRAFT_NAME)))?;
         // The old log's space is free only once it is closed.
-        let log = self.log.insert(Log { file, end, synced, reserved: 0 });
+        let log = self.log.insert(Log::new(file, end, synced));
         if log.file.reserve(end, LOG_RESERVE).is_ok() {
             log.reserved = end + LOG_RESERVE;
         }
@@ -118,6 +122,10 @@ impl Journal {
 }
 
 impl Log {
+    pub(super) fn new(file: DiskFile, end: u64, synced: u64) -> Self {
+        Self { file, end, synced, reserved: 0, version: frame::FIRST_VERSION }
+    }
+
     fn read(&self, offset: u64, len: u64) -> Result<Vec<u8>> {
         let mut bytes = vec![0; len as usize];
         self.file.file().read_exact_at(&mut bytes, offset)?;

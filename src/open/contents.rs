@@ -6,15 +6,13 @@ use std::sync::Arc;
 use std::thread;
 
 use super::file::ArchiveFile;
-use super::{Host, Options};
+use super::opener::open_archive;
+use super::{Host, Opener, Options};
 use crate::base::disk::Dir;
 use crate::base::error::{Cause, Error, Result};
 use crate::base::progress::Progress;
-use crate::base::text::{Escaped, shown};
 use crate::base::time::Timestamp;
-use crate::cache::Cache;
 use crate::format::{self, Archive, ArchiveType, LeadingZeros, OpenOptions, volumes};
-use crate::graph::DecodeContext;
 use crate::journal::{Identity, RecoveryScan};
 use crate::source::Source;
 
@@ -23,6 +21,7 @@ pub struct Contents {
     pub archive: Archive,
     pub identity: Identity,
     pub recovery: RecoveryScan,
+    pub opener: Opener,
     /// What it was opened with, and a saved archive will be.
     pub open_options: OpenOptions,
     /// The directory of indexes, even if this mount uses none.
@@ -46,17 +45,14 @@ impl Contents {
         };
         let waiting = recovery.waiting.as_ref().filter(|_| file.journal_dir.is_some());
 
-        let temporary = host.temporary_directory().map(Arc::new);
         let outer = host.outer_mount(&file.dir);
         let is_in_encrypted_mount = outer.is_some_and(|outer| outer.is_confidential);
         let indexes = host.index_directory().map(Arc::new);
         if let Some(directory) = &indexes {
             format::index::prune(directory, &file.path);
         }
+        let opener = Opener::within(outer, options, host, indexes.clone());
         let open_options = OpenOptions {
-            file_name: volumes.file_name.clone(),
-            path: file.path.clone(),
-            ignore_zeros: options.ignore_zeros,
             // The waiting edits name files as they showed then.
             charset: waiting
                 .and_then(|waiting| waiting.charset())
@@ -65,40 +61,13 @@ impl Contents {
             is_single_file: waiting.is_some_and(|waiting| waiting.is_of_single_file()),
             expects_tar: options.format.is_some_and(ArchiveType::is_sequential),
             has_waiting_edits: waiting.is_some(),
-            cache: new_cache(options, temporary.as_deref(), is_in_encrypted_mount),
-            progress: progress.clone(),
-            // An index would outlive the outer mount, with names and bytes of a file in it.
-            indexes: if options.index && outer.is_none() { indexes.clone() } else { None },
-            temporary: if is_in_encrypted_mount { None } else { temporary },
-            known_type: None,
+            ..opener.options_for(&volumes, &file.path, progress)
         };
-        let opened = volumes.open_archive(&open_options);
-        progress.end();
-        let archive = opened.map_err(|error| advise_on_refusal(error, &volumes.source))?;
+        let archive = open_archive(&volumes, &open_options);
+        let archive = archive.map_err(|error| advise_on_refusal(error, &volumes.source))?;
         let identity = identity.clone()?;
-        if archive.reader.hides_joined_archives() {
-            let name = Escaped(&open_options.file_name);
-            log::warn!(
-                "{name}: another tar follows its end, which is kept but not shown; -o ignore_zeros shows it"
-            );
-        }
-        Ok(Self { archive, identity, recovery, open_options, indexes, is_in_encrypted_mount })
+        Ok(Self { archive, identity, recovery, opener, open_options, indexes, is_in_encrypted_mount })
     }
-}
-
-/// Makes the chunk cache, with its spill file in `temporary`.
-fn new_cache(options: &Options, temporary: Option<&Dir>, is_confidential: bool) -> Cache {
-    let spill = temporary.filter(|_| options.spill != Some(0)).and_then(|dir| {
-        let limit = options.spill.map_or_else(|| dir.available_space().map(|free| free / 10), Ok);
-        let spill = dir.create_unnamed().and_then(|file| Ok((file, limit?)));
-        spill.inspect_err(|error| log::info!("no spill file in {}: {error}", shown(dir.path()))).ok()
-    });
-    let decoding = DecodeContext { keys: options.keys.clone(), memory_limit: options.memory_limit };
-    let cache = Cache::new(options.cache, spill, decoding);
-    if is_confidential {
-        cache.encrypt_spill();
-    }
-    cache
 }
 
 /// Hashes the archive's identity on another thread, so that opening need not wait for it.

@@ -3,9 +3,12 @@
 //! [`open`] takes three steps: it locks the [`file`](mod@file), reads its [`contents`], and builds the
 //! filesystem with its journal and its saver. Everything that can be found wrong is found here, and
 //! every directory that will be needed later is opened here, before a mount can cover it.
+//!
+//! A mount's other archives, inside that one or beside it, come from its [`Opener`].
 
 mod contents;
 mod file;
+mod opener;
 mod options;
 mod path;
 mod validate;
@@ -13,15 +16,16 @@ mod validate;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use options::{Host, Options, OuterMount};
+pub use opener::Opener;
+pub use options::{DEFAULT_CACHE_SIZE, DEFAULT_UMASK, Host, Options, OuterMount, ShowsAsFolder};
 pub use path::resolve_loosely;
 
 use crate::base::disk::{Dir, Observer};
-use crate::base::error::{About, Cause, Result};
+use crate::base::error::{About, Cause, Result, catch_panic};
 use crate::base::progress::Progress;
 use crate::base::text::{counted, shown};
 use crate::cache::Cache;
-use crate::fs::{EntryDefaults, Filesystem, Journaling, Settings};
+use crate::fs::{EntryDefaults, Filesystem, InnerSnapshot, Journaling, Settings};
 use crate::journal::{Base, RecoveryScan};
 use crate::method::Method;
 use crate::save::export::{Exporter, Secrecy};
@@ -35,9 +39,10 @@ pub struct OpenArchive {
     pub path: PathBuf,
     /// The directory that it lies in.
     pub dir: Arc<Dir>,
-    /// Whether it is encrypted, or lies inside an archive that is.
+    /// Whether it is encrypted, lies inside an archive that is, or may show what is inside one.
     pub is_confidential: bool,
-    pub fs: Filesystem,
+    pub fs: Arc<Filesystem>,
+    pub opener: Opener,
     pub cache: Cache,
     pub method: Method,
     /// `None` if it is read-only.
@@ -79,6 +84,10 @@ fn open_existing(
     let contents = Contents::read(&file, options, host, progress)?;
     file.fall_back_to_read_only(contents.archive.read_only_reason());
     let encoding = validate::encoding(options, &contents, file.journal_dir.is_some())?;
+    if options.nested.is_some() && options.has_password_source {
+        // No request can ask for it, and the journal has to be encrypted from its start.
+        options.keys.password()?;
+    }
     report_journals(path, &contents.recovery, file.journal_dir.is_some());
     if contents.is_in_encrypted_mount && file.journal_dir.is_some() && options.keys.known_password().is_none()
     {
@@ -99,9 +108,9 @@ fn assemble(
     host: &dyn Host,
 ) -> Result<OpenArchive> {
     let ArchiveFile { path, dir, name, file, modified, journal_dir, .. } = file;
-    let Contents { archive, identity, recovery, open_options, indexes, is_in_encrypted_mount } = contents;
+    let Contents { archive, identity, recovery, opener, open_options, indexes, is_in_encrypted_mount } =
+        contents;
     let validate::Encoding { method, recompress, encrypt } = encoding;
-    let is_confidential = is_in_encrypted_mount || encrypt || archive.reader.is_encrypted();
     let temporary = if journal_dir.is_some() { open_options.temporary.as_deref() } else { None };
     save::guard(&archive, &open_options, temporary)?;
 
@@ -115,11 +124,16 @@ fn assemble(
         disks = vec![handle.clone(), dir.clone()];
         journals = Some(handle);
         let base = Base::of(identity.clone(), &archive);
-        journaling = Some(Journaling { journal_dir, recovery, base, keys: &options.keys });
+        let open_options = opener.open_options().clone();
+        journaling =
+            Some(Journaling { journal_dir, recovery, base, open_options, encrypts_archive: encrypt });
     }
     let defaults = EntryDefaults::new(&open_options.file_name, modified);
     let settings = Settings { ownership: options.ownership, defaults, method: method.options.clone(), disks };
+    let is_encrypted = encrypt || archive.reader.is_encrypted();
     let fs = Filesystem::new(archive, settings, journaling)?;
+    opener.stop_asking();
+    let is_confidential = is_in_encrypted_mount || is_encrypted || options.keys.known_password().is_some();
     if let Some((edits, _)) = fs.unsaved() {
         log::warn!("{}: recovered {} from the journal", shown(&path), counted(edits, "unsaved edit"));
     }
@@ -135,7 +149,21 @@ fn assemble(
         let target = Target::new(dir.clone(), &name, file, identity, journals.path())?;
         saver = Some(Saver { target, open_options, indexes, method: method.clone(), recompress, encrypt });
     }
-    Ok(OpenArchive { path, dir, is_confidential, fs, cache, method, saver, exporter, journals })
+    if let Some(saver) = &saver {
+        repack_unshown(&fs, saver, &opener, options);
+    }
+    Ok(OpenArchive { path, dir, is_confidential, fs, opener, cache, method, saver, exporter, journals })
+}
+
+/// Packs recovered edits into the members that this mount shows as files, so that reading those gives them.
+fn repack_unshown(fs: &Filesystem, saver: &Saver, opener: &Opener, options: &Options) {
+    let is_shown = |name: &[u8], depth| options.nested.as_ref().is_some_and(|shows| shows(name, depth));
+    let repack = |inner: &mut InnerSnapshot| catch_panic(|| saver.repacker().repack(inner).map(Some));
+    for error in fs.repack_unless(&is_shown, &repack, opener.open_options()) {
+        let archive = saver.target.path();
+        log::warn!("{}: {error}; that file shows without its recovered edits until a save", shown(&archive));
+    }
+    saver.open_options.progress.end();
 }
 
 /// Warns of the journals whose edits this mount will not show.

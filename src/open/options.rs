@@ -3,13 +3,25 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use nix::unistd::{getegid, geteuid};
 
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::Result;
+use crate::base::limits::DEFAULT_DECODER_MEMORY;
 use crate::codec::cipher::Keyring;
 use crate::format::ArchiveType;
 use crate::fs::Ownership;
 use crate::journal::JournalDir;
+
+/// The default of `cache=`, in bytes.
+pub const DEFAULT_CACHE_SIZE: u64 = 128 << 20;
+/// The default of `umask=`.
+pub const DEFAULT_UMASK: u32 = 0;
+
+/// Tells by a member's name and depth whether the mount shows it as a directory. The mounted archive's have depth 1.
+pub type ShowsAsFolder = Arc<dyn Fn(&[u8], usize) -> bool + Send + Sync>;
 
 /// The mount options that concern the archive, checked as far as they can be without it.
 pub struct Options {
@@ -26,6 +38,10 @@ pub struct Options {
     pub encrypt: bool,
     pub keys: Keyring,
     pub has_password_file: bool,
+    /// Whether `passfile=` or `askpass=` was given.
+    pub has_password_source: bool,
+    /// Which members are opened as archives of their own. `None` if none is.
+    pub nested: Option<ShowsAsFolder>,
     /// The size of the chunk cache, in bytes.
     pub cache: u64,
     /// The size of the spill file. `None` leaves it to the free space.
@@ -39,6 +55,34 @@ pub struct Options {
     pub state: Option<PathBuf>,
     pub charset: Option<String>,
     pub ownership: Ownership,
+}
+
+impl Options {
+    /// The defaults, for a mount by this process's user.
+    pub fn new(archive: PathBuf) -> Self {
+        let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
+        Self {
+            archive,
+            read_only: false,
+            create: false,
+            format: None,
+            method: Vec::new(),
+            recompress: false,
+            encrypt: false,
+            keys: Keyring::default(),
+            has_password_file: false,
+            has_password_source: false,
+            nested: None,
+            cache: DEFAULT_CACHE_SIZE,
+            spill: None,
+            memory_limit: DEFAULT_DECODER_MEMORY,
+            index: true,
+            ignore_zeros: false,
+            state: None,
+            charset: None,
+            ownership: Ownership { mounter: uid, uid, gid, umask: DEFAULT_UMASK, stored: false },
+        }
+    }
 }
 
 /// The system that an archive is opened on: its directories, its locks and its other mounts.

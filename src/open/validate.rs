@@ -19,7 +19,8 @@ pub fn encoding(options: &Options, contents: &Contents, is_writable: bool) -> Re
     let archive = &contents.archive;
     let method = method(options, archive, is_writable)?;
     let recompress = options.recompress || lacks_its_header(options, &method, archive)?;
-    let edits_are_secret = contents.recovery.waiting.as_ref().is_some_and(|waiting| waiting.is_encrypted());
+    let edits_are_secret =
+        contents.recovery.waiting.as_ref().is_some_and(|waiting| waiting.is_for_encrypted_archive());
     let encrypt = is_writable && should_encrypt(options, &method, archive, edits_are_secret)?;
     Ok(Encoding { method, recompress, encrypt })
 }
@@ -69,7 +70,7 @@ fn should_encrypt(
         if let Some(warning) = check_cipher(kind, switches, &options.keys.choose_password()?)? {
             log::warn!("{warning}");
         }
-    } else if options.has_password_file && !edits_are_secret {
+    } else if options.has_password_file && !edits_are_secret && options.nested.is_none() {
         log::warn!(
             "the archive is not encrypted, so passfile= is not used; to encrypt what is added, add -o encrypt"
         );

@@ -2,11 +2,13 @@
 //!
 //! A save takes a snapshot of the tree, writes that to a *draft* beside the archive and verifies it
 //! ([`write`](mod@write)), renames the draft into place ([`target`]), and moves the tree onto the new archive.
+//! The changed archives inside it are written before that, from the inside out ([`inner`]).
 //! Until the rename, a failure leaves the archive, the journal and the tree as they were.
 
 mod attributes;
 mod cancel;
 pub mod export;
+mod inner;
 mod overwrite;
 pub mod settings;
 mod target;
@@ -15,10 +17,12 @@ mod tests;
 mod verify;
 mod write;
 
+use std::cell::RefCell;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use cancel::Canceller;
+pub use inner::Repacker;
 pub use overwrite::guard;
 pub use target::Target;
 pub use write::describe;
@@ -27,12 +31,12 @@ use crate::base::disk::Dir;
 use crate::base::error::{Cause, Error, Result, catch_panic};
 use crate::base::text::{Escaped, abbreviated_list, shown};
 use crate::format::{self, Job, OpenOptions, Step};
-use crate::fs::{Filesystem, Saved, Snapshot};
+use crate::fs::{Filesystem, LevelSnapshot, Saved, Snapshot};
 use crate::journal::{Base, Identity};
 use crate::method::Method;
 use crate::source::{Source, overwritten};
 use target::FileState;
-use write::{Failure, ReadBack, Verified, write_and_verify};
+use write::{Failure, ReadBack, Verified, write_and_verify, write_level};
 
 /// Saves one mount, again and again.
 pub struct Saver {
@@ -93,28 +97,39 @@ impl Saver {
         if fs.unsaved().is_none() && !self.recompress {
             return Ok(Vec::new());
         }
-        let snapshot = fs.snapshot()?;
-        if !self.has_work(&snapshot) {
-            return Ok(Vec::new());
-        }
-        let job = self.job(&snapshot);
-        catch_panic(|| write::preview(&job))
+        catch_panic(|| {
+            let steps = RefCell::new(Vec::new());
+            let snapshot = fs.snapshot(&|inner| {
+                steps.borrow_mut().extend(self.repacker().preview(inner)?);
+                Ok(None)
+            })?;
+            if !self.has_work(&snapshot.level) {
+                return Ok(Vec::new());
+            }
+            Ok([steps.take(), write::preview(&self.job(&snapshot.level))?].concat())
+        })
     }
 
-    fn has_work(&self, snapshot: &Snapshot<'_>) -> bool {
-        snapshot.missing.is_none() && (snapshot.differs() || self.recompress)
+    /// What writes the archives inside this one.
+    pub fn repacker(&self) -> Repacker<'_> {
+        Repacker { scratch: &self.target.dir, progress: &self.open_options.progress }
     }
 
-    fn job<'a>(&'a self, snapshot: &'a Snapshot<'_>) -> Job<'a> {
+    fn has_work(&self, level: &LevelSnapshot) -> bool {
+        level.missing.is_none() && (level.differs() || self.recompress)
+    }
+
+    fn job<'a>(&'a self, level: &'a LevelSnapshot) -> Job<'a> {
         Job {
-            old: &snapshot.archive,
-            items: snapshot.items(),
-            contents: snapshot,
+            old: &level.archive,
+            items: level.items(),
+            contents: level,
             method: &self.method,
             recompress: self.recompress,
             encrypt: self.encrypt,
             memory_limit: self.open_options.cache.decoding().memory_limit,
             directory: &self.target.dir,
+            encrypts_scratch: false,
             progress: &self.open_options.progress,
             is_export: false,
             repack_as: None,
@@ -124,11 +139,12 @@ impl Saver {
     fn try_save(&mut self, fs: &Filesystem) -> Result<Outcome> {
         let mut outcome = Outcome::default();
         if fs.unsaved().is_some() || self.recompress {
-            let snapshot = fs.snapshot()?;
-            outcome.leftover = leftover(&snapshot).map(|error| error.about(shown(&self.target.path())));
-            outcome.wrote = self.has_work(&snapshot);
+            let snapshot = fs.snapshot(&|inner| self.repacker().repack(inner).map(Some))?;
+            let leftover = snapshot.level.levels().into_iter().find_map(leftover);
+            outcome.leftover = leftover.map(|error| error.about(shown(&self.target.path())));
+            outcome.wrote = self.has_work(&snapshot.level);
             if outcome.wrote {
-                let notices = self.replace(snapshot, fs)?;
+                let notices = self.replace(snapshot)?;
                 let path = self.target.path();
                 outcome.notices =
                     notices.iter().map(|notice| format!("{}: {notice}", shown(&path))).collect();
@@ -143,17 +159,17 @@ impl Saver {
     }
 
     /// Writes the snapshot and puts it in the archive's place. Returns the notices for the user.
-    fn replace(&mut self, mut snapshot: Snapshot<'_>, fs: &Filesystem) -> Result<Vec<String>> {
-        let state = self.target.state(&snapshot.archive.source)?;
-        log::debug!("saving {} entries; the archive's file is {state:?}", snapshot.items().len());
-        let (Verified { archive, view }, mut notices) = self.write_draft(&mut snapshot, fs, state)?;
+    fn replace(&mut self, mut snapshot: Snapshot) -> Result<Vec<String>> {
+        let state = self.target.state(&snapshot.level.archive.source)?;
+        log::debug!("saving {} entries; the archive's file is {state:?}", snapshot.level.items().len());
+        let (Verified { archive, view }, mut notices) = self.write_draft(&mut snapshot.level, state)?;
         guard(&archive, &self.open_options, self.open_options.temporary.as_deref())?;
         let modified =
             archive.source.only_file().ok_or_else(|| Error::os(libc::EBADF))?.metadata()?.modified()?;
         let base = Base::of(Identity::of(&archive.source, modified.into())?, &archive);
         let saved = Saved { archive, view, base };
 
-        let (old, identity) = (snapshot.archive.source.clone(), saved.base.identity.clone());
+        let (old, identity) = (snapshot.level.archive.source.clone(), saved.base.identity.clone());
         let (new, mut unsynced) = (saved.archive.source.clone(), None);
         snapshot.commit(saved, || {
             self.target.replace_with(&new, identity, &old, state, &mut notices)?;
@@ -166,40 +182,22 @@ impl Saver {
     }
 
     /// Writes and verifies the draft. Returns it with the notices for the user.
-    fn write_draft(
-        &self,
-        snapshot: &mut Snapshot<'_>,
-        fs: &Filesystem,
-        state: FileState,
-    ) -> Result<(Verified, Vec<String>)> {
-        let decode_copies = state == FileState::WrittenTo;
-        let read_back = ReadBack { open_options: &self.open_options, defaults: fs.defaults(), decode_copies };
-        loop {
-            let (draft, mut notices) = (self.target.create_draft()?, Vec::new());
+    fn write_draft(&self, level: &mut LevelSnapshot, state: FileState) -> Result<(Verified, Vec<String>)> {
+        let (open_options, decode_copies) = (&self.open_options, state == FileState::WrittenTo);
+        write_level(level, |level| {
+            let (draft, mut notices) = (self.target.create_draft().map_err(Failure::Write)?, Vec::new());
             let finish = || {
                 self.target.set_apart(&draft)?;
                 notices = attributes::copy(self.target.file(), draft.file())?;
                 // Over a network a file gets its final time only now, and that is part of its identity.
                 draft.sync()?;
                 // A descriptor that is open for writing would keep a self-extracting archive from running.
-                self.target.open_draft()
+                Source::of_file(self.target.open_draft()?)
             };
-            match write_and_verify(&self.job(snapshot), &draft, finish, &read_back) {
-                Ok(verified) => return Ok((verified, notices)),
-                Err(Failure::Write(error)) => return Err(error),
-                // Entries of one name are told apart by their order, which the edits may have changed.
-                Err(Failure::Verify(error, view))
-                    if error.is_damage() && snapshot.rename_ambiguous(view.as_deref()) =>
-                {
-                    log::debug!(
-                        "writing again, with entries of one name under the names that they show: {error}"
-                    );
-                }
-                Err(Failure::Verify(error, _)) => {
-                    return Err(error.about("the new archive does not read back right"));
-                }
-            }
-        }
+            let read_back = ReadBack { open_options, defaults: level.defaults(), decode_copies };
+            let verified = write_and_verify(&self.job(level), &draft, finish, &read_back)?;
+            Ok((verified, notices))
+        })
     }
 
     /// Keeps or drops the draft's index. `saved` is the new archive, if it has replaced the old one.
@@ -211,9 +209,9 @@ impl Saver {
 }
 
 /// The error that names what a single-file archive cannot hold, if there is any such thing.
-fn leftover(snapshot: &Snapshot<'_>) -> Option<Error> {
-    let strays = abbreviated_list(snapshot.strays());
-    let message = match (&snapshot.missing, strays.is_empty()) {
+fn leftover(level: &LevelSnapshot) -> Option<Error> {
+    let strays = abbreviated_list(level.strays());
+    let message = match (&level.missing, strays.is_empty()) {
         (None, true) => return None,
         (None, false) => format!("it holds a single file, so it cannot take {strays}; move or remove them"),
         (Some(only), true) => format!("its one file, {}, is gone; put it back", Escaped(only)),
@@ -221,5 +219,6 @@ fn leftover(snapshot: &Snapshot<'_>) -> Option<Error> {
             format!("it holds only {}, which is gone, and cannot take {strays}; rename one", Escaped(only))
         }
     };
-    Some(Error::new(Cause::Unsaved, message))
+    let (error, member) = (Error::new(Cause::Unsaved, message), level.path());
+    Some(if member.is_empty() { error } else { error.about(Escaped(&member)) })
 }

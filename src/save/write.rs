@@ -4,14 +4,12 @@
 //! is an empty archive where the items come from elsewhere.
 
 use std::collections::HashMap;
-use std::fs::File;
 
 use super::verify::verify;
-use crate::base::disk::DiskFile;
 use crate::base::error::{Error, Result};
 use crate::base::text::{counted, rounded_size};
-use crate::format::{self, Archive, Job, OpenOptions, Output, Segment, Step};
-use crate::fs::{EntryDefaults, View};
+use crate::format::{self, Archive, Job, OpenOptions, Output, Segment, Sink, Step};
+use crate::fs::{EntryDefaults, LevelSnapshot, View};
 use crate::source::Source;
 
 /// How a new archive is read back.
@@ -37,11 +35,11 @@ pub enum Failure {
 
 /// Writes the items of `job` to the empty `file`, and verifies the result.
 ///
-/// `finish` runs in between. It syncs the file, and returns the descriptor to read it back through.
+/// `finish` runs in between. It syncs the file, and returns the source to read it back from.
 pub fn write_and_verify(
     job: &Job<'_>,
-    file: &DiskFile,
-    finish: impl FnOnce() -> Result<File>,
+    file: &dyn Sink,
+    finish: impl FnOnce() -> Result<Source>,
     read_back: &ReadBack<'_>,
 ) -> Result<Verified, Failure> {
     let segments = write(job, file).map_err(Failure::Write)?;
@@ -53,13 +51,37 @@ pub fn write_and_verify(
     }
 }
 
+/// Runs `attempt`, which writes and verifies `level`, until it succeeds or a change of names cannot help.
+pub fn write_level<T>(
+    level: &mut LevelSnapshot,
+    attempt: impl Fn(&LevelSnapshot) -> Result<T, Failure>,
+) -> Result<T> {
+    loop {
+        match attempt(level) {
+            Ok(written) => return Ok(written),
+            Err(Failure::Write(error)) => return Err(error),
+            // Entries of one name are told apart by their order, which the edits may have changed.
+            Err(Failure::Verify(error, view))
+                if error.is_damage() && level.rename_ambiguous(view.as_deref()) =>
+            {
+                log::debug!(
+                    "writing again, with entries of one name under the names that they show: {error}"
+                );
+            }
+            Err(Failure::Verify(error, _)) => {
+                return Err(error.about("the new archive does not read back right"));
+            }
+        }
+    }
+}
+
 /// What writing `job` would do.
 pub fn preview(job: &Job<'_>) -> Result<Vec<Step>> {
     Ok(summed(job.writer()?.plan(job)?.steps()))
 }
 
 /// Plans and writes. Returns where each part of the file came from.
-fn write(job: &Job<'_>, file: &DiskFile) -> Result<Vec<Segment>> {
+fn write(job: &Job<'_>, file: &dyn Sink) -> Result<Vec<Segment>> {
     let plan = job.writer()?.plan(job)?;
     let mut total: u64 = 0;
     for step in summed(plan.steps()) {
@@ -72,12 +94,12 @@ fn write(job: &Job<'_>, file: &DiskFile) -> Result<Vec<Segment>> {
     output.finish()
 }
 
-/// Opens `file` as an archive of the type that `job` makes, and with the old one's code page.
-fn reopen(job: &Job<'_>, file: File, read_back: &ReadBack<'_>) -> Result<Verified> {
+/// Opens `source` as an archive of the type that `job` makes, and with the old one's code page.
+fn reopen(job: &Job<'_>, source: Source, read_back: &ReadBack<'_>) -> Result<Verified> {
     let (old, kind) = (job.old, job.repack_as.unwrap_or(job.old).kind);
     let charset = old.reader.charset().or_else(|| read_back.open_options.charset.clone());
     let open_options = OpenOptions { charset, known_type: Some(kind), ..read_back.open_options.clone() };
-    let archive = format::open(Source::of_file(file)?, &open_options)?;
+    let archive = format::open(source, &open_options)?;
     if let Some(reason) = archive.read_only_reason() {
         return Err(Error::damaged(reason));
     }
@@ -160,6 +182,7 @@ mod tests {
                 encrypt: false,
                 memory_limit: u64::MAX,
                 directory: &dir,
+                encrypts_scratch: false,
                 progress: &open_options.progress,
                 is_export: false,
                 repack_as: None,
@@ -168,7 +191,11 @@ mod tests {
             let read_back =
                 ReadBack { open_options: &open_options, defaults: &defaults, decode_copies: false };
             let file = dir.create(name).unwrap();
-            assert!(write_and_verify(&job, &file, || dir.open_to_read(name), &read_back).is_ok(), "{name}");
+            assert!(
+                write_and_verify(&job, &file, || Source::of_file(dir.open_to_read(name)?), &read_back)
+                    .is_ok(),
+                "{name}"
+            );
 
             let extracted =
                 Command::new("bsdtar").args(["-xOf", name, "d/f"]).current_dir(&temp).output().unwrap();

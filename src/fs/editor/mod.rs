@@ -10,17 +10,19 @@ mod reclaim;
 mod replay;
 
 use std::collections::VecDeque;
+use std::sync::Weak;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::MutexGuard;
 
+pub(super) use reclaim::{JournalBytes, Pin};
 pub use replay::Journaling;
+pub(super) use replay::Replay;
 
-use super::savable::ProbeCache;
 use super::transient::is_about_transient;
 use super::tree::Tree;
-use super::{Filesystem, Ino, rules};
+use super::{Filesystem, Ino, State, rules};
 use crate::base::error::{About, Error, Result};
 use crate::base::time::Timestamp;
 use crate::journal::{Attributes, Edit, Journal, Record};
@@ -35,9 +37,10 @@ pub(super) struct Editor {
     pub pinned: bool,
     /// How many of the journal's edits only concern transient files, which no save writes.
     pub transient_edits: u64,
-    pub probes: ProbeCache,
+    /// The filesystems whose trees may point into the journal: the outermost, and those that have been edited.
+    pub levels: Vec<Weak<Filesystem>>,
     /// Files with data that have just lost their last name, and when; the oldest first.
-    removed: VecDeque<(Ino, Instant)>,
+    removed: VecDeque<(Weak<Filesystem>, Ino, Instant)>,
     last_edit: Instant,
     /// Whether edits are refused, as the mount is ending.
     closed: bool,
@@ -51,7 +54,7 @@ impl Editor {
             stored_bytes: 0,
             pinned: false,
             transient_edits: 0,
-            probes: ProbeCache::default(),
+            levels: Vec::new(),
             removed: VecDeque::new(),
             last_edit: Instant::now(),
             closed: false,
@@ -79,6 +82,24 @@ fn unlinked_by(tree: &Tree, edit: &Edit<Ino>) -> Option<Ino> {
     }
 }
 
+impl State {
+    /// Makes `edit`, which has passed its checks, and lets go of the inner archive that it ends, if any.
+    ///
+    /// Returns the node that it made or was about, and the file that has lost its bytes or its last name.
+    fn apply(&mut self, edit: Edit<Ino>, time: Timestamp) -> (Ino, Option<Ino>) {
+        let (overwritten, unlinked) = (edit.overwritten_file().copied(), unlinked_by(&self.tree, &edit));
+        let ino = rules::apply(&mut self.tree, edit, time);
+        if let Some(file) = overwritten {
+            self.members.note_overwrite(file);
+        }
+        let removed = unlinked.filter(|file| self.tree[*file].links == 0);
+        if let Some(file) = removed {
+            self.members.note_removal(file);
+        }
+        (ino, overwritten.or(removed))
+    }
+}
+
 impl Filesystem {
     /// Locks the editor. Fails with `EROFS` if the mount is read-only or takes no more edits.
     pub(super) fn editor(&self) -> Result<MutexGuard<'_, Editor>> {
@@ -94,26 +115,31 @@ impl Filesystem {
     /// Checks, logs and applies an edit. Returns the node that it made or was about.
     pub(super) fn make_edit(&self, editor: &mut Editor, edit: Edit<Ino>) -> Result<Ino> {
         let time = Timestamp::now();
+        let within = self.location()?;
         let state = self.state.read();
         rules::check(&state.tree, &edit)?;
-        // A file with no name is gone after a crash, and so are the edits to it.
-        let logged = edit.map_files(|ino| state.tree.path(*ino));
-        let unlinked = unlinked_by(&state.tree, &edit);
+        state.members.check(&edit)?;
+        // A file with no name is gone after a crash, and so are the edits to it, or inside it.
+        let logged = within.zip(edit.map_files(|ino| state.tree.path(*ino)));
         let is_transient = is_about_transient(&state.tree, &edit);
         drop(state);
-        if let Some(logged) = logged {
+        let is_logged = logged.is_some();
+        if let Some((within, logged)) = logged {
             self.check_savable(editor, &edit)?;
-            let record = Record { time, edit: logged };
+            let record = Record { time, within, edit: logged };
             self.retry_if_full(editor, |editor| editor.journal.append(&record))?;
             editor.transient_edits += u64::from(is_transient);
         }
         editor.last_edit = Instant::now();
-        let ino = rules::apply(&mut self.state.write().tree, edit, time);
-        if let Some(unlinked) = unlinked
-            && awaits_forget(&self.state.read().tree, unlinked)
-        {
-            editor.note_removal(unlinked);
+        self.count_edits(editor, is_logged.into(), time);
+
+        let mut state = self.state.write();
+        let unlinked = unlinked_by(&state.tree, &edit);
+        let (ino, _) = state.apply(edit, time);
+        if let Some(removed) = unlinked.filter(|removed| awaits_forget(&state.tree, *removed)) {
+            editor.note_removal(self, removed);
         }
+        drop(state);
         self.reclaim_if_worthwhile(editor, MIN_RECLAIM);
         Ok(ino)
     }
@@ -161,7 +187,7 @@ impl Filesystem {
         drop(state);
         drop(orphan);
         // Whoever has the editor may be waiting for the next file to be forgotten.
-        if let Some(mut editor) = self.editor.as_ref().and_then(Mutex::try_lock)
+        if let Some(mut editor) = self.editor.as_ref().and_then(|editor| editor.try_lock())
             && !editor.closed
         {
             self.reclaim_if_worthwhile(&mut editor, MIN_RECLAIM);
@@ -176,7 +202,7 @@ impl Filesystem {
         Ok(())
     }
 
-    /// How many edits the archive lacks and when the last edit was, or `None` if it lacks none.
+    /// How many edits the mounted archive lacks, at any depth, and when the last edit was, or `None` if it lacks none.
     pub fn unsaved(&self) -> Option<(u64, Instant)> {
         let editor = self.editor_for_saving().ok()?;
         let edits = editor.unsaved();

@@ -3,6 +3,8 @@
 //! The data file only grows, and reclaiming punches holes in it wherever no extent points. That takes a
 //! walk of the tree and a sync, so it waits until enough is dead, the disk is full, or `statfs` asks.
 //!
+//! Extents are those of every edited filesystem of the mount, and those that inner archives are read from.
+//!
 //! # Pinning
 //!
 //! The tree is not always the only user of the journal's bytes. While it is not, [`Editor::pinned`] is
@@ -16,13 +18,18 @@
 //! Whoever pins restores the value that it found, so pins nest.
 
 use std::ops::Range;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::Editor;
 use crate::base::error::{About, Result};
 use crate::base::text::rounded_size;
+use crate::fs::nested::MemberBytes;
 use crate::fs::tree::Tree;
 use crate::fs::{Filesystem, Ino};
+use crate::journal::DataFile;
 
 /// The fewest dead bytes that are worth reclaiming, if that costs a sync of its own.
 pub(super) const MIN_RECLAIM: u64 = 8 << 20;
@@ -35,21 +42,68 @@ const PAGE_SIZE: u64 = 4096;
 /// Its bytes are dead only once it is forgotten, a moment after `unlink` returns.
 const FORGET_TIMEOUT: Duration = Duration::from_millis(250);
 
+/// The journal's data file, with those who read it by a copy of a file's extents.
+pub(in crate::fs) struct JournalBytes {
+    pub data: Arc<DataFile>,
+    borrowers: Mutex<Vec<Weak<MemberBytes>>>,
+}
+
+impl JournalBytes {
+    pub fn new(data: Arc<DataFile>) -> Self {
+        Self { data, borrowers: Mutex::default() }
+    }
+
+    /// Keeps whatever `borrower` points to from being reclaimed. A tree or a pin must cover it until this returns.
+    pub fn lend(&self, borrower: &Arc<MemberBytes>) {
+        let mut borrowers = self.borrowers.lock();
+        borrowers.retain(|other| other.strong_count() > 0 && other.as_ptr() != Arc::as_ptr(borrower));
+        borrowers.push(Arc::downgrade(borrower));
+    }
+
+    fn lent_ranges(&self) -> Vec<Range<u64>> {
+        let borrowers = self.borrowers.lock().clone();
+        borrowers.iter().filter_map(Weak::upgrade).flat_map(|borrower| borrower.journal_ranges()).collect()
+    }
+}
+
+/// Keeps the journal pinned until it is dropped, and then reclaims what has died meanwhile.
+pub(in crate::fs) struct Pin {
+    fs: Arc<Filesystem>,
+    /// Whether the journal stays pinned afterwards: as it was before, until a save's end decides.
+    pub stays: bool,
+}
+
+impl Pin {
+    /// Pins the journal of `fs`. It must not be dropped while the editor is locked.
+    pub fn new(fs: &Filesystem, editor: &mut Editor) -> Self {
+        Self { fs: fs.share(), stays: std::mem::replace(&mut editor.pinned, true) }
+    }
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        if let Ok(mut editor) = self.fs.editor_for_saving() {
+            editor.pinned = self.stays;
+            self.fs.reclaim_if_worthwhile(&mut editor, 1);
+        }
+    }
+}
+
 impl Editor {
     /// Remembers that `ino` has lost its last name, so that reclaiming can wait for it to be forgotten.
-    pub(super) fn note_removal(&mut self, ino: Ino) {
-        while self.removed.front().is_some_and(|(_, when)| when.elapsed() >= FORGET_TIMEOUT) {
+    pub(super) fn note_removal(&mut self, fs: &Filesystem, ino: Ino) {
+        while self.removed.front().is_some_and(|(.., when)| when.elapsed() >= FORGET_TIMEOUT) {
             self.removed.pop_front();
         }
-        self.removed.push_back((ino, Instant::now()));
+        self.removed.push_back((fs.this.clone(), ino, Instant::now()));
     }
 
-    /// Reclaims every byte of the journal that `tree` does not use.
-    pub(super) fn reclaim(&mut self, tree: &Tree) {
-        self.reclaim_all_but(&tree.journal_ranges(), tree.in_journal);
+    /// How many of the journal's bytes the trees use.
+    fn live_bytes(&self) -> u64 {
+        self.levels.iter().filter_map(Weak::upgrade).map(|level| level.state.read().tree.in_journal).sum()
     }
 
-    /// Reclaims every byte outside `live`, whose ranges add up to `live_bytes`.
+    /// Reclaims every byte outside `live`. The trees use `live_bytes` of them.
     fn reclaim_all_but(&mut self, live: &[Range<u64>], live_bytes: u64) {
         // A failure costs only space. Counting it as done keeps it from repeating at every edit.
         let dead = self.stored_bytes.saturating_sub(live_bytes);
@@ -93,16 +147,16 @@ impl Filesystem {
     /// Reclaims all the space that edits have freed, however little, unless the journal is pinned.
     pub(in crate::fs) fn reclaim_all(&self, editor: &mut Editor) {
         self.wait_for_forgets(editor);
-        let live = self.state.read().tree.in_journal;
-        if editor.stored_bytes.saturating_sub(live) >= PAGE_SIZE {
+        if editor.stored_bytes.saturating_sub(editor.live_bytes()) >= PAGE_SIZE {
             self.reclaim(editor);
         }
     }
 
     /// Waits until the kernel has forgotten the files that were just removed, or has had the time to.
     fn wait_for_forgets(&self, editor: &mut Editor) {
-        for (ino, when) in editor.removed.drain(..) {
-            while when.elapsed() < FORGET_TIMEOUT && awaits_forget(&self.state.read().tree, ino) {
+        for (fs, ino, when) in editor.removed.drain(..) {
+            let Some(fs) = fs.upgrade() else { continue };
+            while when.elapsed() < FORGET_TIMEOUT && awaits_forget(&fs.state.read().tree, ino) {
                 std::thread::sleep(Duration::from_millis(1));
             }
         }
@@ -110,7 +164,10 @@ impl Filesystem {
 
     /// Reclaims if at least `min_dead` bytes are dead, and enough of the whole to pay for the walk.
     pub(in crate::fs) fn reclaim_if_worthwhile(&self, editor: &mut Editor, min_dead: u64) {
-        let live = self.state.read().tree.in_journal;
+        if editor.stored_bytes < min_dead {
+            return;
+        }
+        let live = editor.live_bytes();
         if editor.stored_bytes.saturating_sub(live) >= min_dead.max(live / 8) {
             self.reclaim(editor);
         }
@@ -119,11 +176,27 @@ impl Filesystem {
     /// Reclaims at once, unless the journal is pinned.
     pub(in crate::fs) fn reclaim(&self, editor: &mut Editor) {
         if !editor.pinned {
-            let state = self.state.read();
-            let live = state.tree.journal_ranges();
-            let live_bytes = state.tree.in_journal;
-            drop(state);
+            let live_bytes = editor.live_bytes();
+            let live = self.live_ranges(editor);
             editor.reclaim_all_but(&live, live_bytes);
         }
+    }
+
+    /// The ranges of the journal's data file that are in use, in order and disjoint.
+    pub(super) fn live_ranges(&self, editor: &mut Editor) -> Vec<Range<u64>> {
+        editor.levels.retain(|level| level.strong_count() > 0);
+        let levels = editor.levels.iter().filter_map(Weak::upgrade);
+        let mut live: Vec<_> = levels.flat_map(|level| level.state.read().tree.journal_ranges()).collect();
+        // Borrowers come last, so that what one has just copied from a tree is seen in the one or the other.
+        live.extend(self.journal_bytes.iter().flat_map(|bytes| bytes.lent_ranges()));
+        live.sort_unstable_by_key(|range| range.start);
+        live.dedup_by(|next, joined| {
+            let touches = next.start <= joined.end;
+            if touches {
+                joined.end = joined.end.max(next.end);
+            }
+            touches
+        });
+        live
     }
 }

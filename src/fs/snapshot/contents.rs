@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::ops::Range;
 
-use super::Snapshot;
+use super::LevelSnapshot;
 use crate::base::error::{About, Result};
 use crate::base::text::Escaped;
 use crate::cache::CHUNK_SIZE;
@@ -11,7 +11,7 @@ use crate::format::Contents;
 use crate::fs::content::{Content, Origin};
 use crate::fs::read::read_extent;
 
-impl Snapshot<'_> {
+impl LevelSnapshot {
     /// Reads the offsets `range` of `content`. Errors name `path`.
     pub(super) fn reader<'a>(
         &'a self,
@@ -30,7 +30,7 @@ impl Snapshot<'_> {
     }
 }
 
-impl Contents for Snapshot<'_> {
+impl Contents for LevelSnapshot {
     fn read(&self, index: usize, range: Range<u64>) -> Box<dyn Read + Send + '_> {
         Box::new(self.reader(
             &self.item_list.items[index].path,
@@ -42,7 +42,7 @@ impl Contents for Snapshot<'_> {
 
 /// Reads a range of one file, a chunk at a time.
 pub(super) struct Reader<'a> {
-    snapshot: &'a Snapshot<'a>,
+    snapshot: &'a LevelSnapshot,
     path: &'a [u8],
     content: &'a Content,
     /// The offsets that have not been fetched yet.
@@ -71,7 +71,7 @@ impl Reader<'_> {
                 .extend_from_slice(bytes.get(part.start as usize..part.end as usize).unwrap_or_default());
         }
         let archive = &self.snapshot.archive.decoded;
-        let journal = self.snapshot.fs.journal_data.as_deref();
+        let journal = self.snapshot.fs.journal_data();
         for extent in self.content.extents(part) {
             read_extent(extent, archive, journal, &mut self.buffer)?;
             // A checksum may cover more than is read here, and reading on runs it only at its end.

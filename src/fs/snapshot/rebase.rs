@@ -10,28 +10,66 @@
 //! - A node that had no name at the snapshot, but is still open, becomes an *orphan*: it keeps the old
 //!   archive open, and reads from that.
 //!
-//! No inode number, name or byte that a program can see changes. Afterwards only orphans hold addresses
+//! Inner levels come first, each onto its draft in the journal. Its member takes the draft as its content, and
+//! is then rebased like any file. At last every inner archive, changed or not, is pointed to where its member is.
+//!
+//! No inode number, name or byte that a program can see changes, but for repacked members. Afterwards only orphans hold addresses
 //! in an old archive, and `unsaved` of a saved node is what has changed since the snapshot.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::Snapshot;
+use super::strays::CarriedLevel;
+use super::{LevelSnapshot, Repacked};
 use crate::format::{Archive, Changes};
 use crate::fs::content::Content;
 use crate::fs::node::{Flags, Node};
 use crate::fs::tree::Tree;
 use crate::fs::{Ino, ROOT, State, View};
 
-impl Snapshot<'_> {
-    /// Moves `state` onto `archive`, which shows as `view`. `strays` has their copies in the journal.
-    pub(super) fn rebase(
-        &self,
-        state: &mut State,
-        archive: Archive,
-        view: &View,
-        strays: HashMap<Ino, Content>,
-    ) {
+impl LevelSnapshot {
+    /// Moves this level onto `new`, an archive and the tree that it shows as, and those inside it onto theirs.
+    ///
+    /// With no `new` it stays on its archive. What is in the journal from `first_new` on came after the snapshot.
+    pub(super) fn rebase(&mut self, new: Option<(Archive, View)>, strays: CarriedLevel, first_new: u64) {
+        let mut drafts = Vec::new();
+        for (inner, strays) in self.inner.iter_mut().zip(strays.inner) {
+            let new = inner.repacked.take().map(|Repacked { archive, view, draft }| {
+                drafts.push((inner.member.ino, draft, inner.modified));
+                (archive, view)
+            });
+            inner.level.rebase(new, strays, first_new);
+        }
+        if new.is_some() {
+            *self.fs.probes.lock() = Default::default();
+        }
+
+        let mut state = self.fs.state.write();
+        let State { tree, members, .. } = &mut *state;
+        for (ino, draft, modified) in drafts {
+            // It may have been freed since.
+            if tree.get(ino).is_ok() {
+                tree.change_content(ino, |content| *content = draft.bytes.content());
+                if !tree[ino].recent.contains(Changes::MODIFIED) {
+                    tree[ino].modified = modified;
+                }
+                tree[ino].unsaved |= Changes::DATA | Changes::MODIFIED;
+                members.note_repack(ino, &draft.bytes);
+            }
+        }
+        for (ino, copy) in strays.contents {
+            if tree[ino].content().is_some_and(Content::uses_archive) {
+                tree.change_content(ino, |content| *content = content.rebased(&copy, 0));
+            }
+        }
+        if let Some((archive, view)) = new {
+            self.move_onto(&mut state, archive, &view, first_new);
+        }
+        state.repoint_members();
+    }
+
+    /// Moves `state` onto `archive`, which shows as `view`.
+    fn move_onto(&self, state: &mut State, archive: Archive, view: &View, first_new: u64) {
         let old_archive = std::mem::replace(&mut state.archive, Arc::new(archive));
         let tree = &mut state.tree;
         let mut rebased = HashSet::new();
@@ -42,37 +80,32 @@ impl Snapshot<'_> {
                 continue;
             }
             if let Some(saved) = view.tree.resolve(&item.path) {
-                self.rebase_node(tree, ino, &view.tree[saved]);
+                rebase_node(tree, ino, &view.tree[saved], first_new);
             }
         }
         for ino in (ROOT..tree.end()).filter(|ino| !rebased.contains(ino)) {
             tree[ino].entry = None;
-            if !tree[ino].content().is_some_and(Content::uses_archive) {
-                continue;
-            }
-            if let Some(copy) = strays.get(&ino) {
-                tree.change_content(ino, |content| *content = content.rebased(copy, 0));
-            } else if tree[ino].is_in_use() {
+            if tree[ino].is_in_use() && tree[ino].content().is_some_and(Content::uses_archive) {
                 // An orphan of an earlier save keeps the archive that it has.
                 state.orphans.entry(ino).or_insert_with(|| old_archive.clone());
             }
         }
     }
+}
 
-    /// Moves one node onto `saved`, its counterpart in the new archive.
-    fn rebase_node(&self, tree: &mut Tree, ino: Ino, saved: &Node) {
-        let node = &mut tree[ino];
-        node.entry = saved.entry;
-        node.unsaved = node.recent;
-        node.flags.remove(Flags::IMPLIED);
-        if !node.recent.contains(Changes::MODIFIED) {
-            node.flags.remove(Flags::TIME_SET);
-        }
-        let edited_since = node.recent.contains(Changes::DATA);
-        if let Some(saved) = saved.content() {
-            tree.change_content(ino, |content| {
-                *content = if edited_since { content.rebased(saved, self.mark.data) } else { saved.clone() }
-            });
-        }
+/// Moves one node onto `saved`, its counterpart in the new archive.
+fn rebase_node(tree: &mut Tree, ino: Ino, saved: &Node, first_new: u64) {
+    let node = &mut tree[ino];
+    node.entry = saved.entry;
+    node.unsaved = node.recent;
+    node.flags.remove(Flags::IMPLIED);
+    if !node.recent.contains(Changes::MODIFIED) {
+        node.flags.remove(Flags::TIME_SET);
+    }
+    let edited_since = node.recent.contains(Changes::DATA);
+    if let Some(saved) = saved.content() {
+        tree.change_content(ino, |content| {
+            *content = if edited_since { content.rebased(saved, first_new) } else { saved.clone() }
+        });
     }
 }

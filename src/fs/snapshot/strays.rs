@@ -2,11 +2,11 @@
 //! beside the only file of a single-file archive.
 //!
 //! A save drops the log's records up to the snapshot, so each stray gets new ones that make it from
-//! nothing.
+//! nothing. An inner single-file archive whose file is gone stays as it was, with a record that removes that.
 
 use std::collections::HashMap;
 
-use super::Snapshot;
+use super::LevelSnapshot;
 use crate::base::error::Result;
 use crate::base::time::Timestamp;
 use crate::format::Kind;
@@ -16,23 +16,36 @@ use crate::fs::editor::Editor;
 use crate::fs::items::NamedNode;
 use crate::journal::{Attributes, Edit, NewNode, Record};
 
-/// The strays of a snapshot, in a form that does not depend on the old archive.
+/// What the next log starts with.
 #[derive(Default)]
-pub(super) struct CarriedStrays {
-    /// The records that make the strays anew.
+pub(super) struct Carried {
+    /// The records that make the strays of all levels anew.
     pub records: Vec<Record>,
-    /// Each stray's content, with all of its bytes in the journal.
-    pub contents: HashMap<Ino, Content>,
     /// How many of the records are about transient files.
     pub transient_edits: u64,
 }
 
-impl Snapshot<'_> {
-    /// Puts every byte of the strays in the journal, and describes them for the next log.
-    pub(super) fn carry_strays(&self) -> Result<CarriedStrays> {
-        let mut carried = CarriedStrays::default();
+/// The strays of one level, in a form that does not depend on its old archive.
+#[derive(Default)]
+pub(super) struct CarriedLevel {
+    /// Each stray's content, with all of its bytes in the journal.
+    pub contents: HashMap<Ino, Content>,
+    /// How many records are carried for this level and those inside it.
+    pub edits: u64,
+    /// One for each changed level in its members.
+    pub inner: Vec<CarriedLevel>,
+}
+
+impl LevelSnapshot {
+    /// Puts every byte of the strays in the journal, and describes them for the next log, at every depth.
+    pub(super) fn carry_strays(&self, carried: &mut Carried) -> Result<CarriedLevel> {
+        let (mut level, first) = (CarriedLevel::default(), carried.records.len());
         let mut earlier_paths = HashMap::new();
         let time = Timestamp::now();
+        let record = |edit| Record { time, within: self.within.clone(), edit };
+        if let Some(name) = self.missing.clone() {
+            carried.records.push(record(Edit::Remove { directory: Vec::new(), name }));
+        }
         for stray in &self.strays {
             let edits = if let Some(file) = earlier_paths.insert(stray.ino, stray.path.clone()) {
                 let (directory, name) = split_path(&stray.path);
@@ -40,15 +53,19 @@ impl Snapshot<'_> {
             } else {
                 let content = self.copy_to_journal(stray)?;
                 let edits = self.edits_that_create(stray, &content);
-                carried.contents.insert(stray.ino, content);
+                level.contents.insert(stray.ino, content);
                 edits
             };
             if stray.is_transient {
                 carried.transient_edits += edits.len() as u64;
             }
-            carried.records.extend(edits.into_iter().map(|edit| Record { time, edit }));
+            carried.records.extend(edits.into_iter().map(record));
         }
-        Ok(carried)
+        for inner in &self.inner {
+            level.inner.push(inner.level.carry_strays(carried)?);
+        }
+        level.edits = (carried.records.len() - first) as u64;
+        Ok(level)
     }
 
     /// The edits that make `stray` from nothing. All of `content` is in the journal.
@@ -64,11 +81,7 @@ impl Snapshot<'_> {
             target: if let Content::Inline(target) = content { target.to_vec() } else { Vec::new() },
         };
         let mut edits = vec![Edit::Create { directory, name, node }];
-        for Extent { offset, len, origin } in content.all_extents() {
-            if let Some(Origin::Journal(position)) = origin {
-                edits.push(Edit::Write { file: file(), offset, position, len, crc: None });
-            }
-        }
+        edits.extend(edits_that_write(&stray.path, content));
         for (name, value) in &stray.metadata.xattrs {
             edits.push(Edit::Xattr { file: file(), name: name.clone(), value: Some(value.clone()) });
         }
@@ -99,6 +112,17 @@ impl Snapshot<'_> {
         }
         Ok(content)
     }
+}
+
+/// The edits that give `file` the bytes of `content`, all of which are in the journal.
+pub(super) fn edits_that_write(file: &[u8], content: &Content) -> Vec<Edit<Vec<u8>>> {
+    let write = |Extent { offset, len, origin }| match origin {
+        Some(Origin::Journal(position)) => {
+            Some(Edit::Write { file: file.into(), offset, position, len, crc: None })
+        }
+        _ => None,
+    };
+    content.all_extents().into_iter().filter_map(write).collect()
 }
 
 /// Splits a path into its directory and its last name.

@@ -20,6 +20,7 @@ use std::sync::Arc;
 
 pub use encryption::{Encryption, Secrecy};
 
+use super::Repacker;
 use super::settings::check_readable;
 use super::write::{Failure, ReadBack, write_and_verify};
 use crate::base::disk::{Dir, DiskFile};
@@ -93,7 +94,11 @@ impl Exporter {
     /// It takes a snapshot, so no save may run meanwhile. Fails with [`Cause::Usage`], [`Cause::Password`],
     /// [`Cause::Conflict`] or [`Cause::Unsaved`].
     pub fn export(&self, fs: &Filesystem, export: Export) -> Result<Vec<String>> {
-        let result = catch_panic(|| self.prepare(&fs.archive(), &export)?.write(fs.copy_tree()?));
+        let repacker = Repacker { scratch: &export.scratch, progress: &export.progress };
+        let result = catch_panic(|| {
+            self.prepare(&fs.archive(), &export)?
+                .write(fs.copy_tree(&|inner| repacker.repack(inner).map(Some))?)
+        });
         export.progress.end();
         result.map_err(|error| match error.cause {
             Cause::Usage | Cause::Password | Cause::Conflict => error,
@@ -187,6 +192,8 @@ impl Run<'_> {
             notices.push(format!("a new {kind} has no legacy names, so charset= is not used"));
         }
         notices.extend(unseen_files(&source));
+        let leftovers = tree.inner_levels().filter_map(super::leftover);
+        notices.extend(leftovers.map(|error| format!("some edits are left out: {error}")));
         // Wrong options are reported before any work is done.
         self.method(&tree)?;
         notices.extend(items::leave_out_unsupported(&mut tree, kind)?);
@@ -307,6 +314,7 @@ impl Run<'_> {
             encrypt: self.encryption.password.is_some(),
             memory_limit: self.open_options.cache.decoding().memory_limit,
             directory: &export.scratch,
+            encrypts_scratch: false,
             progress: &export.progress,
             is_export: true,
             repack_as: (derives && source.kind != export.kind).then_some(&self.blank),
@@ -314,7 +322,7 @@ impl Run<'_> {
         let finish = || {
             contents.verify()?;
             self.file.sync()?;
-            Ok(export.file.try_clone()?)
+            Source::of_file(export.file.try_clone()?)
         };
         // Even `recompress` copies a block whose coders are unknown, and that must not pass.
         let decode_copies = job.recompress;

@@ -168,7 +168,6 @@ fn run(site: &TestArchive, archive: &[u8], failing: Option<usize>) -> History {
         Ok(())
     })));
     let (fs, mut saver) = site.open(Some(&observer), DecodeContext::default()).unwrap();
-    let fs = Arc::new(fs);
     mounted.set(Arc::downgrade(&fs)).unwrap();
     history.lock().states.push((0, state(&fs)));
     history.lock().snapshots.push(state(&fs));

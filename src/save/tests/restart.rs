@@ -42,7 +42,6 @@ fn the_journal_stays_small_under_constant_writing() {
         let site = site(name);
         let (observer, cell) = during_saves(Act::Write("a", 7, 100));
         let (fs, mut saver) = site.open(Some(&observer), decoding.clone()).unwrap();
-        let fs = Arc::new(fs);
         cell.set(Arc::downgrade(&fs)).unwrap();
         edit(&fs, Act::Create(kept, FILE)).unwrap();
         edit(&fs, Act::Write(kept, 0, 50)).unwrap();
@@ -63,7 +62,6 @@ fn only_a_log_with_a_punched_hole_has_version_2() {
     let site = site("a.zip");
     let (observer, cell) = during_saves(Act::Write("a", 7, 100));
     let (fs, mut saver) = site.open(Some(&observer), DecodeContext::default()).unwrap();
-    let fs = Arc::new(fs);
     cell.set(Arc::downgrade(&fs)).unwrap();
     let version = || std::fs::read(site.journals().join("1.log")).unwrap()[8];
     edit(&fs, Act::Write("a", 0, 10)).unwrap();

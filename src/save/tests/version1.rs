@@ -48,7 +48,11 @@ fn bytes(hex: &str) -> Vec<u8> {
     digits.chunks(2).map(|pair| pair[0] << 4 | pair[1]).collect()
 }
 
-fn replay(log: &str, data: &str, password: &'static str) -> crate::base::error::Result<Filesystem> {
+fn replay(
+    log: &str,
+    data: &str,
+    password: &'static str,
+) -> crate::base::error::Result<std::sync::Arc<Filesystem>> {
     let site = TestArchive::new("a.7z");
     std::fs::write(site.archive(), bytes(ARCHIVE)).unwrap();
     std::fs::write(site.journals().join("1.log"), bytes(log)).unwrap();
