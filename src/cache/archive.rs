@@ -10,12 +10,14 @@ use parking_lot::{Mutex, RwLock};
 use super::checks::DamageMap;
 use super::chunk::{Chunk, Key};
 use super::open_block::{Need, OpenBlock};
-use super::{Blocks, CHUNK_SIZE, Shared};
+use super::{Blocks, CHUNK_SIZE, Cache, Shared};
 use crate::base::error::Result;
+use crate::graph::DecodeContext;
 
 /// An archive that is attached to a cache. Dropping it frees its chunks and decoders.
 pub(super) struct CachedArchive {
     pub cache: Arc<Shared>,
+    pub decoding: DecodeContext,
     pub blocks: Arc<dyn Blocks>,
     pub damage: RwLock<DamageMap>,
     /// Whether its one prefetch has been started.
@@ -46,9 +48,10 @@ impl ChunkSlice {
 }
 
 impl CachedArchive {
-    pub fn new(cache: Arc<Shared>, id: u64, blocks: Arc<dyn Blocks>) -> Self {
+    pub fn new(Cache(cache, decoding): Cache, id: u64, blocks: Arc<dyn Blocks>) -> Self {
         Self {
             cache,
+            decoding,
             blocks,
             damage: RwLock::default(),
             is_prefetched: false.into(),

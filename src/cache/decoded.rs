@@ -7,7 +7,7 @@ use super::archive::CachedArchive;
 use super::chunk::{Chunk, copy_range};
 use super::open_block::Need;
 use super::pattern::Prediction;
-use super::{Blocks, CHUNK_SIZE, Check, Shared, UNKNOWN_END};
+use super::{Blocks, CHUNK_SIZE, Cache, Check, UNKNOWN_END};
 use crate::base::error::{Error, Result};
 use crate::codec::Restarts;
 
@@ -18,7 +18,7 @@ use crate::codec::Restarts;
 pub struct Decoded(pub(super) Arc<CachedArchive>);
 
 impl Decoded {
-    pub(super) fn new(cache: Arc<Shared>, id: u64, blocks: Arc<dyn Blocks>) -> Self {
+    pub(super) fn new(cache: Cache, id: u64, blocks: Arc<dyn Blocks>) -> Self {
         Self(Arc::new(CachedArchive::new(cache, id, blocks)))
     }
 

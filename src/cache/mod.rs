@@ -81,16 +81,15 @@ pub trait Blocks: Send + Sync {
     fn note_damage(&self) {}
 }
 
-/// One mount's memory, spill file and decoders, shared by its archive before and after saves.
+/// One mount's memory, spill file and decoders, which all its archives share, with the keys of one of them.
 #[derive(Clone)]
-pub struct Cache(Arc<Shared>);
+pub struct Cache(Arc<Shared>, DecodeContext);
 
 /// What all the archives of a [`Cache`] use.
 struct Shared {
     store: store::Store,
     parking: parking::Parking<open_block::ParkedDecoder>,
     read_ahead: read_ahead::ReadAhead,
-    decoding: DecodeContext,
     /// Memory that running decoders have been granted and have not touched yet.
     promised: Reservations,
     next_archive_id: AtomicU64,
@@ -122,20 +121,25 @@ impl Cache {
     pub fn new(limit: u64, spill: Option<(File, u64)>, decoding: DecodeContext) -> Self {
         let spare = spare_memory();
         let spill = spill.map(|(file, limit)| spill::Spill::new(file, limit, decoding.keys.clone()));
-        Self(Arc::new(Shared {
+        let shared = Shared {
             store: store::Store::new(limit, spare / 2, spill),
             parking: parking::Parking::new(spare / 4),
             read_ahead: read_ahead::ReadAhead::new(),
-            decoding,
             promised: Reservations::default(),
             next_archive_id: AtomicU64::new(0),
             decoded_bytes: AtomicU64::new(0),
-        }))
+        };
+        Self(Arc::new(shared), decoding)
+    }
+
+    /// The same cache for another archive; see [`crate::codec::cipher::Keyring::for_another_archive`].
+    pub fn for_another_archive(&self) -> Self {
+        Self(self.0.clone(), DecodeContext { keys: self.1.keys.for_another_archive(), ..self.1 })
     }
 
     /// The keys and the memory limit that decoders get.
     pub fn decoding(&self) -> &DecodeContext {
-        &self.0.decoding
+        &self.1
     }
 
     /// Encrypts what is spilled from now on, as if the archive had a password.
@@ -145,7 +149,7 @@ impl Cache {
 
     /// Makes an archive's blocks readable through this cache.
     pub fn attach(&self, blocks: Arc<dyn Blocks>) -> Decoded {
-        Decoded::new(self.0.clone(), self.0.next_archive_id.fetch_add(1, Relaxed), blocks)
+        Decoded::new(self.clone(), self.0.next_archive_id.fetch_add(1, Relaxed), blocks)
     }
 
     pub fn stats(&self) -> Stats {

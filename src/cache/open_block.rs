@@ -229,7 +229,7 @@ impl OpenBlock {
         if self.is_costly() {
             log::debug!("block {}: decoder {cursor} starts at offset {}", self.id, from.decoded);
         }
-        Decoder::start(&self.block, from, &self.restarts, &archive.cache.decoding, &archive.cache.promised)
+        Decoder::start(&self.block, from, &self.restarts, &archive.decoding, &archive.cache.promised)
     }
 
     /// Whether getting a chunk again may take decoding others before it.

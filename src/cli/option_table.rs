@@ -5,13 +5,7 @@
 use crate::base::limits;
 use crate::base::text::exact_size;
 use crate::method::help::HelpEntry;
-
-/// The default of `cache=`, in bytes.
-pub const DEFAULT_CACHE_SIZE: u64 = 128 << 20;
-/// The default of `memlimit=`, in bytes.
-pub const DEFAULT_MEMORY_LIMIT: u64 = limits::DEFAULT_DECODER_MEMORY;
-/// The default of `umask=`.
-pub const DEFAULT_UMASK: u32 = 0;
+use crate::open::{DEFAULT_CACHE_SIZE, DEFAULT_UMASK};
 
 /// One of packfs's own mount options.
 pub struct OptionRow {
@@ -88,7 +82,7 @@ pub const OPTIONS: &[OptionRow] = &[
         .manual("{summary} It is cut to half of the memory that is free at the mount."),
     option("spill", "SIZE", "decoded bytes kept in a temporary file").default(Words("a tenth of the free space"))
         .manual("{summary} The file has no name, and is in `TMPDIR` or /var/tmp. 0 turns it off."),
-    option("memlimit", "SIZE", "memory that one block's decoders may take").default(Size(DEFAULT_MEMORY_LIMIT)),
+    option("memlimit", "SIZE", "memory that one block's decoders may take").default(Size(limits::DEFAULT_DECODER_MEMORY)),
     option("noindex", "", "neither use nor keep an index of a compressed tar")
         .manual("{summary} The index spares later mounts their scan."),
     option("ignore_zeros", "", "read on behind a tar's end marker, for tars joined with cat"),

@@ -7,10 +7,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use nix::unistd::{Group, User, getegid, geteuid};
+use nix::unistd::{Group, User};
 
 use super::mount::MountRequest;
-use super::option_table::{DEFAULT_CACHE_SIZE, DEFAULT_MEMORY_LIMIT, DEFAULT_UMASK};
 use super::option_table::{GENERIC, GENERIC_FUSE, OPTIONS, REFUSED, SAVE_AS_OPTIONS};
 use super::password::PasswordSource;
 use crate::base::error::{About, Error, Result};
@@ -19,7 +18,6 @@ use crate::codec::cipher::Keyring;
 use crate::daemon::Config;
 use crate::format::ArchiveType;
 use crate::format::charset::Charset;
-use crate::fs::Ownership;
 use crate::fuse::{Access, FLAGS, MountOptions};
 use crate::method::is_method_option;
 use crate::open;
@@ -91,27 +89,8 @@ pub fn user_to_become(request: &MountRequest) -> Result<Option<User>> {
 
 /// Turns a request's options into the daemon's settings. It asks for no password yet.
 pub fn parse(request: &MountRequest) -> Result<Config> {
-    let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
     let mut config = Config {
-        open: open::Options {
-            archive: request.archive.clone(),
-            read_only: false,
-            create: false,
-            format: None,
-            method: Vec::new(),
-            recompress: false,
-            encrypt: false,
-            keys: Keyring::default(),
-            has_password_file: false,
-            cache: DEFAULT_CACHE_SIZE,
-            spill: None,
-            memory_limit: DEFAULT_MEMORY_LIMIT,
-            index: true,
-            ignore_zeros: false,
-            state: None,
-            charset: None,
-            ownership: Ownership { mounter: uid, uid, gid, umask: DEFAULT_UMASK, stored: false },
-        },
+        open: open::Options::new(request.archive.clone()),
         point: request.point.clone(),
         autosave: None,
         auto_unmount: false,
@@ -123,6 +102,8 @@ pub fn parse(request: &MountRequest) -> Result<Config> {
     }
     check_consistency(&config)?;
     config.open.has_password_file = matches!(password, PasswordSource::File(_));
+    config.open.has_password_source =
+        matches!(password, PasswordSource::File(_) | PasswordSource::Program(_));
     let archive = request.archive.clone();
     config.open.keys = Keyring::new(move |is_new| password.ask(&archive, is_new));
     Ok(config)

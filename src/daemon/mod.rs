@@ -141,11 +141,10 @@ struct Daemon {
 pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
     share_one_heap();
     let existing = config.point.as_deref().map_or(Ok(None), MountPoint::existing)?;
-    let OpenArchive { path, dir, is_confidential, fs, cache, method, saver, exporter, journals } =
+    let OpenArchive { path, dir, is_confidential, fs, cache, method, saver, exporter, journals, .. } =
         open::open(&config.open, &host::System, progress)?;
     let directory = dir.stat(".")?.map_or((0, 0), |stat| (stat.st_dev, stat.st_ino));
     let rescuer = journals.map(|journals| Rescuer::new(&path, dir, journals, is_confidential));
-    let fs = Arc::new(fs);
     let (sender, events) = mpsc::channel();
     let notifier = |event: fn() -> Event| {
         let sender = sender.clone();

@@ -111,6 +111,8 @@ pub struct Job<'a> {
     pub memory_limit: u64,
     /// The directory for [`Scratch`] files.
     pub directory: &'a Arc<Dir>,
+    /// Whether those are encrypted, as the new archive's bytes are the plaintext of one around it.
+    pub encrypts_scratch: bool,
     /// The save's progress. The writer advances it by the `bytes` of all its steps.
     pub progress: &'a Progress,
     /// Whether the result is another file, and no replacement for the old one. It then has neither the stub
@@ -138,7 +140,7 @@ impl Job<'_> {
 
     /// An empty buffer for packed bytes that cannot go into the archive yet.
     pub fn scratch(&self) -> Scratch {
-        Scratch::new(self.directory.clone())
+        Scratch::new(self.directory.clone(), self.encrypts_scratch)
     }
 }
 

@@ -36,7 +36,7 @@ pub use entry::{Data, Entry, EntryId, Kind, Metadata, Span, Xattrs};
 pub use identify::{leading_zeros, open};
 pub use job::{Action, Changes, Contents, Item, Job, Piece, Plan, Step};
 pub use naming::{ArchiveType, split_suffix};
-pub use output::{Output, Segment};
+pub use output::{Output, Segment, Sink};
 pub use scratch::Scratch;
 pub use stream::index;
 pub use tar::LeadingZeros;

@@ -35,9 +35,29 @@ pub enum Segment {
     Written { range: Range<u64>, crc: Hasher, proven: bool },
 }
 
+/// Where a new archive is written: a file, or the journal for an archive that lies inside another.
+pub trait Sink: Sync {
+    fn write_at(&self, bytes: &[u8], offset: u64) -> Result<()>;
+
+    /// The file that gets exactly these bytes, if there is one.
+    fn disk_file(&self) -> Option<&DiskFile> {
+        None
+    }
+}
+
+impl Sink for DiskFile {
+    fn write_at(&self, bytes: &[u8], offset: u64) -> Result<()> {
+        DiskFile::write_at(self, bytes, offset)
+    }
+
+    fn disk_file(&self) -> Option<&DiskFile> {
+        Some(self)
+    }
+}
+
 /// The writer of a new archive's file.
 pub struct Output<'a> {
-    file: &'a DiskFile,
+    file: &'a dyn Sink,
     /// The old archive, from which ranges are copied.
     old: &'a Source,
     progress: &'a Progress,
@@ -58,9 +78,11 @@ pub struct Output<'a> {
 
 impl<'a> Output<'a> {
     /// Begins to write `file`, which is empty.
-    pub fn new(file: &'a DiskFile, old: &'a Source, progress: &'a Progress) -> Result<Self> {
-        let shared_block_size = match old.only_file() {
-            Some(old_file) if old.len() >= MIN_SHARED_LEN => file.shared_block_size(old_file)?,
+    pub fn new(file: &'a dyn Sink, old: &'a Source, progress: &'a Progress) -> Result<Self> {
+        let shared_block_size = match (file.disk_file(), old.only_file()) {
+            (Some(file), Some(old_file)) if old.len() >= MIN_SHARED_LEN => {
+                file.shared_block_size(old_file)?
+            }
             _ => None,
         };
         Ok(Self {
@@ -184,7 +206,8 @@ impl<'a> Output<'a> {
             && let blocks = (to.start.next_multiple_of(block_size)..to.end - to.end % block_size)
             && blocks.start + MIN_SHARED_LEN <= blocks.end
             && let Some(old) = self.old_file()?
-            && self.file.share(old, from + (blocks.start - to.start), blocks.start, blocks.end - blocks.start)
+            && let Some(file) = self.file.disk_file()
+            && file.share(old, from + (blocks.start - to.start), blocks.start, blocks.end - blocks.start)
             // Nothing compares these blocks later, so a write to the old file has to be noticed now.
             && self.old_file()?.is_some()
         {
@@ -207,8 +230,8 @@ impl<'a> Output<'a> {
 
     /// Copies `len` bytes from the old archive, within the kernel if possible.
     fn copy_range(&self, from: u64, to: u64, len: u64) -> Result<()> {
-        if let Some(old) = self.old_file()? {
-            return self.file.copy_from(old, from, to, len);
+        if let (Some(file), Some(old)) = (self.file.disk_file(), self.old_file()?) {
+            return file.copy_from(old, from, to, len);
         }
         for done in (0..len).step_by(BUFFER_SIZE) {
             self.file
