@@ -14,7 +14,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
 
 use crate::base::parallel::available_cores;
-use crate::fs::Filesystem;
+use crate::namespace::Namespace;
 
 /// A longer gap between requests ends a burst. It is also how often the sleeping threads check for
 /// that.
@@ -74,7 +74,7 @@ impl BusyPoller {
     /// role.
     ///
     /// Call it after the reply, as it may keep the thread from taking the next request.
-    pub fn busy_poll(&self, fs: &Filesystem, caller: u32) {
+    pub fn busy_poll(&self, namespace: &Namespace, caller: u32) {
         let mut burst = self.burst.lock();
         let now = Instant::now();
         burst.note(caller, now);
@@ -85,14 +85,14 @@ impl BusyPoller {
                 thread::sleep(MAX_GAP);
                 polling_thread = self.burst.lock().polling_thread(Instant::now());
             }
-        } else if self.has_a_core_to_spare(fs) {
+        } else if self.has_a_core_to_spare(namespace) {
             while !self.has_request() && now.elapsed() < SPIN_TIME {}
         }
     }
 
     /// Whether spinning would take no core from the caller or a decoder.
-    fn has_a_core_to_spare(&self, fs: &Filesystem) -> bool {
-        self.cores > 1 + fs.threads_reading_ahead()
+    fn has_a_core_to_spare(&self, namespace: &Namespace) -> bool {
+        self.cores > 1 + namespace.threads_reading_ahead()
     }
 
     fn has_request(&self) -> bool {

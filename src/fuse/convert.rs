@@ -1,4 +1,4 @@
-//! Converts between fuser's types and the filesystem's, and results to replies.
+//! Converts between fuser's types and the namespace's, and results to replies.
 
 use std::time::Duration;
 
@@ -6,18 +6,20 @@ use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, TimeOrNow};
 
 use crate::base::error::{Result, catch_panic};
 use crate::base::time::Timestamp;
-use crate::fs::{Ino, Stat};
+use crate::fs::Stat;
+use crate::namespace::NodeId;
 
 /// How long the kernel may cache names and attributes. Every change passes through the kernel, so they
 /// never go stale.
 pub const TTL: Duration = Duration::from_secs(24 * 60 * 60);
+/// The same for a volatile tree, which changes by itself.
+pub const VOLATILE_TTL: Duration = Duration::from_secs(1);
 /// The generation of every inode. One is enough, as a number is used again only after the kernel has
 /// forgotten it.
 pub const GENERATION: Generation = Generation(0);
 
-/// The filesystem's number for a FUSE inode. One that is out of range becomes 0, which no node has.
-pub fn ino(number: INodeNo) -> Ino {
-    number.0.try_into().unwrap_or(0)
+pub fn node(number: INodeNo) -> NodeId {
+    NodeId(number.0)
 }
 
 pub fn timestamp(time: TimeOrNow) -> Timestamp {
@@ -27,7 +29,7 @@ pub fn timestamp(time: TimeOrNow) -> Timestamp {
     }
 }
 
-pub fn file_type(stat: &Stat) -> FileType {
+pub fn file_type(stat: &Stat<NodeId>) -> FileType {
     match stat.mode & libc::S_IFMT {
         libc::S_IFDIR => FileType::Directory,
         libc::S_IFLNK => FileType::Symlink,
@@ -39,9 +41,9 @@ pub fn file_type(stat: &Stat) -> FileType {
     }
 }
 
-pub fn attributes(stat: &Stat) -> FileAttr {
+pub fn attributes(stat: &Stat<NodeId>) -> FileAttr {
     FileAttr {
-        ino: INodeNo(stat.ino.into()),
+        ino: INodeNo(stat.ino.0),
         size: stat.size,
         blocks: stat.allocated.div_ceil(512),
         atime: stat.accessed.into(),

@@ -1,11 +1,13 @@
-//! The only code that knows FUSE. It mounts, and turns requests into calls of [`crate::fs`].
+//! The only code that knows FUSE. It mounts, and turns requests into calls of [`crate::namespace`].
 //!
-//! A few request threads read `/dev/fuse` and answer at once ([`requests`]). Only a read that must
-//! wait for a decoder moves to a thread pool, so that it holds up no other request. For programs that
-//! go through many small files, [`push`] saves requests and [`busy_poll`] saves wake-ups.
+//! A few request threads read `/dev/fuse` ([`requests`]) and answer at once ([`handler`]). Only a request
+//! that must wait for a decoder, or for an archive to be opened, moves to a thread pool, so that it holds
+//! up no other. For programs that go through many small files, [`push`] saves requests and [`busy_poll`]
+//! saves wake-ups.
 
 mod busy_poll;
 mod convert;
+mod handler;
 mod mount;
 mod open_files;
 mod push;
@@ -23,7 +25,7 @@ pub use mount::{Access, FLAGS, MountOptions, Unmount, unmount};
 
 use crate::base::error::Result;
 use crate::base::memory::{map_large_allocations, threads_to_serve};
-use crate::fs::Filesystem;
+use crate::namespace::Namespace;
 
 /// How many threads take requests. Reads that must decode go to a pool of their own, so these only wait
 /// for the journal's disk.
@@ -64,7 +66,11 @@ impl Mounted {
     }
 
     /// Answers requests on threads of its own, and calls `ended` after the last one.
-    pub fn serve(self, fs: Arc<Filesystem>, ended: impl FnOnce() + Send + 'static) -> Result<Connection> {
+    pub fn serve(
+        self,
+        namespace: Arc<Namespace>,
+        ended: impl FnOnce() + Send + 'static,
+    ) -> Result<Connection> {
         map_large_allocations();
         let acl = match self.access {
             Access::Owner => SessionACL::Owner,
@@ -76,9 +82,10 @@ impl Mounted {
         config.n_threads = Some(self.threads);
         let notifier = Arc::new(OnceLock::new());
         let poller = busy_poll::BusyPoller::new(self.device.try_clone()?);
-        let requests = requests::Requests::new(fs, self.kernel_checks_modes, notifier.clone(), poller)
+        let handler = handler::Handler::new(namespace, self.kernel_checks_modes, notifier.clone())
             .filtering_users(self.access == Access::Root);
-        let connection = Connection { device: self.device.try_clone()?, open_files: requests.open_files() };
+        let connection = Connection { device: self.device.try_clone()?, open_files: handler.open_files() };
+        let requests = requests::Requests::new(handler, poller);
         let session = Session::from_fd(requests, self.device, acl, config)?;
         let _ = notifier.set(session.notifier());
         std::thread::Builder::new().name("session".into()).spawn(move || {

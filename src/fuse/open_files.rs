@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::fs::Ino;
+use crate::namespace::NodeId;
 
 /// Past this many clean ranges of a file, no more are noted, and the time that was set stays.
 const MAX_CLEAN_RANGES: usize = 256;
@@ -22,7 +22,7 @@ const MAX_CLEAN_RANGES: usize = 256;
 /// The files that are open for writing. A shared, writable mapping holds such an open.
 #[derive(Default)]
 pub struct OpenFiles {
-    files: Mutex<HashMap<Ino, OpenFile>>,
+    files: Mutex<HashMap<NodeId, OpenFile>>,
     released: Condvar,
 }
 
@@ -42,27 +42,27 @@ fn is_for_writing(flags: i32) -> bool {
 
 impl OpenFiles {
     /// Notes an open with these `open(2)` flags. One for reading only is ignored.
-    pub fn opened(&self, ino: Ino, flags: i32) {
+    pub fn opened(&self, node: NodeId, flags: i32) {
         if is_for_writing(flags) {
-            self.files.lock().entry(ino).or_default().opens += 1;
+            self.files.lock().entry(node).or_default().opens += 1;
         }
     }
 
     /// Notes the release of an open that had these flags.
-    pub fn released(&self, ino: Ino, flags: i32) {
+    pub fn released(&self, node: NodeId, flags: i32) {
         if !is_for_writing(flags) {
             return;
         }
         let mut files = self.files.lock();
-        match files.get_mut(&ino) {
+        match files.get_mut(&node) {
             Some(OpenFile { opens: opens @ 2.., .. }) => *opens -= 1,
-            _ => drop(files.remove(&ino)),
+            _ => drop(files.remove(&node)),
         }
         self.released.notify_all();
     }
 
-    pub fn contains(&self, ino: Ino) -> bool {
-        self.files.lock().contains_key(&ino)
+    pub fn contains(&self, node: NodeId) -> bool {
+        self.files.lock().contains_key(&node)
     }
 
     /// Waits until no file is open for writing, and returns whether that came within `timeout`.
@@ -73,23 +73,23 @@ impl OpenFiles {
     }
 
     /// Notes that a file's modification time has been set, or else that a call has advanced it.
-    pub fn note_time(&self, ino: Ino, is_set: bool) {
-        if let Some(file) = self.files.lock().get_mut(&ino) {
+    pub fn note_time(&self, node: NodeId, is_set: bool) {
+        if let Some(file) = self.files.lock().get_mut(&node) {
             file.clean_since_set = is_set.then(Vec::new);
         }
     }
 
     /// Notes that the kernel is reading `range`, and so has no dirty page there.
-    pub fn note_read(&self, ino: Ino, range: Range<u64>) {
-        if let Some(clean) = self.files.lock().get_mut(&ino).and_then(|file| file.clean_since_set.as_mut()) {
+    pub fn note_read(&self, node: NodeId, range: Range<u64>) {
+        if let Some(clean) = self.files.lock().get_mut(&node).and_then(|file| file.clean_since_set.as_mut()) {
             add_clean_range(clean, range);
         }
     }
 
     /// Notes a write-back of `range`. Returns whether it may be older than the time that was set.
-    pub fn note_write_back(&self, ino: Ino, range: Range<u64>) -> bool {
+    pub fn note_write_back(&self, node: NodeId, range: Range<u64>) -> bool {
         let mut files = self.files.lock();
-        let Some(file) = files.get_mut(&ino) else { return false };
+        let Some(file) = files.get_mut(&node) else { return false };
         let Some(clean) = &mut file.clean_since_set else { return false };
         if clean.iter().any(|clean| clean.start < range.end && range.start < clean.end) {
             file.clean_since_set = None;

@@ -15,7 +15,7 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::base::error::{Result, catch_panic};
 use crate::cache::pattern::{ListingOrderDetector, OpenAfterLookupDetector};
-use crate::fs::{Filesystem, Ino};
+use crate::namespace::{Namespace, NodeId};
 
 /// Larger files are not pushed.
 const MAX_FILE_SIZE: u64 = 128 << 10;
@@ -24,39 +24,49 @@ const MAX_FILE_SIZE: u64 = 128 << 10;
 pub struct Pusher {
     /// Set once the session exists.
     notifier: Arc<OnceLock<Notifier>>,
-    /// The files for which no push may start any more.
-    states: Mutex<HashMap<Ino, PushState>>,
+    claims: Mutex<Claims>,
     push_finished: Condvar,
     listing_order: ListingOrderDetector,
     latest_lookup: Mutex<LatestLookup>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum PushState {
-    InFlight,
-    /// It has been pushed, opened or truncated.
-    Disabled,
+/// The files for which no push may start any more, as they have been pushed, opened or truncated.
+#[derive(Default)]
+struct Claims {
+    /// A bit for each, in words of 64 consecutive numbers.
+    bitmap: HashMap<u64, u64>,
+    /// Those that are being pushed.
+    in_flight: Vec<NodeId>,
+}
+
+impl Claims {
+    /// Adds `file`, and returns whether it was not there yet.
+    fn insert(&mut self, file: NodeId) -> bool {
+        let (word, bit) = (self.bitmap.entry(file.0 / 64).or_default(), 1 << (file.0 % 64));
+        std::mem::replace(word, *word | bit) & bit == 0
+    }
 }
 
 /// The file last looked up.
 #[derive(Default)]
 struct LatestLookup {
     detector: OpenAfterLookupDetector,
-    /// Its content, if its open is expected. That stays valid until pushing the file is disabled, or
-    /// its number passes to a new and so empty file.
-    bytes: Option<Vec<u8>>,
+    /// The file and its content, if its open is expected. That stays valid until pushing the file is
+    /// disabled, or its number passes to a new and so empty file.
+    prepared: Option<(NodeId, Vec<u8>)>,
 }
 
 impl LatestLookup {
-    /// Moves on to `ino`, and returns whether its open is expected.
-    fn note_lookup(&mut self, ino: Ino) -> bool {
-        self.bytes = None;
-        self.detector.note_lookup(ino)
+    /// Moves on to `file`, and returns whether its open is expected.
+    fn note_lookup(&mut self, file: NodeId) -> bool {
+        self.prepared = None;
+        self.detector.note_lookup(file.ino())
     }
 
-    /// Notes an open of `ino`, and hands over its bytes if they are here.
-    fn note_open(&mut self, ino: Ino) -> Option<Vec<u8>> {
-        if self.detector.note_open(ino) { self.bytes.take() } else { None }
+    /// Notes an open of `file`, and hands over its bytes if they are here.
+    fn note_open(&mut self, file: NodeId) -> Option<Vec<u8>> {
+        self.detector.note_open(file.ino());
+        self.prepared.take_if(|(prepared, _)| *prepared == file).map(|(_, bytes)| bytes)
     }
 }
 
@@ -64,7 +74,7 @@ impl Pusher {
     pub fn new(notifier: Arc<OnceLock<Notifier>>) -> Self {
         Self {
             notifier,
-            states: Mutex::default(),
+            claims: Mutex::default(),
             push_finished: Condvar::new(),
             listing_order: ListingOrderDetector::default(),
             latest_lookup: Mutex::default(),
@@ -72,73 +82,73 @@ impl Pusher {
     }
 
     /// Waits for a push of the file that is in flight, and rules out later ones.
-    pub fn disable(&self, ino: Ino) {
-        self.claim(ino, PushState::Disabled);
+    pub fn disable(&self, file: NodeId) {
+        self.claim(file, false);
     }
 
-    /// Waits for a push in flight. Then, if the file has no state yet, gives it `state` and returns true.
-    fn claim(&self, ino: Ino, state: PushState) -> bool {
-        let mut states = self.states.lock();
-        self.push_finished.wait_while(&mut states, |states| states.get(&ino) == Some(&PushState::InFlight));
-        let is_first = !states.contains_key(&ino);
-        if is_first {
-            states.insert(ino, state);
+    /// Waits for a push in flight. Then claims the file, and returns whether this was its first claim.
+    fn claim(&self, file: NodeId, for_push: bool) -> bool {
+        let mut claims = self.claims.lock();
+        self.push_finished.wait_while(&mut claims, |claims| claims.in_flight.contains(&file));
+        let is_first = claims.insert(file);
+        if is_first && for_push {
+            claims.in_flight.push(file);
         }
         is_first
     }
 
     /// Pushes a file if it is small, cheap to read and not disabled. A failure is left for a read to report.
-    pub fn push(&self, fs: &Filesystem, ino: Ino) {
-        if self.claim(ino, PushState::InFlight) {
-            let _ = catch_panic(|| self.store(fs, ino));
-            self.states.lock().insert(ino, PushState::Disabled);
+    pub fn push(&self, namespace: &Namespace, file: NodeId) {
+        if self.claim(file, true) {
+            let _ = catch_panic(|| self.store(namespace, file));
+            self.claims.lock().in_flight.retain(|other| *other != file);
             self.push_finished.notify_all();
         }
     }
 
-    /// If files are being opened as they are looked up, reads `ino` while its open is on the way.
-    pub fn prepare(&self, fs: &Filesystem, ino: Ino) {
-        let expects_open = self.latest_lookup.lock().note_lookup(ino);
-        if expects_open && let Ok(bytes) = catch_panic(|| read_if_cheap(fs, ino)) {
+    /// If files are being opened as they are looked up, reads `file` while its open is on the way.
+    pub fn prepare(&self, namespace: &Namespace, file: NodeId) {
+        let expects_open = self.latest_lookup.lock().note_lookup(file);
+        if expects_open && let Ok(Some(bytes)) = catch_panic(|| read_if_cheap(namespace, file)) {
             let mut latest = self.latest_lookup.lock();
-            if latest.detector.is_latest_lookup(ino) {
-                latest.bytes = bytes;
+            if latest.detector.is_latest_lookup(file.ino()) {
+                latest.prepared = Some((file, bytes));
             }
         }
     }
 
     /// If files are being opened in listing order, pushes the next while `opened` is being read.
-    pub fn push_next(&self, fs: &Filesystem, opened: Ino) {
+    pub fn push_next(&self, namespace: &Namespace, opened: NodeId) {
         let _ = catch_panic(|| {
-            let Some(next) = fs.look_up_next_file(opened) else { return Ok(()) };
-            if self.listing_order.note_open(opened, next) {
-                self.push(fs, next);
+            let Some(next) = namespace.look_up_next_file(opened) else { return Ok(()) };
+            if self.listing_order.note_open(opened.ino(), next.ino()) {
+                self.push(namespace, next);
             }
-            fs.forget(next, 1);
+            namespace.forget(next, 1);
             Ok(())
         });
     }
 
     /// Hands the file's content to the kernel.
-    fn store(&self, fs: &Filesystem, ino: Ino) -> Result<()> {
-        let prepared = self.latest_lookup.lock().note_open(ino);
+    fn store(&self, namespace: &Namespace, file: NodeId) -> Result<()> {
+        let prepared = self.latest_lookup.lock().note_open(file);
         let bytes = match prepared {
-            Some(bytes) if bytes.len() as u64 == fs.stat(ino)?.size => Some(bytes),
-            _ => read_if_cheap(fs, ino)?,
+            Some(bytes) if bytes.len() as u64 == namespace.stat(file)?.size => Some(bytes),
+            _ => read_if_cheap(namespace, file)?,
         };
         if let (Some(notifier), Some(bytes)) = (self.notifier.get(), bytes) {
-            notifier.store(INodeNo(ino.into()), 0, &bytes)?;
+            notifier.store(INodeNo(file.0), 0, &bytes)?;
         }
         Ok(())
     }
 }
 
 /// The whole of a file, if it is small and needs next to no decoding.
-fn read_if_cheap(fs: &Filesystem, ino: Ino) -> Result<Option<Vec<u8>>> {
-    let size = fs.stat(ino)?.size;
+fn read_if_cheap(namespace: &Namespace, file: NodeId) -> Result<Option<Vec<u8>>> {
+    let size = namespace.stat(file)?.size;
     if !(1..=MAX_FILE_SIZE).contains(&size) {
         return Ok(None);
     }
-    let read = fs.begin_read(ino, 0, size)?;
-    if read.is_cheap() { fs.finish_read(read).map(Some) } else { Ok(None) }
+    let read = namespace.begin_read(file, 0, size)?;
+    if read.is_cheap() { read.finish().map(Some) } else { Ok(None) }
 }

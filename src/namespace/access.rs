@@ -1,0 +1,82 @@
+//! Who may change what: read-only trees, and file modes where the kernel does not check them.
+
+use super::submount::Submount;
+use super::{Namespace, Node, NodeId, TOP};
+use crate::base::error::{Error, Result};
+use crate::fs::Filesystem;
+
+impl Namespace {
+    /// `access(2)` for a mount that only its owner can enter, where the kernel checks nothing.
+    ///
+    /// Everything can be read, so that no stored mode puts an entry out of reach. To change a file's
+    /// bytes or a directory's names takes its owner's write bit. File managers ask this of all that they
+    /// list, so it opens no submount, and takes one that is closed to be writable.
+    pub fn check_access(&self, node: NodeId, mask: i32, is_root: bool) -> Result<()> {
+        let stat = self.stat(node)?;
+        if mask & libc::W_OK != 0 {
+            // A fallback's files can be removed.
+            for submount in self.submount(node.tree())?.ancestors().filter(|one| one.held_files().is_none()) {
+                if let Some(tree) = submount.tree_if_open() {
+                    submount.writable(tree.filesystem())?;
+                }
+            }
+        }
+        let cannot_write = mask & libc::W_OK != 0 && stat.mode & 0o200 == 0 && !is_root;
+        let cannot_run = mask & libc::X_OK != 0 && stat.mode & 0o111 == 0;
+        if cannot_write || (stat.is_file() && cannot_run) { Err(Error::os(libc::EACCES)) } else { Ok(()) }
+    }
+
+    /// What [`Self::check_access`] asks of a rename by a user who is not root.
+    pub fn check_rename_access(
+        &self,
+        from: (NodeId, &[u8]),
+        to: (NodeId, &[u8]),
+        exchange: bool,
+    ) -> Result<()> {
+        self.directories_of_rename(from.0, to.0)?;
+        let mut changed = vec![from.0, to.0];
+        if from.0 != to.0 {
+            // A directory that moves to another gets a new `..`.
+            for (directory, name) in [Some(from), exchange.then_some(to)].into_iter().flatten() {
+                let moved = self.lookup(directory, name)?;
+                self.forget(moved.ino, 1);
+                if moved.is_directory() {
+                    changed.push(moved.ino);
+                }
+            }
+        }
+        changed.into_iter().try_for_each(|directory| self.check_access(directory, libc::W_OK, false))
+    }
+
+    /// Fails with `EROFS` unless a file's tree takes edits. The kernel knows that only of the whole mount.
+    pub fn check_writable(&self, file: NodeId) -> Result<()> {
+        let file = self.contents(file)?;
+        file.submount.writable(file.tree.filesystem()).map(drop)
+    }
+
+    /// The filesystem of a node that is about to be edited, or `EROFS`.
+    pub(super) fn editable<'a>(&self, node: &'a Node) -> Result<&'a Filesystem> {
+        let fs = node.submount.writable(node.tree.filesystem())?;
+        if node.submount.id != TOP {
+            self.keep_open(&node.submount);
+        }
+        Ok(fs)
+    }
+}
+
+impl Submount {
+    /// Returns `fs`, which is its tree's, if that takes edits. Otherwise it logs why, once.
+    fn writable<'a>(&self, fs: Option<&'a Filesystem>) -> Result<&'a Filesystem> {
+        let is_linked = self.ancestors().filter_map(|one| one.member.as_ref()).any(|one| one.is_hard_linked);
+        let reason = match fs {
+            Some(fs) if fs.is_writable() && !is_linked => return Ok(fs),
+            Some(fs) if fs.is_writable() => "it, or an archive around it, has several names (hard links)",
+            Some(fs) => fs.read_only_reason().unwrap_or("the mount is read-only"),
+            None => "it could not be opened as an archive",
+        };
+        if self.id != TOP && !std::mem::replace(&mut self.state.lock().has_logged_refusal, true) {
+            log::warn!("{}: read-only, as {reason}", self.path());
+        }
+        Err(Error::os(libc::EROFS))
+    }
+}
