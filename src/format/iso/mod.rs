@@ -1,0 +1,38 @@
+//! ISO 9660 (ECMA-119), with Joliet, Rock Ridge and zisofs. It is only read.
+//!
+//! An image may have several trees of directories over the same data. The one that says most is shown.
+
+mod record;
+mod rock_ridge;
+mod tree;
+mod volume;
+
+pub use volume::{DESCRIPTORS_START, Names, probe};
+
+use super::image::{ListedDisc, Listing};
+use super::{OpenOptions, Opened};
+use crate::base::error::{Error, Result};
+use crate::source::Source;
+use tree::IsoTree;
+
+pub fn open(source: &Source, open_options: &OpenOptions) -> Result<Opened> {
+    list(source)?.0.open(open_options)
+}
+
+/// Lists the last session's best tree that is not empty, and tells which kind of names that has.
+pub fn list(source: &Source) -> Result<(ListedDisc, Names)> {
+    let mut best = None;
+    for volume in volume::last_session(source)? {
+        let mut tree = IsoTree::new(source, &volume);
+        let root = tree.directory_at(volume.root);
+        let listing = Listing::of(&mut tree, root)?;
+        let is_empty = listing.count == 0;
+        if best.is_none() || !is_empty {
+            best = Some((ListedDisc { listing, disc: tree.disc }, volume.names));
+        }
+        if !is_empty {
+            break;
+        }
+    }
+    best.ok_or_else(|| Error::damaged("it has no valid primary volume descriptor"))
+}

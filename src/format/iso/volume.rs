@@ -1,0 +1,141 @@
+//! Volume descriptors (ECMA-119, 8), each of which has the root of a tree, and the sessions that they begin.
+
+use super::record::Record;
+use super::rock_ridge;
+use crate::base::error::Result;
+use crate::format::image::fields::{u8_at, u16_at, u32_at};
+use crate::source::Source;
+
+/// The size of a volume descriptor, and the unit that directory records do not cross.
+pub const SECTOR_SIZE: u64 = 2048;
+/// Where a session's descriptors begin. What lies before them is free for an MBR, a GPT or boot code.
+pub const DESCRIPTORS_START: u64 = 16 * SECTOR_SIZE;
+
+const STANDARD_IDENTIFIER: &[u8] = b"CD001";
+const PRIMARY: u8 = 1;
+const SUPPLEMENTARY: u8 = 2;
+const TERMINATOR: u8 = 255;
+/// How many descriptors of a session are looked at.
+const MAX_DESCRIPTORS: u64 = 64;
+/// How many sessions are followed. A recordable Blu-ray disc holds a few thousand.
+const MAX_SESSIONS: usize = 10_000;
+/// The sectors that a CD leaves behind its first session and behind a later one, and what writers add to them.
+const SESSION_GAPS: [u64; 5] = [0, 11_400, 11_402, 6900, 6902];
+
+/// The kind of names that a tree has, from the best to the worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Names {
+    /// Any bytes, with modes, owners and links.
+    RockRidge,
+    /// UTF-16.
+    Joliet,
+    /// Up to 207 bytes and no version, as in ISO 9660:1999.
+    Enhanced,
+    /// Capitals, with a version.
+    Plain,
+}
+
+/// What a primary or supplementary volume descriptor says.
+pub struct Volume {
+    pub names: Names,
+    pub block_size: u64,
+    /// The offset of the root directory.
+    pub root: u64,
+    /// The bytes in front of the Rock Ridge entries of each record.
+    pub system_use_skip: usize,
+    /// The Volume Space Size, in sectors. A later session may or may not count those before it.
+    sectors: u64,
+}
+
+/// Whether a volume descriptor is where the first one belongs.
+pub fn probe(head: &[u8]) -> bool {
+    head.get(DESCRIPTORS_START as usize..).is_some_and(is_descriptor)
+}
+
+fn is_descriptor(sector: &[u8]) -> bool {
+    sector.get(1..6) == Some(STANDARD_IDENTIFIER) && matches!(u8_at(sector, 6), 1 | 2)
+}
+
+/// The volumes of the last session that can be found, the best first.
+///
+/// An image has no table of contents, so a session is looked for where the one before ends.
+pub fn last_session(source: &Source) -> Result<Vec<Volume>> {
+    let (mut start, mut volumes) = (0, session(source, 0)?);
+    for _ in 0..MAX_SESSIONS {
+        let Some(volume) = volumes.first() else { break };
+        let Some(next) = next_session(source, start, volume.sectors)? else { break };
+        (start, volumes) = next;
+    }
+    Ok(volumes)
+}
+
+/// The first sector and the volumes of the session behind the one that begins at sector `start`.
+fn next_session(source: &Source, start: u64, sectors: u64) -> Result<Option<(u64, Vec<Volume>)>> {
+    let ends = [start + sectors, sectors].into_iter().filter(|end| *end > start);
+    let mut candidates: Vec<u64> = ends
+        .flat_map(|end| {
+            let aligned = [16, 32].map(|unit| end.next_multiple_of(unit));
+            SESSION_GAPS.map(|gap| end + gap).into_iter().chain(aligned)
+        })
+        .collect();
+    candidates.sort_unstable();
+    candidates.dedup();
+    for candidate in candidates {
+        let volumes = session(source, candidate)?;
+        // Another image that merely follows this one counts its blocks from its own start.
+        if let Some(volume) = volumes.first()
+            && volume.root > candidate * SECTOR_SIZE
+            && volume.own_record(&source.bytes_up_to(volume.root, SECTOR_SIZE)?).is_some()
+        {
+            return Ok(Some((candidate, volumes)));
+        }
+    }
+    Ok(None)
+}
+
+/// The volumes of the session that begins at sector `start`, the best first.
+fn session(source: &Source, start: u64) -> Result<Vec<Volume>> {
+    let mut volumes = Vec::new();
+    for index in 0..MAX_DESCRIPTORS {
+        let sector = source.bytes_up_to(DESCRIPTORS_START + (start + index) * SECTOR_SIZE, SECTOR_SIZE)?;
+        if !is_descriptor(&sector) || sector[0] == TERMINATOR {
+            break;
+        }
+        let Some(mut volume) = Volume::parse(&sector) else { continue };
+        if volume.names != Names::Joliet
+            && let Some(root) = volume.own_record(&source.bytes_up_to(volume.root, SECTOR_SIZE)?)
+            && let Some(skip) = rock_ridge::announced_skip(root.system_use)
+        {
+            volume.names = Names::RockRidge;
+            volume.system_use_skip = skip;
+        }
+        volumes.push(volume);
+    }
+    volumes.sort_by_key(|volume| volume.names);
+    Ok(volumes)
+}
+
+impl Volume {
+    /// Parses a descriptor (8.4, 8.5). `None` if it is of another type, or invalid.
+    fn parse(sector: &[u8]) -> Option<Self> {
+        let names = match (sector[0], sector.get(88..91)?) {
+            (PRIMARY, _) => Names::Plain,
+            (SUPPLEMENTARY, b"%/@" | b"%/C" | b"%/E") => Names::Joliet,
+            (SUPPLEMENTARY, _) if sector[6] == 2 => Names::Enhanced,
+            _ => return None,
+        };
+        let block_size = u64::from(u16_at(sector, 128));
+        if !matches!(block_size, 512 | 1024 | 2048) {
+            return None;
+        }
+        let root = Record::parse(sector.get(156..190)?).ok()?.first_block * block_size;
+        let sectors = (u64::from(u32_at(sector, 80)) * block_size).div_ceil(SECTOR_SIZE);
+        Some(Self { names, block_size, root, system_use_skip: 0, sectors })
+    }
+
+    /// The record `.` that starts the root directory's first sector, if it points at that.
+    fn own_record<'a>(&self, sector: &'a [u8]) -> Option<Record<'a>> {
+        let record = Record::parse(sector.get(..usize::from(u8_at(sector, 0)))?).ok()?;
+        (record.is_dot() && record.first_block * self.block_size == self.root).then_some(record)
+    }
+}
