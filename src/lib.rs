@@ -17,6 +17,7 @@ mod graph;
 mod harness;
 mod journal;
 mod method;
+mod namespace;
 mod open;
 mod save;
 mod source;

@@ -30,6 +30,10 @@ pub const MAX_NAME_LENGTH: usize = 255;
 /// The most bytes of a symbolic link's target: `PATH_MAX` less the terminator.
 pub const MAX_LINK_LENGTH: usize = 4095;
 
+/// The most archives that a mount opens at a depth of [`DEEP_NESTING`] or more.
+pub const MAX_DEEP_ARCHIVES: u32 = 100_000;
+pub const DEEP_NESTING: u32 = 3;
+
 /// The most coders in one graph.
 pub const MAX_CODERS: usize = 64;
 

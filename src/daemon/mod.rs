@@ -50,6 +50,7 @@ use crate::format::Step;
 use crate::fs::Filesystem;
 use crate::fuse::{Connection, MountOptions, Mounted, Unmount};
 use crate::method::Method;
+use crate::namespace::{ArchiveTree, Namespace, Nesting};
 use crate::open::{self, OpenArchive};
 use crate::save::export::Exporter;
 use crate::save::{Canceller, Outcome, Saver};
@@ -141,7 +142,7 @@ struct Daemon {
 pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
     share_one_heap();
     let existing = config.point.as_deref().map_or(Ok(None), MountPoint::existing)?;
-    let OpenArchive { path, dir, is_confidential, fs, cache, method, saver, exporter, journals, .. } =
+    let OpenArchive { path, dir, is_confidential, fs, cache, method, saver, exporter, journals, opener } =
         open::open(&config.open, &host::System, progress)?;
     let directory = dir.stat(".")?.map_or((0, 0), |stat| (stat.st_dev, stat.st_ino));
     let rescuer = journals.map(|journals| Rescuer::new(&path, dir, journals, is_confidential));
@@ -161,9 +162,11 @@ pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
         let entry = packfs_mounts().into_iter().rfind(|mount| mount.point == point.path);
         let entry = entry.ok_or_else(|| Error::os(libc::ENOENT).about("/proc/self/mountinfo"))?;
         let serve = || {
+            let top = Arc::new(ArchiveTree::new(fs.clone(), opener.clone()));
+            let namespace = Namespace::new(top, Nesting::default(), opener.clone());
             let listener = protocol::listen(&path, &entry.device)?;
             let watcher = config.auto_unmount.then(|| auto_unmount::start(&entry)).transpose()?;
-            Ok((listener, watcher, mounted.serve(fs.clone(), notifier(|| Event::Released))?))
+            Ok((listener, watcher, mounted.serve(namespace, notifier(|| Event::Released))?))
         };
         let serving = serve().inspect_err(|_: &Error| drop(unmount(&entry, Unmount::Detach)))?;
         Ok((point, entry, serving))

@@ -15,6 +15,7 @@ mod content;
 mod directory;
 mod editor;
 mod items;
+mod lookups;
 mod nested;
 mod node;
 mod ops;
@@ -43,7 +44,7 @@ pub use ops::{Caller, Replace};
 pub use read::PendingRead;
 pub use snapshot::{InnerSnapshot, LevelSnapshot, Repack, Repacked, Saved, Snapshot};
 pub use sparse::Allocation;
-pub use stat::{Ownership, Stat};
+pub use stat::{Ownership, Space, Stat};
 pub use tree_copy::TreeCopy;
 pub use view::{EntryDefaults, View};
 

@@ -28,10 +28,10 @@ pub struct Ownership {
     pub stored: bool,
 }
 
-/// A node's attributes as the mount shows them, after `struct stat`.
+/// A node's attributes as the mount shows them, after `struct stat`. `I` is the type of its number.
 #[derive(Clone, Copy, Debug)]
-pub struct Stat {
-    pub ino: Ino,
+pub struct Stat<I = Ino> {
+    pub ino: I,
     /// The type and the permissions.
     pub mode: u32,
     pub links: u32,
@@ -45,6 +45,24 @@ pub struct Stat {
     pub modified: Timestamp,
     pub accessed: Timestamp,
     pub changed: Timestamp,
+}
+
+impl<I> Stat<I> {
+    /// Whether it is a regular file.
+    pub fn is_file(&self) -> bool {
+        self.mode & libc::S_IFMT == libc::S_IFREG
+    }
+
+    pub fn is_directory(&self) -> bool {
+        self.mode & libc::S_IFMT == libc::S_IFDIR
+    }
+
+    /// The same attributes under another number.
+    pub fn renumbered<J>(self, ino: J) -> Stat<J> {
+        let Self { ino: _, mode, links, uid, gid, device, size, allocated, modified, accessed, changed } =
+            self;
+        Stat { ino, mode, links, uid, gid, device, size, allocated, modified, accessed, changed }
+    }
 }
 
 /// The figures of `statfs`, in bytes and in nodes.
@@ -170,37 +188,6 @@ impl Filesystem {
             tree[dirent.ino].lookups.fetch_add(look_up.into(), Relaxed);
         }
         Ok(())
-    }
-
-    /// `access(2)` for a mount that only its owner can enter, where the kernel checks nothing.
-    ///
-    /// Everything can be read, so that no stored mode puts an entry out of reach. To change a file's
-    /// bytes or a directory's names takes its owner's write bit.
-    pub fn check_access(&self, ino: Ino, mask: i32, is_root: bool) -> Result<()> {
-        let mode = self.stat(ino)?.mode;
-        let is_file = mode & libc::S_IFMT == libc::S_IFREG;
-        if mask & libc::W_OK != 0 && !self.is_writable() {
-            return Err(Error::os(libc::EROFS));
-        }
-        let cannot_write = mask & libc::W_OK != 0 && mode & 0o200 == 0 && !is_root;
-        let cannot_run = mask & libc::X_OK != 0 && mode & 0o111 == 0;
-        if cannot_write || (is_file && cannot_run) { Err(Error::os(libc::EACCES)) } else { Ok(()) }
-    }
-
-    /// What [`Self::check_access`] asks of a rename by a user who is not root.
-    pub fn check_rename_access(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), exchange: bool) -> Result<()> {
-        let mut changed = vec![from.0, to.0];
-        if from.0 != to.0 {
-            // A directory that moves to another gets a new `..`.
-            let tree = &self.state.read().tree;
-            for (directory, name) in [Some(from), exchange.then_some(to)].into_iter().flatten() {
-                let moved = rules::lookup_existing(tree, directory, name)?;
-                if tree[moved].directory().is_some() {
-                    changed.push(moved);
-                }
-            }
-        }
-        changed.into_iter().try_for_each(|directory| self.check_access(directory, libc::W_OK, false))
     }
 
     /// The value of an extended attribute, or `ENODATA`.
