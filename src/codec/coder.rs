@@ -8,6 +8,7 @@ use super::cipher::{Keyring, SevenZipAes, WinZipAes, ZipCrypto};
 use super::deflate::{self, Deflate, gzip};
 use super::filter::{self, Branch};
 use super::lzma::{self, Lzma};
+use super::one_shot::OneShot;
 use super::ppmd::{self, Ppmd};
 use super::{EncodeContext, Input, Output, Restart, Restarts, bcj2, brotli, legacy, lz4, xz, zstd};
 use crate::base::error::{Error, Result};
@@ -50,6 +51,8 @@ pub enum Coder {
     Brotli,
     /// One LZ4 frame or many. Only read.
     Lz4,
+    /// A block of a filesystem image, decoded in one call. Only read.
+    OneShot(OneShot),
     /// Zip method 6, only read. The fields are bits 1 and 2 of the entry's flags.
     Implode {
         large_window: bool,
@@ -114,6 +117,7 @@ impl Coder {
                 | Self::Ppmd(_)
                 | Self::ZipPpmd(_)
                 | Self::Brotli
+                | Self::OneShot(_)
                 | Self::Implode { .. }
                 | Self::Shrink
                 | Self::Reduce { .. }
@@ -132,6 +136,7 @@ impl Coder {
             // More than one block is decoded by several threads.
             Self::Bzip2(_) if size > 1 << 20 => 32 << 20,
             Self::Bzip2(_) => 8 << 20,
+            Self::OneShot(coder) => SMALL_DECODER_MEMORY + coder.decoder_memory(),
             // A buffer for each of its four streams.
             Self::Bcj2 => 4 * SMALL_DECODER_MEMORY,
             _ => SMALL_DECODER_MEMORY,
@@ -197,6 +202,7 @@ impl Coder {
             }
             Self::Brotli => brotli::decoder(input, size, charge),
             Self::Lz4 => Ok(lz4::decoder(input, charge)),
+            Self::OneShot(coder) => coder.decoder(input),
             Self::Implode { large_window, literal_tree } => {
                 Ok(legacy::implode_decoder(*large_window, *literal_tree, input, size))
             }
@@ -295,6 +301,7 @@ impl fmt::Display for Coder {
             Self::Zstd { .. } | Self::ZipZstd { .. } => write!(out, "zstd"),
             Self::Brotli => write!(out, "Brotli"),
             Self::Lz4 => write!(out, "LZ4"),
+            Self::OneShot(coder) => write!(out, "{}", coder.algorithm.name()),
             Self::Implode { .. } => write!(out, "Implode"),
             Self::Shrink => write!(out, "Shrink"),
             Self::Reduce { .. } => write!(out, "Reduce"),

@@ -23,7 +23,7 @@ mod legacy;
 mod lz4;
 pub mod lzma;
 mod members;
-
+pub mod one_shot;
 pub mod ppmd;
 mod pump;
 mod restart;

@@ -16,7 +16,7 @@ pub struct Format {
     /// The suffixes of its files, with no dot. Each is also a value of `format=`.
     pub suffixes: &'static [&'static str],
     /// Whether a file that starts with these bytes is in this format. It gets at least the first
-    /// kilobyte, or all of a shorter file.
+    /// kilobyte, or all of a shorter file. That of a disc gets more; see [`super::table::probe_disc`].
     pub probe: fn(&[u8]) -> bool,
     pub access: Access,
     pub capabilities: Capabilities,

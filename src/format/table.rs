@@ -4,11 +4,14 @@
 
 use super::descriptor::{Access, Capabilities, Format, Locator, Writing};
 use super::stream::EntryLister;
-use super::{cpio, sevenz, single_file, tar, zip};
+use super::{cpio, iso, sevenz, single_file, squashfs, tar, udf, zip};
 use crate::method::Container;
 
 /// Every format that a file can be in, in the order in which messages list them.
-pub static FORMATS: &[&Format] = &[&SEVENZ, &ZIP, &TAR, &CPIO];
+pub static FORMATS: &[&Format] = &[&SEVENZ, &ZIP, &TAR, &CPIO, &ISO, &UDF, &SQUASHFS];
+
+/// The formats of optical discs, which leave their first 32 KiB to others. UDF is preferred where an image has both.
+static DISCS: [&Format; 2] = [&UDF, &ISO];
 
 pub static SEVENZ: Format = Format {
     name: "7z",
@@ -63,6 +66,37 @@ pub static CPIO: Format = Format {
     writing: None,
 };
 
+/// What the filesystem images can hold.
+const IMAGE: Capabilities = Capabilities { unix_extras: true, legacy_names: true, ..Capabilities::NONE };
+
+pub static ISO: Format = Format {
+    name: "iso",
+    suffixes: &["iso"],
+    probe: iso::probe,
+    access: Access::Random { open: iso::open, locator: None },
+    capabilities: IMAGE,
+    writing: None,
+};
+
+pub static UDF: Format = Format {
+    name: "udf",
+    suffixes: &["udf"],
+    probe: udf::probe,
+    access: Access::Random { open: udf::open, locator: None },
+    capabilities: IMAGE,
+    writing: None,
+};
+
+/// It is the last of [`FORMATS`], so that an archive which it stores is never taken for the outer one.
+pub static SQUASHFS: Format = Format {
+    name: "squashfs",
+    suffixes: &["squashfs", "sqfs", "sqsh", "sfs", "snap", "appimage"],
+    probe: squashfs::probe,
+    access: Access::Random { open: squashfs::open, locator: Some(Locator::Signature(squashfs::locate)) },
+    capabilities: IMAGE,
+    writing: None,
+};
+
 /// What a compressor holds if that is no archive. No file is in this format by itself.
 pub static SINGLE_FILE: Format = Format {
     name: "",
@@ -76,5 +110,13 @@ pub static SINGLE_FILE: Format = Format {
 /// The format that a file, or what a compressor holds, begins like.
 pub fn probe(head: &[u8]) -> Option<&'static Format> {
     // A tar is tried first, as the name that it starts with can look like any magic.
-    [&TAR].into_iter().chain(FORMATS.iter().copied()).find(|format| (format.probe)(head))
+    let others = FORMATS.iter().copied().filter(|format| !DISCS.contains(format));
+    [&TAR].into_iter().chain(others).find(|format| (format.probe)(head))
+}
+
+/// The format of the disc whose descriptors are in `head`, the first 64 KiB of a file or more.
+///
+/// A member of an archive may have the same bytes there, which the caller has to rule out.
+pub fn probe_disc(head: &[u8]) -> Option<&'static Format> {
+    DISCS.into_iter().find(|format| (format.probe)(head))
 }

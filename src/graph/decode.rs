@@ -49,6 +49,11 @@ pub struct Block {
 }
 
 impl Block {
+    /// The block of one coder, which decodes `packed` to `size` bytes.
+    pub fn single(coder: Coder, source: Source, packed: Range<u64>, size: u64) -> Self {
+        Self { graph: Graph::single(coder), source, packed: vec![packed], sizes: vec![size], digest: None }
+    }
+
     /// The decoded size, unless only decoding can tell.
     pub fn size(&self) -> Option<u64> {
         self.sizes.get(self.graph.root).copied()

@@ -34,11 +34,21 @@ unsafe extern "C" fn release(_: *mut c_void, block: *mut c_void) {
 
 impl Inflater {
     pub fn new() -> Result<Self> {
+        Self::with_window_bits(-15)
+    }
+
+    /// An inflater of Deflate within zlib's header and checksum (RFC 1950).
+    pub fn for_zlib() -> Result<Self> {
+        Self::with_window_bits(15)
+    }
+
+    /// As in zlib, a negative number stands for raw Deflate.
+    fn with_window_bits(bits: c_int) -> Result<Self> {
         let mut stream =
             Box::new(z::z_stream { zalloc: Some(allocate), zfree: Some(release), ..Default::default() });
         let size = size_of::<z::z_stream>() as c_int;
         // SAFETY: the stream has valid allocators, and the version is the library's own.
-        check(unsafe { z::inflateInit2_(&mut *stream, -15, z::zlibVersion(), size) })?;
+        check(unsafe { z::inflateInit2_(&mut *stream, bits, z::zlibVersion(), size) })?;
         Ok(Self(stream))
     }
 

@@ -24,6 +24,7 @@ mod trailer;
 
 pub(super) use decode::{decoder, decoder64};
 pub(super) use encode::{encoder, encoder64};
+pub(super) use inflater::Inflater;
 
 /// The encoder's parameters, which are 7-Zip's `fb`, `pass` and `a`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -10,6 +10,7 @@
 //!
 //! The archive is writable only if nothing claims it and its prefix, if any, is such a stub.
 
+mod disc;
 mod length;
 mod magic;
 mod program;
@@ -38,6 +39,9 @@ pub fn open(source: Source, open_options: &OpenOptions) -> Result<Archive> {
         return Err(Error::unsupported("the file is empty"));
     }
     let ends = FileEnds::read(&source)?;
+    if let Some(format) = disc::format_of(&source, ends.head())? {
+        return open_as(format, source, open_options);
+    }
     let (archive, save_hazard) = match LeadingSignature::of(ends.head()) {
         Some(LeadingSignature::Archive(format)) => open_at_start(source, format, &ends, open_options)?,
         // Compressed data spells no signature by chance, so one that is there tells what the file is.

@@ -8,6 +8,7 @@ use crate::base::error::{Error, Result};
 use crate::base::limits::{self, MAX_LISTING_SIZE};
 use crate::base::memory::try_reserve;
 use crate::base::text::{Escaped, counted};
+use crate::cache::Decoded;
 use crate::format::charset::{Charset, Detector};
 use crate::format::{Data, Entry, Kind, OpenOptions, Opened, Reader};
 
@@ -72,6 +73,24 @@ impl EntryList {
     /// Has every mount of the archive warn of something that it does not show, though the rest is sound.
     pub fn warn(&mut self, warning: String) {
         self.warnings.push(warning);
+    }
+
+    /// Makes the read-only archive of these entries, whose data is in `decoded`. For `defect`, see
+    /// [`Opened::read_only`].
+    pub fn into_opened(
+        mut self,
+        decoded: Decoded,
+        defect: Option<String>,
+        open_options: &OpenOptions,
+    ) -> Result<Opened> {
+        for warning in &self.warnings {
+            log::warn!("{}: {warning}", Escaped(&open_options.file_name));
+        }
+        self.charset = match &open_options.charset {
+            Some(name) => Some(Charset::named(name)?),
+            None => self.detect_charset()?,
+        };
+        Ok(Opened::read_only(self, decoded, defect))
     }
 
     /// Guesses the code page of the names that are not UTF-8, if there are any.
@@ -153,14 +172,7 @@ impl Catalog for EntryList {
                 self.warn(format!("other data ({len}) follows the compressed archive, and is not shown"));
             }
         }
-        for warning in &self.warnings {
-            log::warn!("{}: {warning}", Escaped(&open_options.file_name));
-        }
-        self.charset = match &open_options.charset {
-            Some(name) => Some(Charset::named(name)?),
-            None => self.detect_charset()?,
-        };
-        Ok(Opened::read_only(*self, stream.decoded.clone(), stream.read_only_reason()))
+        self.into_opened(stream.decoded.clone(), stream.read_only_reason(), open_options)
     }
 }
 

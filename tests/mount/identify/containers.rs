@@ -25,7 +25,6 @@ fn a_container_that_stores_an_archive_is_refused_by_name() {
     let sandbox = with_inner_archives();
     for inner in ["src/inner.txt", "inner.zip", "inner.7z"] {
         for (make, name) in [
-            ("bsdtar --format iso9660 -cf outer -C held .", "an ISO 9660 image"),
             ("truncate -s 2M outer; mkfs.ext4 -q -d held outer", "an ext2, ext3 or ext4 image"),
             ("mkfs.fat -C outer 256; cat held/* >> outer", "a FAT image"),
             ("truncate -s 256K outer; mkswap outer; cat held/* >> outer", "a swap area"),
@@ -84,7 +83,7 @@ fn an_image_that_begins_like_an_archive_is_never_writable() {
         assert_read_only(&sandbox, "hybrid", "it is also an ISO 9660 image");
     }
     hybrid("inner.tar.gz");
-    assert_refused(&sandbox, "hybrid", "it is an ISO 9660 image");
+    assert_read_only(&sandbox, "hybrid", "packfs does not write its format");
 
     let footer = |magic: &[u8]| [magic, &vec![0; 512 - magic.len()]].concat();
     sandbox.write("a.dmg", [sandbox.read("inner.tar.bz2"), footer(b"koly\0\0\0\x04\0\0\x02\0")].concat());
