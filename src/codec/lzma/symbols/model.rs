@@ -100,6 +100,11 @@ impl Default for LzState {
 }
 
 impl LzState {
+    /// `None` if there is no such `state`.
+    pub fn from_parts(state: u8, reps: [u32; 4]) -> Option<Self> {
+        (state < 12).then_some(Self { state, reps })
+    }
+
     /// `state` as an index. The mask changes nothing, but spares every table a bounds check.
     pub fn state(&self) -> usize {
         usize::from(self.state & 15)
@@ -250,6 +255,24 @@ impl Model {
             reverse_trees: [[PROB_INIT; 32]; 16],
             literals: vec![[[PROB_INIT; 256]; 3]; 1 << (lzma.lc + lzma.lp)],
         })
+    }
+
+    /// Every probability, always in the same order.
+    pub fn probabilities(&mut self) -> impl Iterator<Item = &mut Probability> {
+        let lengths = [&mut self.len_coder, &mut self.rep_len_coder].into_iter().flat_map(|coder| {
+            [&mut coder.choice, coder.low.as_flattened_mut(), coder.mid.as_flattened_mut(), &mut coder.high]
+        });
+        let tables = [
+            self.is_match.as_flattened_mut(),
+            &mut self.is_rep,
+            self.is_rep0_long.as_flattened_mut(),
+            self.pos_slots.as_flattened_mut(),
+            self.reverse_trees.as_flattened_mut(),
+            self.literals.as_flattened_mut().as_flattened_mut(),
+        ];
+        let reps = self.rep_index.iter_mut();
+        let reps = reps.flat_map(|rep| [&mut rep.is_rep_g0, &mut rep.is_rep_g1, &mut rep.is_rep_g2]);
+        lengths.chain(tables).flatten().chain(reps)
     }
 
     /// The low pb bits of `position`. The second mask only spares a bounds check.

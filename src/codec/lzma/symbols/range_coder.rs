@@ -12,9 +12,9 @@ use std::hint::select_unpredictable as select;
 use super::model::Probability;
 
 /// `range` is normalized when it falls below this (`kTopValue`).
-const TOP_VALUE: u32 = 1 << 24;
+pub const TOP_VALUE: u32 = 1 << 24;
 /// The precision of a probability (`kNumBitModelTotalBits`).
-const NUM_BIT_MODEL_TOTAL_BITS: u32 = 11;
+pub const NUM_BIT_MODEL_TOTAL_BITS: u32 = 11;
 
 /// The bytes that open a stream, and that flushing adds to it.
 pub const INIT_BYTES: usize = 5;
