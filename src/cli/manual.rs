@@ -68,6 +68,9 @@ fn flag_usage(flag: &Arg) -> String {
 
 fn option_item(entry: &HelpEntry) -> String {
     let usage = match entry.usage.split_once('=') {
+        Some((name, value_name)) if name.ends_with('[') => {
+            format!("`{}`[`=`*{}*]", name.trim_end_matches('['), value_name.trim_end_matches(']'))
+        }
         Some((name, value_name)) => format!("`{name}=`*{value_name}*"),
         None => format!("`{}`", entry.usage),
     };

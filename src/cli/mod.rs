@@ -9,6 +9,7 @@ mod logging;
 #[cfg(test)]
 mod manual;
 pub(crate) mod mount;
+mod option_syntax;
 mod option_table;
 pub(crate) mod options;
 mod password;

@@ -12,6 +12,7 @@ pub struct OptionRow {
     pub name: &'static str,
     /// What stands for its value in the help, such as `SIZE`. Empty if it takes none.
     pub value_name: &'static str,
+    pub is_value_optional: bool,
     help: &'static str,
     default: ShownDefault,
     /// See [`HelpEntry::manual`].
@@ -31,7 +32,14 @@ enum ShownDefault {
 use ShownDefault::{Octal, Size, Words};
 
 const fn option(name: &'static str, value_name: &'static str, help: &'static str) -> OptionRow {
-    OptionRow { name, value_name, help, default: ShownDefault::Nothing, manual: "{summary}" }
+    OptionRow {
+        name,
+        value_name,
+        is_value_optional: false,
+        help,
+        default: ShownDefault::Nothing,
+        manual: "{summary}",
+    }
 }
 
 impl OptionRow {
@@ -43,10 +51,18 @@ impl OptionRow {
         Self { manual, ..self }
     }
 
+    const fn value_optional(self) -> Self {
+        Self { is_value_optional: true, ..self }
+    }
+
     /// The option as `--help` and the manual describe it.
     pub fn help_entry(&self) -> HelpEntry {
-        let Self { name, value_name, help, default, manual } = *self;
-        let usage = if value_name.is_empty() { name.into() } else { format!("{name}={value_name}") };
+        let Self { name, value_name, help, default, manual, .. } = *self;
+        let usage = match value_name {
+            "" => name.into(),
+            _ if self.is_value_optional => format!("{name}[={value_name}]"),
+            _ => format!("{name}={value_name}"),
+        };
         let summary = match default {
             ShownDefault::Nothing => help.into(),
             Size(size) => format!("{help} ({})", exact_size(size)),
@@ -86,6 +102,13 @@ pub const OPTIONS: &[OptionRow] = &[
     option("noindex", "", "neither use nor keep an index of a compressed tar")
         .manual("{summary} The index spares later mounts their scan."),
     option("ignore_zeros", "", "read on behind a tar's end marker, for tars joined with cat"),
+    option("nested", "DEPTH", "show archives in the archive as folders, that deep").value_optional()
+        .default(Words("off"))
+        .manual("Show archives in the archive as folders of the same name, that many levels deep: 8 with no \
+                 number, and at most 32. See ARCHIVES AS FOLDERS."),
+    option("nested_types", "EXT:EXT...", "which suffixes count as archives").default(Words("zip:jar:7z:tar.gz:..."))
+        .manual("Which suffixes count as archives, for `nested` and in a mounted folder. By default those of \
+                 archives do, but not those of documents (docx, odt, epub) or of single compressed files."),
     option("state", "DIR", "where journals are kept").default(Words("$XDG_STATE_HOME/packfs"))
         .manual("{summary} See FILES."),
     option("autosave", "TIME", "save after that long with no change").default(Words("off"))

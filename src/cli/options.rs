@@ -5,53 +5,34 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use nix::unistd::{Group, User};
 
 use super::mount::MountRequest;
+use super::option_syntax::{Typed, for_each, split};
 use super::option_table::{GENERIC, GENERIC_FUSE, OPTIONS, REFUSED, SAVE_AS_OPTIONS};
 use super::password::PasswordSource;
-use crate::base::error::{About, Error, Result};
-use crate::base::text::{Escaped, closest, parse_human_size, parse_number};
+use crate::base::error::{Error, Result};
+use crate::base::text::{Escaped, closest, parse_number};
 use crate::codec::cipher::Keyring;
 use crate::daemon::Config;
-use crate::format::ArchiveType;
-use crate::format::charset::Charset;
 use crate::fuse::{Access, FLAGS, MountOptions};
 use crate::method::is_method_option;
+use crate::namespace::{Nesting, Suffixes};
 use crate::open;
-
-/// Splits each `-o` list at its commas, except in double quotes or behind a backslash.
-pub(super) fn split(lists: &[OsString]) -> Vec<Vec<u8>> {
-    let mut options = Vec::new();
-    for list in lists {
-        let mut bytes = list.as_bytes().iter().copied().peekable();
-        let mut quoted = false;
-        let mut option = Vec::new();
-        while let Some(byte) = bytes.next() {
-            match byte {
-                b'\\' => option.push(bytes.next_if(|next| b",\"\\".contains(next)).unwrap_or(byte)),
-                b'"' => quoted = !quoted,
-                b',' if !quoted => options.push(std::mem::take(&mut option)),
-                _ => option.push(byte),
-            }
-        }
-        options.push(option);
-    }
-    options.retain(|option| !option.is_empty());
-    options
-}
 
 /// Parses the options of `-u` and `--status`, which take only `state=`.
 pub fn only_state(lists: &[OsString]) -> Result<Option<PathBuf>> {
     let mut state = None;
-    for option in split(lists) {
-        let Some(directory) = option.strip_prefix(b"state=") else {
-            return Err(Error::usage("only state= goes with this action").about(Escaped(&option)));
-        };
-        state = Some(path(directory)?);
-    }
+    for_each(lists, |option| {
+        match (&*option.name, option.value) {
+            ("state", Some(_)) => state = Some(option.path()?),
+            _ => return Err(Error::usage("only state= goes with this action")),
+        }
+        Ok(())
+    })?;
     Ok(state)
 }
 
@@ -59,21 +40,14 @@ pub fn only_state(lists: &[OsString]) -> Result<Option<PathBuf>> {
 pub fn state_and_password(lists: &[OsString]) -> Result<(Option<PathBuf>, PasswordSource)> {
     let mut state = None;
     let mut password = PasswordSource::Input;
-    for option in split(lists) {
-        match name_and_value(&option) {
-            (b"state", Some(directory)) => state = Some(path(directory)?),
-            (b"passfile", Some(file)) => {
-                password = PasswordSource::file(path(file)?).about(Escaped(&option))?
-            }
-            (b"askpass", Some(program)) => {
-                password = PasswordSource::Program(OsStr::from_bytes(program).into())
-            }
-            _ => {
-                let error = Error::usage("only state=, passfile= and askpass= go with --rescue");
-                return Err(error.about(Escaped(redacted(&option))));
-            }
+    for_each(lists, |option| {
+        match (&*option.name, option.value) {
+            ("state", Some(_)) => state = Some(option.path()?),
+            ("passfile" | "askpass", Some(_)) => password = option.password_source()?,
+            _ => return Err(Error::usage("only state=, passfile= and askpass= go with --rescue")),
         }
-    }
+        Ok(())
+    })?;
     Ok((state, password))
 }
 
@@ -91,16 +65,19 @@ pub fn user_to_become(request: &MountRequest) -> Result<Option<User>> {
 pub fn parse(request: &MountRequest) -> Result<Config> {
     let mut config = Config {
         open: open::Options::new(request.archive.clone()),
+        nesting: Nesting::default(),
         point: request.point.clone(),
         autosave: None,
         auto_unmount: false,
         mount: MountOptions::default(),
     };
     let mut password = if request.desktop { PasswordSource::Desktop } else { PasswordSource::Input };
-    for option in split(&request.options) {
-        apply(&option, &mut config, &mut password, request.sloppy).about(Escaped(redacted(&option)))?;
-    }
+    for_each(&request.options, |option| apply(option, &mut config, &mut password, request.sloppy))?;
     check_consistency(&config)?;
+    if config.nesting.depth > 0 {
+        let nesting = config.nesting.clone();
+        config.open.nested = Some(Arc::new(move |name, depth| nesting.shows(name, depth)));
+    }
     config.open.has_password_file = matches!(password, PasswordSource::File(_));
     config.open.has_password_source =
         matches!(password, PasswordSource::File(_) | PasswordSource::Program(_));
@@ -130,41 +107,12 @@ fn check_consistency(config: &Config) -> Result<()> {
     Ok(())
 }
 
-/// Whether `name` is one under which a user might try to give the password itself.
-pub(super) fn is_password(name: &[u8]) -> bool {
-    matches!(name, b"password" | b"passphrase" | b"pass" | b"passwd" | b"p")
-}
-
-/// Splits an option at its first `=`.
-pub(super) fn name_and_value(option: &[u8]) -> (&[u8], Option<&[u8]>) {
-    option
-        .iter()
-        .position(|byte| *byte == b'=')
-        .map_or((option, None), |at| (&option[..at], Some(&option[at + 1..])))
-}
-
-/// The option as a message may show it: without its value, if that is a password.
-pub(super) fn redacted(option: &[u8]) -> &[u8] {
-    let (name, _) = name_and_value(option);
-    if is_password(name) { name } else { option }
-}
-
 /// Applies one option of any kind. With `sloppy`, an unknown one is ignored.
-fn apply(option: &[u8], config: &mut Config, password: &mut PasswordSource, sloppy: bool) -> Result<()> {
-    let (name, value) = name_and_value(option);
-    if is_password(name) {
-        return Err(Error::usage(
-            "a password on the command line would be public; use passfile= or askpass=",
-        ));
-    }
-    let name = &*String::from_utf8_lossy(name);
+fn apply(option: &Typed<'_>, config: &mut Config, password: &mut PasswordSource, sloppy: bool) -> Result<()> {
+    let name = &*option.name;
     if let Some(row) = OPTIONS.iter().find(|row| row.name == name) {
-        return match (value, row.value_name) {
-            (None, "") => apply_own(name, &[], config, password),
-            (Some(_), "") => Err(Error::usage(format!("{name} takes no value"))),
-            (Some(value @ [_, ..]), _) => apply_own(name, value, config, password),
-            _ => Err(Error::usage(format!("it needs a value, as in {name}={}", row.value_name))),
-        };
+        option.check_value(row)?;
+        return apply_own(option, config, password);
     }
     let suggestion = closest(name, OPTIONS.iter().map(|row| row.name).chain(GENERIC.iter().copied()));
     if let Some((flag, ..)) = FLAGS.iter().find(|(on, off, _)| name == *on || name == *off) {
@@ -183,7 +131,7 @@ fn apply(option: &[u8], config: &mut Config, password: &mut PasswordSource, slop
     {
         // Accepted, with no effect.
     } else if is_method_option(name) && suggestion != Some("memlimit") {
-        config.open.method.push(String::from_utf8_lossy(option).into());
+        config.open.method.push(option.to_method_option());
     } else if !sloppy {
         let hint =
             suggestion.map_or_else(|| "see packfs --help".into(), |name| format!("did you mean {name}?"));
@@ -192,56 +140,58 @@ fn apply(option: &[u8], config: &mut Config, password: &mut PasswordSource, slop
     Ok(())
 }
 
-/// Applies an option of [`OPTIONS`]. `value` is empty if it takes none.
-fn apply_own(name: &str, value: &[u8], config: &mut Config, password: &mut PasswordSource) -> Result<()> {
-    let text = &*String::from_utf8_lossy(value);
-    let takes = |what: &str| Error::usage(format!("{name} takes {what}"));
-    let size = || parse_human_size(text).ok_or_else(|| takes("a size, such as 512k, 64MiB or 1.5g"));
+/// Applies an option of [`OPTIONS`].
+fn apply_own(option: &Typed<'_>, config: &mut Config, password: &mut PasswordSource) -> Result<()> {
+    let (name, text) = (&*option.name, &*option.text());
     let id = || parse_number(text).and_then(|id| u32::try_from(id).ok()).filter(|id| *id != u32::MAX);
     match name {
         "ro" | "rw" => config.open.read_only = name == "ro",
         "create" => config.open.create = true,
-        "format" => {
-            config.open.format =
-                Some(ArchiveType::named(value).ok_or_else(|| takes(&ArchiveType::choices()))?)
-        }
+        "format" => config.open.format = Some(option.format()?),
         "recompress" => config.open.recompress = true,
         "encrypt" => config.open.encrypt = true,
-        "passfile" => *password = PasswordSource::file(path(value)?)?,
-        "askpass" => *password = PasswordSource::Program(OsStr::from_bytes(value).into()),
-        "cache" => config.open.cache = size()?,
-        "spill" => config.open.spill = Some(size()?),
-        "memlimit" => config.open.memory_limit = size()?,
+        "passfile" | "askpass" => *password = option.password_source()?,
+        "cache" => config.open.cache = option.size()?,
+        "spill" => config.open.spill = Some(option.size()?),
+        "memlimit" => config.open.memory_limit = option.size()?,
         "noindex" => config.open.index = false,
         "ignore_zeros" => config.open.ignore_zeros = true,
-        "state" => config.open.state = Some(path(value)?),
+        "state" => config.open.state = Some(option.path()?),
         "autosave" => {
             let delay =
-                parse_delay(text).ok_or_else(|| takes("a number of seconds, or a time such as 5m"))?;
+                parse_delay(text).ok_or_else(|| option.takes("a number of seconds, or a time such as 5m"))?;
             config.autosave = (!delay.is_zero()).then_some(delay);
         }
-        "charset" => config.open.charset = Some(Charset::named(text)?.name()),
+        "nested" if option.value.is_none() => config.nesting.depth = Nesting::DEFAULT_DEPTH,
+        "nested" => {
+            let depth = id().filter(|depth| *depth <= Nesting::MAX_DEPTH);
+            let range = || option.takes(&format!("a depth from 0 to {}", Nesting::MAX_DEPTH));
+            config.nesting.depth = depth.ok_or_else(range)?;
+        }
+        "nested_types" => config.nesting.types = Suffixes::parse(text)?,
+        "charset" => config.open.charset = Some(option.charset()?),
         "uid" => {
             let by_name = || Some(User::from_name(text).ok()??.uid.as_raw());
             config.open.ownership.uid =
-                id().or_else(by_name).ok_or_else(|| takes("a user's name or number"))?;
+                id().or_else(by_name).ok_or_else(|| option.takes("a user's name or number"))?;
         }
         "gid" => {
             let by_name = || Some(Group::from_name(text).ok()??.gid.as_raw());
             config.open.ownership.gid =
-                id().or_else(by_name).ok_or_else(|| takes("a group's name or number"))?;
+                id().or_else(by_name).ok_or_else(|| option.takes("a group's name or number"))?;
         }
         "umask" => {
             let mask = u32::from_str_radix(text, 8).ok().filter(|mask| *mask <= 0o777);
-            config.open.ownership.umask = mask.ok_or_else(|| takes("three octal digits, such as 022"))?;
+            config.open.ownership.umask =
+                mask.ok_or_else(|| option.takes("three octal digits, such as 022"))?;
         }
         "owners" => config.open.ownership.stored = true,
         "allow_other" => config.mount.access = Access::Everyone,
         "allow_root" => config.mount.access = Access::Root,
         "default_permissions" => config.mount.default_permissions = true,
         "auto_unmount" => config.auto_unmount = true,
-        "fsname" => config.mount.fsname = Some(OsStr::from_bytes(value).into()),
-        "max_read" => config.mount.max_read = Some(id().ok_or_else(|| takes("a number of bytes"))?),
+        "fsname" => config.mount.fsname = Some(OsStr::from_bytes(option.bytes()).into()),
+        "max_read" => config.mount.max_read = Some(id().ok_or_else(|| option.takes("a number of bytes"))?),
         // It has been acted on already; see `user_to_become`.
         "setuid" => {}
         _ => return Err(Error::usage("unknown option")),
@@ -257,9 +207,4 @@ fn parse_delay(text: &str) -> Option<Duration> {
         None => text.parse::<jiff::SignedDuration>().ok()?.try_into().ok()?,
     };
     (delay.is_zero() || (1..=u32::MAX.into()).contains(&delay.as_secs())).then_some(delay)
-}
-
-/// An option's value as an absolute path, since a daemon leaves its working directory.
-pub(super) fn path(value: &[u8]) -> Result<PathBuf> {
-    std::path::absolute(OsStr::from_bytes(value)).map_err(|error| Error::usage(error.to_string()))
 }

@@ -1,21 +1,20 @@
 //! `--save --to`: its options, and the steps from them to a new archive.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Instant;
 
 use super::actions;
+use super::option_syntax::{Typed, for_each};
 use super::option_table::{OPTIONS, SAVE_AS_OPTIONS};
-use super::options::{is_password, name_and_value, path, redacted, split};
 use super::password::PasswordSource;
 use super::progress::{self, Bar};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::progress::Progress;
-use crate::base::text::{Escaped, closest, parse_human_size, shown};
+use crate::base::text::{closest, shown};
 use crate::daemon::{self, Description, Destination, EncryptionChoice, ExportRequest};
 use crate::format::ArchiveType;
-use crate::format::charset::Charset;
 use crate::method::{self, Container, is_method_option};
 
 /// The mount options that `--to` takes too, besides the `m...` ones.
@@ -39,9 +38,7 @@ struct Options {
 /// Writes what the mount of `target`, a mount point or an archive, shows into the new archive `to`.
 pub fn run(target: &Path, to: &Path, options: &[OsString]) -> Result<()> {
     let mut parsed = Options::default();
-    for option in split(options) {
-        parsed.apply(&option).about(Escaped(redacted(&option)))?;
-    }
+    for_each(options, |option| parsed.apply(option))?;
     let options = parsed;
     let kind = options.kind(to).about(shown(to))?;
     let is_encryption_asked = options.check(kind)?;
@@ -83,29 +80,19 @@ pub fn run(target: &Path, to: &Path, options: &[OsString]) -> Result<()> {
 
 impl Options {
     /// Applies one option of any kind.
-    fn apply(&mut self, option: &[u8]) -> Result<()> {
-        let (name, value) = name_and_value(option);
-        if is_password(name) {
-            return Err(Error::usage(
-                "a password on the command line would be public; use passfile= or askpass=",
-            ));
-        }
-        let name = &*String::from_utf8_lossy(name);
+    fn apply(&mut self, option: &Typed<'_>) -> Result<()> {
+        let name = &*option.name;
         let own = || OPTIONS.iter().filter(|row| SHARED_OPTIONS.contains(&row.name)).chain(SAVE_AS_OPTIONS);
         let own_names = || own().map(|row| row.name);
         if let Some(row) = own().find(|row| row.name == name) {
-            return match (value, row.value_name) {
-                (None, "") => self.apply_own(name, &[]),
-                (Some(_), "") => Err(Error::usage(format!("{name} takes no value"))),
-                (Some(value @ [_, ..]), _) => self.apply_own(name, value),
-                _ => Err(Error::usage(format!("it needs a value, as in {name}={}", row.value_name))),
-            };
+            option.check_value(row)?;
+            return self.apply_own(option);
         }
         if OPTIONS.iter().any(|row| row.name == name) {
             return Err(Error::usage("it does not go with --to").advise("give it when mounting"));
         }
         if is_method_option(name) {
-            self.method.push(String::from_utf8_lossy(option).into());
+            self.method.push(option.to_method_option());
             return Ok(());
         }
         Err(Error::usage("unknown option").advise(match closest(name, own_names()) {
@@ -114,27 +101,23 @@ impl Options {
         }))
     }
 
-    /// Applies an option that is no `m...` one. `value` is empty if it takes none.
-    fn apply_own(&mut self, name: &str, value: &[u8]) -> Result<()> {
-        let text = &*String::from_utf8_lossy(value);
-        let takes = |what: &str| Error::usage(format!("{name} takes {what}"));
-        match (name, &self.password) {
-            ("format", _) => {
-                self.format = Some(ArchiveType::named(value).ok_or_else(|| takes(&ArchiveType::choices()))?)
-            }
-            ("charset", _) => self.charset = Some(Charset::named(text)?.name()),
+    /// Applies an option that is no `m...` one.
+    fn apply_own(&mut self, option: &Typed<'_>) -> Result<()> {
+        match (&*option.name, &self.password) {
+            ("format", _) => self.format = Some(option.format()?),
+            ("charset", _) => self.charset = Some(option.charset()?),
             ("recompress", _) => self.recompress = true,
             ("encrypt", _) => self.encrypt = true,
             ("noencrypt", _) => self.noencrypt = true,
             ("passfile", Some(PasswordSource::Program(_))) | ("askpass", Some(PasswordSource::File(_))) => {
                 return Err(contradiction("passfile=", "askpass="));
             }
-            ("passfile", _) => self.password = Some(PasswordSource::file(path(value)?)?),
-            ("askpass", _) => self.password = Some(PasswordSource::Program(OsStr::from_bytes(value).into())),
+            ("passfile" | "askpass", _) => self.password = Some(option.password_source()?),
             ("skip_damaged", _) => self.skip_damaged = true,
             ("volume", _) => {
-                let size = parse_human_size(text).filter(|size| *size > 0);
-                self.volume_size = Some(size.ok_or_else(|| takes("a size above 0, such as 100m or 4GB"))?);
+                let size = option.size().ok().filter(|size| *size > 0);
+                self.volume_size =
+                    Some(size.ok_or_else(|| option.takes("a size above 0, such as 100m or 4GB"))?);
             }
             _ => return Err(Error::usage("unknown option")),
         }

@@ -67,6 +67,8 @@ const PLAN_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct Config {
     /// Those that concern the archive.
     pub open: open::Options,
+    /// Which archives in it show as directories.
+    pub nesting: Nesting,
     /// `None` has a mount point made.
     pub point: Option<PathBuf>,
     /// How long the mount must go without an edit before it is saved.
@@ -163,7 +165,7 @@ pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
         let entry = entry.ok_or_else(|| Error::os(libc::ENOENT).about("/proc/self/mountinfo"))?;
         let serve = || {
             let top = Arc::new(ArchiveTree::new(fs.clone(), opener.clone()));
-            let namespace = Namespace::new(top, Nesting::default(), opener.clone());
+            let namespace = Namespace::new(top, config.nesting.clone(), opener.clone());
             let listener = protocol::listen(&path, &entry.device)?;
             let watcher = config.auto_unmount.then(|| auto_unmount::start(&entry)).transpose()?;
             Ok((listener, watcher, mounted.serve(namespace, notifier(|| Event::Released))?))
