@@ -1,7 +1,9 @@
-//! Brotli (RFC 7932) as a 7z holds it. It is only read.
+//! Brotli (RFC 7932), in a file or a 7z. It is only read.
 //!
-//! py7zr writes one bare stream, which it may leave without a last meta-block. 7-Zip ZS writes a
-//! run of streams, each behind a skippable frame that gives its sizes.
+//! A file is one bare stream, and so is what py7zr writes, which may lack a last meta-block. 7-Zip ZS and
+//! brotli-mt write a run of streams, each behind a skippable frame that gives its sizes.
+//!
+//! There is no checksum, and damage can end a stream early. So nothing but zeros may follow a bare one.
 
 use std::io::{Cursor, Read};
 
@@ -31,17 +33,18 @@ const MAX_META_BLOCK: u64 = 16 << 20;
 type State = BrotliState<StandardAlloc, StandardAlloc, StandardAlloc>;
 
 /// Decodes a bare stream or a run of framed ones. `size` only bounds the memory that is charged.
-pub fn decoder(mut input: Input, size: u64, charge: Charge) -> Result<Input> {
+pub(super) fn decoder(mut input: Input, size: u64, charge: Charge) -> Result<Input> {
     let mut head = Vec::new();
     input.by_ref().take(FRAME_LEN as u64).read_to_end(&mut head)?;
     let is_framed = is_frame(&head);
     let frame = is_framed.then(Vec::new);
-    let decoder = Brotli { state: new_state(), fed: 0, is_framed, frame, size, charge };
+    let decoder = Brotli { state: new_state(), fed: 0, is_framed, frame, has_ended: false, size, charge };
     Ok(pump(Box::new(Cursor::new(head).chain(input)), decoder))
 }
 
-fn is_frame(bytes: &[u8]) -> bool {
-    bytes.len() == FRAME_LEN && bytes.starts_with(FRAME_START) && bytes[12..14] == *b"BR"
+/// Whether `bytes` start with the skippable frame of a Brotli stream.
+pub fn is_frame(bytes: &[u8]) -> bool {
+    bytes.len() >= FRAME_LEN && bytes.starts_with(FRAME_START) && bytes[12..14] == *b"BR"
 }
 
 fn new_state() -> Box<State> {
@@ -56,6 +59,8 @@ struct Brotli {
     is_framed: bool,
     /// What has been read of the next skippable frame. `None` inside a stream.
     frame: Option<Vec<u8>>,
+    /// Whether a bare stream is over.
+    has_ended: bool,
     /// The decoded size of all streams together.
     size: u64,
     charge: Charge,
@@ -99,7 +104,10 @@ impl Brotli {
                 self.frame = Some(Vec::new());
                 Ok(false)
             }
-            BrotliResult::ResultSuccess => Ok(true),
+            BrotliResult::ResultSuccess => {
+                self.has_ended = true;
+                Ok(false)
+            }
             _ if wants_window_bits => self.charge.raise_to(self.memory()).map(|()| false),
             _ => Ok(false),
         };
@@ -119,13 +127,22 @@ impl BufferDecoder for Brotli {
     fn decode_step(&mut self, input: &[u8], output: &mut [u8]) -> StepResult {
         match self.frame.take() {
             Some(frame) => self.skip_frame(frame, input),
+            None if self.has_ended => skip_padding(input),
             None => match self.decode(input, output) {
                 // A stream may end on bits that an earlier step took.
-                step if step.is_stuck() && self.frame.is_some() => self.decode_step(input, output),
+                step if step.is_stuck() && (self.frame.is_some() || self.has_ended) => {
+                    self.decode_step(input, output)
+                }
                 step => step,
             },
         }
     }
+}
+
+/// Consumes what follows a bare stream.
+fn skip_padding(input: &[u8]) -> StepResult {
+    let ended = if input.iter().all(|byte| *byte == 0) { Ok(input.is_empty()) } else { Err(damaged()) };
+    StepResult { consumed: input.len(), produced: 0, ended }
 }
 
 fn damaged() -> Error {

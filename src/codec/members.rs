@@ -1,5 +1,5 @@
-//! Decodes concatenated gzip members (RFC 1952, 2.2) or zstd frames (RFC 8878, 3.1) as one stream. Both
-//! are called members here: each stands alone, and has its own checksum.
+//! Decodes concatenated gzip members (RFC 1952, 2.2), lzip members or zstd frames (RFC 8878, 3.1) as one
+//! stream. All are called members here: each stands alone, and has its own checksum.
 //!
 //! The stream ends at the first bytes that do not start a member. The start of a member is a restart
 //! point with no state.

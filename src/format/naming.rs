@@ -9,8 +9,22 @@ use crate::base::error::{Error, Result};
 use crate::method::Container;
 
 /// Suffixes that stand for two.
-const ABBREVIATIONS: &[(&str, &str)] =
-    &[("txz", "tar.xz"), ("tgz", "tar.gz"), ("tbz2", "tar.bz2"), ("tzst", "tar.zst")];
+const ABBREVIATIONS: &[(&str, &str)] = &[
+    ("txz", "tar.xz"),
+    ("tgz", "tar.gz"),
+    ("tbz2", "tar.bz2"),
+    ("tbz", "tar.bz2"),
+    ("tzst", "tar.zst"),
+    ("tlz4", "tar.lz4"),
+    // LZMA Utils used it for `.tar.lzma`. The content tells which it is.
+    ("tlz", "tar.lz"),
+    ("tlzip", "tar.lz"),
+    ("tlzma", "tar.lzma"),
+    ("taz", "tar.Z"),
+    ("tz", "tar.Z"),
+    ("tbr", "tar.br"),
+    ("cpgz", "cpio.gz"),
+];
 
 /// A kind of archive: a format, and the compressor around it if there is one.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -36,13 +50,14 @@ impl ArchiveType {
     /// The set of `m...` options that it takes. `None` if it is only read.
     pub fn methods(self) -> Option<Container> {
         let own = self.format.writing.as_ref()?.methods;
-        Some(self.compressor.map_or(own, |compressor| compressor.methods))
+        self.compressor.map_or(Some(own), |compressor| compressor.methods)
     }
 
     /// The bytes of an archive that holds nothing, or one empty file.
     pub fn empty(self) -> Result<Vec<u8>> {
-        let Some(writing) = &self.format.writing else {
-            return Err(Error::usage(format!("packfs reads {self}, but does not write it")));
+        let (Some(writing), Some(_)) = (&self.format.writing, self.methods()) else {
+            return Err(Error::usage(format!("packfs reads {self}, but does not write it"))
+                .advise(format_args!("choose one of {}", Self::choices())));
         };
         let content = (writing.empty)();
         match self.compressor {
@@ -67,9 +82,11 @@ impl ArchiveType {
         let name = ABBREVIATIONS.iter().find(|(short, _)| *short == name).map_or(&*name, |(_, long)| long);
         Self::all().find(|kind| match kind.compressor {
             None => kind.format.suffixes.contains(&name),
-            Some(compressor) if kind.capabilities().single_file => compressor.suffixes.contains(&name),
+            Some(compressor) if kind.capabilities().single_file => {
+                compressor.suffixes.iter().any(|suffix| suffix.eq_ignore_ascii_case(name))
+            }
             Some(compressor) => name.rsplit_once('.').is_some_and(|(inner, outer)| {
-                kind.format.suffixes.contains(&inner) && outer == compressor.suffix()
+                kind.format.suffixes.contains(&inner) && outer.eq_ignore_ascii_case(compressor.suffix())
             }),
         })
     }
@@ -95,7 +112,7 @@ impl fmt::Display for ArchiveType {
     }
 }
 
-/// The names of all formats and compressors, as in "7z, zip, ... or zstd".
+/// The names of all formats and compressors, as in "7z, zip, ... or brotli".
 pub fn known_formats() -> String {
     let compressors = COMPRESSORS.iter().map(|compressor| compressor.name);
     let mut names: Vec<&str> = FORMATS.iter().map(|format| format.name).chain(compressors).collect();

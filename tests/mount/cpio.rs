@@ -7,11 +7,13 @@ use crate::support::{Node, Sandbox, errno, exit, noise, skip};
 const DIALECTS: [&str; 4] = ["bin", "odc", "newc", "crc"];
 
 /// Commands that archive the current folder to standard output.
-const WRITERS: [&str; 7] = [
+const WRITERS: [&str; 9] = [
     "find . | sort | cpio -oH bin",
     "find . | sort | cpio -oH odc",
     "find . | sort | cpio -oH newc",
     "find . | sort | cpio -oH crc",
+    "find . | sort | cpio -oH hpbin",
+    "find . | sort | cpio -oH hpodc",
     "bsdtar --format bin -cf - .",
     "bsdtar --format odc -cf - .",
     "bsdtar --format newc -cf - .",
@@ -40,6 +42,22 @@ fn big_endian(name: &str, ino: u16, nlink: u16, data: &str) -> Vec<u8> {
         bytes.resize(bytes.len().next_multiple_of(2), 0);
     }
     bytes
+}
+
+/// One entry with the header of odc, or with either of afio's.
+fn afio(magic: u32, name: &str, ino: u64, nlink: u32, data: &str) -> String {
+    let (namesize, size) = (name.len() + 1, data.len());
+    let fields = match magic {
+        0o70727 => format!(
+            "{:08X}{ino:016X}m{FILE:06o}{:016X}{nlink:08X}{:024X}n{namesize:04X}{:08X}s{size:016X}:",
+            0, 0, 0, 0
+        ),
+        _ => {
+            let width = if magic == 0o70717 { 11 } else { 6 };
+            format!("000000{ino:0width$o}{FILE:06o}{:012o}{nlink:06o}{:017o}{namesize:06o}{size:011o}", 0, 0)
+        }
+    };
+    format!("{magic:06o}{fields}{name}\0{data}")
 }
 
 /// Each file of a mount as `name:links:content`, and the log.
@@ -139,13 +157,84 @@ fn newc_links_find_their_data_and_a_later_name_wins() {
 }
 
 #[test]
-fn a_file_with_a_wrong_sum_is_named_and_left_out() {
+fn afio_has_wider_headers_and_stores_the_data_of_links_once() {
     let sandbox = Sandbox::new();
-    sandbox.sh("echo 1 > a; echo precious > b; ln b c; echo 2 > d
-        ls | cpio -oH crc | sed s/precious/pernicio/ > .a; gzip -k .a");
-    for archive in [".a", ".a.gz", ".a.gz"] {
-        assert_shows(&sandbox, archive, "a:1:1 d:1:2", "b fails its checksum, and is not shown");
+    let entries = [
+        afio(0o70727, "a", 1 << 40, 2, "x"),
+        afio(0o70727, "b", 1 << 40, 2, ""),
+        afio(0o70707, "c", 1, 2, "y"),
+        afio(0o70717, "d", 1 << 20 | 1, 2, ""),
+        afio(0o70707, "e", 1, 2, ""),
+        afio(0o70707, "TRAILER!!!", 0, 1, ""),
+    ];
+    sandbox.write("a.afio", entries.concat());
+    assert_shows(&sandbox, "a.afio", "a:2:x b:2:x c:2:y d:1: e:2:y", "does not write");
+}
+
+#[test]
+fn a_file_with_a_wrong_sum_is_named_and_fails_to_read() {
+    let sandbox = Sandbox::new();
+    sandbox.sh(
+        "echo 1 > a; echo precious > b; ln b c; echo 2 > d; head -c 5m /dev/zero > e
+        ls | cpio -oH crc | sed s/precious/pernicio/ > .a; gzip -k .a; (echo a | cpio -o; cat .a.gz) > .both",
+    );
+    for archive in [".a", ".a.gz", ".a.gz", ".both", ".both"] {
+        let mount = sandbox.mount(archive, "");
+        sandbox.sh("cmp a mnt/a; cmp d mnt/d");
+        for name in ["b", "c"] {
+            assert_eq!(errno(std::fs::read(mount.path(name))), libc::EIO, "{archive}");
+        }
+        assert!(mount.unmount().contains(" fails its checksum, and cannot be read"));
     }
+}
+
+#[test]
+fn an_initramfs_shows_all_its_parts_in_any_mix_of_compressors() {
+    let sandbox = Sandbox::new();
+    let tools =
+        ["cat", "gzip", "xz", "bzip2", "zstd", "cat", "lz4 -l", "gzip", "xz -F lzma", "lzip", "lz4", "xz"];
+    for number in 0..tools.len() {
+        sandbox.write(format!("src/{number}"), noise(number as u64, 70_000 + number));
+    }
+    for (first, padding) in [(0, 0), (1, 3), (2, 512), (6, 0)] {
+        sandbox.sh(": > initrd");
+        for (number, tool) in tools.iter().enumerate().cycle().skip(first).take(tools.len()) {
+            sandbox.sh(&format!(
+                "echo {number} > src/last; printf '{number}\\nlast\\n' | cpio -D src -oH newc | {tool} >> initrd
+                head -c {padding} /dev/zero >> initrd"
+            ));
+        }
+        let log = sandbox.edit("initrd", "", "diff -r src mnt");
+        assert!(log.contains("does not write its format") && !log.contains("not shown"), "{log}");
+    }
+}
+
+#[test]
+fn the_compressed_part_of_an_initramfs_gets_the_index_and_its_damage_spares_the_rest() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir src; echo 1 > src/a; seq 800000 > src/b; echo a | cpio -D src -oH newc > early
+        (cat early; echo b | cpio -D src -oH newc | zstd -1) > initrd");
+    sandbox.edit("initrd", "", "diff -r src mnt");
+    let mount = sandbox.mount("initrd", "");
+    assert_eq!(mount.status()["cache"]["decoded_bytes"], 0);
+    sandbox.sh("diff -r src mnt");
+    mount.unmount();
+    sandbox.sh("head -c -50000 initrd > cut");
+    assert_shows(&sandbox, "cut", "a:1:1", "ends too early");
+    sandbox.sh("printf XXXX | dd of=initrd bs=1 seek=$(($(stat -c %s initrd) - 4)) conv=notrunc");
+    sandbox.edit("initrd", "", "cmp src/a mnt/a; ! cat mnt/b");
+}
+
+#[test]
+fn one_behind_a_stub_shows_but_not_one_that_has_lost_its_start() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("echo 1 > a; echo 2 > b; printf '#!/bin/sh\\nexit\\n' > script");
+    for (stub, dialect) in [("script", "odc"), ("script", "bin"), ("/bin/true", "newc")] {
+        sandbox.sh(&format!("(cat {stub}; echo a | cpio -oH {dialect}; echo b | cpio -o | gzip) > a.run"));
+        assert_shows(&sandbox, "a.run", "a:1:1 b:1:2", "does not write");
+    }
+    sandbox.sh("ls a b | cpio -oH newc | tail -c +2 > headless");
+    sandbox.packfs(&["headless", "mnt"]).fails(exit::UNREADABLE, "a cpio archive");
 }
 
 #[test]
@@ -154,13 +243,14 @@ fn joined_archives_all_show_and_anything_else_is_announced() {
     sandbox.sh("echo old > a; echo 2 > b; echo 3 > c; echo a | cpio -oH newc > first; echo new > a
         (cat first; head -c 70001 /dev/zero; echo b | cpio -oH odc; ls a c | cpio -oH bin) > joined
         gzip -k joined; (cat first; echo b | cpio -oH newc | zstd) > early; gzip -k early
-        (cat first; echo text) > noted; (gzip < first; xz < first) > mixed
+        (cat first; echo text) > noted; (cat first; echo text | xz) > foreign; (gzip < first; echo text) > behind
+        (head -c 116 first; echo b | cpio -oH newc | gzip) > endless
         cp first padded; truncate -s 65M padded");
     for archive in ["joined", "joined.gz"] {
         let (files, log) = shown(&sandbox, archive);
         assert!(files == "a:1:new b:1:2 c:1:3" && !log.contains("not shown"), "{files}\n{log}");
     }
-    for archive in ["early", "early.gz", "early.gz"] {
+    for archive in ["early.gz", "early.gz"] {
         assert_shows(
             &sandbox,
             archive,
@@ -171,9 +261,11 @@ fn joined_archives_all_show_and_anything_else_is_announced() {
     sandbox.sh("(cat first; head -c 1024 /dev/zero; echo text) > later");
     assert_shows(&sandbox, "later", "a:1:old", "at byte 1536,");
     assert_shows(&sandbox, "noted", "a:1:old", "other data follows the cpio at byte 512, and is not shown");
-    assert_shows(&sandbox, "mixed", "a:1:old", "follows the compressed archive, and is not shown");
+    assert_shows(&sandbox, "foreign", "a:1:old", "xz data follows the cpio at byte 512, and is not shown");
+    assert_shows(&sandbox, "behind", "a:1:old", "other data follows the cpio at byte");
+    assert_shows(&sandbox, "endless", "a:1:old b:1:2", "does not write");
     assert_shows(&sandbox, "padded", "a:1:old", "what is behind them is not shown");
-    let ran = sandbox.try_sh("packfs early mnt -o ro; packfs -u mnt").succeeds();
+    let ran = sandbox.try_sh("packfs noted mnt -o ro; packfs -u mnt").succeeds();
     assert!(ran.stderr.contains("is not shown"), "{ran:?}");
 }
 

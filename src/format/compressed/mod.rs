@@ -10,8 +10,8 @@ use super::descriptor::{Access, Format};
 use super::identify::anchored_zip;
 use super::stream::index::{Index, IndexFile};
 use super::stream::{Catalog, Compressor, Stream};
-use super::table::{FORMATS, SINGLE_FILE};
-use super::{Archive, ArchiveType, OpenOptions, Opened};
+use super::table::{CPIO, FORMATS, SINGLE_FILE};
+use super::{Archive, ArchiveType, OpenOptions, Opened, cpio};
 use crate::base::error::{Error, Result};
 use crate::base::text::{Escaped, counted};
 use crate::source::Source;
@@ -33,6 +33,14 @@ pub fn open(source: Source, compressor: &'static Compressor, open_options: &Open
     let index_file =
         if open_options.is_single_file { None } else { IndexFile::of(&source, open_options).map(Arc::new) };
     let index = index_file.as_ref().and_then(|file| file.load(parse_content));
+    let holds_cpio = match &index {
+        Some((_, (format, _))) => **format == CPIO,
+        None => !open_options.is_single_file && cpio::is_inside(&source, compressor, open_options)?,
+    };
+    // More of them may follow the stream.
+    if holds_cpio {
+        return cpio::open(source, 0, Some(compressor), open_options);
+    }
     let size = index.as_ref().map(|(index, _)| index.size);
     let mut stream = Stream::compressed(&source, compressor, size, index_file.clone(), open_options)?;
     let mut listed = match index {
@@ -44,12 +52,18 @@ pub fn open(source: Source, compressor: &'static Compressor, open_options: &Open
     };
     let stream = &mut listed.stream;
     if stream.defect.is_none() && stream.obstacle.is_none() && open_options.known_type.is_none() {
-        stream.obstacle = check_trailer(stream, &source, open_options)?;
+        stream.obstacle = check_trailer(stream, &source, compressor, open_options)?;
     }
     // Of several layers, this is the innermost.
     let kind = ArchiveType { format: listed.format, compressor: listed.stream.compressor };
     let opened = listed.open(&source, open_options)?;
-    Ok(Archive::new(kind, source, opened))
+    let archive = Archive::new(kind, source, opened);
+    // The format's own writer stays, as it can put the archive into another compressor.
+    Ok(if compressor.methods.is_none() && archive.read_only_reason().is_none() {
+        archive.read_only(format!("packfs does not write {} files", compressor.name))
+    } else {
+        archive
+    })
 }
 
 /// Finds out what `stream` holds, scans it, and keeps the result in `index_file`.
@@ -124,12 +138,18 @@ fn parse_content(name: &[u8], catalog: Vec<u8>) -> Result<(&'static Format, Opti
 }
 
 /// Warns of data behind the stream, or returns it as a reason not to save if that would break it.
-fn check_trailer(stream: &Stream, source: &Source, open_options: &OpenOptions) -> Result<Option<String>> {
+fn check_trailer(
+    stream: &Stream,
+    source: &Source,
+    compressor: &Compressor,
+    open_options: &OpenOptions,
+) -> Result<Option<String>> {
     let range = stream.trailer()?;
     let len = counted(range.end - range.start, "byte");
-    let anchored = anchored_zip(source, &range)?;
+    let is_written = compressor.methods.is_some();
+    let anchored = if is_written { anchored_zip(source, &range)? } else { None };
     match Trailer::examine(source, range, stream.size)? {
-        Some(Trailer { fragile: Some(what) }) if !open_options.has_waiting_edits => {
+        Some(Trailer { fragile: Some(what) }) if is_written && !open_options.has_waiting_edits => {
             return Ok(Some(format!(
                 "{what} ({len}) follows the compressed data, and a save could break it"
             )));

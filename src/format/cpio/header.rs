@@ -1,4 +1,4 @@
-//! The header in front of each entry, in the four dialects of cpio(5).
+//! The header in front of each entry, in the four dialects of cpio(5) and the two of afio(1).
 
 use crate::base::time::Timestamp;
 use crate::format::{Kind, Metadata};
@@ -17,6 +17,10 @@ pub enum Dialect {
     Newc,
     /// The new ASCII format, with a sum of the data in `c_check`.
     Crc,
+    /// afio's "extended ASCII": odc with longer inode numbers.
+    AfioExtended,
+    /// afio's "large ASCII", which it puts among odc headers where a number does not fit those.
+    AfioLarge,
 }
 
 impl Dialect {
@@ -28,6 +32,8 @@ impl Dialect {
             _ if bytes.starts_with(b"070707") => Some(Self::Odc),
             _ if bytes.starts_with(b"070701") => Some(Self::Newc),
             _ if bytes.starts_with(b"070702") => Some(Self::Crc),
+            _ if bytes.starts_with(b"070717") => Some(Self::AfioExtended),
+            _ if bytes.starts_with(b"070727") => Some(Self::AfioLarge),
             _ => None,
         }
     }
@@ -38,6 +44,8 @@ impl Dialect {
             Self::Binary(_) => 26,
             Self::Odc => 76,
             Self::Newc | Self::Crc => 110,
+            Self::AfioExtended => 81,
+            Self::AfioLarge => 116,
         }
     }
 
@@ -45,15 +53,15 @@ impl Dialect {
     pub fn padding(self, size: u64) -> u64 {
         let alignment = match self {
             Self::Binary(_) => 2,
-            Self::Odc => 1,
+            Self::Odc | Self::AfioExtended | Self::AfioLarge => 1,
             Self::Newc | Self::Crc => 4,
         };
         size.next_multiple_of(alignment) - size
     }
 
-    /// Whether each hard link to a file has a copy of its data. Otherwise only one has.
+    /// Whether each hard link to a file may have a copy of its data. Otherwise only one has.
     pub fn repeats_data(self) -> bool {
-        matches!(self, Self::Binary(_) | Self::Odc)
+        !matches!(self, Self::Newc | Self::Crc)
     }
 }
 
@@ -61,12 +69,12 @@ impl Dialect {
 pub struct Header {
     pub dialect: Dialect,
     pub dev: (u32, u32),
-    pub ino: u32,
+    pub ino: u64,
     pub mode: u32,
-    uid: u32,
-    gid: u32,
+    pub uid: u32,
+    pub gid: u32,
     pub nlink: u32,
-    rdev: (u32, u32),
+    pub rdev: (u32, u32),
     pub mtime: u64,
     /// The size of the pathname with its NUL, so never 0.
     pub namesize: u32,
@@ -89,23 +97,43 @@ impl Header {
                 };
                 Self::from_old(dialect, fields(&bytes[2..], [2, 2, 2, 2, 2, 2, 2, 4, 2, 4], words)?)
             }
-            Dialect::Odc => {
-                let widths = [6, 6, 6, 6, 6, 6, 6, 11, 6, 11];
+            Dialect::Odc | Dialect::AfioExtended => {
+                let ino = if matches!(dialect, Dialect::Odc) { 6 } else { 11 };
+                let widths = [6, ino, 6, 6, 6, 6, 6, 11, 6, 11];
                 Self::from_old(dialect, fields(&bytes[MAGIC_SIZE..], widths, |field| digits(field, 8))?)
             }
             Dialect::Newc | Dialect::Crc => {
                 Self::from_new(dialect, fields(&bytes[MAGIC_SIZE..], [8; 13], |field| digits(field, 16))?)
             }
+            Dialect::AfioLarge => Self::from_large(&bytes[MAGIC_SIZE..])?,
         };
         (header.namesize > 0).then_some(header)
     }
 
     /// The fields of `header_old_cpio` or `cpio_odc_header`.
     fn from_old(dialect: Dialect, fields: [u64; 10]) -> Self {
-        let [dev, ino, mode, uid, gid, nlink, rdev, _, namesize, _] = fields.map(|field| field as u32);
-        let [.., mtime, _, filesize] = fields;
-        let [dev, rdev] = [dev, rdev].map(|device| (device >> 8, device & 0xff));
+        let [_, _, mode, uid, gid, nlink, _, _, namesize, _] = fields.map(|field| field as u32);
+        let [dev, ino, .., rdev, mtime, _, filesize] = fields;
+        // HP-UX stores a device's number as its size, and 1 in its place.
+        let is_hpux_device =
+            matches!(mode & libc::S_IFMT, libc::S_IFCHR | libc::S_IFBLK) && rdev == 1 && filesize > 0;
+        let (rdev, filesize) = if is_hpux_device { (filesize, 0) } else { (rdev, filesize) };
+        let [dev, rdev] = [dev, rdev].map(split_device);
         Self { dialect, dev, ino, mode, uid, gid, nlink, rdev, mtime, namesize, filesize, check: None }
+    }
+
+    /// The fields of a large header. Letters set off groups of them, and all but the mode are hexadecimal.
+    fn from_large(bytes: &[u8]) -> Option<Self> {
+        let hex = |field: &[u8]| digits(field, 16);
+        if [24, 79, 92, 109].map(|offset| bytes[offset]) != *b"mns:" {
+            return None;
+        }
+        let ([dev, ino], mode) = (fields(bytes, [8, 16], hex)?, digits(&bytes[25..31], 8)? as u32);
+        let [uid, gid, nlink, rdev, mtime] = fields(&bytes[31..], [8, 8, 8, 8, 16], hex)?;
+        let ([namesize], [filesize]) = (fields(&bytes[80..], [4], hex)?, fields(&bytes[93..], [16], hex)?);
+        let [uid, gid, nlink, namesize] = [uid, gid, nlink, namesize].map(|field| field as u32);
+        let (dialect, [dev, rdev]) = (Dialect::AfioLarge, [dev, rdev].map(split_device));
+        Some(Self { dialect, dev, ino, mode, uid, gid, nlink, rdev, mtime, namesize, filesize, check: None })
     }
 
     /// The fields of `cpio_newc_header`.
@@ -113,7 +141,7 @@ impl Header {
         let [ino, mode, uid, gid, nlink, mtime, filesize, rest @ ..] = fields.map(|field| field as u32);
         let [devmajor, devminor, rdevmajor, rdevminor, namesize, check] = rest;
         let (dev, rdev) = ((devmajor, devminor), (rdevmajor, rdevminor));
-        let (mtime, filesize) = (mtime.into(), filesize.into());
+        let (ino, mtime, filesize) = (ino.into(), mtime.into(), filesize.into());
         let check = matches!(dialect, Dialect::Crc).then_some(check);
         Self { dialect, dev, ino, mode, uid, gid, nlink, rdev, mtime, namesize, filesize, check }
     }
@@ -143,6 +171,11 @@ impl Header {
     }
 }
 
+/// The major and minor number in a `dev_t`, as Linux lays it out.
+pub fn split_device(device: u64) -> (u32, u32) {
+    (libc::major(device), libc::minor(device))
+}
+
 /// The numbers in consecutive fields of these widths.
 fn fields<const N: usize>(
     mut bytes: &[u8],
@@ -157,7 +190,7 @@ fn fields<const N: usize>(
 }
 
 /// The number in a field that is all digits.
-fn digits(field: &[u8], radix: u32) -> Option<u64> {
+pub fn digits(field: &[u8], radix: u32) -> Option<u64> {
     field.iter().try_fold(0, |number, byte| {
         Some(number * u64::from(radix) + u64::from(char::from(*byte).to_digit(radix)?))
     })

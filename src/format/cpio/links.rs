@@ -4,7 +4,7 @@
 
 use std::collections::HashMap;
 
-use super::header::Header;
+use super::header::{Dialect, Header};
 use crate::base::error::Result;
 use crate::base::limits::{self, MAX_LISTING_SIZE};
 use crate::base::memory::check_available;
@@ -20,7 +20,7 @@ const MEMORY_CHECK_INTERVAL: u64 = 4 << 20;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Identity {
     dev: (u32, u32),
-    ino: u32,
+    ino: u64,
     mode: u32,
     /// The CRC-32 of the data, if each link has it. Those dialects cut `c_ino` to 16 or 18 bits, so
     /// that different files can share one.
@@ -48,6 +48,8 @@ struct Holder {
 #[derive(Default)]
 pub struct Links {
     files: HashMap<Identity, File>,
+    /// The identity of the last file that came with its data, by that of its links that have none.
+    last_with_data: HashMap<Identity, Identity>,
     /// The number of the last entry with each link's path. An appended entry hides an earlier one.
     latest: HashMap<Vec<u8>, u64>,
     /// The number of entries so far.
@@ -87,10 +89,11 @@ impl Links {
             return list.push(&entry);
         }
         self.charge(&entry)?;
-        let identity = Identity::of(header, crc);
+        let earlier = self.holder_without_copy(header, crc);
+        let identity = earlier.unwrap_or(Identity::of(header, crc));
         let mut file = self.files.remove(&identity).unwrap_or_default();
         let lacks_data = header.filesize == 0
-            && !header.dialect.repeats_data()
+            && (earlier.is_some() || !header.dialect.repeats_data())
             && matches!(entry.kind, Kind::File | Kind::Symlink);
         let is_same = |holder: &Holder| {
             self.is_visible(&holder.path, holder.number)
@@ -119,10 +122,19 @@ impl Links {
         Ok(())
     }
 
-    /// Drops the links that wait for the data of this header, which is damaged. Returns their paths.
-    pub fn abandon(&mut self, header: &Header) -> Vec<Vec<u8>> {
-        let file = self.files.remove(&Identity::of(header, None)).unwrap_or_default();
-        file.waiting.into_iter().map(|(_, entry)| entry.path).collect()
+    /// The file that this header links to without repeating its data, as afio writes odc.
+    fn holder_without_copy(&mut self, header: &Header, crc: Option<u32>) -> Option<Identity> {
+        if !header.dialect.repeats_data() || matches!(header.dialect, Dialect::Binary(_)) {
+            return None;
+        }
+        let bare = Identity::of(header, None);
+        if header.filesize > 0 {
+            self.last_with_data.insert(bare, Identity::of(header, crc));
+            return None;
+        }
+        let identity = *self.last_with_data.get(&bare)?;
+        let holder = self.files.get(&identity)?.holder.as_ref()?;
+        (holder.mtime == header.mtime && self.is_visible(&holder.path, holder.number)).then_some(identity)
     }
 
     /// Lists the links that still wait at the trailer. They are empty files with more links elsewhere.
@@ -162,7 +174,8 @@ impl Links {
         self.unchecked_bytes = 0;
         limits::check_entries(self.count)?;
         // A table that doubles needs its new size beside the old.
-        let growth = 2 * (self.files.len() * size_of::<(Identity, File)>() + self.latest.len() * 64) as u64;
+        let others = self.latest.len() + self.last_with_data.len();
+        let growth = 2 * (self.files.len() * size_of::<(Identity, File)>() + others * 64) as u64;
         check_available("the archive's hard links", 2 * MEMORY_CHECK_INTERVAL + growth)
     }
 }

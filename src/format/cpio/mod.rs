@@ -1,11 +1,18 @@
-//! cpio archives, as cpio(5) describes them: old binary, odc, newc and crc. They are only read.
+//! cpio archives, which are only read: old binary, odc, newc and crc as cpio(5) describes them, and what
+//! HP-UX, afio and rpm have made of those.
+//!
+//! [`scan`] lists the archives of one stream, and [`joined`] the streams of one file.
 
 mod header;
+mod joined;
 mod links;
+mod package;
 mod scan;
 
-use header::Header;
-pub use scan::list;
+pub use header::{Dialect, Header, split_device};
+pub use joined::{is_inside, open};
+pub use package::{Digest, FileTable};
+pub use scan::{list, list_payload};
 
 /// Whether `head` starts with a header, and with a pathname that ends where `c_namesize` says.
 pub fn probe(head: &[u8]) -> bool {
@@ -15,6 +22,6 @@ pub fn probe(head: &[u8]) -> bool {
     match name.iter().position(|byte| *byte == 0) {
         Some(end) => end > 0 && name[end..].iter().all(|byte| *byte == 0),
         // The name goes on behind `head`, which is too little to go by after a magic of two bytes.
-        None => name.len() < namesize && head.starts_with(b"07070"),
+        None => name.len() < namesize && !matches!(header.dialect, Dialect::Binary(_)),
     }
 }

@@ -1,4 +1,7 @@
-//! The signatures of formats that packfs does not read, but must not mistake for what they hold.
+//! The signatures of formats that must not be mistaken for an archive that they hold.
+//!
+//! Most are of formats that packfs does not read, and name the file in its refusal. One that it reads has a
+//! row too, for the files in which its own probe is not asked: behind a stub, or behind another signature.
 //!
 //! A short magic comes with a check of the fields around it, so that no row matches by chance.
 
@@ -31,13 +34,13 @@ pub enum FormatClass {
 pub struct ForeignFormat {
     pub class: FormatClass,
     name: &'static str,
-    /// Whether the format starts further into the file than at its first byte.
-    is_behind_stub: bool,
+    /// The offset at which the format starts, which is 0 unless it lies behind a stub.
+    pub start: u64,
 }
 
 impl fmt::Display for ForeignFormat {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{}{}", self.name, if self.is_behind_stub { " behind a stub" } else { "" })
+        write!(out, "{}{}", self.name, if self.start > 0 { " behind a stub" } else { "" })
     }
 }
 
@@ -151,6 +154,8 @@ const MAGICS: &[Magic] = &[
     container("an ar archive", 0, b"!<arch>\n").when(has_ar_header).payload(),
     container("an ar archive", 0, b"!<arch>\n"),
     container("an ar archive", 0, b"!<thin>\n"),
+    container("an AIX archive", 0, b"<bigaf>\n"),
+    container("an AIX archive", 0, b"<aiaff>\n"),
     container("an RPM package", 0, b"\xed\xab\xee\xdb").when(|head| has(head, 96, b"\x8e\xad\xe8")).payload(),
     container("a CAB archive", 0, b"MSCF\0\0\0\0").when(|head| has(head, 24, b"\x03\x01")).payload(),
     container("a RAR archive", 0, b"Rar!\x1a\x07\0").when(|head| has(head, 9, b"\x73")).payload(),
@@ -169,16 +174,9 @@ const MAGICS: &[Magic] = &[
     container("an OLE file (MSI or Office)", 0, b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"),
     container("an SQLite database", 0, b"SQLite format 3\0"),
     // Compressed files.
-    container("an LZ4 file", 0, LZ4),
-    container("an LZ4 file", 0, b"\x02\x21\x4c\x18"),
-    container("an LZ4 file", 1, SKIPPABLE).when(is_lz4_behind_skippable_frames),
-    container("an lzip file", 0, b"LZIP"),
     container("an lzop file", 0, b"\x89LZO\0\r\n\x1a\n"),
     container("an lrzip file", 0, b"LRZI"),
     container("a Snappy file", 0, b"\xff\x06\0\0sNaPpY"),
-    container("a compress (.Z) file", 0, b"\x1f\x9d")
-        .when(|head| matches!(head.get(2), Some(9..=16 | 0x89..=0x90))),
-    container("an LZMA (.lzma) file", 0, b"\x5d\0").when(is_lzma),
     // Documents and media.
     document("a PDF document", 0, b"%PDF-"),
     document("a PostScript document", 0, b"%!PS"),
@@ -199,10 +197,6 @@ const MAGICS: &[Magic] = &[
     document("a FLAC file", 0, b"fLaC"),
     document("an MP3 file", 0, b"ID3").when(|head| matches!(head.get(3), Some(2..=4))),
 ];
-
-const LZ4: &[u8] = b"\x04\x22\x4d\x18";
-/// The last three bytes of the magic of a skippable frame, which LZ4 and zstd share (RFC 8878, 3.1.2).
-const SKIPPABLE: &[u8] = b"\x2a\x4d\x18";
 
 /// The first and the last bytes of a file, where signatures are.
 pub struct FileEnds {
@@ -229,7 +223,7 @@ impl FileEnds {
                 if magic.is_in_footer { (self.footer_start, &self.footer) } else { (0, &self.head) };
             magic.matches(bytes) && !archive.contains(&(start + magic.offset as u64))
         })?;
-        Some(ForeignFormat { class: magic.class, name: magic.name, is_behind_stub: false })
+        Some(ForeignFormat { class: magic.class, name: magic.name, start: 0 })
     }
 }
 
@@ -244,11 +238,8 @@ pub fn search(source: &Source, range: Range<u64>) -> Result<Option<ForeignFormat
                 && start >= magic.offset
                 && magic.matches(&bytes[start - magic.offset..])
             {
-                return Ok(Some(ForeignFormat {
-                    class: magic.class,
-                    name: magic.name,
-                    is_behind_stub: true,
-                }));
+                let start = range.start + (start - magic.offset) as u64;
+                return Ok(Some(ForeignFormat { class: magic.class, name: magic.name, start }));
             }
         }
     }
@@ -261,7 +252,7 @@ pub fn container_at(source: &Source, range: Range<u64>) -> Result<Option<Foreign
     let mut containers =
         MAGICS.iter().filter(|magic| magic.class == FormatClass::Container && !magic.is_in_footer);
     let magic = containers.find(|magic| magic.matches(&head));
-    Ok(magic.map(|magic| ForeignFormat { class: magic.class, name: magic.name, is_behind_stub: true }))
+    Ok(magic.map(|magic| ForeignFormat { class: magic.class, name: magic.name, start: range.start }))
 }
 
 /// Whether `bytes` have `expected` at `offset`.
@@ -324,18 +315,4 @@ fn is_binary_cpio(head: &[u8], decode: fn([u8; 2]) -> u16) -> bool {
 fn is_arj(head: &[u8]) -> bool {
     let end = 4 + field(head, 2).map_or(0, |size| usize::from(u16::from_le_bytes(size)));
     end > 4 && field(head, end).is_some_and(|crc| u32::from_le_bytes(crc) == crc32fast::hash(&head[4..end]))
-}
-
-/// Checks that the size is unknown or under 1 TiB, and that the range coder starts with its zero.
-fn is_lzma(head: &[u8]) -> bool {
-    (has(head, 5, &[0xff; 8]) || has(head, 10, &[0; 3])) && has(head, 13, &[0])
-}
-
-/// Whether the first frame that is not skippable is LZ4's, rather than zstd's.
-fn is_lz4_behind_skippable_frames(mut head: &[u8]) -> bool {
-    while has(head, 1, SKIPPABLE) {
-        let size = field(head, 4).map_or(0, u32::from_le_bytes);
-        head = head.get((size as usize).saturating_add(8)..).unwrap_or_default();
-    }
-    head.starts_with(LZ4)
 }

@@ -9,8 +9,11 @@
 //! 2. Is what precedes the archive a stub that a save leaves working ([`stub`])?
 //!
 //! The archive is writable only if nothing claims it and its prefix, if any, is such a stub.
+//!
+//! Two compressors have no magic, and are told by the file's name or by a trial ([`guess`]).
 
 mod disc;
+mod guess;
 mod length;
 mod magic;
 mod program;
@@ -22,9 +25,9 @@ use std::ops::Range;
 use super::descriptor::{Format, Location, Locator};
 use super::naming::known_formats;
 use super::stream::Compressor;
-use super::table::{self, FORMATS, TAR, ZIP};
-use super::{Archive, ArchiveType, LeadingZeros, OpenOptions, compressed, split_suffix, tar, zip};
-use crate::base::error::{Error, Result};
+use super::table::{self, CPIO, FORMATS, TAR, ZIP};
+use super::{Archive, ArchiveType, LeadingZeros, OpenOptions, compressed, cpio, split_suffix, tar, zip};
+use crate::base::error::{Cause, Error, Result};
 use crate::base::text::Escaped;
 use crate::source::Source;
 use magic::{FileEnds, ForeignFormat, FormatClass};
@@ -39,17 +42,38 @@ pub fn open(source: Source, open_options: &OpenOptions) -> Result<Archive> {
         return Err(Error::unsupported("the file is empty"));
     }
     let ends = FileEnds::read(&source)?;
+    if let Some(compressor) = guess::by_name(&source, &ends, open_options) {
+        return compressed::open(source, compressor, open_options);
+    }
+    match open_by_signature(source.clone(), &ends, open_options) {
+        Err(error) if error.is_damage() || error.cause == Cause::Unsupported => {
+            let compressor = guess::by_trial(&source, &ends, open_options).ok_or(error)?;
+            compressed::open(source, compressor, open_options)
+        }
+        opened => opened,
+    }
+}
+
+/// Opens the archive whose signature is at the start of the file, or behind other data.
+fn open_by_signature(source: Source, ends: &FileEnds, open_options: &OpenOptions) -> Result<Archive> {
     if let Some(format) = disc::format_of(&source, ends.head())? {
         return open_as(format, source, open_options);
     }
     let (archive, save_hazard) = match LeadingSignature::of(ends.head()) {
-        Some(LeadingSignature::Archive(format)) => open_at_start(source, format, &ends, open_options)?,
-        // Compressed data spells no signature by chance, so one that is there tells what the file is.
-        Some(LeadingSignature::Compressed(compressor)) => match ends.foreign_format_outside(&(0..0)) {
-            Some(claim) if claim.class == FormatClass::Container => return Err(refusal(claim)),
-            _ => (compressed::open(source, compressor, open_options)?, None),
-        },
-        None => open_without_signature(source, &ends, open_options)?,
+        Some(LeadingSignature::Archive(format)) => open_at_start(source, format, ends, open_options)?,
+        Some(LeadingSignature::Compressed(compressor)) => {
+            // Skippable frames may reach beyond the head.
+            let compressor = Compressor::of(&source)?.unwrap_or(compressor);
+            // What the compressors that are written make spells no signature by chance, so one that is there
+            // tells what the file is. LZ4 leaves much as it is.
+            match ends.foreign_format_outside(&(0..0)) {
+                Some(claim) if claim.class == FormatClass::Container && compressor.methods.is_some() => {
+                    return Err(refusal(claim));
+                }
+                _ => (compressed::open(source, compressor, open_options)?, None),
+            }
+        }
+        None => open_without_signature(source, ends, open_options)?,
     };
     Ok(match save_hazard {
         Some(reason) if archive.read_only_reason().is_none() => archive.read_only(reason),
@@ -59,6 +83,9 @@ pub fn open(source: Source, open_options: &OpenOptions) -> Result<Archive> {
 
 /// Opens `source` as an uncompressed archive of `format`.
 fn open_as(format: &'static Format, source: Source, open_options: &OpenOptions) -> Result<Archive> {
+    if *format == CPIO {
+        return cpio::open(source, 0, None, open_options);
+    }
     let opened = format.open(&source, open_options)?;
     Ok(Archive::new(ArchiveType::plain(format), source, opened))
 }
@@ -158,6 +185,11 @@ fn open_found(
         None if stub.is_some() || !is_in_place => payload(&source, stub.as_ref(), extent.start)?,
         claim => claim,
     };
+    if let Some(start) = cpio_behind(&source, stub.as_ref(), claim)?
+        && !is_in_place
+    {
+        return Ok((cpio::open(source, start, None, open_options)?, None));
+    }
     let save_hazard = match (claim, stub) {
         (Some(claim), _) if claim.class == FormatClass::Container && !is_in_place => {
             return Err(refusal(claim));
@@ -179,6 +211,14 @@ fn payload(source: &Source, stub: Option<&Stub>, end: u64) -> Result<Option<Fore
         Some(stub) => stub.payload(source, end),
         None => magic::search(source, 0..end),
     }
+}
+
+/// Where the cpio starts, if that is what `claim` has found behind a `stub`.
+///
+/// Behind unknown data it may be any header of one whose first is damaged.
+fn cpio_behind(source: &Source, stub: Option<&Stub>, claim: Option<ForeignFormat>) -> Result<Option<u64>> {
+    let (Some(_), Some(ForeignFormat { start, .. })) = (stub, claim) else { return Ok(None) };
+    Ok(cpio::probe(&source.bytes_up_to(start, 1024)?).then_some(start))
 }
 
 /// Why an archive that ends at `end` must not be saved, if the rest of the file makes it something else too.
@@ -242,8 +282,8 @@ fn not_an_archive(preamble: &str) -> Error {
     Error::unsupported(format!("{preamble}not an archive that packfs knows: {}", known_formats()))
 }
 
-/// Opens a self-extracting zip that has lost its central directory. For any other file in which no archive
-/// was found, the error says as much of it as can be told.
+/// Opens a cpio behind a stub, or a self-extracting zip that has lost its central directory. For any other
+/// file in which no archive was found, the error says as much of it as can be told.
 fn open_last_resort(source: Source, ends: &FileEnds, open_options: &OpenOptions) -> Result<Archive> {
     let head = ends.head();
     let stub = Stub::of(&source, head, source.len())?;
@@ -251,6 +291,9 @@ fn open_last_resort(source: Source, ends: &FileEnds, open_options: &OpenOptions)
         None => payload(&source, stub.as_ref(), source.len())?,
         claim => claim,
     };
+    if let Some(start) = cpio_behind(&source, stub.as_ref(), claim)? {
+        return cpio::open(source, start, None, open_options);
+    }
     if let (None, Some(stub)) = (claim, &stub)
         && zip::first_local_header(&source)?.is_some_and(|start| start >= stub.end())
     {
@@ -259,8 +302,6 @@ fn open_last_resort(source: Source, ends: &FileEnds, open_options: &OpenOptions)
     Err(match (claim, stub) {
         (Some(claim), _) => refusal(claim),
         (None, Some(stub)) => not_an_archive(&format!("it is {}, ", stub.name())),
-        // Brotli has no magic.
-        _ if open_options.file_name.ends_with(b".br") => not_an_archive("by its name it is a Brotli file, "),
         _ if is_zeros(head) && source.len() == head.len() as u64 => {
             not_an_archive("it holds only zeros, and is ")
         }

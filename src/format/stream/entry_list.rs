@@ -1,16 +1,20 @@
 //! The catalog of any sequential format that is only read: its entries, packed tightly.
 
 use std::collections::HashSet;
+use std::ops::Range;
 
 use super::{Catalog, Lister, Scanner, Stream, record};
-use crate::base::bytes::{Bytes, Put};
+use crate::base::bytes::{Bytes, Put, checked_sum};
 use crate::base::error::{Error, Result};
 use crate::base::limits::{self, MAX_LISTING_SIZE};
 use crate::base::memory::try_reserve;
-use crate::base::text::{Escaped, counted};
+use crate::base::text::{Escaped, grouped};
 use crate::cache::Decoded;
 use crate::format::charset::{Charset, Detector};
 use crate::format::{Data, Entry, Kind, OpenOptions, Opened, Reader};
+
+/// How many files that fail their checksums get a warning each.
+const MAX_NAMED: usize = 8;
 
 /// The [`Lister`] of a read-only format: a function that reads headers from the scanner and pushes their entries.
 ///
@@ -39,7 +43,7 @@ use crate::format::{Data, Entry, Kind, OpenOptions, Opened, Reader};
 ///
 /// A symbolic link's target is its data, either stored like a file's or as [`Data::Inline`]. A hard
 /// link has to be pushed after the entry that has its data.
-pub struct EntryLister(pub fn(&mut Scanner<'_>, &mut EntryList) -> Result<()>);
+pub struct EntryLister<F>(pub F);
 
 /// Entries in their stored order.
 #[derive(Default)]
@@ -50,8 +54,19 @@ pub struct EntryList {
     count: u64,
     /// What is not shown, in words for the user.
     warnings: Vec<String>,
+    /// The addresses of the data that has failed a checksum of the format's own.
+    damaged: Vec<Range<u64>>,
+    /// What follows the archive in its stream, unless that is only padding.
+    pub rest: Option<Rest>,
     /// The code page of the names that are not UTF-8. It is settled at each mount, so no index has it.
     charset: Option<Charset>,
+}
+
+/// Data behind an archive's end.
+pub struct Rest {
+    pub address: u64,
+    /// What the user is told if it is not shown.
+    pub warning: String,
 }
 
 impl EntryList {
@@ -75,22 +90,77 @@ impl EntryList {
         self.warnings.push(warning);
     }
 
-    /// Makes the read-only archive of these entries, whose data is in `decoded`. For `defect`, see
-    /// [`Opened::read_only`].
+    /// Notes that the `data` of the file at `path` fails its checksum, so that reading it fails.
+    pub fn mark_damaged(&mut self, path: &[u8], data: Range<u64>) -> Result<()> {
+        if self.damaged.len() < MAX_NAMED {
+            self.warn(format!("{} fails its checksum, and cannot be read", Escaped(path)));
+        }
+        try_reserve("the archive's listing", &mut self.damaged, 1)?;
+        self.damaged.push(data);
+        Ok(())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.records.is_empty()
+    }
+
+    /// Adds all of `other`, whose addresses begin at `base` here. What follows it is warned of.
+    pub fn append(&mut self, other: Self, base: u64) -> Result<()> {
+        let moved = |range: &Range<u64>| Ok(checked_sum(base, range.start)?..checked_sum(base, range.end)?);
+        other.entries(&mut |mut entry| {
+            match &mut entry.data {
+                Data::Stored(range) => *range = moved(range)?,
+                Data::Sparse { spans, .. } => spans.iter_mut().for_each(|span| span.address += base),
+                Data::Inline(_) => {}
+            }
+            self.push(&entry)
+        })?;
+        self.damaged.extend(other.damaged.iter().map(moved).collect::<Result<Vec<_>>>()?);
+        self.warnings.extend(other.warnings.into_iter().chain(other.rest.map(|rest| rest.warning)));
+        Ok(())
+    }
+
+    /// Gives the warnings, and makes the reader of these entries, whose data is in `decoded`.
+    ///
+    /// `defect` says why some of the archive cannot be read.
     pub fn into_opened(
         mut self,
         decoded: Decoded,
         defect: Option<String>,
         open_options: &OpenOptions,
     ) -> Result<Opened> {
-        for warning in &self.warnings {
+        if self.damaged.len() > MAX_NAMED {
+            self.warn(format!("in all, {} files fail their checksums", grouped(self.damaged.len() as u64)));
+        }
+        for warning in self.warnings.iter().chain(self.rest.as_ref().map(|rest| &rest.warning)) {
             log::warn!("{}: {warning}", Escaped(&open_options.file_name));
+        }
+        for addresses in self.damaged.drain(..) {
+            decoded.mark_damaged(addresses, Error::damaged("data fails its checksum"));
         }
         self.charset = match &open_options.charset {
             Some(name) => Some(Charset::named(name)?),
             None => self.detect_charset()?,
         };
         Ok(Opened::read_only(self, decoded, defect))
+    }
+
+    /// Reads what [`Catalog::encode`] wrote, and reuses the buffer for the entries.
+    pub(super) fn parse(mut encoded: Vec<u8>) -> Result<Self> {
+        let (mut bytes, mut list) = (Bytes(&encoded), Self::default());
+        let text =
+            |bytes: &mut Bytes<'_>| bytes.counted().map(|text| String::from_utf8_lossy(text).into_owned());
+        for _ in 0..bytes.varint()? {
+            list.warnings.push(text(&mut bytes)?);
+        }
+        for _ in 0..bytes.varint()? {
+            list.damaged.push(bytes.varint()?..bytes.varint()?);
+        }
+        if bytes.u8()? != 0 {
+            list.rest = Some(Rest { address: bytes.varint()?, warning: text(&mut bytes)? });
+        }
+        encoded.drain(..encoded.len() - bytes.len());
+        Ok(Self { records: encoded, ..list })
     }
 
     /// Guesses the code page of the names that are not UTF-8, if there are any.
@@ -106,7 +176,7 @@ impl EntryList {
     }
 }
 
-impl Lister for EntryLister {
+impl<F: Fn(&mut Scanner<'_>, &mut EntryList) -> Result<()> + Sync> Lister for EntryLister<F> {
     fn scan(&self, scanner: &mut Scanner<'_>) -> Result<(Box<dyn Catalog>, Option<Error>)> {
         let mut list = EntryList::default();
         match (self.0)(scanner, &mut list) {
@@ -115,22 +185,17 @@ impl Lister for EntryLister {
         }
     }
 
-    fn parse(&self, mut encoded: Vec<u8>) -> Result<Box<dyn Catalog>> {
-        let (mut bytes, mut warnings) = (Bytes(&encoded), Vec::new());
-        for _ in 0..bytes.varint()? {
-            warnings.push(String::from_utf8_lossy(bytes.counted()?).into_owned());
-        }
-        let parsed = encoded.len() - bytes.len();
-        encoded.drain(..parsed);
-        Ok(Box::new(EntryList { records: encoded, warnings, ..EntryList::default() }))
+    fn parse(&self, encoded: Vec<u8>) -> Result<Box<dyn Catalog>> {
+        Ok(Box::new(EntryList::parse(encoded)?))
     }
 }
 
 impl Catalog for EntryList {
     fn keep_sound(&mut self, stream: &mut Stream) -> Result<()> {
-        let mut whole = Self { warnings: std::mem::take(&mut self.warnings), ..Self::default() };
+        let all = Self { records: std::mem::take(&mut self.records), ..Self::default() };
+        self.count = 0;
         let mut dropped = HashSet::new();
-        self.entries(&mut |entry| {
+        all.entries(&mut |entry| {
             let end = match &entry.data {
                 Data::Stored(range) if !range.is_empty() => range.end,
                 Data::Sparse { spans, .. } => {
@@ -143,12 +208,11 @@ impl Catalog for EntryList {
                 dropped.insert(entry.path);
                 return Ok(());
             }
-            whole.push(&entry)
+            self.push(&entry)
         })?;
         if !dropped.is_empty() {
             stream.defect.get_or_insert_with(|| Error::truncated("the archive is cut short"));
         }
-        *self = whole;
         match &stream.defect {
             Some(defect) if self.count == 0 => Err(defect.clone()),
             _ => Ok(()),
@@ -160,18 +224,18 @@ impl Catalog for EntryList {
         for warning in &self.warnings {
             out.put_counted(warning.as_bytes());
         }
+        out.put_varint(self.damaged.len() as u64);
+        for addresses in &self.damaged {
+            out.put_varint(addresses.start).put_varint(addresses.end);
+        }
+        out.put_u8(self.rest.is_some().into());
+        if let Some(rest) = &self.rest {
+            out.put_varint(rest.address).put_counted(rest.warning.as_bytes());
+        }
         out.extend_from_slice(&self.records);
     }
 
-    fn open(mut self: Box<Self>, mut stream: Stream, open_options: &OpenOptions) -> Result<Opened> {
-        // Nothing is saved, so an obstacle to that matters only if it is data behind the stream.
-        if stream.obstacle.take().is_some() {
-            let trailer = stream.trailer()?;
-            if !trailer.is_empty() {
-                let len = counted(trailer.end - trailer.start, "byte");
-                self.warn(format!("other data ({len}) follows the compressed archive, and is not shown"));
-            }
-        }
+    fn open(self: Box<Self>, stream: Stream, open_options: &OpenOptions) -> Result<Opened> {
         self.into_opened(stream.decoded.clone(), stream.read_only_reason(), open_options)
     }
 }

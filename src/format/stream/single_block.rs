@@ -1,4 +1,4 @@
-//! Wrappers that make the whole file one block: gzip, bzip2, zstd, and none at all.
+//! Wrappers that make the whole file one block: every compressor but xz, and none at all.
 
 use std::io::{self, Read, Write};
 use std::ops::Range;
@@ -47,7 +47,7 @@ impl SingleBlock {
 
     /// Fails if what follows the last member is one more, with a byte of its magic changed.
     pub fn check_trailer(&self, decoded: &Decoded) -> Result<()> {
-        let (Some(trailer), Some(&Compressor { magic, .. })) =
+        let (Some(trailer), Some(&Compressor { magic: magic @ [_, ..], .. })) =
             (decoded.restarts(0)?.trailer(), self.compressor)
         else {
             return Ok(());

@@ -28,7 +28,6 @@ fn a_container_that_stores_an_archive_is_refused_by_name() {
             ("truncate -s 2M outer; mkfs.ext4 -q -d held outer", "an ext2, ext3 or ext4 image"),
             ("mkfs.fat -C outer 256; cat held/* >> outer", "a FAT image"),
             ("truncate -s 256K outer; mkswap outer; cat held/* >> outer", "a swap area"),
-            ("bsdtar --format ar -cf outer held/*", "an ar archive"),
             (
                 "tar -cf outer held/*; printf MZ | dd of=outer conv=notrunc",
                 "a tar whose first header is damaged",
@@ -45,13 +44,17 @@ fn a_container_that_stores_an_archive_is_refused_by_name() {
 }
 
 #[test]
-fn a_cpio_that_stores_an_archive_mounts_as_the_cpio() {
+fn a_cpio_or_an_ar_that_stores_an_archive_mounts_as_itself() {
     let sandbox = with_inner_archives();
     sandbox.sh("mv inner.zip inner.7z src");
     for dialect in ["bin", "odc", "newc", "crc"] {
         sandbox.sh(&format!("ls src | cpio -D src -oH {dialect} > outer"));
         assert_read_only(&sandbox, "outer", "packfs does not write its format");
+        sandbox.sh("cat /bin/true outer > a.run");
+        assert_read_only(&sandbox, "a.run", "packfs does not write its format");
     }
+    sandbox.sh("bsdtar --format ar -cf outer src/*");
+    assert_read_only(&sandbox, "outer", "packfs does not write its format");
 }
 
 #[test]

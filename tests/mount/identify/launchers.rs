@@ -56,7 +56,6 @@ fn a_container_behind_a_stub_is_not_taken_for_its_last_member() {
             ("bsdtar --format ar -cf held inner.zip", "an ar archive"),
             ("bsdtar --format ar -cf held debian-binary inner.zip", "a Debian package"),
             ("tar -cf held inner.zip", "a tar"),
-            ("echo inner.zip | cpio -oH bin > held", "a cpio archive"),
             ("bsdtar --format iso9660 -cf held inner.zip", "an ISO 9660 image"),
         ] {
             sandbox.sh(&format!("{make}; cat {stub} held > a.run"));

@@ -1,0 +1,4 @@
+//! ar archives, and Debian and RPM packages.
+
+mod ar;
+mod rpm;
