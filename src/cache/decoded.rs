@@ -100,6 +100,11 @@ impl Decoded {
         self.0.damage.read().check(range)
     }
 
+    /// Makes reads of `range` fail, for a format that has run a checksum of its own.
+    pub fn mark_damaged(&self, range: Range<u64>, error: Error) {
+        self.0.damage.write().add(range, error);
+    }
+
     /// Runs every checksum that `range` depends on, though they may cover far more.
     ///
     /// A save calls this for what it has read: it must not give damaged bytes a new checksum.

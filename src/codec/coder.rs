@@ -10,7 +10,10 @@ use super::filter::{self, Branch};
 use super::lzma::{self, Lzma};
 use super::one_shot::OneShot;
 use super::ppmd::{self, Ppmd};
-use super::{EncodeContext, Input, Output, Restart, Restarts, bcj2, brotli, legacy, lz4, xz, zstd};
+use super::{
+    EncodeContext, Input, Output, Restart, Restarts, bcj2, brotli, legacy, lz4, lzip, lzma_alone, lzw, xz,
+    zstd,
+};
 use crate::base::error::{Error, Result};
 use crate::base::memory::check_available;
 use crate::source::PackedReader;
@@ -53,6 +56,12 @@ pub enum Coder {
     Lz4,
     /// A block of a filesystem image, decoded in one call. Only read.
     OneShot(OneShot),
+    /// One lzip member or many. Only read.
+    Lzip,
+    /// LZMA behind the header of a `.lzma` file. Only read.
+    LzmaAlone,
+    /// A `.Z` file of compress(1). Only read.
+    Lzw,
     /// Zip method 6, only read. The fields are bits 1 and 2 of the entry's flags.
     Implode {
         large_window: bool,
@@ -128,7 +137,7 @@ impl Coder {
 
     /// The memory that decoding `size` bytes takes, as far as the parameters tell.
     ///
-    /// xz, zstd, Brotli and LZ4 charge their windows to the [`Budget`] on top of this.
+    /// xz, zstd, Brotli, LZ4, lzip and `.lzma` charge their windows to the [`Budget`] on top of this.
     pub fn decoder_memory(&self, size: u64) -> u64 {
         match self {
             Self::Lzma(lzma) | Self::Lzma2(lzma) | Self::ZipLzma(lzma) => lzma.decoder_memory(size),
@@ -139,6 +148,7 @@ impl Coder {
             Self::OneShot(coder) => SMALL_DECODER_MEMORY + coder.decoder_memory(),
             // A buffer for each of its four streams.
             Self::Bcj2 => 4 * SMALL_DECODER_MEMORY,
+            Self::Lzw => lzw::MEMORY,
             _ => SMALL_DECODER_MEMORY,
         }
     }
@@ -201,8 +211,11 @@ impl Coder {
                 zstd::decoder(input, &Restart::default(), &Restarts::default(), charge)
             }
             Self::Brotli => brotli::decoder(input, size, charge),
-            Self::Lz4 => Ok(lz4::decoder(input, charge)),
             Self::OneShot(coder) => coder.decoder(input),
+            Self::Lz4 => lz4::decoder(input, &Restart::default(), &Restarts::default(), charge),
+            Self::Lzip => lzip::decoder(input, &Restart::default(), &Restarts::default(), charge),
+            Self::LzmaAlone => lzma_alone::decoder(input, &Restarts::default(), charge),
+            Self::Lzw => lzw::decoder(input, &Restart::default(), &Restarts::default()),
             Self::Implode { large_window, literal_tree } => {
                 Ok(legacy::implode_decoder(*large_window, *literal_tree, input, size))
             }
@@ -238,6 +251,11 @@ impl Coder {
             Self::Gzip(_) => Some(gzip::decoder(rest, from, restarts)),
             Self::Bzip2(_) => Some(bzip2::decoder(rest, from, restarts)),
             Self::Zstd { .. } | Self::ZipZstd { .. } => Some(zstd::decoder(rest, from, restarts, charge)),
+            Self::Brotli => Some(brotli::decoder(rest, size.unwrap_or(u64::MAX), charge)),
+            Self::Lz4 => Some(lz4::decoder(rest, from, restarts, charge)),
+            Self::Lzip => Some(lzip::decoder(rest, from, restarts, charge)),
+            Self::LzmaAlone => Some(lzma_alone::decoder(rest, restarts, charge)),
+            Self::Lzw => Some(lzw::decoder(rest, from, restarts)),
             _ => None,
         }
     }
@@ -302,6 +320,8 @@ impl fmt::Display for Coder {
             Self::Brotli => write!(out, "Brotli"),
             Self::Lz4 => write!(out, "LZ4"),
             Self::OneShot(coder) => write!(out, "{}", coder.algorithm.name()),
+            Self::Lzip | Self::LzmaAlone => write!(out, "LZMA"),
+            Self::Lzw => write!(out, "LZW"),
             Self::Implode { .. } => write!(out, "Implode"),
             Self::Shrink => write!(out, "Shrink"),
             Self::Reduce { .. } => write!(out, "Reduce"),

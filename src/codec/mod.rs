@@ -5,14 +5,16 @@
 //!
 //! [`Coder`] lists them all and leads to each one's module. The rest is shared by several:
 //!
-//! - `pump` makes a reader of a decoder that works from buffer to buffer.
-//! - `members` decodes concatenated gzip members or zstd frames.
+//! - `pump` makes a reader of a decoder that works from buffer to buffer, and `blockwise` of one that makes
+//!   whole blocks.
+//! - `members` decodes concatenated gzip members, lzip members or zstd frames.
 //! - `restart` records the points at which decoding can start in the middle of a stream.
 //! - `segments` encodes one stream on several threads.
 //! - `budget` limits the decoders' memory.
 
 mod bcj2;
-mod brotli;
+mod blockwise;
+pub mod brotli;
 mod budget;
 pub mod bzip2;
 pub mod cipher;
@@ -20,8 +22,11 @@ mod coder;
 pub mod deflate;
 pub mod filter;
 mod legacy;
-mod lz4;
+pub mod lz4;
+pub mod lzip;
 pub mod lzma;
+pub mod lzma_alone;
+pub mod lzw;
 mod members;
 pub mod one_shot;
 pub mod ppmd;

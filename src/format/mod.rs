@@ -5,9 +5,10 @@
 //! and indexes only, where the format has them. Writing is two steps: a [`Plan`] decides what to
 //! copy, splice or encode, and then writes to an [`Output`].
 //!
-//! A compressor (xz, gzip, bzip2, zstd) is no format, but a wrapper around one: [`stream`] decodes
+//! A compressor (xz, gzip, lz4 and so on) is no format, but a wrapper around one: [`stream`] decodes
 //! and encodes them, and [`compressed`] finds out what they hold.
 
+mod ar;
 mod archive;
 pub mod charset;
 mod compressed;
@@ -22,6 +23,7 @@ mod naming;
 mod order;
 mod output;
 mod planner;
+mod rpm;
 mod scratch;
 mod sevenz;
 mod single_file;

@@ -4,11 +4,11 @@
 
 use super::descriptor::{Access, Capabilities, Format, Locator, Writing};
 use super::stream::EntryLister;
-use super::{cpio, iso, sevenz, single_file, squashfs, tar, udf, zip};
+use super::{ar, cpio, iso, rpm, sevenz, single_file, squashfs, tar, udf, zip};
 use crate::method::Container;
 
 /// Every format that a file can be in, in the order in which messages list them.
-pub static FORMATS: &[&Format] = &[&SEVENZ, &ZIP, &TAR, &CPIO, &ISO, &UDF, &SQUASHFS];
+pub static FORMATS: &[&Format] = &[&SEVENZ, &ZIP, &TAR, &CPIO, &DEB, &AR, &RPM, &ISO, &UDF, &SQUASHFS];
 
 /// The formats of optical discs, which leave their first 32 KiB to others. UDF is preferred where an image has both.
 static DISCS: [&Format; 2] = [&UDF, &ISO];
@@ -63,6 +63,30 @@ pub static CPIO: Format = Format {
         legacy_names: true,
         ..Capabilities::NONE
     },
+    writing: None,
+};
+
+/// It is probed before [`AR`], of which it is a case.
+pub static DEB: Format =
+    Format { name: "deb", suffixes: &["deb", "udeb", "ddeb"], probe: ar::is_deb, ..AR_FORMAT };
+
+pub static AR: Format = AR_FORMAT;
+
+const AR_FORMAT: Format = Format {
+    name: "ar",
+    suffixes: &["ar", "a"],
+    probe: ar::probe,
+    access: Access::Sequential(&EntryLister(ar::list)),
+    capabilities: Capabilities { legacy_names: true, ..Capabilities::NONE },
+    writing: None,
+};
+
+pub static RPM: Format = Format {
+    name: "rpm",
+    suffixes: &["rpm", "srpm"],
+    probe: rpm::probe,
+    access: Access::Random { open: rpm::open, locator: None },
+    capabilities: Capabilities { compressible: false, ..CPIO.capabilities },
     writing: None,
 };
 

@@ -1,6 +1,7 @@
 //! Black-box tests: real mounts of the real binary, with other programs as judges.
 
 mod changes;
+mod compressors;
 mod corpus;
 mod cpio;
 mod damage;
@@ -11,6 +12,7 @@ mod lifecycle;
 mod limits;
 mod methods;
 mod model;
+mod packages;
 mod posix;
 mod programs;
 mod readers;

@@ -14,6 +14,7 @@ mod compressor;
 mod entry_list;
 pub mod index;
 mod layout;
+mod listing;
 pub mod record;
 mod scan;
 mod single_block;
@@ -25,8 +26,9 @@ use std::sync::Arc;
 
 pub use catalog::{Catalog, Lister};
 pub use compressor::{COMPRESSORS, Compressor};
-pub use entry_list::{EntryList, EntryLister};
+pub use entry_list::{EntryList, EntryLister, Rest};
 pub use layout::{Layout, Part};
+pub use listing::Listing;
 pub use scan::Scanner;
 pub use single_block::gzip_header;
 

@@ -43,7 +43,12 @@ impl Xz {
         if blocks.is_empty() {
             return Err(malformed("index"));
         }
-        Ok(Self { source: source.clone(), blocks, check: CheckType::CRC64, trailer: source.len() })
+        Ok(Self {
+            source: source.clone(),
+            blocks,
+            check: CheckType::CRC64,
+            trailer: offset.min(source.len()),
+        })
     }
 }
 
