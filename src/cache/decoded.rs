@@ -170,9 +170,4 @@ impl Decoded {
             self.read_ahead(next, prediction.run_length);
         }
     }
-
-    /// How many background threads are decoding, for any archive of the cache.
-    pub fn threads_reading_ahead(&self) -> usize {
-        self.0.cache.read_ahead.busy_threads()
-    }
 }

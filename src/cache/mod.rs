@@ -152,6 +152,11 @@ impl Cache {
         Decoded::new(self.clone(), self.0.next_archive_id.fetch_add(1, Relaxed), blocks)
     }
 
+    /// How many background threads are decoding, for any of its archives.
+    pub fn threads_reading_ahead(&self) -> usize {
+        self.0.read_ahead.busy_threads()
+    }
+
     pub fn stats(&self) -> Stats {
         Stats {
             decoded_bytes: self.0.decoded_bytes.load(Relaxed),

@@ -12,6 +12,9 @@ use crate::cache::{Cache, Decoded};
 use crate::method::{InheritedMethod, Options, ZipCipher};
 use crate::source::Source;
 
+/// Why a sound archive has no writer.
+const NOT_WRITTEN: &str = "packfs does not write its format";
+
 /// An open archive.
 pub struct Archive {
     pub kind: ArchiveType,
@@ -138,7 +141,7 @@ impl Opened {
 
     /// For a format that is only read. `defect` is what the user should know of this very archive.
     pub fn read_only(reader: impl Reader + 'static, decoded: Decoded, defect: Option<String>) -> Self {
-        let reason = defect.unwrap_or_else(|| "packfs does not write its format".into());
+        let reason = defect.unwrap_or_else(|| NOT_WRITTEN.into());
         Self { decoded, reader: Arc::new(reader), writer: Err(reason) }
     }
 }
@@ -171,6 +174,11 @@ impl Archive {
     /// Why the archive can be read but not saved, such as being cut short.
     pub fn read_only_reason(&self) -> Option<&str> {
         self.obstacle.as_ref().or(self.writer.as_ref().err()).map(String::as_str)
+    }
+
+    /// What its format has found wrong with it, such as being cut short.
+    pub fn flaw(&self) -> Option<&str> {
+        self.writer.as_ref().err().map(String::as_str).filter(|reason| *reason != NOT_WRITTEN)
     }
 
     /// The same archive, read-only for a reason that lies outside it and that its format cannot know.

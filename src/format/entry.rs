@@ -42,6 +42,22 @@ pub enum Kind {
     },
 }
 
+impl Kind {
+    /// The kind of a file with this `st_mode` and `st_rdev`.
+    pub fn of_mode(mode: u32, device: u64) -> Self {
+        let (major, minor) = (libc::major(device), libc::minor(device));
+        match mode & libc::S_IFMT {
+            libc::S_IFDIR => Self::Directory,
+            libc::S_IFLNK => Self::Symlink,
+            libc::S_IFIFO => Self::Fifo,
+            libc::S_IFSOCK => Self::Socket,
+            libc::S_IFCHR => Self::CharDevice { major, minor },
+            libc::S_IFBLK => Self::BlockDevice { major, minor },
+            _ => Self::File,
+        }
+    }
+}
+
 /// What `stat` and `getxattr` tell of an entry. A field is `None` if the archive does not record it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Metadata {

@@ -39,12 +39,13 @@ use parking_lot::{Mutex, RwLock};
 
 pub use changes::Change;
 pub use content::{Content, Origin};
+pub use directory::Directory;
 pub use editor::Journaling;
 pub use ops::{Caller, Replace};
 pub use read::PendingRead;
 pub use snapshot::{InnerSnapshot, LevelSnapshot, Repack, Repacked, Saved, Snapshot};
 pub use sparse::Allocation;
-pub use stat::{Ownership, Space, Stat};
+pub use stat::{DOT_COOKIES, Ownership, Space, Stat};
 pub use tree_copy::TreeCopy;
 pub use view::{EntryDefaults, View};
 

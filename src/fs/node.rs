@@ -104,16 +104,7 @@ impl Node {
     /// Its type, as the formats name it.
     pub fn kind(&self) -> Kind {
         let device = if let Body::Special(device) = self.body { device } else { 0 };
-        let (major, minor) = (libc::major(device), libc::minor(device));
-        match self.file_type() {
-            libc::S_IFDIR => Kind::Directory,
-            libc::S_IFLNK => Kind::Symlink,
-            libc::S_IFIFO => Kind::Fifo,
-            libc::S_IFSOCK => Kind::Socket,
-            libc::S_IFCHR => Kind::CharDevice { major, minor },
-            libc::S_IFBLK => Kind::BlockDevice { major, minor },
-            _ => Kind::File,
-        }
+        Kind::of_mode(self.mode.into(), device)
     }
 
     pub fn content(&self) -> Option<&Content> {

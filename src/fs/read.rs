@@ -115,11 +115,6 @@ impl Filesystem {
         })
     }
 
-    /// How many background threads are decoding.
-    pub fn threads_reading_ahead(&self) -> usize {
-        self.state.read().archive.decoded.threads_reading_ahead()
-    }
-
     /// Begins a read of a symbolic link's target, which an archive may store as its data.
     pub fn begin_read_link(&self, ino: Ino) -> Result<PendingRead> {
         let stat = self.stat(ino)?;

@@ -4,13 +4,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::node::{BackRef, Body, Flags, Node, UNKNOWN_ID};
-use super::{Caller, Filesystem, Ino, rules};
+use super::tree::Tree;
+use super::{Caller, Filesystem, Ino, ROOT, rules};
 use crate::base::error::{Error, Result};
 use crate::base::limits;
 use crate::base::time::Timestamp;
 
 /// How many `readdir` cookies `.` and `..` take. Those of the other names are shifted by this.
-const DOT_COOKIES: u64 = 2;
+pub const DOT_COOKIES: u64 = 2;
 /// `statfs` does not wait longer than this for an edit or a sync to end.
 const EDITOR_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -118,6 +119,21 @@ impl Ownership {
 impl Filesystem {
     pub fn stat(&self, ino: Ino) -> Result<Stat> {
         Ok(self.settings.ownership.stat(ino, self.state.read().tree.get(ino)?))
+    }
+
+    /// One past the highest inode number.
+    pub fn ino_limit(&self) -> Ino {
+        self.state.read().tree.end()
+    }
+
+    /// Whether a directory has no entry in the archive, and exists only for the paths below it.
+    pub fn is_implied(&self, ino: Ino) -> bool {
+        self.state.read().tree.get(ino).is_ok_and(|node| node.flags.contains(Flags::IMPLIED))
+    }
+
+    /// The attributes that the root would have with no entry, and with nothing in it.
+    pub fn implied_root(&self) -> Stat {
+        self.settings.ownership.stat(ROOT, &Tree::implied_directory(self.settings.defaults.time))
     }
 
     /// The size of the regular file at `path`, if none of its bytes come from its archive.

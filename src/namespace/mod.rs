@@ -24,6 +24,9 @@ mod access;
 mod closing;
 mod edits;
 mod fallback;
+mod flatten;
+mod folder;
+mod merged;
 mod names;
 mod nesting;
 mod opening;
@@ -38,6 +41,8 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
 
+pub use folder::{FolderOptions, FolderTree};
+pub use merged::MergedTree;
 pub use nesting::{Nesting, Suffixes};
 pub use tree::{ArchiveTree, Read, Take, Tree};
 

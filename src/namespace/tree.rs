@@ -81,11 +81,6 @@ pub trait Tree: Send + Sync {
     fn look_up_next_file(&self, _ino: Ino) -> Option<Ino> {
         None
     }
-
-    /// How many background threads are decoding for the mount.
-    fn threads_reading_ahead(&self) -> usize {
-        0
-    }
 }
 
 /// A read that has been begun, and that any thread can finish.
@@ -190,9 +185,5 @@ impl Tree for ArchiveTree {
 
     fn look_up_next_file(&self, ino: Ino) -> Option<Ino> {
         self.fs.look_up_next_file(ino)
-    }
-
-    fn threads_reading_ahead(&self) -> usize {
-        self.fs.threads_reading_ahead()
     }
 }

@@ -197,7 +197,7 @@ impl Namespace {
 
     /// How many background threads are decoding.
     pub fn threads_reading_ahead(&self) -> usize {
-        self.top.tree_if_open().map_or(0, |top| top.threads_reading_ahead())
+        self.opener.cache().threads_reading_ahead()
     }
 }
 

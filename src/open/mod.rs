@@ -11,14 +11,16 @@ mod file;
 mod opener;
 mod options;
 mod path;
+mod several;
 mod validate;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use opener::Opener;
-pub use options::{DEFAULT_CACHE_SIZE, DEFAULT_UMASK, Host, Options, OuterMount, ShowsAsFolder};
+pub use options::{DEFAULT_CACHE_SIZE, DEFAULT_UMASK, Host, Options, OuterMount};
 pub use path::resolve_loosely;
+pub use several::{Listed, Several};
 
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Result, catch_panic};
@@ -172,7 +174,12 @@ fn report_journals(path: &Path, recovery: &RecoveryScan, is_writable: bool) {
         log::warn!("{}: {line}", shown(path));
     }
     if let (Some(waiting), false) = (&recovery.waiting, is_writable) {
-        let edits = counted(waiting.edits, "unsaved edit");
-        log::warn!("{}: {edits} waiting in the journal; only a writable mount shows them", shown(path));
+        report_waiting_edits(path, waiting.edits);
     }
+}
+
+/// Warns that a read-only mount does not show the edits in the journal of `archive`.
+pub fn report_waiting_edits(archive: &Path, edits: u64) {
+    let edits = counted(edits, "unsaved edit");
+    log::warn!("{}: {edits} waiting in the journal; only a writable mount shows them", shown(archive));
 }

@@ -25,11 +25,13 @@ pub struct Opener {
 
 impl Opener {
     /// Makes a cache with no archive. It gets the password now, if the options say where from.
-    pub fn new(options: &Options, host: &dyn Host) -> Result<Self> {
+    ///
+    /// `outer` is the packfs mount that the archives lie in.
+    pub fn new(options: &Options, host: &dyn Host, outer: Option<OuterMount>) -> Result<Self> {
         if options.has_password_source {
             options.keys.password()?;
         }
-        Ok(Self::within(None, options, host, host.index_directory().map(Arc::new)))
+        Ok(Self::within(outer, options, host, host.index_directory().map(Arc::new)))
     }
 
     /// Makes the cache for archives that lie in the mount `outer`, or in none.

@@ -5,6 +5,7 @@
 
 mod guard;
 mod parts;
+mod pool;
 mod volumes;
 
 use std::ffi::OsString;
@@ -16,6 +17,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 pub use guard::{Guard, Inspector, Integrity, Stamp, Tail, overwritten};
+pub use pool::{FilePool, Reopen};
 
 use crate::base::bytes::at_most;
 use crate::base::disk::Dir;

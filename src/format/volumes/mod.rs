@@ -78,7 +78,7 @@ pub fn find(siblings: &dyn Siblings, name: &OsStr, named: Source) -> Result<Volu
     }
     let evident = NamePattern::evident(name);
     let mut has_neighbours = false;
-    if (evident.is_some() || !content::is_exactly_one_archive(&named)?)
+    if (evident.is_some() || (siblings.may_be_cut_anywhere() && !content::is_exactly_one_archive(&named)?))
         && let Some(series) = Series::find(siblings, name)
     {
         if let Some(volumes) = join_series(siblings, name, &named, series)? {

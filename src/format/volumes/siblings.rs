@@ -22,6 +22,11 @@ pub trait Siblings {
     /// under its exact name.
     fn names(&self) -> Vec<OsString>;
 
+    /// Whether files such as `1.tar` and `2.tar`, whose names do not say so, may be the pieces of one.
+    fn may_be_cut_anywhere(&self) -> bool {
+        true
+    }
+
     /// Lays files end to end, as a source that knows where each starts.
     fn join(&self, names: Vec<OsString>) -> Result<Source> {
         let (mut volumes, mut starts, mut end) = (Vec::new(), Vec::new(), 0_u64);

@@ -243,7 +243,7 @@ impl EndOfCentralDirectory {
     /// Where a member's local header is in `source`. `u64::MAX` stands for nowhere.
     pub fn position_of(&self, sizes_and_offset: &SizesAndOffset, source: &Source) -> u64 {
         // Some writers put nonsense into the volume numbers of an archive that is not split.
-        let volume = if source.only_file().is_some() { 0 } else { sizes_and_offset.disk_number_start };
+        let volume = if source.volume_start(1).is_none() { 0 } else { sizes_and_offset.disk_number_start };
         let start =
             source.volume_start(volume as usize).and_then(|start| start.checked_add(sizes_and_offset.offset));
         start.and_then(|start| start.checked_add_signed(self.shift)).unwrap_or(u64::MAX)

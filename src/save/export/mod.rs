@@ -12,6 +12,7 @@
 mod contents;
 mod encryption;
 mod items;
+mod loose;
 mod names;
 
 use std::collections::HashSet;
