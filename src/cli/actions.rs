@@ -9,7 +9,7 @@ use crate::base::error::{About, Cause, Error, Result};
 use crate::base::progress::ProgressReport;
 use crate::base::text::{counted, shown};
 use crate::codec::cipher::Keyring;
-use crate::daemon::{self, Client, Instance, MountEntry, Patience, Sizes};
+use crate::daemon::{self, Client, Description, Instance, MountEntry, Patience, Sizes};
 use crate::fuse::Unmount;
 
 /// The packfs mount at `point`, or an error that says what to name instead.
@@ -91,7 +91,7 @@ pub fn unmount_at(
                 .about(shown(&mount.point))
                 .advise("give the archive to -u --discard, with state= if the mount had it"))
         }
-        (false, false) => Err(daemon::dead(&mount.archive, &mount.point).about("unmounted, but not saved")),
+        (false, false) => Err(daemon::dead(&Description::of(mount)).about("unmounted, but not saved")),
     }
 }
 
@@ -155,7 +155,7 @@ pub fn connect(target: &Path) -> Result<(Client, Option<MountEntry>)> {
     Ok(match find_one(target)? {
         Instance::Mounted(mount) => {
             let client = Client::connect(&mount, Patience::Unlimited)?;
-            (client.ok_or_else(|| daemon::dead(&mount.archive, &mount.point))?, Some(mount))
+            (client.ok_or_else(|| daemon::dead(&Description::of(&mount)))?, Some(mount))
         }
         Instance::Detached(client) => (*client, None),
     })

@@ -13,23 +13,30 @@ use crate::base::error::{Error, Result};
 use crate::base::text::Escaped;
 
 const USAGE: &str = "packfs [-f] ARCHIVE [MOUNTPOINT] [-o OPTIONS] [-mSWITCH]
+       packfs [-f] ARCHIVE ARCHIVE... MOUNTPOINT [-o OPTIONS]
+       packfs [-f] FOLDER [MOUNTPOINT] [-o OPTIONS]
        packfs -u [--discard] MOUNTPOINT|ARCHIVE
        packfs --save MOUNTPOINT|ARCHIVE [--to FILE [-o OPTIONS] [-mSWITCH]]
        packfs --status [MOUNTPOINT|ARCHIVE] [-v] [--json]
        packfs --rescue ARCHIVE [FOLDER]";
 
-/// Mounts a 7z, zip, tar, xz, gzip, bzip2 or zstd archive as a writable folder.
+const ABOUT: &str = "Mounts an archive as a folder, several as one, or a folder with its archives as folders.
+
+Writable:  7z, zip, tar, and xz, gzip, bzip2 or zstd, alone or around a tar
+Read-only: RAR, ISO 9660, UDF, squashfs, cab, cpio, ar, deb, rpm, and lz4, lzip, .lzma, .Z or brotli";
+
+/// The command line of `packfs`.
 #[derive(Parser)]
-#[command(name = "packfs", version, override_usage = USAGE)]
+#[command(name = "packfs", version, about = ABOUT, long_about = None, override_usage = USAGE)]
 #[command(group(ArgGroup::new("action").args(["unmount", "save", "status", "rescue", "open", "completions"])))]
 pub(super) struct Arguments {
-    /// The archive to mount, or the mount point to act on
+    /// The archive or folder to mount, or the mount point to act on
     #[arg(value_name = "ARCHIVE", value_hint = ValueHint::AnyPath)]
     first: Option<PathBuf>,
 
-    /// Where to mount it, made if it is missing; by default, a new folder beside it
-    #[arg(value_name = "MOUNTPOINT", value_hint = ValueHint::DirPath, conflicts_with_all = ["unmount", "save", "status"])]
-    second: Option<PathBuf>,
+    /// Any more archives, and last where to mount, made if it is missing; by default, a new folder beside it
+    #[arg(value_name = "MOUNTPOINT", value_hint = ValueHint::AnyPath, conflicts_with_all = ["unmount", "save", "status"])]
+    rest: Vec<PathBuf>,
 
     /// Mount options, separated by commas; may repeat
     #[arg(short = 'o', value_name = "OPTIONS", conflicts_with = "completions")]
@@ -99,15 +106,18 @@ pub(super) const FLAG_PARAGRAPHS: &[(&str, &str)] = &[
     ("save", "{summary} On a terminal, every save ends with a line that gives the sizes and the time."),
     ("to", "With `--save`: write what the mount shows into a new archive, and leave the mounted one as it is; \
         see SAVING AS ANOTHER ARCHIVE."),
-    ("status", "Show the mounts with their unsaved changes, what a save would do and why, \
+    ("status", "Show the mounts with their unsaved changes, the inner archives that have any, \
+        what a save would do and why, \
         cache figures and the last save's result; then the leftover journals. \
         A daemon that lives on after its unmount is shown as detached."),
     ("rescue", "Copy the files that an archive's leftover journals have written into a new folder in *FOLDER*, \
         or beside the archive; see RECOVERY."),
     ("json", "With `--status`: print an object with the arrays `mounts` (archive, mountpoint, detached, problem, \
-        pid, format, read_only, unsaved_changes, method, plan, saving, saving_as, last_save, cache, \
-        changes, changes_problem) \
+        pid, kind, archives, format, read_only, unsaved_changes, changed_archives, method, plan, saving, \
+        saving_as, last_save, cache, changes, changes_problem) \
         and `journals` (journal, archive, unsaved_changes, problem). \
+        The `kind` is archive, merged or folder, and `archives` are those of a merged mount. \
+        Each of `changed_archives` has a path and unsaved_changes. \
         Each of `changes` has a kind (added, changed, removed or renamed), a path and, if renamed, from. \
         It is null if they cannot be listed, as during a save."),
     ("foreground", "{summary} A daemon logs to syslog."),
@@ -170,7 +180,7 @@ pub fn parse(arguments: &[OsString]) -> Result<(Action, u8)> {
         Err(error) if !error.use_stderr() => return Ok((Action::Print(error.to_string().into()), 0)),
         Err(error) => return Err(usage(&one_line(&error.to_string()))),
     };
-    let Arguments { first, second, options, switches, foreground, verbose, discard, json, to, .. } =
+    let Arguments { first, mut rest, options, switches, foreground, verbose, discard, json, to, .. } =
         arguments;
     let options = merge_switches(&matches, options, switches);
     if discard && !arguments.unmount {
@@ -181,7 +191,10 @@ pub fn parse(arguments: &[OsString]) -> Result<(Action, u8)> {
         return Err(usage("--to goes with --save"));
     } else if arguments.save && to.is_none() && !options.is_empty() {
         return Err(usage("--save takes options only with --to; otherwise the mount's apply"));
+    } else if arguments.rescue && rest.len() > 1 {
+        return Err(usage("--rescue takes one archive, and at most a folder"));
     }
+    let last = rest.pop();
     let needed = |what: &str| first.clone().ok_or_else(|| usage(&format!("{what} is missing")));
     let action = if let Some(shell) = arguments.completions {
         let mut script = Vec::new();
@@ -197,12 +210,12 @@ pub fn parse(arguments: &[OsString]) -> Result<(Action, u8)> {
         Action::Status { point: first, json, verbose: verbose > 0, state: options::only_state(&options)? }
     } else if arguments.rescue {
         let (state, password) = options::state_and_password(&options)?;
-        Action::Rescue { archive: needed("the archive")?, directory: second, state, password }
+        Action::Rescue { archive: needed("the archive")?, directory: last, state, password }
     } else {
-        let archive = needed("the archive to mount")?;
+        rest.insert(0, needed("the archive to mount")?);
         Action::Mount(MountRequest {
-            archive,
-            point: second,
+            archives: rest,
+            point: last,
             options,
             foreground,
             desktop: arguments.open,

@@ -55,7 +55,7 @@ fn parse(arguments: &[OsString], known: &[u8], usage: &str) -> Result<HelperArgu
 
 /// Runs as `mount.packfs`, and returns the exit code.
 pub fn mount(arguments: &[OsString]) -> u8 {
-    const USAGE: &str = "mount.packfs ARCHIVE DIR [-sfnv] [-o OPTIONS] [-t TYPE]";
+    const USAGE: &str = "mount.packfs ARCHIVE|FOLDER DIR [-sfnv] [-o OPTIONS] [-t TYPE]";
     let run = || {
         let HelperArguments { paths, options, flags } = parse(arguments, b"sfnv", USAGE)?;
         let [archive, point] =
@@ -66,7 +66,7 @@ pub fn mount(arguments: &[OsString]) -> u8 {
             return Err(error.with_cause(Cause::Usage));
         }
         let request = MountRequest {
-            archive,
+            archives: vec![archive],
             point: Some(point),
             options,
             foreground: false,

@@ -17,7 +17,8 @@ use crate::daemon;
 
 /// A mount as the command line asks for it, before its options are parsed.
 pub struct MountRequest {
-    pub archive: PathBuf,
+    /// One archive or several, or a folder. There is at least one.
+    pub archives: Vec<PathBuf>,
     /// The mount point. With `None`, packfs makes one.
     pub point: Option<PathBuf>,
     /// Each `-o` as it was given.
@@ -52,9 +53,14 @@ fn serve(request: &MountRequest, background: Option<Background>) -> Result<()> {
     if let Some(user) = options::user_to_become(request)? {
         become_user(&user).about(format_args!("setuid={}", Escaped(user.name.as_bytes())))?;
     }
+    // This comes first, as a folder may be its own mount point.
+    if let Some(point) = &request.point {
+        daemon::clear_dead_mounts(point);
+    }
     let config = options::parse(request)?;
     if request.desktop
-        && let Some(mount) = daemon::mount_of(&request.archive)
+        && let [archive] = &request.archives[..]
+        && let Some(mount) = daemon::mount_of(archive)
     {
         desktop::open_directory(&mount.point);
         return Ok(());

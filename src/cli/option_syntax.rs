@@ -40,6 +40,11 @@ pub fn split(lists: &[OsString]) -> Vec<Vec<u8>> {
     options
 }
 
+/// The name of each option of `lists`.
+pub fn names(lists: &[OsString]) -> Vec<String> {
+    split(lists).iter().map(|option| Typed::new(option).name.into()).collect()
+}
+
 /// Calls `apply` for each option of `lists`, and names the option in its error.
 ///
 /// One that looks like a password is refused, and its value is not repeated.

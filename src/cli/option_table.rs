@@ -78,7 +78,8 @@ impl OptionRow {
 pub const OPTIONS: &[OptionRow] = &[
     option("ro", "", "mount read-only"),
     option("rw", "", "mount for writing").default(Words("the default"))
-        .manual("{summary} An archive that cannot be replaced mounts read-only with a notice."),
+        .manual("{summary} An archive that cannot be replaced, several archives and a folder mount read-only \
+                 with a notice."),
     option("create", "", "start a new archive if there is none")
         .manual("Start a new archive if there is no file or an empty one."),
     option("format", "NAME", "its format, if its name does not tell: 7z, zip, tar, tar.xz, gz, ...")
@@ -109,6 +110,8 @@ pub const OPTIONS: &[OptionRow] = &[
     option("nested_types", "EXT:EXT...", "which suffixes count as archives").default(Words("zip:jar:7z:tar.gz:..."))
         .manual("Which suffixes count as archives, for `nested` and in a mounted folder. By default those of \
                  archives do, but not those of documents (docx, odt, epub) or of single compressed files."),
+    option("nomerge", "", "with several archives, give each a folder of its own")
+        .manual("{summary} It has the archive's name, with a number if that is taken."),
     option("state", "DIR", "where journals are kept").default(Words("$XDG_STATE_HOME/packfs"))
         .manual("{summary} See FILES."),
     option("autosave", "TIME", "save after that long with no change").default(Words("off"))
@@ -116,9 +119,9 @@ pub const OPTIONS: &[OptionRow] = &[
     option("charset", "NAME", "code page of legacy names").default(Words("detected"))
         .manual("{summary} Examples are cp437, cp866 and shift_jis."),
     option("uid", "USER", "the owner of every file").default(Words("you"))
-        .manual("Whose the files appear to be (the mounting user's)."),
+        .manual("Whose the files appear to be (the mounting user's, or in a mounted folder their own)."),
     option("gid", "GROUP", "the group of every file").default(Words("yours"))
-        .manual("The group that the files appear to have (the mounting user's)."),
+        .manual("The group that the files appear to have (the mounting user's, or in a mounted folder their own)."),
     option("umask", "OCTAL", "permissions that no file shows").default(Octal(DEFAULT_UMASK)),
     option("owners", "", "show the owners that the archive stores"),
     option("allow_other", "", "let other users in, as file modes allow")
@@ -131,6 +134,9 @@ pub const OPTIONS: &[OptionRow] = &[
     option("max_read", "BYTES", "the largest read request"),
     option("setuid", "USER", "for root: become that user before anything else"),
 ];
+
+/// The options that only a mount of one archive takes, besides the `m...` ones. All are about writing it.
+pub const FOR_ONE_ARCHIVE: &[&str] = &["create", "format", "recompress", "encrypt", "autosave"];
 
 /// The options that only `--save --to` takes.
 #[rustfmt::skip]
@@ -153,7 +159,7 @@ pub const GENERIC: &[&str] = &[
 ];
 
 /// The options of mount.fuse3(8) and libfuse that mean nothing here: packfs sets them itself, or they
-/// tune caches, which in a packfs mount never go stale.
+/// tune caches, which packfs keeps right by itself.
 #[rustfmt::skip]
 pub const GENERIC_FUSE: &[&str] = &[
     "subtype", "nonempty", "rootmode", "user_id", "group_id", "fd", "blkdev", "blksize",

@@ -11,13 +11,13 @@ use std::time::Duration;
 use nix::unistd::{Group, User};
 
 use super::mount::MountRequest;
-use super::option_syntax::{Typed, for_each, split};
-use super::option_table::{GENERIC, GENERIC_FUSE, OPTIONS, REFUSED, SAVE_AS_OPTIONS};
+use super::option_syntax::{Typed, for_each, names, split};
+use super::option_table::{FOR_ONE_ARCHIVE, GENERIC, GENERIC_FUSE, OPTIONS, REFUSED, SAVE_AS_OPTIONS};
 use super::password::PasswordSource;
 use crate::base::error::{Error, Result};
-use crate::base::text::{Escaped, closest, parse_number};
+use crate::base::text::{Escaped, closest, parse_number, shown};
 use crate::codec::cipher::Keyring;
-use crate::daemon::Config;
+use crate::daemon::{Config, Kind};
 use crate::fuse::{Access, FLAGS, MountOptions};
 use crate::method::is_method_option;
 use crate::namespace::{Nesting, Suffixes};
@@ -63,8 +63,21 @@ pub fn user_to_become(request: &MountRequest) -> Result<Option<User>> {
 
 /// Turns a request's options into the daemon's settings. It asks for no password yet.
 pub fn parse(request: &MountRequest) -> Result<Config> {
+    let archive = request.archives.first().cloned().unwrap_or_default();
+    let names = names(&request.options);
+    let is_given = |name: &str| names.iter().any(|given| given == name);
     let mut config = Config {
-        open: open::Options::new(request.archive.clone()),
+        kind: match request.archives.len() {
+            1 if archive.is_dir() => Kind::Folder,
+            // A pattern for several may match just one, which is to get its folder all the same.
+            1 if !is_given("nomerge") => Kind::Archive,
+            _ => Kind::Merged,
+        },
+        archives: request.archives.clone(),
+        open: open::Options::new(archive.clone()),
+        merge: true,
+        has_uid: is_given("uid"),
+        has_gid: is_given("gid"),
         nesting: Nesting::default(),
         point: request.point.clone(),
         autosave: None,
@@ -73,6 +86,7 @@ pub fn parse(request: &MountRequest) -> Result<Config> {
     };
     let mut password = if request.desktop { PasswordSource::Desktop } else { PasswordSource::Input };
     for_each(&request.options, |option| apply(option, &mut config, &mut password, request.sloppy))?;
+    check_kind(&config, is_given)?;
     check_consistency(&config)?;
     if config.nesting.depth > 0 {
         let nesting = config.nesting.clone();
@@ -81,9 +95,35 @@ pub fn parse(request: &MountRequest) -> Result<Config> {
     config.open.has_password_file = matches!(password, PasswordSource::File(_));
     config.open.has_password_source =
         matches!(password, PasswordSource::File(_) | PasswordSource::Program(_));
-    let archive = request.archive.clone();
-    config.open.keys = Keyring::new(move |is_new| password.ask(&archive, is_new));
+    let subject = if request.archives.len() > 1 { "the archives".into() } else { archive };
+    config.open.keys = Keyring::new(move |is_new| password.ask(&subject, is_new));
     Ok(config)
+}
+
+/// Refuses the options that have no meaning for what is being mounted.
+fn check_kind(config: &Config, is_given: impl Fn(&str) -> bool) -> Result<()> {
+    if config.kind != Kind::Folder && is_given("nested_types") && !is_given("nested") {
+        return Err(Error::usage("nested_types= goes with nested, or with a folder"));
+    }
+    let what = match config.kind {
+        Kind::Archive => return Ok(()),
+        Kind::Folder if !config.merge => {
+            return Err(Error::usage("nomerge goes with archives, not with a folder"));
+        }
+        Kind::Folder => "a folder",
+        Kind::Merged if config.archives.len() == 1 => "archives under nomerge",
+        Kind::Merged => "several archives",
+    };
+    let own = FOR_ONE_ARCHIVE.iter().copied().find(|name| is_given(name));
+    if let Some(option) = own.or(config.open.method.first().map(String::as_str)) {
+        let error = Error::usage(format!("it is for writing, and a mount of {what} is read-only"));
+        return Err(error.about(Escaped(option.as_bytes())).advise("--save --to writes a new archive of it"));
+    }
+    // It cannot be refused, as mount(8) passes it unasked.
+    if is_given("rw") && !config.open.read_only {
+        log::warn!("{}: mounting read-only, as any mount of {what} is", shown(&config.open.archive));
+    }
+    Ok(())
 }
 
 /// Refuses options that contradict each other or the archive's path, and warns of useless ones.
@@ -169,6 +209,7 @@ fn apply_own(option: &Typed<'_>, config: &mut Config, password: &mut PasswordSou
             config.nesting.depth = depth.ok_or_else(range)?;
         }
         "nested_types" => config.nesting.types = Suffixes::parse(text)?,
+        "nomerge" => config.merge = false,
         "charset" => config.open.charset = Some(option.charset()?),
         "uid" => {
             let by_name = || Some(User::from_name(text).ok()??.uid.as_raw());

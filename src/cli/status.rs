@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 use crate::base::error::{Error, Result};
-use crate::base::text::{counted, rounded_size, shown};
-use crate::daemon::{self, ChangeKind, ChangedPath, Client, Instance, Patience, Status};
+use crate::base::text::{Escaped, counted, rounded_size, shown};
+use crate::daemon::{self, ChangeKind, ChangedPath, Client, Description, Instance, Patience, Status};
 use crate::journal::{Leftover, leftovers};
 use crate::open;
 use crate::save::describe;
@@ -146,7 +146,7 @@ fn ask(instance: Instance, with_changes: bool) -> DaemonReply {
     let (archive, point, client) = match instance {
         Instance::Mounted(mount) => {
             let client = Client::connect(&mount, Patience::Brief)
-                .and_then(|client| client.ok_or_else(|| daemon::dead(&mount.archive, &mount.point)));
+                .and_then(|client| client.ok_or_else(|| daemon::dead(&Description::of(&mount))));
             let archive = client.as_ref().map_or(mount.archive, |client| client.daemon.archive.clone());
             (archive, mount.point, client)
         }
@@ -196,8 +196,17 @@ fn mount_lines(mount: &Mount) -> Vec<String> {
     let mut lines =
         vec![format!("{archive} on {mountpoint} ({}, {mode}, pid {})", status.format, status.pid)];
     let mut add = |label: &str, text: String| lines.push(format!("  {label:<10} {text}"));
+    for archive in &status.archives {
+        add("archive", Escaped(archive.as_bytes()).to_string());
+    }
     if !status.read_only {
         add("unsaved", counted(status.unsaved_changes, "change"));
+        for inner in &status.changed_archives {
+            add(
+                "inside",
+                format!("{}: {}", Escaped(inner.path.as_bytes()), counted(inner.unsaved_changes, "change")),
+            );
+        }
         for Change { kind, path, from } in changes.iter().flatten() {
             add(kind, from.as_ref().map_or_else(|| path.clone(), |from| format!("{from} -> {path}")));
         }

@@ -53,11 +53,13 @@ impl Daemon {
 
     /// Compares the tree with the archive. It fails rather than wait for a save.
     fn changes(&self) -> Result<Vec<Change>> {
-        let (Some(saver), Some(_)) = (&self.saver, self.fs.unsaved()) else { return Ok(Vec::new()) };
+        let (Some(saver), Some(fs), Some(_)) = (&self.saver, self.contents.fs(), self.unsaved()) else {
+            return Ok(Vec::new());
+        };
         let start = Instant::now();
         loop {
             if let Some(_no_save) = saver.try_lock_for(POLL_INTERVAL) {
-                return self.fs.changes();
+                return fs.changes();
             }
             if self.progress.reading().is_some() || start.elapsed() >= SAVER_TIMEOUT {
                 return Err(Error::new(Cause::Busy, "a save is under way"));

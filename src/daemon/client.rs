@@ -289,7 +289,7 @@ impl Client {
     }
 
     fn died(&self) -> Error {
-        dead(&self.daemon.archive, &self.daemon.point)
+        dead(&self.daemon)
     }
 }
 
@@ -324,7 +324,11 @@ pub fn is_unanswered(error: &Error) -> bool {
 }
 
 /// The error for a mount whose daemon is gone.
-pub fn dead(archive: &Path, point: &Path) -> Error {
-    let advice = format!("mount {} again to get any unsaved edits from its journal", shown(archive));
-    Error::new(Cause::Unsaved, "its daemon has died").about(shown(point)).advise(advice)
+pub fn dead(daemon: &Description) -> Error {
+    let advice = if daemon.read_only {
+        "unmount it, and mount it again".into()
+    } else {
+        format!("mount {} again to get any unsaved edits from its journal", shown(&daemon.archive))
+    };
+    Error::new(Cause::Unsaved, "its daemon has died").about(shown(&daemon.point)).advise(advice)
 }

@@ -44,7 +44,9 @@ impl Ending {
         if matches!(event, Event::Signal | Event::Discarded) {
             daemon.unmount_everywhere();
         }
-        daemon.fs.stop_edits();
+        if let Some(fs) = daemon.contents.fs() {
+            fs.stop_edits();
+        }
         drop(daemon.announced_discards.try_write_for(DISCARD_TIMEOUT));
         let mut saved = None;
         if !daemon.is_discarded.load(SeqCst) {
@@ -66,7 +68,7 @@ impl Ending {
             Some(saved) if !daemon.is_discarded.load(SeqCst) => daemon.close_after(saved),
             _ => daemon.close_journal(true),
         };
-        daemon.cache.decoding().keys.wipe();
+        daemon.contents.cache.decoding().keys.wipe();
         drop(point);
         if let Some(file) = &daemon.archive_file {
             let _ = file.lock().unlock();
@@ -130,9 +132,9 @@ impl Daemon {
     /// Closes the journal once. Fails if its edits were to be dropped, but have been kept already.
     fn close_journal(&self, drop_edits: bool) -> Result<()> {
         let (were_dropped, closed) =
-            self.closed_journal.get_or_init(|| (drop_edits, self.fs.close(drop_edits)));
+            self.closed_journal.get_or_init(|| (drop_edits, self.contents.close(drop_edits)));
         if drop_edits && !were_dropped {
-            let advice = format!("drop them with packfs -u --discard {}", shown(&self.archive));
+            let advice = format!("drop them with packfs -u --discard {}", shown(&self.contents.source));
             return Err(Error::new(Cause::Unsaved, "the mount has ended, and left its edits").advise(advice));
         }
         closed.clone()
@@ -182,7 +184,7 @@ impl DiscardRequest<'_> {
                 Cause::Busy,
                 "a save ended just before the discard, so its edits are in the archive",
             );
-            return Err(error.about(shown(&daemon.archive)));
+            return Err(error.about(shown(&daemon.contents.source)));
         }
         closed
     }

@@ -157,9 +157,8 @@ impl Daemon {
                     break lock;
                 }
             };
-            let before = self.fs.archive().source.len();
-            let notices = self.exporter.export(&self.fs, export);
-            let notices = notices.or_else(|error| job.check_not_cancelled().and(Err(error)))?;
+            let exported = self.contents.export(export);
+            let (before, notices) = exported.or_else(|error| job.check_not_cancelled().and(Err(error)))?;
             Ok((Sizes { before, after: file.metadata()?.len() }, notices))
         });
         match &result {

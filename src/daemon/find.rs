@@ -33,6 +33,8 @@ fn mount_served_by<'a>(client: &Client, mounts: &'a [MountEntry]) -> Option<&'a 
 }
 
 /// The mounts of `archive`, newest first, and the caller's detached daemons that serve it.
+///
+/// It may be a mounted folder too, or one of the archives of a merged mount.
 pub fn instances_of(archive: &Path, patience: Patience) -> Result<Vec<Instance>> {
     let (path, mounts) = (open::resolve_loosely(archive)?, packfs_mounts());
     let named: Vec<_> = mounts.iter().rev().filter(|mount| mount.archive == path).cloned().collect();
@@ -43,9 +45,9 @@ pub fn instances_of(archive: &Path, patience: Patience) -> Result<Vec<Instance>>
         // A daemon whose directory has been renamed has its socket under the old path.
         if !socket.is_for(&path) {
             let client = Client::greet(&socket, None, Patience::Brief).ok().flatten();
-            return Ok(client.filter(|client| {
-                Some(client.daemon.directory) == directory
-                    && client.daemon.archive.file_name() == path.file_name()
+            return Ok(client.filter(|Client { daemon, .. }| {
+                (Some(daemon.directory) == directory && daemon.archive.file_name() == path.file_name())
+                    || daemon.merged.contains(&protocol::path_hash(&path))
             }));
         }
         match Client::greet(&socket, None, patience) {
@@ -68,12 +70,11 @@ pub fn instances_of(archive: &Path, patience: Patience) -> Result<Vec<Instance>>
     Ok(named.into_iter().map(Instance::Mounted).chain(others).collect())
 }
 
-/// A mount of this archive that is the caller's and alive.
+/// A mount of this archive or folder alone, that is the caller's and alive.
 pub fn mount_of(archive: &Path) -> Option<MountEntry> {
+    let is_its_own = |mount: &MountEntry| matches!(Client::connect(mount, Patience::Brief), Ok(Some(client)) if client.daemon.merged.is_empty());
     instances_of(archive, Patience::Brief).ok()?.into_iter().find_map(|instance| match instance {
-        Instance::Mounted(mount) if matches!(Client::connect(&mount, Patience::Brief), Ok(Some(_))) => {
-            Some(mount)
-        }
+        Instance::Mounted(mount) if is_its_own(&mount) => Some(mount),
         _ => None,
     })
 }

@@ -3,6 +3,7 @@
 mod auto_unmount;
 mod changes;
 mod client;
+mod contents;
 mod destination;
 mod directories;
 mod ending;
@@ -28,7 +29,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, OnceLock};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -38,26 +39,26 @@ pub use destination::{Destination, file_name};
 pub use directories::state_directories;
 pub use find::{Instance, detached_daemons, instances_of, mount_of, mounted_inside, side_by_side};
 pub use leftovers::{discard_journals, rescue_journals, still_mounted};
+pub use mount_point::clear_dead_mounts;
 pub use mounts::{MountEntry, mount_at, packfs_mounts, unmount};
-pub use protocol::{ChangeKind, ChangedPath, Description, EncryptionChoice, ExportRequest, Sizes, Status};
+pub use protocol::{
+    ChangeKind, ChangedPath, Description, EncryptionChoice, ExportRequest, Kind, Sizes, Status,
+};
 pub use signals::allow_waiting_for_children;
 
 use crate::base::error::{About, Error, Result};
 use crate::base::progress::{Progress, ProgressReport};
 use crate::base::text::shown;
-use crate::cache::Cache;
 use crate::format::Step;
-use crate::fs::Filesystem;
 use crate::fuse::{Connection, MountOptions, Mounted, Unmount};
-use crate::method::Method;
-use crate::namespace::{ArchiveTree, Namespace, Nesting};
-use crate::open::{self, OpenArchive};
-use crate::save::export::Exporter;
+use crate::namespace::Nesting;
+use crate::open;
 use crate::save::{Canceller, Outcome, Saver};
+use contents::{Contents, Writers};
 use ending::Ending;
 use exporting::Exports;
 use mount_point::MountPoint;
-use protocol::LastSave;
+use protocol::{ChangedArchive, LastSave};
 use rescue::Rescuer;
 
 /// How long `--status` waits for the plan of a save, which takes a pass over the whole tree.
@@ -65,8 +66,16 @@ const PLAN_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A mount's options, checked as far as they can be without the archive.
 pub struct Config {
-    /// Those that concern the archive.
+    pub kind: Kind,
+    /// All that are to be mounted, as the user gave them.
+    pub archives: Vec<PathBuf>,
+    /// The options that concern an archive. Their path is the first of `archives`.
     pub open: open::Options,
+    /// Whether several archives share one tree, rather than get a directory each.
+    pub merge: bool,
+    /// Whether `uid=` and `gid=` were given. A folder's files otherwise show their own.
+    pub has_uid: bool,
+    pub has_gid: bool,
     /// Which archives in it show as directories.
     pub nesting: Nesting,
     /// `None` has a mount point made.
@@ -96,17 +105,12 @@ enum Event {
 
 /// What the daemon's threads share.
 struct Daemon {
-    /// The archive's path, and the device and inode number of its directory.
-    archive: PathBuf,
-    directory: (u64, u64),
-    /// Whether the files are those of an encrypted archive, at any depth.
-    is_confidential: bool,
+    contents: Contents,
+    /// See [`Description::merged`].
+    merged: Vec<u64>,
     has_password: bool,
     mount: MountEntry,
     connection: Connection,
-    fs: Arc<Filesystem>,
-    cache: Cache,
-    method: Method,
     progress: Arc<Progress>,
     events: Sender<Event>,
     /// Under `auto_unmount`, the process that waits for this one to end.
@@ -114,7 +118,6 @@ struct Daemon {
 
     /// Held by whatever takes a snapshot, as there may be only one. It is locked before `saver`.
     snapshot_lock: Mutex<()>,
-    exporter: Exporter,
     exports: Exports,
 
     /// These four are `None` on a read-only mount.
@@ -140,56 +143,46 @@ struct Daemon {
     result: OnceLock<Result<()>>,
 }
 
-/// Opens the archive, mounts it, and starts the threads that serve it.
+/// Opens what is to be mounted, mounts it, and starts the threads that serve it.
 pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
     share_one_heap();
     let existing = config.point.as_deref().map_or(Ok(None), MountPoint::existing)?;
-    let OpenArchive { path, dir, is_confidential, fs, cache, method, saver, exporter, journals, opener } =
-        open::open(&config.open, &host::System, progress)?;
-    let directory = dir.stat(".")?.map_or((0, 0), |stat| (stat.st_dev, stat.st_ino));
-    let rescuer = journals.map(|journals| Rescuer::new(&path, dir, journals, is_confidential));
+    let (contents, Writers { saver, rescuer }) =
+        Contents::open(config, existing.as_ref().map(|point| point.path.as_path()), progress)?;
     let (sender, events) = mpsc::channel();
     let notifier = |event: fn() -> Event| {
         let sender = sender.clone();
         move || drop(sender.send(event()))
     };
     let mount = || {
-        let point =
-            existing.map_or_else(|| MountPoint::make(config.point.as_deref(), &config.open.archive), Ok)?;
+        let point = existing.map_or_else(|| MountPoint::make(config), Ok)?;
         let on_signal = notifier(|| Event::Signal);
         signals::on_termination(move |_| on_signal())?;
-        let options = MountOptions { read_only: !fs.is_writable(), ..config.mount.clone() };
-        let mounted = Mounted::new(&path, &point.path, &options)
+        let options = MountOptions { read_only: saver.is_none(), ..config.mount.clone() };
+        let mounted = Mounted::new(&contents.source, &point.path, &options)
             .about(format_args!("cannot mount at {}", shown(&point.path)))?;
         let entry = packfs_mounts().into_iter().rfind(|mount| mount.point == point.path);
         let entry = entry.ok_or_else(|| Error::os(libc::ENOENT).about("/proc/self/mountinfo"))?;
         let serve = || {
-            let top = Arc::new(ArchiveTree::new(fs.clone(), opener.clone()));
-            let namespace = Namespace::new(top, config.nesting.clone(), opener.clone());
-            let listener = protocol::listen(&path, &entry.device)?;
+            let listener = protocol::listen(&contents.source, &entry.device)?;
             let watcher = config.auto_unmount.then(|| auto_unmount::start(&entry)).transpose()?;
-            Ok((listener, watcher, mounted.serve(namespace, notifier(|| Event::Released))?))
+            Ok((listener, watcher, mounted.serve(contents.namespace.clone(), notifier(|| Event::Released))?))
         };
         let serving = serve().inspect_err(|_: &Error| drop(unmount(&entry, Unmount::Detach)))?;
         Ok((point, entry, serving))
     };
     let (point, mount, (listener, watcher, connection)) =
-        mount().inspect_err(|_: &Error| drop(fs.close(false)))?;
+        mount().inspect_err(|_: &Error| drop(contents.close(false)))?;
     let daemon = Arc::new(Daemon {
-        archive: path,
-        directory,
-        is_confidential,
-        has_password: cache.decoding().keys.known_password().is_some(),
+        merged: contents.merged().map(protocol::path_hash).collect(),
+        has_password: contents.cache.decoding().keys.known_password().is_some(),
+        contents,
         mount,
         connection,
-        fs,
-        cache,
-        method,
         progress: progress.clone(),
         events: sender,
         _watcher: watcher,
         snapshot_lock: Mutex::default(),
-        exporter,
         exports: Exports::default(),
         archive_file: saver.as_ref().map(|saver| saver.target.lock()),
         canceller: saver.as_ref().map(|saver| saver.target.canceller()),
@@ -210,7 +203,7 @@ pub fn start(config: &Config, progress: &Arc<Progress>) -> Result<Running> {
         thread::Builder::new().name("autosave".into()).spawn(move || daemon.autosave(quiet))?;
     }
     mounts::register_helper(&daemon.mount);
-    log::info!("mounted {} at {}", shown(&daemon.archive), shown(&point.path));
+    log::info!("mounted {} at {}", shown(&daemon.contents.source), shown(&point.path));
     Ok(Running { daemon, point, events })
 }
 
@@ -255,15 +248,21 @@ impl Daemon {
     /// Says who this daemon is. It takes no lock, so that even one that is stuck on a disk can answer.
     fn describe(&self) -> Description {
         Description {
-            archive: self.archive.clone(),
-            directory: self.directory,
+            archive: self.contents.source.clone(),
+            directory: self.contents.directory,
+            merged: self.merged.clone(),
             is_connected: self.connection.is_alive(),
             is_mounted: !self.own_mounts().is_empty(),
-            is_confidential: self.is_confidential,
+            is_confidential: self.contents.is_confidential,
             has_password: self.has_password,
             revision: protocol::REVISION,
             ..Description::of(&self.mount)
         }
+    }
+
+    /// How many edits are not saved, and when the last was made.
+    fn unsaved(&self) -> Option<(u64, Instant)> {
+        self.contents.fs()?.unsaved()
     }
 
     /// How far the save or the export that is under way has come.
@@ -275,24 +274,32 @@ impl Daemon {
     fn plan(&self) -> Option<Vec<Step>> {
         let saver = self.saver.as_ref()?;
         let _snapshot = self.snapshot_lock.try_lock()?;
-        saver.lock().preview(&self.fs).ok()
+        saver.lock().preview(self.contents.fs()?).ok()
     }
 
     /// Gathers what `--status` shows.
     fn status(self: &Arc<Self>) -> Status {
         let (daemon, (sender, plan)) = (self.clone(), mpsc::channel());
         let _ = thread::Builder::new().name("plan".into()).spawn(move || sender.send(daemon.plan()));
+        let fs = self.contents.fs();
+        let changed = |(path, unsaved_changes): (Vec<u8>, u64)| ChangedArchive {
+            path: String::from_utf8_lossy(&path).into(),
+            unsaved_changes,
+        };
         Status {
             plan: plan.recv_timeout(PLAN_TIMEOUT).ok().flatten().unwrap_or_default(),
             pid: std::process::id(),
-            format: self.fs.archive().kind.to_string(),
-            read_only: !self.fs.is_writable(),
-            unsaved_changes: self.fs.unsaved().map_or(0, |(edits, _)| edits),
-            method: self.method.graph_for_new(None).map(|graph| graph.to_string()).unwrap_or_default(),
+            kind: self.contents.kind(),
+            archives: self.contents.merged().map(|path| path.to_string_lossy().into()).collect(),
+            format: self.contents.format(),
+            read_only: self.saver.is_none(),
+            unsaved_changes: self.unsaved().map_or(0, |(edits, _)| edits),
+            changed_archives: fs.into_iter().flat_map(|fs| fs.changed_archives()).map(changed).collect(),
+            method: self.contents.method(),
             saving: self.saving(),
             saving_as: self.exports.current_file().map(|path| path.to_string_lossy().into()),
             last_save: self.last_save.lock().clone(),
-            cache: self.cache.stats(),
+            cache: self.contents.cache.stats(),
         }
     }
 }

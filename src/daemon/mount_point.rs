@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use nix::unistd::{UnlinkatFlags, geteuid, unlinkat};
 
 use super::client::{Client, Patience};
-use super::directories;
-use super::mounts::{self, FilesystemType};
+use super::mounts::{self, FilesystemType, MountEntry};
+use super::{Config, Kind, directories};
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::text::shown;
@@ -25,18 +25,10 @@ pub struct MountPoint {
 }
 
 impl MountPoint {
-    /// Checks a mount point that the user has named, and clears dead packfs mounts off it.
+    /// Checks a mount point that the user has named.
     ///
     /// `None` if it is missing. [`Self::make`] comes later, so that an interrupted scan leaves nothing behind.
     pub fn existing(path: &Path) -> Result<Option<Self>> {
-        // A daemon that was killed leaves a mount which nothing can use or be mounted on.
-        while let Some(dead) = mounts::mount_at(path).filter(|mount| {
-            !mount.has_submounts() && matches!(Client::connect(mount, Patience::Brief), Ok(None))
-        }) {
-            if mounts::unmount(&dead, Unmount::Detach).is_err() {
-                break;
-            }
-        }
         let check = || {
             if path.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
                 return open_parent(path).map(|_| None);
@@ -45,23 +37,29 @@ impl MountPoint {
             if path.metadata()?.is_dir() {
                 Ok(Some(Self { path, made: None }))
             } else {
-                Err(Error::os(libc::ENOTDIR))
+                Err(Error::os(libc::ENOTDIR)
+                    .advise("to mount several, give a mount point after the archives"))
             }
         };
         check().map_err(|error| unusable(path, error))
     }
 
-    /// Makes the directory `named`, or with none, one that is named after `archive`.
-    pub fn make(named: Option<&Path>, archive: &Path) -> Result<Self> {
-        let Some(path) = named else { return Self::automatic(archive) };
+    /// Makes the directory that `config` names, or else one that is named after what is mounted.
+    pub fn make(config: &Config) -> Result<Self> {
+        let Some(path) = &config.point else { return Self::automatic(&config.open.archive, config.kind) };
         let made = open_parent(path).and_then(|(parent, name)| Self::make_in(parent, name));
         made.map_err(|error| unusable(path, error))
     }
 
     /// Makes a directory beside the archive or, where that will not do, among the user's temporary files.
-    fn automatic(archive: &Path) -> Result<Self> {
-        let archive = std::path::absolute(archive)?;
-        let stem = split_suffix(archive.file_name().unwrap_or_default().as_bytes()).0;
+    ///
+    /// That of `a.zip` is `a`, and that of the folder `a` is `a.packfs`.
+    fn automatic(archive: &Path, kind: Kind) -> Result<Self> {
+        let archive =
+            if kind == Kind::Folder { archive.canonicalize()? } else { std::path::absolute(archive)? };
+        let name = archive.file_name().unwrap_or("root".as_ref()).as_bytes();
+        let stem =
+            &if kind == Kind::Folder { [name, b".packfs"].concat() } else { split_suffix(name).0.into() };
         let beside = Self::make_unique(archive.parent().unwrap_or(&archive), stem);
         beside
             .or_else(|error| {
@@ -91,6 +89,18 @@ impl MountPoint {
         let path = parent.path().join(name);
         std::fs::create_dir(&path)?;
         Ok(Self { made: Some((parent, Dir::open(&path, &Observer::default())?)), path })
+    }
+}
+
+/// Takes away the mounts that killed daemons have left at `path`, which nothing can use or be mounted on.
+pub fn clear_dead_mounts(path: &Path) {
+    let is_dead = |mount: &MountEntry| {
+        !mount.has_submounts() && matches!(Client::connect(mount, Patience::Brief), Ok(None))
+    };
+    while let Some(dead) = mounts::mount_at(path).filter(is_dead) {
+        if mounts::unmount(&dead, Unmount::Detach).is_err() {
+            break;
+        }
     }
 }
 

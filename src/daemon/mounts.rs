@@ -110,6 +110,24 @@ pub fn mount_holding(dir: &Dir) -> Option<MountEntry> {
     packfs_mounts().into_iter().find(|mount| mount.device == device)
 }
 
+/// Whether the mirror of a folder has to stay out of the filesystem with this device number.
+///
+/// A packfs mount may be the mirror itself, or mirror it in turn. A FUSE mount that lets only its owner in
+/// would be given away by a mirror that `is_shared` with other users.
+pub fn is_barred_to_mirror(device: u64, is_shared: bool) -> bool {
+    let device = device_name(device);
+    let is_barred = |line: &[u8]| {
+        let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
+        let [_, _, number, .., b"-", kind, _, options] = fields[..] else { return false };
+        let is_private = kind.starts_with(b"fuse")
+            && !options.split(|byte| *byte == b',').any(|option| option == b"allow_other");
+        number == device.as_bytes() && (kind == b"fuse.packfs" || (is_shared && is_private))
+    };
+    // With no table, nothing can be ruled out.
+    let table = mountinfo();
+    table.is_empty() || table.split(|byte| *byte == b'\n').any(is_barred)
+}
+
 /// Reads one line of the table, if it is a packfs mount. See `proc_pid_mountinfo(5)`.
 fn parse(line: &[u8]) -> Option<MountEntry> {
     let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();

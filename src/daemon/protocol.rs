@@ -149,6 +149,9 @@ pub struct Description {
     pub archive: PathBuf,
     /// The device and inode number of the archive's directory.
     pub directory: (u64, u64),
+    /// For a merged mount, the [`path_hash`] of each archive. Their paths might take megabytes.
+    #[serde(default)]
+    pub merged: Vec<u64>,
     /// Where it was mounted at first.
     #[serde(with = "path_bytes")]
     pub point: PathBuf,
@@ -174,6 +177,7 @@ impl Description {
         Self {
             archive: mount.archive.clone(),
             directory: (0, 0),
+            merged: Vec::new(),
             point: mount.point.clone(),
             device: mount.device.clone(),
             read_only: mount.read_only,
@@ -206,9 +210,16 @@ mod path_bytes {
 #[derive(Serialize, Deserialize)]
 pub struct Status {
     pub pid: u32,
+    #[serde(default)]
+    pub kind: Kind,
+    /// The archives of a merged mount, the earliest first.
+    #[serde(default)]
+    pub archives: Vec<String>,
     pub format: String,
     pub read_only: bool,
     pub unsaved_changes: u64,
+    #[serde(default)]
+    pub changed_archives: Vec<ChangedArchive>,
     /// How new data would be encoded.
     pub method: String,
     /// What a save would do now. Empty during a save.
@@ -221,6 +232,24 @@ pub struct Status {
     pub cache: Stats,
 }
 
+/// What a mount is made of.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    #[default]
+    Archive,
+    /// Several archives, also under `nomerge`.
+    Merged,
+    Folder,
+}
+
+/// An archive inside the mounted one that has unsaved edits, in it or in the archives in it.
+#[derive(Serialize, Deserialize)]
+pub struct ChangedArchive {
+    pub path: String,
+    pub unsaved_changes: u64,
+}
+
 /// How the latest save went.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct LastSave {
@@ -229,9 +258,15 @@ pub struct LastSave {
     pub message: String,
 }
 
+/// What stands for an archive's path in the name of a socket, and in a [`Description`].
+pub fn path_hash(archive: &Path) -> u64 {
+    let digest = Sha256::digest(archive.as_os_str().as_bytes());
+    u64::from_be_bytes(std::array::from_fn(|at| digest[at]))
+}
+
 /// How the names of the sockets of `archive`'s daemons begin.
 fn prefix(archive: &Path) -> String {
-    format!("packfs/{}/", hex(&Sha256::digest(archive.as_os_str().as_bytes())[..8]))
+    format!("packfs/{:016x}/", path_hash(archive))
 }
 
 /// Makes the control socket for the mount of `archive` with this device number.

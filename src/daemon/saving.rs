@@ -22,7 +22,7 @@ impl Daemon {
         // A save that failed is tried again only after another edit.
         let mut tried: Option<Instant> = None;
         while self.result.get().is_none() {
-            let last_edit = self.fs.unsaved().map(|(_, last)| last).filter(|last| Some(*last) != tried);
+            let last_edit = self.unsaved().map(|(_, last)| last).filter(|last| Some(*last) != tried);
             let wait = last_edit.map_or(quiet, |last| quiet.saturating_sub(last.elapsed()));
             if wait.is_zero() {
                 tried = last_edit;
@@ -34,8 +34,10 @@ impl Daemon {
 
     /// Saves. If the archive has been overwritten, copies the edited files out and says where they are.
     pub(super) fn save_or_rescue(&self) -> Result<Outcome> {
-        self.save().map_err(|error| match &self.rescuer {
-            Some(rescuer) if error.cause == Cause::Conflict => error.advise(rescuer.lock().rescue(&self.fs)),
+        self.save().map_err(|error| match (&self.rescuer, self.contents.fs()) {
+            (Some(rescuer), Some(fs)) if error.cause == Cause::Conflict => {
+                error.advise(rescuer.lock().rescue(fs))
+            }
             _ => error,
         })
     }
@@ -48,15 +50,17 @@ impl Daemon {
 
     /// Saves, and records the result for `--status` and the log.
     fn save(&self) -> Result<Outcome> {
-        let Some(saver) = &self.saver else { return Ok(Outcome::default()) };
+        let (Some(saver), Some(fs)) = (&self.saver, self.contents.fs()) else {
+            return Ok(Outcome::default());
+        };
         let snapshot = self.snapshot_lock.lock();
-        let result = saver.lock().save(&self.fs);
+        let result = saver.lock().save(fs);
         drop(snapshot);
         self.mark_archive(*self.closing.lock());
         let (ok, message) = match &result {
             Ok(Outcome { wrote: false, .. }) => return result,
             Ok(Outcome { diverted: Some(path), .. }) => (false, diverted(path).to_string()),
-            Ok(_) => (true, format!("saved {}", shown(&self.archive))),
+            Ok(_) => (true, format!("saved {}", shown(&self.contents.source))),
             Err(error) => (false, error.to_string()),
         };
         for notice in result.iter().flat_map(|outcome| &outcome.notices) {

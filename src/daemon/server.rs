@@ -96,7 +96,7 @@ fn save_and_unmount(daemon: &Daemon, mut peer: Peer, end: bool) -> Result<()> {
     // Ending would lose what such a program has yet to write, and its mapped pages.
     if must_end && daemon.connection.is_alive() && daemon.connection.has_writers() {
         let reason = "unmounted and saved, but a program still has a file of it open for writing";
-        let busy = Error::new(Cause::Busy, reason).about(shown(&daemon.archive));
+        let busy = Error::new(Cause::Busy, reason).about(shown(&daemon.contents.source));
         let save =
             || daemon.save_or_rescue().and(Err(busy.advise("close that, and run packfs -u on the archive")));
         return report(daemon, &peer, 0, save).map(drop);
@@ -108,7 +108,7 @@ fn save_and_unmount(daemon: &Daemon, mut peer: Peer, end: bool) -> Result<()> {
     if let Some(mount) =
         other_mount.filter(|mount| mount.id != daemon.mount.id || mount.point != daemon.mount.point)
     {
-        let (archive, point) = (shown(&daemon.archive), shown(&mount.point));
+        let (archive, point) = (shown(&daemon.contents.source), shown(&mount.point));
         peer.channel.send(&Response::Notice(format!("{archive} is still mounted at {point}")))?;
     }
     report(daemon, &peer, 0, || daemon.save_or_rescue().and_then(saving::verdict)).map(drop)
@@ -119,7 +119,7 @@ fn discard_and_unmount(daemon: &Daemon, mut peer: Peer) -> Result<()> {
     // The export may be about to hold the only copy of the edits.
     if let Some(file) = daemon.exports.current_file() {
         let busy = Error::new(Cause::Busy, format!("it is being saved as {}", shown(&file)));
-        let busy = busy.about(shown(&daemon.archive)).advise("wait for that, or interrupt it");
+        let busy = busy.about(shown(&daemon.contents.source)).advise("wait for that, or interrupt it");
         return peer.channel.send(&Response::Done(Err(busy)));
     }
     let _closing = daemon.announce_closing();
