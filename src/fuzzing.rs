@@ -142,7 +142,7 @@ pub fn splice(input: &[u8]) {
 pub fn options(input: &[u8]) {
     let options = vec![OsStr::from_bytes(input).into()];
     let request = cli::mount::MountRequest {
-        archive: "a".into(),
+        archives: vec!["a".into()],
         point: None,
         options,
         foreground: true,

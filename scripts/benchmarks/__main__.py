@@ -3,6 +3,7 @@
 import sys
 
 import disks
+import nesting
 import reading
 import saving
 
@@ -11,6 +12,7 @@ SECTIONS = {
     "large": reading.large_files,
     "latency": reading.latency,
     "scale": reading.scale,
+    "nesting": nesting.nesting,
     "edit": saving.edits,
     "rounds": saving.rounds,
     "encode": saving.encode,

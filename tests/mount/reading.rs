@@ -42,12 +42,11 @@ fn the_format_is_told_by_content() {
 fn what_is_no_archive_is_one_clear_line() {
     let sandbox = Sandbox::new();
     sandbox.write("notes.7z", text(1, 5000));
-    sandbox.sh("mkdir mnt folder; : > empty.zip; mkfifo pipe");
+    sandbox.sh("mkdir mnt; : > empty.zip; mkfifo pipe");
     let cases = [
         ("notes.7z", "not an archive"),
         ("empty.zip", "-o create"),
         ("missing.7z", "No such file"),
-        ("folder", "not a regular file"),
         ("pipe", "not a regular file"),
     ];
     for (archive, cause) in cases {

@@ -33,7 +33,7 @@ const SYSTEM: &str = r#"
 "#;
 
 #[track_caller]
-fn on_a_system(script: &str) {
+pub fn on_a_system(script: &str) {
     if !nix::unistd::geteuid().is_root() {
         return skip("only root can set up a system");
     }
