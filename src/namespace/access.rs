@@ -1,5 +1,7 @@
 //! Who may change what: read-only trees, and file modes where the kernel does not check them.
 
+use std::sync::Arc;
+
 use super::submount::Submount;
 use super::{Namespace, Node, NodeId, TOP};
 use crate::base::error::{Error, Result};
@@ -48,10 +50,24 @@ impl Namespace {
         changed.into_iter().try_for_each(|directory| self.check_access(directory, libc::W_OK, false))
     }
 
-    /// Fails with `EROFS` unless a file's tree takes edits. The kernel knows that only of the whole mount.
+    /// Fails unless a file's bytes may be changed. The kernel knows only whether the whole mount is writable.
+    ///
+    /// They may not while another name of the file shows as a directory, whose tree is made of them.
     pub fn check_writable(&self, file: NodeId) -> Result<()> {
         let file = self.contents(file)?;
-        file.submount.writable(file.tree.filesystem()).map(drop)
+        let fs = file.submount.writable(file.tree.filesystem())?;
+        if self.nests_in(&file.submount) && fs.stat(file.ino)?.links > 1 {
+            let is_of_file =
+                |one: &&Arc<Submount>| one.member.as_ref().is_some_and(|member| member.ino == file.ino);
+            if let Some(submount) = file.submount.names.lock().submounts().find(is_of_file) {
+                log::warn!(
+                    "{}: it shows as a folder, so its hard links cannot be written to",
+                    submount.path()
+                );
+                return Err(Error::os(libc::EBUSY));
+            }
+        }
+        Ok(())
     }
 
     /// The filesystem of a node that is about to be edited, or `EROFS`.

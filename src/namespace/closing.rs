@@ -5,7 +5,8 @@
 //! it, a file or an archive in it is open, or once it has been edited.
 //!
 //! The kernel goes on holding its nodes. That is safe, as the same bytes give the same inode numbers, and
-//! the submount keeps the lookup counts meanwhile.
+//! the submount keeps the lookup counts meanwhile. An archive with recovered edits is kept by the
+//! filesystem around it, so opening that again gives the very same one.
 
 use std::sync::{Arc, Weak};
 use std::thread;
@@ -39,23 +40,23 @@ impl OpenArchives {
         self.all.retain(|(other, _)| other.id != submount.id);
     }
 
-    /// Closes the submount that is most overdue, if any is due, and returns its tree for dropping.
-    fn close_one(&mut self) -> Option<OpenTree> {
+    /// Closes the submount that is most overdue, if any is due, and returns it with its tree.
+    fn close_one(&mut self) -> Option<(Arc<Submount>, OpenTree)> {
         let now = Instant::now();
         let are_too_many = self.all.len() > MAX_OPEN;
         let are_too_large = self.all.iter().map(|(_, nodes)| nodes).sum::<usize>() > MAX_NODES;
-        let expiry_if_due = |submount: &Submount| {
+        // Once an archive has been idle for this long, opening it again costs a small share of the time.
+        let paid_off_if_due = |submount: &Submount| {
             let state = submount.state.lock();
             let open = state.open.as_ref().filter(|open| open.is_unused())?;
-            let expiry = open.last_used + IDLE_TIMEOUT + open.cost * COST_FACTOR;
-            let has_paid_off = open.last_used + open.cost * MIN_COST_FACTOR <= now;
-            (expiry <= now || are_too_many || (are_too_large && has_paid_off)).then_some(expiry)
+            let paid_off = open.last_used + open.cost * MIN_COST_FACTOR;
+            let is_idle = open.last_used + IDLE_TIMEOUT + open.cost * COST_FACTOR <= now;
+            (is_idle || are_too_many || (are_too_large && paid_off <= now)).then_some(paid_off)
         };
-        let due = self.all.iter().enumerate().filter_map(|(at, (one, _))| Some((expiry_if_due(one)?, at)));
+        let due = self.all.iter().enumerate().filter_map(|(at, (one, _))| Some((paid_off_if_due(one)?, at)));
         let (_, at) = due.min()?;
         let closed = self.all[at].0.close()?;
-        log::debug!("{}: closed", self.all.swap_remove(at).0.path());
-        Some(closed)
+        Some((self.all.swap_remove(at).0, closed))
     }
 }
 
@@ -107,11 +108,9 @@ impl Namespace {
 
     fn close_due(&self) {
         loop {
-            let closed = self.open_archives.lock().close_one();
-            // It is dropped with the list unlocked, and may leave the archive around it unused.
-            if closed.is_none() {
-                return;
-            }
+            // The tree is dropped with the list unlocked, and may leave the archive around it unused.
+            let Some((submount, _tree)) = self.open_archives.lock().close_one() else { return };
+            log::info!("{}: closed", submount.path());
         }
     }
 }

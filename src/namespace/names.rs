@@ -9,8 +9,8 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::submount::Submount;
-use super::{Namespace, Node, NodeId};
+use super::submount::{Member, Submount};
+use super::{Namespace, Node, NodeId, Tree};
 use crate::base::error::{Error, Result};
 use crate::base::time::Timestamp;
 use crate::fs::{Ino, Stat};
@@ -149,14 +149,29 @@ impl Namespace {
         }
     }
 
+    /// Detaches a submount of a volatile tree if its file has gone. No scan would, if its directory has too.
+    pub(super) fn detach_if_gone(&self, submount: &Submount) {
+        let Some(Member { parent, .. }) = &submount.member else { return };
+        if !self.is_volatile(parent.id) || submount.is_known() {
+            return;
+        }
+        let (mut names, place) = (parent.names.lock(), submount.place());
+        let is_there = |tree: Arc<dyn Tree>| tree.has_file(place.directory, &place.name);
+        if matches!(names.shown(place.directory, &place.name), Some(Shown::Submount(one)) if one.id == submount.id)
+            && !parent.tree_if_open().is_some_and(is_there)
+        {
+            names.remove(place.directory, &place.name);
+            self.detach(submount);
+        }
+    }
+
     /// Finds `name` in `directory`, and decides how it shows if that is still open. It counts no lookup.
     pub(super) fn find(&self, names: &mut Names, directory: &Node, name: &[u8]) -> Result<(Stat, Shown)> {
         let known = self.scanned(names, directory);
         let stat = directory.tree.lookup(directory.ino, name)?;
         let version = self.version(directory, &stat, known.volumes.get(name).map_or(&[], Vec::as_slice));
-        let is_current = |submount: &Submount| {
-            submount.member.as_ref().is_some_and(|member| (member.ino, member.version) == (stat.ino, version))
-        };
+        let is_current =
+            |submount: &Submount| submount.member.as_ref().is_some_and(|member| member.is(&stat, version));
         let shown = match known.shown.get(name) {
             _ if !stat.is_file() => Shown::Plain,
             Some(Shown::Submount(submount)) if is_current(submount) => Shown::Submount(submount.clone()),

@@ -14,7 +14,7 @@ use crate::base::error::{Cause, Error, Result, catch_panic};
 use crate::base::limits::{DEEP_NESTING, MAX_DEEP_ARCHIVES};
 use crate::base::pool::ThreadLimits;
 use crate::base::text::{Escaped, grouped};
-use crate::fs::Filesystem;
+use crate::fs::{Filesystem, Stat};
 use crate::source::Source;
 
 /// The threads that open archives, one for each. They are many, so that slow ones leave room for others.
@@ -76,11 +76,7 @@ impl Namespace {
         }
         state.open = Some(OpenTree::new(tree.clone(), Some(parent), start.elapsed()));
         drop(state);
-        if tree.filesystem().is_some_and(|fs| fs.unsaved().is_some()) {
-            self.keep_open(submount);
-        } else {
-            self.note_opened(submount, tree.filesystem().map_or(0, Filesystem::node_count));
-        }
+        self.note_opened(submount, tree.filesystem().map_or(0, Filesystem::node_count));
         Ok(tree)
     }
 
@@ -103,8 +99,9 @@ impl Namespace {
                 continue;
             }
             let volumes = names.volumes(place.directory, &place.name);
-            let file = directory.stat_at(&place.name).map_err(|_| Error::os(libc::ESTALE))?;
-            if (file.ino, self.version(&directory, &file, volumes)) != (member.ino, member.version) {
+            let is_same = |file: Stat| member.is(&file, self.version(&directory, &file, volumes));
+            // Other bytes would give the kernel's inode numbers to other files.
+            if !is_first && !directory.stat_at(&place.name).is_ok_and(is_same) {
                 return Err(Error::os(libc::ESTALE));
             }
             let error = match opened.and_then(|fs| check_volumes(&fs, volumes).map(|()| fs)) {
@@ -147,10 +144,15 @@ fn may_pass(error: &Error) -> bool {
 
 /// Fails if an archive that has opened is still not to be shown.
 fn check_archive(fs: &Filesystem, member: &Member) -> Result<()> {
-    let source = &fs.archive().source;
+    let archive = fs.archive();
+    // A copy of what is left would pass for a copy of the whole.
+    if archive.reader.is_damaged() {
+        let reason = archive.read_only_reason().unwrap_or("it is damaged");
+        return Err(Error::damaged(reason).advise("mount it by itself to see what is left"));
+    }
     for outer in member.parent.ancestors().filter_map(Submount::tree_if_open) {
         if let Some(outer) = outer.filesystem()
-            && have_same_bytes(source, &outer.archive().source)?
+            && have_same_bytes(&archive.source, &outer.archive().source)?
         {
             return Err(Error::unsupported("the archive contains itself"));
         }

@@ -43,6 +43,13 @@ pub(super) struct Member {
     pub is_hard_linked: bool,
 }
 
+impl Member {
+    /// Whether it is still `file`, which has this `version`.
+    pub fn is(&self, file: &Stat, version: u64) -> bool {
+        (self.ino, self.version) == (file.ino, version)
+    }
+}
+
 /// What a member has turned out to be.
 pub(super) enum Kind {
     Archive,
@@ -154,6 +161,11 @@ impl Submount {
         self.state.lock().root_lookups += 1;
     }
 
+    /// Whether the kernel has a reference to its root.
+    pub fn is_known(&self) -> bool {
+        self.state.lock().root_lookups > 0
+    }
+
     /// Drops `count` references to a node of its tree, without opening that.
     pub fn forget(&self, ino: Ino, count: u64) {
         let mut state = self.state.lock();
@@ -186,7 +198,8 @@ impl Submount {
 
     /// The path from the mount's root of `name` in a directory of its tree, for messages.
     pub fn path_of(&self, directory: Ino, name: &[u8]) -> String {
-        let directory = self.tree_if_open().and_then(|tree| tree.path(directory)).unwrap_or_default();
+        let tree = self.state.lock().open.as_ref().map(|open| open.tree.clone());
+        let directory = tree.and_then(|tree| tree.path(directory)).unwrap_or_default();
         let parts = [self.path(), Escaped(&directory).to_string(), Escaped(name).to_string()];
         parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("/")
     }

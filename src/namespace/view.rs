@@ -45,6 +45,7 @@ impl Namespace {
         let Ok(submount) = self.submount(node.tree()) else { return };
         if node.is_submount_root() {
             self.forget_root(&submount, count);
+            self.detach_if_gone(&submount);
         } else {
             submount.forget(node.ino(), count);
         }

@@ -121,6 +121,7 @@ impl Handler {
         self.attr(reply, || {
             if changes.size.is_some() {
                 if !is_open {
+                    self.namespace.check_writable(node)?;
                     self.check_access(user, node, libc::W_OK)?;
                 }
                 self.pusher.disable(node);
