@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -13,6 +13,7 @@ use super::open_block::{Need, OpenBlock};
 use super::{Blocks, CHUNK_SIZE, Cache, Shared};
 use crate::base::error::Result;
 use crate::graph::DecodeContext;
+use crate::source::Source;
 
 /// An archive that is attached to a cache. Dropping it frees its chunks and decoders.
 pub(super) struct CachedArchive {
@@ -22,8 +23,8 @@ pub(super) struct CachedArchive {
     pub damage: RwLock<DamageMap>,
     /// Whether its one prefetch has been started.
     pub is_prefetched: AtomicBool,
-    /// See [`Self::has_cheap_source`].
-    has_cheap_source: AtomicBool,
+    /// The blocks' source, once one has been opened.
+    source: OnceLock<Source>,
     /// Sets its chunks apart from those of other archives in the store.
     id: u64,
     /// The blocks that have been read, by index. Those of one chunk are here only while they are
@@ -55,7 +56,7 @@ impl CachedArchive {
             blocks,
             damage: RwLock::default(),
             is_prefetched: false.into(),
-            has_cheap_source: false.into(),
+            source: OnceLock::new(),
             id,
             open: Mutex::default(),
         }
@@ -65,7 +66,15 @@ impl CachedArchive {
     ///
     /// The first block that is opened tells. Until then it is not, as asking a block may read the source.
     pub fn has_cheap_source(&self) -> bool {
-        self.has_cheap_source.load(Relaxed)
+        self.source.get().is_some_and(Source::is_cheap)
+    }
+
+    /// Whether a block's packed bytes are known to be cheap to read, as they are once an outer archive has them.
+    pub fn has_cheap_bytes(&self, block: usize) -> bool {
+        self.source.get().is_some_and(|source| {
+            source.is_cheap()
+                || self.blocks.extent(block).is_some_and(|extent| source.is_cheap_to_read(extent))
+        })
     }
 
     /// The store's key for the chunk that starts at `address`.
@@ -116,7 +125,7 @@ impl CachedArchive {
         let addresses = self.blocks.range(index);
         let block = self.blocks.block(index)?;
         log::debug!("block {index} is opened: {}, from address {}", block.graph, addresses.start);
-        self.has_cheap_source.store(block.source.is_cheap(), Relaxed);
+        self.source.get_or_init(|| block.source.clone());
         let opened = Arc::new(OpenBlock::new(index, addresses, block));
         Ok(self.open.lock().entry(index).or_insert(opened).clone())
     }

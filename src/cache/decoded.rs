@@ -90,7 +90,7 @@ impl Decoded {
     /// a source that is cheap to read.
     pub fn is_cheap_to_read(&self, range: Range<u64>) -> bool {
         self.0.slices(self.widen_to_small_files(&range)).all(|slice| {
-            (slice.is_in_small_block() && self.0.has_cheap_source())
+            (slice.is_in_small_block() && self.0.has_cheap_bytes(slice.block))
                 || self.0.cache.store.contains(self.0.key(slice.chunk))
         })
     }

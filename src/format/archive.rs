@@ -108,6 +108,11 @@ pub trait Reader: Send + Sync {
         None
     }
 
+    /// Whether opening it has met damage, so that it lists only what could be salvaged.
+    fn is_damaged(&self) -> bool {
+        false
+    }
+
     /// Whether more archives follow this one's end marker, which [`OpenOptions::ignore_zeros`] would show.
     fn hides_joined_archives(&self) -> bool {
         false

@@ -36,6 +36,10 @@ impl Reader for SingleFile {
     fn dominant_method(&self) -> Option<InheritedMethod> {
         self.stream.dominant_method()
     }
+
+    fn is_damaged(&self) -> bool {
+        self.stream.defect.is_some()
+    }
 }
 
 impl Writer for SingleFile {

@@ -38,6 +38,11 @@ pub trait Storage: Send + Sync {
         true
     }
 
+    /// Whether a read of `range` would be cheap just now, as it is where that has been decoded already.
+    fn is_cheap_to_read(&self, _range: Range<u64>) -> bool {
+        self.is_cheap()
+    }
+
     /// The file that has exactly these bytes, if there is one.
     fn file(&self) -> Option<&File> {
         None
@@ -108,6 +113,11 @@ impl Source {
     /// See [`Storage::is_cheap`].
     pub fn is_cheap(&self) -> bool {
         self.0.storage.is_cheap()
+    }
+
+    /// See [`Storage::is_cheap_to_read`].
+    pub fn is_cheap_to_read(&self, range: Range<u64>) -> bool {
+        self.0.storage.is_cheap_to_read(range)
     }
 
     /// See [`Storage::file`].

@@ -14,6 +14,7 @@ mod limits;
 mod merged;
 mod methods;
 mod model;
+mod nested;
 mod packages;
 mod posix;
 mod programs;

@@ -60,6 +60,7 @@ pub struct EntryList {
     pub rest: Option<Rest>,
     /// The code page of the names that are not UTF-8. It is settled at each mount, so no index has it.
     charset: Option<Charset>,
+    is_damaged: bool,
 }
 
 /// Data behind an archive's end.
@@ -142,6 +143,7 @@ impl EntryList {
             Some(name) => Some(Charset::named(name)?),
             None => self.detect_charset()?,
         };
+        self.is_damaged = defect.is_some();
         Ok(Opened::read_only(self, decoded, defect))
     }
 
@@ -255,6 +257,10 @@ impl Reader for EntryList {
 
     fn charset(&self) -> Option<String> {
         self.charset.as_ref().map(|charset| charset.name())
+    }
+
+    fn is_damaged(&self) -> bool {
+        self.is_damaged
     }
 }
 

@@ -232,6 +232,10 @@ impl Reader for Tar {
     fn hides_joined_archives(&self) -> bool {
         self.hides_concatenated
     }
+
+    fn is_damaged(&self) -> bool {
+        self.stream.defect.is_some()
+    }
 }
 
 impl Writer for Tar {

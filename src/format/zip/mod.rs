@@ -162,6 +162,10 @@ impl Reader for Zip {
     fn append_offset(&self) -> Option<u64> {
         Some(self.eocd.central_directory.start)
     }
+
+    fn is_damaged(&self) -> bool {
+        self.rebuilt.is_some()
+    }
 }
 
 impl Writer for Zip {

@@ -120,4 +120,14 @@ impl Storage for Arc<MemberBytes> {
     fn is_cheap(&self) -> bool {
         false
     }
+
+    fn is_cheap_to_read(&self, range: Range<u64>) -> bool {
+        let place = self.place.read();
+        place.content.extents(range).into_iter().all(|extent| match (extent.origin, &place.archive) {
+            (Some(Origin::Archive(address)), Some(archive)) => {
+                archive.decoded.is_cheap_to_read(address..address + extent.len)
+            }
+            _ => true,
+        })
+    }
 }
