@@ -118,6 +118,34 @@ pub fn xz(input: &[u8]) {
     let _ = use_archive(&bytes);
 }
 
+/// The target for RAR. It walks through the headers that are not encrypted, and mends their CRCs.
+pub fn rar(input: &[u8]) {
+    let mut bytes = input.to_vec();
+    let is_rar5 = input.get(6) == Some(&1);
+    let mut mend_header = |at: usize| -> Option<usize> {
+        let mut fields = Bytes(input.get(at..)?);
+        let (len, data_size) = if is_rar5 {
+            let mut header = Bytes(fields.u32().and_then(|_| fields.counted()).ok()?);
+            let len = input.len() - fields.len() - at;
+            mend(&mut bytes, at, at + 4, len - 4);
+            let [_, flags, first, second] = [(); 4].map(|()| header.varint().unwrap_or(0));
+            (len, [0, 0, first, second][flags as usize & 3] as usize)
+        } else {
+            let [.., flags, low, high] = fields.array::<7>().ok()?;
+            let len = usize::from(u16::from_le_bytes([low, high])).max(7);
+            let crc = crc32fast::hash(input.get(at + 2..at + len)?);
+            bytes[at..at + 2].copy_from_slice(&crc.to_le_bytes()[..2]);
+            (len, if flags & 0x80 == 0 { 0 } else { number_at(input, at + 7) })
+        };
+        (at + len).checked_add(data_size)
+    };
+    let mut next = Some(7 + usize::from(is_rar5));
+    while let Some(at) = next {
+        next = mend_header(at);
+    }
+    let _ = use_archive(&bytes);
+}
+
 /// The target for the LZMA splicer. Eight bytes choose the parameters and the edit; the rest is the stream.
 pub fn splice(input: &[u8]) {
     let Some((&[kind, model, a, b, c, d, new, _], packed)) = input.split_first_chunk() else { return };

@@ -1,6 +1,9 @@
-//! Points in time, and the Windows clock that 7z and zip store.
+//! Points in time, and the clocks of DOS and Windows that archives store.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use jiff::civil::DateTime;
+use jiff::tz::TimeZone;
 
 /// A point in time. Seconds since 1970, and nanoseconds forward from there. Packed, as every inode
 /// holds three.
@@ -11,6 +14,8 @@ pub struct Timestamp {
     nanos: u32,
 }
 
+/// The year from which an MS-DOS date counts.
+pub const DOS_EPOCH: i16 = 1980;
 const NANOS_PER_SECOND: i128 = 1_000_000_000;
 /// The start of 1601, from which a FILETIME counts ticks of 100 ns, in nanoseconds since 1970.
 const FILETIME_EPOCH: i128 = -11_644_473_600 * NANOS_PER_SECOND;
@@ -46,6 +51,14 @@ impl Timestamp {
     /// The whole time, in nanoseconds since 1970.
     pub fn total_nanos(self) -> i128 {
         i128::from(self.seconds) * NANOS_PER_SECOND + i128::from(self.nanos)
+    }
+
+    /// Converts an MS-DOS date and time in `zone`. `None` if they name no valid moment.
+    pub fn from_dos(date: u16, time: u16, zone: &TimeZone) -> Option<Self> {
+        let (year, month, day) = (DOS_EPOCH + (date >> 9) as i16, (date >> 5 & 15) as i8, (date & 31) as i8);
+        let (hour, minute, second) = ((time >> 11) as i8, (time >> 5 & 63) as i8, (time & 31) as i8 * 2);
+        let local = DateTime::new(year, month, day, hour, minute, second.min(59), 0).ok()?;
+        Some(Self::new(zone.to_timestamp(local).ok()?.as_second(), 0))
     }
 
     pub fn from_filetime(ticks: u64) -> Self {

@@ -62,6 +62,11 @@ pub enum Coder {
     LzmaAlone,
     /// A `.Z` file of compress(1). Only read.
     Lzw,
+    /// A RAR member or a solid run of them, with their ciphers. Only read, and only as a block's lone coder.
+    #[cfg(feature = "rar")]
+    Rar(super::rar::Run),
+    /// A cabinet's folder, whose offsets are those of the source. Only read, and only as a block's lone coder.
+    Cab(super::cab::Folder),
     /// Zip method 6, only read. The fields are bits 1 and 2 of the entry's flags.
     Implode {
         large_window: bool,
@@ -118,6 +123,10 @@ impl Coder {
 
     /// Whether the packed stream marks its own end, so that reading past the last byte checks it.
     pub fn marks_its_end(&self) -> bool {
+        #[cfg(feature = "rar")]
+        if let Self::Rar(_) = self {
+            return false;
+        }
         !matches!(
             self,
             Self::Copy
@@ -127,6 +136,7 @@ impl Coder {
                 | Self::ZipPpmd(_)
                 | Self::Brotli
                 | Self::OneShot(_)
+                | Self::Cab(_)
                 | Self::Implode { .. }
                 | Self::Shrink
                 | Self::Reduce { .. }
@@ -256,6 +266,9 @@ impl Coder {
             Self::Lzip => Some(lzip::decoder(rest, from, restarts, charge)),
             Self::LzmaAlone => Some(lzma_alone::decoder(rest, restarts, charge)),
             Self::Lzw => Some(lzw::decoder(rest, from, restarts)),
+            #[cfg(feature = "rar")]
+            Self::Rar(run) => Some(run.decoder(packed, from, restarts, charge)),
+            Self::Cab(folder) => Some(folder.decoder(&packed.source, from, restarts, charge)),
             _ => None,
         }
     }
@@ -322,6 +335,9 @@ impl fmt::Display for Coder {
             Self::OneShot(coder) => write!(out, "{}", coder.algorithm.name()),
             Self::Lzip | Self::LzmaAlone => write!(out, "LZMA"),
             Self::Lzw => write!(out, "LZW"),
+            #[cfg(feature = "rar")]
+            Self::Rar(_) => write!(out, "RAR"),
+            Self::Cab(_) => write!(out, "CAB"),
             Self::Implode { .. } => write!(out, "Implode"),
             Self::Shrink => write!(out, "Shrink"),
             Self::Reduce { .. } => write!(out, "Reduce"),

@@ -9,6 +9,7 @@
 //!   whole blocks.
 //! - `members` decodes concatenated gzip members, lzip members or zstd frames.
 //! - `restart` records the points at which decoding can start in the middle of a stream.
+//! - `sound_prefix` keeps what precedes damage readable in a stream that has no such points.
 //! - `segments` encodes one stream on several threads.
 //! - `budget` limits the decoders' memory.
 
@@ -17,6 +18,7 @@ mod blockwise;
 pub mod brotli;
 mod budget;
 pub mod bzip2;
+pub mod cab;
 pub mod cipher;
 mod coder;
 pub mod deflate;
@@ -31,8 +33,11 @@ mod members;
 pub mod one_shot;
 pub mod ppmd;
 mod pump;
+#[cfg(feature = "rar")]
+pub mod rar;
 mod restart;
 mod segments;
+mod sound_prefix;
 #[cfg(test)]
 mod testing;
 #[cfg(test)]

@@ -10,10 +10,12 @@
 
 mod ar;
 mod archive;
+mod cab;
 pub mod charset;
 mod compressed;
 mod cpio;
 mod descriptor;
+mod dos;
 mod entry;
 mod identify;
 mod image;
@@ -24,9 +26,12 @@ mod naming;
 mod order;
 mod output;
 mod planner;
+#[cfg(feature = "rar")]
+mod rar;
 mod rpm;
 mod scratch;
 mod sevenz;
+mod signature;
 mod single_file;
 mod squashfs;
 mod stream;

@@ -3,12 +3,28 @@
 //! `docs/architecture.md` has the guide, under "Adding a format".
 
 use super::descriptor::{Access, Capabilities, Format, Locator, Writing};
+#[cfg(feature = "rar")]
+use super::rar;
 use super::stream::EntryLister;
-use super::{ar, cpio, iso, rpm, sevenz, single_file, squashfs, tar, udf, zip};
+use super::{ar, cab, cpio, iso, rpm, sevenz, single_file, squashfs, tar, udf, zip};
 use crate::method::Container;
 
 /// Every format that a file can be in, in the order in which messages list them.
-pub static FORMATS: &[&Format] = &[&SEVENZ, &ZIP, &TAR, &CPIO, &DEB, &AR, &RPM, &ISO, &UDF, &SQUASHFS];
+pub static FORMATS: &[&Format] = &[
+    &SEVENZ,
+    &ZIP,
+    &TAR,
+    #[cfg(feature = "rar")]
+    &RAR,
+    &CAB,
+    &CPIO,
+    &DEB,
+    &AR,
+    &RPM,
+    &ISO,
+    &UDF,
+    &SQUASHFS,
+];
 
 /// The formats of optical discs, which leave their first 32 KiB to others. UDF is preferred where an image has both.
 static DISCS: [&Format; 2] = [&UDF, &ISO];
@@ -49,6 +65,30 @@ pub static TAR: Format = Format {
         ..Capabilities::NONE
     },
     writing: Some(Writing { methods: Container::Tar, empty: tar::empty, fidelity: tar::fidelity }),
+};
+
+#[cfg(feature = "rar")]
+pub static RAR: Format = Format {
+    name: "rar",
+    suffixes: &["rar", "cbr"],
+    probe: rar::probe,
+    access: Access::Random { open: rar::open, locator: Some(Locator::Signature(rar::locate)) },
+    capabilities: Capabilities {
+        encryption: true,
+        checksums: true,
+        legacy_names: true,
+        ..Capabilities::NONE
+    },
+    writing: None,
+};
+
+pub static CAB: Format = Format {
+    name: "cab",
+    suffixes: &["cab"],
+    probe: cab::probe,
+    access: Access::Random { open: cab::open, locator: Some(Locator::Signature(cab::locate)) },
+    capabilities: Capabilities { checksums: true, legacy_names: true, ..Capabilities::NONE },
+    writing: None,
 };
 
 pub static CPIO: Format = Format {

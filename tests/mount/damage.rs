@@ -101,32 +101,42 @@ fn flipped_bits_and_cut_ends_never_give_wrong_bytes() {
     let mut random = Rng::with_seed(setting("PACKFS_SEED"));
     for maker in makers {
         sandbox.sh(&format!("mkdir -p mnt; rm -f x.x; cd src; {maker}"));
-        let (whole, mut noticed) = (sandbox.read("x.x"), 0);
-        for round in 0..6 {
-            let at =
-                if round % 2 == 0 { random.usize(..whole.len()) } else { whole.len() - random.usize(1..200) };
-            sandbox.write("x.x", if round < 4 { &whole } else { &whole[..at] });
-            (round < 4).then(|| flip(&sandbox, "x.x", at));
-            let context = format!("{maker}, round {round}, at {at}");
-            let ran = sandbox.try_sh("ulimit -v 4000000; packfs x.x mnt -o ro <<< pw");
-            assert!(
-                [0, exit::UNREADABLE, exit::PASSWORD].contains(&ran.code)
-                    && !ran.stderr.contains("internal error"),
-                "{context}: {ran:?}"
-            );
-            let files =
-                fs::read_dir(sandbox.path("mnt")).unwrap().map(|entry| fs::read(entry.unwrap().path()));
-            let read: Vec<Vec<u8>> = files.flatten().collect();
-            // A single stream that is cut short shows what is left of it, and says so.
-            let is_cut = |bytes: &Vec<u8>| {
-                ran.stderr.contains("cut short") && !maker.contains("tar") && originals[0].starts_with(bytes)
-            };
-            assert!(read.iter().all(|bytes| originals.contains(bytes) || is_cut(bytes)), "{context}");
-            noticed += usize::from(!read.contains(&originals[0]) || !read.contains(&originals[1]));
-            (ran.code == 0).then(|| sandbox.sh("packfs -u mnt"));
-        }
-        assert!(noticed > 0, "{maker}");
+        assert_never_misread(&sandbox, &maker, &sandbox.read("x.x"), &originals, &mut random);
     }
+}
+
+/// Flips bits of `whole`, which `maker` describes, and cuts its end. Each file must read as one of `originals`, or fail.
+pub fn assert_never_misread(
+    sandbox: &Sandbox,
+    maker: &str,
+    whole: &[u8],
+    originals: &[Vec<u8>],
+    random: &mut Rng,
+) {
+    let mut noticed = 0;
+    for round in 0..6 {
+        let at =
+            if round % 2 == 0 { random.usize(..whole.len()) } else { whole.len() - random.usize(1..200) };
+        sandbox.write("x.x", if round < 4 { whole } else { &whole[..at] });
+        (round < 4).then(|| flip(sandbox, "x.x", at));
+        let context = format!("{maker}, round {round}, at {at}");
+        let ran = sandbox.try_sh("ulimit -v 4000000; packfs x.x mnt -o ro <<< pw");
+        assert!(
+            [0, exit::UNREADABLE, exit::PASSWORD].contains(&ran.code)
+                && !ran.stderr.contains("internal error"),
+            "{context}: {ran:?}"
+        );
+        let files = fs::read_dir(sandbox.path("mnt")).unwrap().map(|entry| fs::read(entry.unwrap().path()));
+        let read: Vec<Vec<u8>> = files.flatten().collect();
+        // A single stream that is cut short shows what is left of it, and says so.
+        let is_cut = |bytes: &Vec<u8>| {
+            ran.stderr.contains("cut short") && !maker.contains("tar") && originals[0].starts_with(bytes)
+        };
+        assert!(read.iter().all(|bytes| originals.contains(bytes) || is_cut(bytes)), "{context}");
+        noticed += usize::from(originals.iter().any(|original| !read.contains(original)));
+        (ran.code == 0).then(|| sandbox.sh("packfs -u mnt"));
+    }
+    assert!(noticed > 0, "{maker}");
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Black-box tests: real mounts of the real binary, with other programs as judges.
 
+mod cab;
 mod changes;
 mod compressors;
 mod corpus;
@@ -18,6 +19,8 @@ mod nested;
 mod packages;
 mod posix;
 mod programs;
+#[cfg(feature = "rar")]
+mod rar;
 mod readers;
 mod reading;
 mod save_as;

@@ -1,6 +1,8 @@
 //! Ciphers, and the keys that they share.
 
 mod keyring;
+#[cfg(feature = "rar")]
+pub mod rar;
 mod sevenzip;
 mod winzip;
 mod zipcrypto;

@@ -1,11 +1,15 @@
 //! Finds the volumes of a split archive, whichever of them was named.
 //!
-//! `NAME.z01`, `NAME.z02`, ... come before `NAME.zip`, which knows their number. Any other series is one
-//! file that was cut up, and nothing says how many volumes there are: [`series`] finds the files by name,
-//! and [`content`] decides whether they belong together.
+//! `NAME.z01`, `NAME.z02`, ... come before `NAME.zip`, which knows their number. The volumes of a RAR and
+//! the [`cabinets`] of a set say in their headers that they are such. Any other series is one file that was
+//! cut up, and nothing says how many volumes there are: [`series`] finds the files by name, and [`content`]
+//! decides whether they belong together.
 
+mod cabinets;
 mod content;
 mod name;
+#[cfg(feature = "rar")]
+mod rar;
 mod rar_names;
 mod series;
 mod siblings;
@@ -17,13 +21,16 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 pub use name::VolumeName;
 pub use siblings::Siblings;
 
-use super::{Archive, ArchiveType, OpenOptions, zip};
+use super::{Archive, ArchiveType, OpenOptions, split_suffix, zip};
 use crate::base::disk::Dir;
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::text::Escaped;
 use crate::source::Source;
 use content::{CandidateSet, ContentKind, NameEvidence};
 use series::{NamePattern, Series};
+
+/// The suffixes of a volume that has a self-extractor's program in front.
+const STUB_SUFFIXES: [&[u8]; 2] = [b"exe", b"sfx"];
 
 /// The file or files that make up an archive.
 pub struct Volumes {
@@ -35,17 +42,38 @@ pub struct Volumes {
     pub is_split: bool,
     /// What the next volume would be called, for the message if the format finds itself cut short.
     pub next_missing: Option<OsString>,
+    /// Set if only opening the archive tells how many of the files belong to it.
+    named_volume: Option<NamedVolume>,
+}
+
+/// The file that was named, and its offset among the volumes.
+struct NamedVolume {
+    source: Source,
+    start: u64,
 }
 
 impl Volumes {
+    /// An archive that is one file.
+    fn whole(source: Source, file_name: Vec<u8>) -> Self {
+        Self { source, file_name, is_split: false, next_missing: None, named_volume: None }
+    }
+
     /// Opens the archive, read-only if it is split. If it is cut short, the next volume is named.
     pub fn open_archive(&self, open_options: &OpenOptions) -> Result<Archive> {
-        let missing_note = self.next_missing.as_deref().map(missing_message);
+        let mut missing_note = self.next_missing.as_deref().map(missing_message);
         let archive =
             super::open(self.source.clone(), open_options).map_err(|error| match &missing_note {
                 Some(missing_note) if error.is_damage() => error.advise(missing_note),
                 _ => error,
             })?;
+        if let (Some(named), Some(end)) = (&self.named_volume, archive.reader.end()) {
+            // A piece that holds only padding is no archive by itself.
+            if end <= named.start && content::content_kind(&named.source)?.is_some() {
+                return super::open(named.source.clone(), open_options);
+            } else if end <= self.source.len() {
+                missing_note = None;
+            }
+        }
         let mut defect = archive.read_only_reason().map(String::from);
         // A tar that is cut between two members lacks only its end marker.
         if missing_note.is_some()
@@ -76,6 +104,13 @@ pub fn find(siblings: &dyn Siblings, name: &OsStr, named: Source) -> Result<Volu
     if let Some(volumes) = split_zip(siblings, name, &named)? {
         return Ok(volumes);
     }
+    #[cfg(feature = "rar")]
+    if let Some(volumes) = rar::find(siblings, name, &named)? {
+        return Ok(volumes);
+    }
+    if let Some(volumes) = cabinets::find(siblings, name, &named)? {
+        return Ok(volumes);
+    }
     let evident = NamePattern::evident(name);
     let mut has_neighbours = false;
     if (evident.is_some() || (siblings.may_be_cut_anywhere() && !content::is_exactly_one_archive(&named)?))
@@ -86,7 +121,7 @@ pub fn find(siblings: &dyn Siblings, name: &OsStr, named: Source) -> Result<Volu
         }
         has_neighbours = true;
     }
-    let mut whole = Volumes { source: named, file_name: name.into(), is_split: false, next_missing: None };
+    let mut whole = Volumes::whole(named, name.into());
     let Some(pattern) = evident else { return Ok(whole) };
     if !pattern.is_first() {
         if content::content_kind(&whole.source)?.is_none() && !pattern.has_first(siblings) {
@@ -149,7 +184,9 @@ fn join_series(
     if beyond_gap.is_some() || (kind == Some(ContentKind::Zip) && !zip::is_zip(&source)?) {
         return Err(missing_error(&next));
     }
-    Ok(Some(Volumes { source, file_name, is_split, next_missing: Some(next) }))
+    let start = source.volume_start(volume).filter(|_| kind == Some(ContentKind::OtherArchive));
+    let named_volume = start.map(|start| NamedVolume { source: named.clone(), start });
+    Ok(Some(Volumes { source, file_name, is_split, next_missing: Some(next), named_volume }))
 }
 
 /// The volumes of a zip that was written in several. `None` if `name` is not one of them.
@@ -179,7 +216,13 @@ fn split_zip(siblings: &dyn Siblings, name: &[u8], named: &Source) -> Result<Opt
     }
     names.push(last.clone());
     let source = siblings.join(names)?;
-    Ok(Some(Volumes { source, file_name: last.into_vec(), is_split: true, next_missing: None }))
+    Ok(Some(Volumes { is_split: true, ..Volumes::whole(source, last.into_vec()) }))
+}
+
+/// Whether the file is named like a self-extractor, so that a volume is worth looking for behind its start.
+fn may_have_stub(name: &[u8]) -> bool {
+    let suffix = split_suffix(name).1.get(1..).unwrap_or_default();
+    STUB_SUFFIXES.iter().any(|stub| suffix.eq_ignore_ascii_case(stub))
 }
 
 fn with_suffix(stem: &[u8], suffix: &str) -> OsString {

@@ -2,6 +2,7 @@
 
 use std::os::unix::ffi::OsStringExt;
 
+use super::may_have_stub;
 use super::rar_names::RarNames;
 use super::series::NamePattern;
 use crate::format::ArchiveType;
@@ -24,7 +25,11 @@ impl VolumeName {
             let last = [stem, suffix].concat();
             return Some(Self { first: last.clone(), whole: last });
         }
-        if let Some(names) = RarNames::with_counter(name) {
+        let lettered = RarNames::lettered(name).filter(|(_, index)| *index > 0);
+        if let Some((names, _)) = lettered.or_else(|| RarNames::numbered(name).into_iter().next())
+            && names.is_customary()
+            && !may_have_stub(name)
+        {
             return Some(Self { first: names.name(0).into_vec(), whole: names.whole_name() });
         }
         let pattern = NamePattern::evident(name)?;

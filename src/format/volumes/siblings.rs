@@ -1,5 +1,6 @@
 //! Where the other volumes of an archive are looked for: in its directory, or in the archive that holds it.
 
+use std::cell::OnceCell;
 use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::os::fd::{AsFd, AsRawFd};
@@ -62,6 +63,28 @@ impl Siblings for Dir {
     /// Keeps only a few of the files open at a time.
     fn join(&self, names: Vec<OsString>) -> Result<Source> {
         Source::of_volumes(self, names)
+    }
+}
+
+/// Looks names up as DOS and Windows do, from where a set may have come with its names in another case.
+pub(super) struct AnyCase<'a> {
+    pub siblings: &'a dyn Siblings,
+    names: OnceCell<Vec<OsString>>,
+}
+
+impl<'a> AnyCase<'a> {
+    pub fn new(siblings: &'a dyn Siblings) -> Self {
+        Self { siblings, names: OnceCell::new() }
+    }
+
+    /// The name of the file that is called `name`, exactly or else but for case.
+    pub fn find(&self, name: &[u8]) -> Option<OsString> {
+        let name = OsStr::from_bytes(name);
+        if self.siblings.has(name) {
+            return Some(name.into());
+        }
+        let names = self.names.get_or_init(|| self.siblings.names()).iter();
+        names.filter(|other| other.eq_ignore_ascii_case(name) && self.siblings.has(other)).min().cloned()
     }
 }
 

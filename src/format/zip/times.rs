@@ -5,16 +5,14 @@
 
 use std::ops::Range;
 
-use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
 use super::coding;
 use super::extra::{self, ExtraFields};
 use super::header::CommonFields;
 use crate::base::bytes::{Bytes, Put};
-use crate::base::time::Timestamp;
+use crate::base::time::{DOS_EPOCH, Timestamp};
 
-const DOS_EPOCH: i16 = 1980;
 /// 1980-01-01 00:00:00 and 2107-12-31 23:59:58, each as a date and a time.
 const EARLIEST: (u16, u16) = (0x0021, 0);
 const LATEST: (u16, u16) = (0xff9f, 0xbf7d);
@@ -51,7 +49,7 @@ pub fn read(header: &CommonFields, zone: &TimeZone) -> Times {
             [seconds(&mut field), accessed, None]
         });
     let best = |which: usize| [ntfs, extended, old_unix].into_iter().find_map(|times| times?[which]);
-    [best(0).or_else(|| from_dos(header.date, header.time, zone)), best(1), best(2)]
+    [best(0).or_else(|| Timestamp::from_dos(header.date, header.time, zone)), best(1), best(2)]
 }
 
 /// The NTFS field, and where in it the times are.
@@ -66,14 +64,6 @@ fn ntfs_times(extra: &ExtraFields) -> Option<(&[u8], Range<usize>)> {
             return Some((field, start..start + usize::from(NTFS_TIMES_LEN)));
         }
     }
-}
-
-/// Converts an MS-DOS date and time in `zone`. `None` if they name no valid moment.
-fn from_dos(date: u16, time: u16, zone: &TimeZone) -> Option<Timestamp> {
-    let (year, month, day) = (DOS_EPOCH + (date >> 9) as i16, (date >> 5 & 15) as i8, (date & 31) as i8);
-    let (hour, minute, second) = ((time >> 11) as i8, (time >> 5 & 63) as i8, (time & 31) as i8 * 2);
-    let local = DateTime::new(year, month, day, hour, minute, second.min(59), 0).ok()?;
-    Some(Timestamp::new(zone.to_timestamp(local).ok()?.as_second(), 0))
 }
 
 /// Converts to an MS-DOS date and time. It rounds up to an even second, as Info-ZIP does, so that a file
