@@ -3,7 +3,8 @@
 //! Decoders record them as they pass, so that a later read need not begin at the start of the stream.
 //! There are two kinds. A verified point follows a gzip member, a zstd frame or a bzip2 block, and
 //! needs little or no state. A point inside a Deflate stream has to hold the 32 KiB window, so those
-//! are further apart.
+//! are further apart. A point inside an LZMA stream is a *checkpoint*. It is far larger, so a [`Recorder`]
+//! decides where to take one, and keeps it.
 
 use std::sync::{Arc, OnceLock};
 
@@ -92,6 +93,15 @@ impl Restarts {
     pub fn to_vec(&self) -> Vec<Restart> {
         self.0.points.lock().clone()
     }
+}
+
+/// Picks and keeps the checkpoints of one LZMA stream.
+pub trait Recorder: Send + Sync {
+    /// The most bytes that a checkpoint at `place` may have, if one is wanted there.
+    fn room_at(&self, place: &Restart) -> Option<u64>;
+
+    /// Takes a finished checkpoint. From the place `reach` on, no match uses its window.
+    fn record(&self, point: Restart, reach: Restart);
 }
 
 /// Follows a decoder through its stream, and picks the points worth keeping.
