@@ -14,7 +14,7 @@ use crate::base::error::{Error, Result};
 pub const MAGIC: &[u8] = b"LZIP";
 
 /// The size of a member's header: the magic, the version and the coded dictionary size.
-const HEADER_SIZE: usize = 6;
+pub(super) const HEADER_SIZE: usize = 6;
 
 /// Decodes the members from the restart point `from` on, at which `input` starts.
 pub(super) fn decoder(input: Input, from: &Restart, restarts: &Restarts, charge: Charge) -> Result<Input> {
@@ -25,6 +25,14 @@ pub(super) fn decoder(input: Input, from: &Restart, restarts: &Restarts, charge:
         input,
         MultiMemberDecoder::new(Member { header: Vec::new(), stream: None, charge }, from, restarts),
     ))
+}
+
+/// The dictionary size that a header's last byte stands for: a power of two, less some sixteenths of that.
+pub(super) fn dictionary_size(coded_size: u8) -> Result<u32> {
+    match (coded_size & 0x1f, u32::from(coded_size >> 5)) {
+        (log2 @ 12..=29, sixteenths) => Ok((16 - sixteenths) << (log2 - 4)),
+        _ => Err(Error::damaged("an lzip member's dictionary size is invalid")),
+    }
 }
 
 /// Decodes one member at a time.
@@ -43,10 +51,7 @@ impl Member {
         if version > 1 {
             return Err(Error::damaged(format!("an lzip member has the unknown version {version}")));
         }
-        let (log2 @ 12..=29, sixteenths) = (coded_size & 0x1f, u64::from(coded_size >> 5)) else {
-            return Err(Error::damaged("an lzip member's dictionary size is invalid"));
-        };
-        self.charge.raise_to((16 - sixteenths) << (log2 - 4))?;
+        self.charge.raise_to(dictionary_size(coded_size)?.into())?;
         let stream =
             Stream::new_lzip_decoder(u64::MAX, 0).map_err(|_| self.charge.budget.out_of_memory_error())?;
         self.stream.insert(stream).decode_step(&self.header, &mut []).ended

@@ -13,7 +13,7 @@ use crate::base::bytes::{Bytes, fill};
 use crate::base::error::{Error, Result};
 
 /// The size of the properties and the decoded size.
-const HEADER_SIZE: usize = 13;
+pub(super) const HEADER_SIZE: usize = 13;
 
 /// The decoded size of a stream that has an end marker instead.
 const UNKNOWN_SIZE: u64 = u64::MAX;

@@ -49,7 +49,7 @@ use std::io::{self, Read, Write};
 
 pub use budget::{Budget, Reservations};
 pub use coder::Coder;
-pub use restart::{Restart, Restarts};
+pub use restart::{Recorder, Restart, Restarts};
 
 use crate::base::error::Result;
 use crate::base::parallel::Cores;

@@ -73,7 +73,7 @@ pub fn encode(coder: &Coder, plain: &[u8], rng: &mut Rng) -> Vec<u8> {
 pub type Decoded = (Vec<u8>, Result<()>);
 
 /// Reads `decoder` to its end or its first error, in reads of random sizes.
-fn drain(decoder: Result<impl Read>, seed: usize) -> Decoded {
+pub fn drain(decoder: Result<impl Read>, seed: usize) -> Decoded {
     let (mut rng, mut plain, mut buffer) = (Rng::with_seed(seed as u64), Vec::new(), vec![0; 1 << 17]);
     let ended = decoder.and_then(|mut decoder| {
         loop {
@@ -87,7 +87,7 @@ fn drain(decoder: Result<impl Read>, seed: usize) -> Decoded {
 }
 
 /// Gives its bytes a few at a time, as a decoder in a chain may.
-struct Trickle(std::io::Cursor<Vec<u8>>, Rng);
+pub struct Trickle(pub std::io::Cursor<Vec<u8>>, pub Rng);
 
 impl Read for Trickle {
     fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {

@@ -3,8 +3,10 @@
 use std::io::{self, Read};
 
 use sha2::Digest as _;
+use sha2::digest::common::hazmat::SerializableState;
 
-use crate::base::error::Error;
+use crate::base::bytes::Bytes;
+use crate::base::error::{Error, Result};
 use crate::codec::Input;
 
 /// The checksum that a block's decoded bytes must have, of one of the kinds that xz's Check field has.
@@ -32,9 +34,44 @@ impl Digest {
             Self::Sha256(_) => Hasher::Sha256(sha2::Sha256::new()),
         }
     }
+
+    /// Makes a hasher for digests of this kind from what [`Hasher::save`] has given.
+    pub fn resume(&self, saved: &[u8]) -> Result<Hasher> {
+        Ok(match self {
+            Self::Crc32(_) => Hasher::Crc32(crc32fast::Hasher::new_with_initial(Bytes(saved).u32()?)),
+            Self::Crc64(_) => Hasher::Crc64(crc64_from(Bytes(saved).u64()?)),
+            Self::Sha256(_) => {
+                let hasher = saved.try_into().ok().and_then(|state| sha2::Sha256::deserialize(state).ok());
+                Hasher::Sha256(hasher.ok_or_else(|| Error::damaged("a saved hash is damaged"))?)
+            }
+        })
+    }
+}
+
+/// A hasher whose CRC so far is `crc`. The crate has no such constructor, so this finds eight bytes that have
+/// that CRC, by running the register backwards.
+fn crc64_from(crc: u64) -> crc64fast::Digest {
+    /// ECMA-182's, reflected.
+    const POLYNOMIAL: u64 = 0xc96c_5795_d787_0f42;
+    let mut register = !crc;
+    for _ in 0..64 {
+        register = if register >> 63 == 1 { (register ^ POLYNOMIAL) << 1 | 1 } else { register << 1 };
+    }
+    let mut hasher = crc64fast::Digest::new();
+    hasher.write(&(!register).to_le_bytes());
+    hasher
 }
 
 impl Hasher {
+    /// Its state, for [`Digest::resume`].
+    pub fn save(&self) -> Vec<u8> {
+        match self {
+            Self::Crc32(hasher) => hasher.clone().finalize().to_le_bytes().into(),
+            Self::Crc64(hasher) => hasher.sum64().to_le_bytes().into(),
+            Self::Sha256(hasher) => hasher.serialize().to_vec(),
+        }
+    }
+
     pub fn update(&mut self, data: &[u8]) {
         match self {
             Self::Crc32(hasher) => hasher.update(data),

@@ -71,15 +71,23 @@ fn read_header(packed: &PackedReader) -> Result<Option<ChunkHeader>> {
     ChunkHeader::parse(&mut Bytes(&packed.source.bytes(packed.range.start, packed.len().min(6))?))
 }
 
-/// Adds every dictionary reset to `restarts`. It reads only the chunk headers, and stops at a damaged one.
+/// Each chunk's place and header. It reads only the headers, and stops at a damaged one.
+pub fn chunks(packed: PackedReader) -> impl Iterator<Item = (Restart, ChunkHeader)> {
+    let mut next = Restart::default();
+    std::iter::from_fn(move || {
+        let (start, header) = (next.clone(), read_header(&packed.skipping(next.packed)).ok()??);
+        next.decoded += u64::from(header.decoded);
+        next.packed += u64::from(header.len() + header.packed);
+        Some((start, header))
+    })
+}
+
+/// Adds every dictionary reset to `restarts`.
 pub(in crate::codec) fn find_restarts(packed: &PackedReader, restarts: &Restarts) {
-    let mut point = Restart::default();
-    while let Ok(Some(header)) = read_header(&packed.skipping(point.packed)) {
-        if header.resets_dictionary() && point.decoded > 0 {
-            restarts.add(point.clone());
+    for (start, header) in chunks(packed.clone()) {
+        if header.resets_dictionary() && start.decoded > 0 {
+            restarts.add(start);
         }
-        point.decoded += u64::from(header.decoded);
-        point.packed += u64::from(header.len() + header.packed);
     }
 }
 
