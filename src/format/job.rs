@@ -154,6 +154,10 @@ pub trait Plan {
     fn write(&self, output: &mut Output<'_>) -> Result<()>;
 }
 
+/// What a [`Plan`] knows of the archive that it has written, and that opening it would have to decode for.
+#[derive(Default)]
+pub struct Carried {}
+
 /// What a save does with a block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
