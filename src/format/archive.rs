@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::stream::Stream;
-use super::{ArchiveType, Entry, Job, Plan};
+use super::{ArchiveType, Carried, Entry, Job, Plan};
 use crate::base::disk::Dir;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Progress;
@@ -64,6 +64,8 @@ pub struct OpenOptions {
     pub temporary: Option<Arc<Dir>>,
     /// Set when a save reads back what it wrote, which has to be read as the same kind of archive.
     pub known_type: Option<ArchiveType>,
+    /// What that save knows of it already.
+    pub carried: Option<Arc<Carried>>,
 }
 
 /// Lists one archive. The data is read through [`Archive::decoded`].
@@ -209,6 +211,7 @@ impl OpenOptions {
             indexes: None,
             temporary: None,
             known_type: None,
+            carried: None,
         }
     }
 }

@@ -14,6 +14,7 @@ use std::ops::Range;
 
 use crc32fast::Hasher;
 
+use super::Carried;
 use crate::base::disk::DiskFile;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Progress;
@@ -57,6 +58,8 @@ impl Sink for DiskFile {
 
 /// The writer of a new archive's file.
 pub struct Output<'a> {
+    /// What the format passes on to the opening of the new archive.
+    pub carried: Carried,
     file: &'a dyn Sink,
     /// The old archive, from which ranges are copied.
     old: &'a Source,
@@ -86,6 +89,7 @@ impl<'a> Output<'a> {
             _ => None,
         };
         Ok(Self {
+            carried: Carried::default(),
             file,
             old,
             progress,

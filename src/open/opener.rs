@@ -57,6 +57,7 @@ impl Opener {
             indexes: if options.index && outer.is_none() { indexes } else { None },
             temporary: if is_confidential { None } else { temporary },
             known_type: None,
+            carried: None,
         };
         Self { open_options: Arc::new(open_options), ownership: options.ownership }
     }

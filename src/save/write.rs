@@ -4,11 +4,12 @@
 //! is an empty archive where the items come from elsewhere.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use super::verify::verify;
 use crate::base::error::{Error, Result};
 use crate::base::text::{counted, rounded_size};
-use crate::format::{self, Archive, Job, OpenOptions, Output, Segment, Sink, Step};
+use crate::format::{self, Archive, Carried, Job, OpenOptions, Output, Segment, Sink, Step};
 use crate::fs::{EntryDefaults, LevelSnapshot, View};
 use crate::source::Source;
 
@@ -42,9 +43,9 @@ pub fn write_and_verify(
     finish: impl FnOnce() -> Result<Source>,
     read_back: &ReadBack<'_>,
 ) -> Result<Verified, Failure> {
-    let segments = write(job, file).map_err(Failure::Write)?;
+    let (segments, carried) = write(job, file).map_err(Failure::Write)?;
     let written = finish().map_err(Failure::Write)?;
-    let new = reopen(job, written, read_back).map_err(|error| Failure::Verify(error, None))?;
+    let new = reopen(job, written, carried, read_back).map_err(|error| Failure::Verify(error, None))?;
     match verify(job, &new.archive, &new.view, &segments, read_back.decode_copies) {
         Ok(()) => Ok(new),
         Err(error) => Err(Failure::Verify(error, Some(Box::new(new.view)))),
@@ -80,8 +81,8 @@ pub fn preview(job: &Job<'_>) -> Result<Vec<Step>> {
     Ok(summed(job.writer()?.plan(job)?.steps()))
 }
 
-/// Plans and writes. Returns where each part of the file came from.
-fn write(job: &Job<'_>, file: &dyn Sink) -> Result<Vec<Segment>> {
+/// Plans and writes. Returns where each part of the file came from, and what the format knows of it.
+fn write(job: &Job<'_>, file: &dyn Sink) -> Result<(Vec<Segment>, Carried)> {
     let plan = job.writer()?.plan(job)?;
     let mut total: u64 = 0;
     for step in summed(plan.steps()) {
@@ -91,14 +92,16 @@ fn write(job: &Job<'_>, file: &dyn Sink) -> Result<Vec<Segment>> {
     job.progress.begin("saving", total);
     let mut output = Output::new(file, &job.old.source, job.progress)?;
     plan.write(&mut output)?;
-    output.finish()
+    let carried = std::mem::take(&mut output.carried);
+    Ok((output.finish()?, carried))
 }
 
 /// Opens `source` as an archive of the type that `job` makes, and with the old one's code page.
-fn reopen(job: &Job<'_>, source: Source, read_back: &ReadBack<'_>) -> Result<Verified> {
+fn reopen(job: &Job<'_>, source: Source, carried: Carried, read_back: &ReadBack<'_>) -> Result<Verified> {
     let (old, kind) = (job.old, job.repack_as.unwrap_or(job.old).kind);
     let charset = old.reader.charset().or_else(|| read_back.open_options.charset.clone());
-    let open_options = OpenOptions { charset, known_type: Some(kind), ..read_back.open_options.clone() };
+    let carried = (!read_back.decode_copies).then(|| Arc::new(carried));
+    let open_options = OpenOptions { charset, known_type: Some(kind), carried, ..read_back.open_options.clone() };
     let archive = format::open(source, &open_options)?;
     if let Some(reason) = archive.read_only_reason() {
         return Err(Error::damaged(reason));
@@ -137,7 +140,6 @@ mod tests {
     use std::io::Read;
     use std::ops::Range;
     use std::process::Command;
-    use std::sync::Arc;
 
     use super::*;
     use crate::base::disk::{Dir, Observer};

@@ -12,7 +12,7 @@ use crate::base::limits::{MAX_HEADER_SIZE, check_decoder_memory, check_size};
 use crate::base::memory::{check_available, try_reserve, try_zeroed};
 use crate::base::secret::wrong_password;
 use crate::cache::Blocks;
-use crate::graph::DecodeContext;
+use crate::graph::{Block, DecodeContext};
 use crate::source::Source;
 
 /// `kSignature`.
@@ -100,6 +100,8 @@ pub struct RawHeader {
     pub bytes: Vec<u8>,
     pub is_compressed: bool,
     pub is_encrypted: bool,
+    /// The block that they were decoded from, if any.
+    pub block: Option<Block>,
 }
 
 /// The specification's `Header`, parsed. It borrows from a [`RawHeader`].
@@ -167,6 +169,7 @@ impl RawHeader {
         if crc.is_some_and(|crc| crc != crc32fast::hash(&self.bytes)) {
             return Err(malformed("it fails its checksum"));
         }
+        self.block = Some(block);
         Ok(())
     }
 

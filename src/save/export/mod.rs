@@ -138,6 +138,7 @@ impl Exporter {
             indexes: None,
             temporary: None,
             known_type: Some(kind),
+            carried: None,
         };
         Ok(Run {
             export,
