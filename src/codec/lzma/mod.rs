@@ -6,6 +6,7 @@
 //! | [`chunk`], [`lzma2`] | LZMA2's chunk headers; its coders and restart points |
 //! | [`symbols`] | The format itself: probability model, range coder, symbol encoding |
 //! | [`mod@encoder`] | Match finders and parsers, which choose the symbols |
+//! | [`mod@decoder`], [`recording`] | A decoder that can stop and go on anywhere, and its use for each coder |
 //! | [`splice`] | Carries the symbols of an existing stream across edits |
 //! | [`liblzma_stream`] | liblzma behind packfs's coder interfaces |
 //! | [`zip`] | LZMA and xz as zip methods |
@@ -13,14 +14,16 @@
 //! "The specification" in these modules is `lzma-specification.txt` of the LZMA SDK. Its sections have no
 //! numbers, so they are cited by title.
 //!
-//! The encoder is our own, so what checks its output shares no code with it: liblzma decodes, or lzma-rust2
-//! where lc + lp is over 4, which liblzma refuses.
+//! The encoder is our own, so liblzma decodes what a save writes, and all else that needs no restart points.
+//! Only where lc + lp is over 4, which liblzma refuses, does our own decoder judge the encoder.
 
 mod chunk;
+mod decoder;
 mod encoder;
 mod liblzma_stream;
 pub mod lzma2;
 mod params;
+pub mod recording;
 pub mod splice;
 mod symbols;
 pub(super) mod zip;
@@ -28,11 +31,12 @@ pub(super) mod zip;
 use std::io::Read;
 
 use liblzma::stream::{Filters, Stream};
-use lzma_rust2::LzmaReader;
 
+pub use self::decoder::CHECKPOINT_GRID;
+use self::decoder::Decoder;
 pub use self::params::{Lzma, MIN_DICTIONARY, MatchFinder};
 use self::symbols::writer::Framing;
-use super::{EncodeContext, Input, Output};
+use super::{EncodeContext, Input, Output, Restart};
 use crate::base::error::Result;
 
 /// Opens a decoder of a raw LZMA stream. It stops after `size` bytes, as the stream need not have an end
@@ -42,10 +46,7 @@ pub(super) fn decoder(lzma: &Lzma, input: Input, size: u64) -> Result<Input> {
         let stream = Stream::new_raw_decoder(Filters::new().lzma1(&liblzma_stream::options(lzma, size)));
         return Ok(Box::new(liblzma_stream::reader(stream, input)?.take(size)));
     }
-    let mut reader =
-        LzmaReader::new_with_props(input, size, lzma.props_byte(), lzma.useful_dictionary(size), None)?;
-    reader.set_defer_errors(true);
-    Ok(Box::new(reader))
+    Ok(Box::new(Decoder::new(Framing::Lzma, lzma, input, size, &Restart::default())?))
 }
 
 /// Opens an encoder of a raw LZMA stream. The container stores the properties.

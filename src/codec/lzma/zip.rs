@@ -11,10 +11,12 @@ use crate::codec::{EncodeContext, Input, Output};
 
 /// The version of the LZMA SDK (9.20), then the length of the properties.
 const HEADER: [u8; 4] = [9, 20, 5, 0];
+/// The length of that and of the properties.
+pub(super) const HEADER_SIZE: usize = 9;
 
 /// Reads the header and properties of method 14, and opens a decoder of the stream behind them.
 pub fn decoder(mut input: Input, size: u64, memory_limit: u64) -> Result<Input> {
-    let mut header = [0; 9];
+    let mut header = [0; HEADER_SIZE];
     input.read_exact(&mut header)?;
     if header[2..4] != HEADER[2..] {
         return Err(Error::damaged("an LZMA header is damaged"));
