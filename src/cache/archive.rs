@@ -1,32 +1,33 @@
 //! What the cache keeps for one archive, and the way from an address to its block and chunk.
 
 use std::collections::HashMap;
-use std::ops::Range;
+use std::ops::{Deref, Range};
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
-use super::checks::DamageMap;
-use super::chunk::{Chunk, Key};
-use super::open_block::{Need, OpenBlock};
-use super::{Blocks, CHUNK_SIZE, Cache, Shared};
+use super::CHUNK_SIZE;
+use super::checkpoints::{CheckpointStore, Keeping, Spacing};
+use super::chunk::Chunk;
+use super::context::Context;
+use super::open_block::{Need, OpenBlock, ParkedDecoder};
+use super::parking::Parking;
 use crate::base::error::Result;
-use crate::graph::DecodeContext;
 use crate::source::Source;
 
-/// An archive that is attached to a cache. Dropping it frees its chunks and decoders.
+/// An archive that is attached to a cache: its [`Context`], to which it dereferences, and its open blocks.
+///
+/// Dropping it frees its chunks and decoders.
 pub(super) struct CachedArchive {
-    pub cache: Arc<Shared>,
-    pub decoding: DecodeContext,
-    pub blocks: Arc<dyn Blocks>,
-    pub damage: RwLock<DamageMap>,
+    context: Arc<Context>,
+    parking: Arc<Parking<ParkedDecoder>>,
     /// Whether its one prefetch has been started.
     pub is_prefetched: AtomicBool,
     /// The blocks' source, once one has been opened.
     source: OnceLock<Source>,
-    /// Sets its chunks apart from those of other archives in the store.
-    id: u64,
+    /// Set once its long LZMA streams are to have checkpoints.
+    keeping: OnceLock<Keeping>,
     /// The blocks that have been read, by index. Those of one chunk are here only while they are
     /// decoded.
     open: Mutex<HashMap<usize, Arc<OpenBlock>>>,
@@ -49,15 +50,13 @@ impl ChunkSlice {
 }
 
 impl CachedArchive {
-    pub fn new(Cache(cache, decoding): Cache, id: u64, blocks: Arc<dyn Blocks>) -> Self {
+    pub fn new(context: Context, parking: Arc<Parking<ParkedDecoder>>) -> Self {
         Self {
-            cache,
-            decoding,
-            blocks,
-            damage: RwLock::default(),
+            context: Arc::new(context),
+            parking,
             is_prefetched: false.into(),
             source: OnceLock::new(),
-            id,
+            keeping: OnceLock::new(),
             open: Mutex::default(),
         }
     }
@@ -75,11 +74,6 @@ impl CachedArchive {
             source.is_cheap()
                 || self.blocks.extent(block).is_some_and(|extent| source.is_cheap_to_read(extent))
         })
-    }
-
-    /// The store's key for the chunk that starts at `address`.
-    pub fn key(&self, address: u64) -> Key {
-        Key { archive: self.id, address }
     }
 
     /// The address at which the last block ends.
@@ -122,22 +116,45 @@ impl CachedArchive {
         if let Some(open) = self.if_open(index) {
             return Ok(open);
         }
-        let addresses = self.blocks.range(index);
-        let block = self.blocks.block(index)?;
-        log::debug!("block {index} is opened: {}, from address {}", block.graph, addresses.start);
-        self.source.get_or_init(|| block.source.clone());
-        let opened = Arc::new(OpenBlock::new(index, addresses, block));
+        let opened = Arc::new(OpenBlock::new(index, self.context.clone(), self.parking.clone())?);
+        self.source.get_or_init(|| opened.block.source.clone());
+        if let Some(keeping) = self.keeping.get() {
+            opened.keep_checkpoints(keeping);
+        }
         Ok(self.open.lock().entry(index).or_insert(opened).clone())
     }
 
+    /// The blocks that are long enough for checkpoints.
+    pub fn long_blocks(&self) -> impl Iterator<Item = usize> {
+        (0..self.blocks.count()).filter(|&block| {
+            let range = self.blocks.range(block);
+            Spacing::is_long(range.end - range.start)
+        })
+    }
+
+    /// See [`super::Decoded::keep_checkpoints`].
+    pub fn keep_checkpoints(&self, store: Option<Arc<dyn CheckpointStore>>) {
+        // In memory they would be of no use to an archive that is never decoded twice.
+        if store.is_none()
+            && self.end() <= self.cache.store.limit().saturating_add(self.cache.store.spill_room())
+        {
+            return;
+        }
+        let keeping = self.keeping.get_or_init(|| Keeping { store, cache: self.cache.clone() });
+        let open: Vec<_> = self.open.lock().values().cloned().collect();
+        for block in open {
+            block.keep_checkpoints(keeping);
+        }
+    }
+
     /// The slice's chunk, from the store or else from a decoder.
-    pub fn chunk(self: &Arc<Self>, slice: &ChunkSlice) -> Result<Chunk> {
+    pub fn chunk(&self, slice: &ChunkSlice) -> Result<Chunk> {
         self.cache.store.get(self.key(slice.chunk)).map_or_else(|| self.decode(slice, Need::Always), Ok)
     }
 
     /// Decodes the slice's chunk, which was not in the store a moment ago.
-    pub fn decode(self: &Arc<Self>, slice: &ChunkSlice, need: Need<'_>) -> Result<Chunk> {
-        let chunk = self.open_block(slice.block)?.chunk(self, slice.chunk - slice.block_range.start, need);
+    pub fn decode(&self, slice: &ChunkSlice, need: Need<'_>) -> Result<Chunk> {
+        let chunk = self.open_block(slice.block)?.chunk(slice.chunk - slice.block_range.start, need);
         // A block of one chunk has nothing worth remembering, and a zip may have millions.
         if slice.is_in_small_block() {
             self.open.lock().remove(&slice.block);
@@ -146,8 +163,10 @@ impl CachedArchive {
     }
 }
 
-impl Drop for CachedArchive {
-    fn drop(&mut self) {
-        self.cache.store.forget(self.id);
+impl Deref for CachedArchive {
+    type Target = Context;
+
+    fn deref(&self) -> &Context {
+        &self.context
     }
 }

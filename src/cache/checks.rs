@@ -66,6 +66,16 @@ impl PartialCrc {
         let crc = crc32fast::hash(&chunk[(range.start - address) as usize..(range.end - address) as usize]);
         Self { check, range, crc }
     }
+
+    /// How many bytes it covers.
+    pub fn len(&self) -> u64 {
+        self.range.end - self.range.start
+    }
+
+    /// Whether it is of the whole check, and wrong.
+    pub fn fails_by_itself(&self) -> bool {
+        self.range == self.check.range && self.crc != self.check.crc
+    }
 }
 
 /// Collects the partial CRCs of checks that span chunks, by the start of the check.

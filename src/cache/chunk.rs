@@ -23,3 +23,8 @@ pub fn copy_range(chunk: &[u8], within: Range<usize>, out: &mut Vec<u8>) -> usiz
     out.extend_from_slice(chunk.get(within.start..within.end.min(chunk.len())).unwrap_or_default());
     chunk.len()
 }
+
+/// The first chunk boundary after `offset`.
+pub fn next_boundary(offset: u64) -> u64 {
+    (offset / CHUNK_SIZE + 1) * CHUNK_SIZE
+}

@@ -4,10 +4,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::archive::CachedArchive;
+use super::carry::{CopiedRange, carry};
+use super::checkpoints::CheckpointStore;
 use super::chunk::{Chunk, copy_range};
 use super::open_block::Need;
 use super::pattern::Prediction;
-use super::{Blocks, CHUNK_SIZE, Cache, Check, UNKNOWN_END};
+use super::read_ahead::ReadAhead;
+use super::{Blocks, CHUNK_SIZE, Check, UNKNOWN_END};
 use crate::base::error::{Error, Result};
 use crate::codec::Restarts;
 
@@ -15,13 +18,9 @@ use crate::codec::Restarts;
 ///
 /// It is cheap to clone. When the last clone goes, so do its chunks and decoders.
 #[derive(Clone)]
-pub struct Decoded(pub(super) Arc<CachedArchive>);
+pub struct Decoded(pub(super) Arc<CachedArchive>, pub(super) Arc<ReadAhead>);
 
 impl Decoded {
-    pub(super) fn new(cache: Cache, id: u64, blocks: Arc<dyn Blocks>) -> Self {
-        Self(Arc::new(CachedArchive::new(cache, id, blocks)))
-    }
-
     pub fn blocks(&self) -> &dyn Blocks {
         &*self.0.blocks
     }
@@ -120,10 +119,12 @@ impl Decoded {
                 // Reading has verified these already.
                 _ if whole.end - whole.start <= CHUNK_SIZE => continue,
                 Some(check) if check.range.end - check.range.start <= CHUNK_SIZE => continue,
-                Some(check) if self.0.open_block(block)?.is_fully_checked(&check) => continue,
+                Some(check) if self.0.open_block(block)?.findings.is_fully_checked(&check) => continue,
                 Some(check) => check.range,
                 // With no check of its own, it relies on one at the end of its block.
-                None if whole.end == UNKNOWN_END || self.0.open_block(block)?.has_ended() => continue,
+                None if whole.end == UNKNOWN_END || self.0.open_block(block)?.findings.has_ended() => {
+                    continue;
+                }
                 None => whole.end - 1..whole.end,
             };
             for slice in self.0.slices(needed) {
@@ -151,20 +152,44 @@ impl Decoded {
 
     /// A block's shared list of restart points, to save them in an index or to add those of one.
     pub fn restarts(&self, block: usize) -> Result<Restarts> {
-        Ok(self.0.open_block(block)?.restarts.clone())
+        Ok(self.0.open_block(block)?.starts.restarts.clone())
+    }
+
+    /// Whether any block is long enough for checkpoints. This reads nothing.
+    pub fn has_long_blocks(&self) -> bool {
+        self.0.long_blocks().next().is_some()
+    }
+
+    /// Whether any such block is an LZMA stream.
+    pub fn has_long_lzma_blocks(&self) -> bool {
+        let is_lzma =
+            |block| self.0.blocks.block(block).is_ok_and(|block| block.checkpoint_dictionary().is_some());
+        self.0.long_blocks().any(is_lzma)
+    }
+
+    /// Has long LZMA streams take checkpoints from now on, and use those of `store`. Before, liblzma decodes them.
+    ///
+    /// With no store they are kept in memory, and only if the cache cannot hold the whole archive.
+    pub fn keep_checkpoints(&self, store: Option<Arc<dyn CheckpointStore>>) {
+        self.0.keep_checkpoints(store);
+    }
+
+    /// Takes over the checkpoints of `old` that stay good, given what a save has copied from it.
+    pub fn inherit_checkpoints(&self, old: &Self, copies: Vec<CopiedRange>) {
+        carry(&old.0, &self.0, copies);
     }
 
     /// Has other threads decode the front of `range`.
     ///
     /// `run_length` is how many bytes the caller has read in order so far. The more, the further they go.
     pub fn read_ahead(&self, range: Range<u64>, run_length: u64) {
-        self.0.cache.read_ahead.request(&self.0, range.start..range.end.min(self.0.end()), run_length);
+        self.1.request(&self.0, range.start..range.end.min(self.0.end()), run_length);
     }
 
     /// Has other threads decode what a reader is predicted to want.
     pub fn prepare_for(&self, prediction: Prediction) {
         if prediction.is_scattered {
-            self.0.cache.read_ahead.prefetch(&self.0);
+            self.1.prefetch(&self.0);
         }
         if let Some(next) = prediction.next {
             self.read_ahead(next, prediction.run_length);

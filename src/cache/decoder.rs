@@ -8,15 +8,19 @@
 use std::io::{self, Read};
 use std::sync::{Arc, OnceLock};
 
+use super::checkpoints::Checkpoints;
+use super::context::Context;
 use crate::base::error::{Error, Result};
-use crate::codec::{Budget, Input, Reservations, Restart, Restarts};
-use crate::graph::{Block, DecodeContext};
+use crate::codec::{Budget, Input, Restart, Restarts};
+use crate::graph::Block;
 use crate::source::{Source, Storage};
 
 /// Decodes one block from a restart point on.
 pub struct Decoder {
     output: Input,
     budget: Budget,
+    /// The checkpoints that it works with, which have to accept all that it gives.
+    pub checkpoints: Option<Arc<Checkpoints>>,
     /// The first error of the source.
     source_failure: Arc<OnceLock<Error>>,
 }
@@ -29,20 +33,26 @@ pub struct Step {
 }
 
 impl Decoder {
-    /// Starts decoding at `from`. The restart points that it passes are added to `restarts`.
+    /// Starts decoding at `from`. The restart points that it passes are added to `checkpoints`, or
+    /// else to `restarts`.
     pub fn start(
         block: &Block,
         from: &Restart,
         restarts: &Restarts,
-        decoding: &DecodeContext,
-        promised: &Reservations,
+        checkpoints: Option<&Arc<Checkpoints>>,
+        context: &Context,
     ) -> Result<Self> {
         let source_failure = Arc::new(OnceLock::new());
         let watched = WatchedSource { source: block.source.clone(), failure: source_failure.clone() };
         let block = Block { source: Source::new(watched), ..block.clone() };
-        let budget = Budget::new(decoding.memory_limit, promised);
-        match block.decoder_from(from, restarts, &decoding.keys, &budget) {
-            Ok(output) => Ok(Self { output, budget, source_failure }),
+        let (keys, checkpoints) = (&context.decoding.keys, checkpoints.cloned());
+        let budget = Budget::new(context.decoding.memory_limit, &context.cache.promised);
+        let started = match checkpoints.clone() {
+            Some(checkpoints) => block.recording_decoder(from, checkpoints, keys, &budget),
+            None => block.decoder_from(from, restarts, keys, &budget),
+        };
+        match started {
+            Ok(output) => Ok(Self { output, budget, checkpoints, source_failure }),
             Err(error) => Err(source_failure.get().cloned().unwrap_or(error)),
         }
     }

@@ -12,23 +12,28 @@
 //! 1. The LRU in memory ([`store`]).
 //! 2. The file that takes evicted chunks ([`spill`]).
 //! 3. A decoder that an earlier read has *parked* before that chunk in its interval ([`parking`]).
-//! 4. A new decoder at the start of the interval ([`open_block`]).
+//! 4. A new decoder at the start of the interval ([`open_block`], [`starts`], [`checkpoints`]).
 //!
 //! Meanwhile [`pattern`] predicts the next reads, and [`read_ahead`] decodes for them.
 //!
 //! Invariants:
 //!
 //! - No lock is held while decoding.
-//! - A chunk's checksums are run before it is stored ([`checks`]), and an address that is known to be
+//! - A chunk's checksums are run before it is stored ([`checks`], [`findings`]), and an address that is known to be
 //!   damaged is never read.
 //! - Only damage is remembered. A read that failed for lack of memory, or because its source did
 //!   ([`decoder`]), can be tried again.
 
 mod archive;
+mod carry;
+mod checkpoints;
 mod checks;
 mod chunk;
+mod context;
+mod cursors;
 mod decoded;
 mod decoder;
+mod findings;
 mod nested;
 mod open_block;
 mod parking;
@@ -36,6 +41,7 @@ pub mod pattern;
 mod read_ahead;
 mod single_pass;
 mod spill;
+mod starts;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -45,6 +51,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+pub use carry::CopiedRange;
+pub use checkpoints::{CheckpointStore, Locator};
 pub use checks::Check;
 pub use chunk::CHUNK_SIZE;
 pub use decoded::Decoded;
@@ -54,6 +62,9 @@ use crate::base::error::Result;
 use crate::base::memory::spare_memory;
 use crate::codec::Reservations;
 use crate::graph::{Block, DecodeContext};
+use archive::CachedArchive;
+use context::{Context, Resources};
+use read_ahead::ReadAhead;
 
 /// The end address of a last block whose size only decoding can tell.
 pub const UNKNOWN_END: u64 = i64::MAX as u64;
@@ -87,13 +98,10 @@ pub struct Cache(Arc<Shared>, DecodeContext);
 
 /// What all the archives of a [`Cache`] use.
 struct Shared {
-    store: store::Store,
-    parking: parking::Parking<open_block::ParkedDecoder>,
-    read_ahead: read_ahead::ReadAhead,
-    /// Memory that running decoders have been granted and have not touched yet.
-    promised: Reservations,
+    resources: Arc<Resources>,
+    parking: Arc<parking::Parking<open_block::ParkedDecoder>>,
+    read_ahead: Arc<ReadAhead>,
     next_archive_id: AtomicU64,
-    decoded_bytes: AtomicU64,
 }
 
 /// A cache's counters, as `--status` shows them. Sizes are in bytes.
@@ -121,14 +129,16 @@ impl Cache {
     pub fn new(limit: u64, spill: Option<(File, u64)>, decoding: DecodeContext) -> Self {
         let spare = spare_memory();
         let spill = spill.map(|(file, limit)| spill::Spill::new(file, limit, decoding.keys.clone()));
-        let shared = Shared {
+        let resources = Arc::new(Resources {
             store: store::Store::new(limit, spare / 2, spill),
-            parking: parking::Parking::new(spare / 4),
-            read_ahead: read_ahead::ReadAhead::new(),
             promised: Reservations::default(),
-            next_archive_id: AtomicU64::new(0),
             decoded_bytes: AtomicU64::new(0),
-        };
+            checkpoint_bytes: AtomicU64::new(0),
+        });
+        let read_ahead = Arc::new(ReadAhead::new());
+        let threads = read_ahead.clone();
+        let parking = Arc::new(parking::Parking::new(spare / 4, move |evicted| threads.retire(evicted)));
+        let shared = Shared { resources, parking, read_ahead, next_archive_id: AtomicU64::new(0) };
         Self(Arc::new(shared), decoding)
     }
 
@@ -144,12 +154,21 @@ impl Cache {
 
     /// Encrypts what is spilled from now on, as if the archive had a password.
     pub fn encrypt_spill(&self) {
-        self.0.store.encrypt_spill();
+        self.0.resources.store.encrypt_spill();
     }
 
     /// Makes an archive's blocks readable through this cache.
     pub fn attach(&self, blocks: Arc<dyn Blocks>) -> Decoded {
-        Decoded::new(self.clone(), self.0.next_archive_id.fetch_add(1, Relaxed), blocks)
+        let Shared { resources, parking, read_ahead, next_archive_id } = &*self.0;
+        let context = Context {
+            cache: resources.clone(),
+            decoding: self.1.clone(),
+            blocks,
+            damage: Default::default(),
+            is_read_scattered: false.into(),
+            id: next_archive_id.fetch_add(1, Relaxed),
+        };
+        Decoded(Arc::new(CachedArchive::new(context, parking.clone())), read_ahead.clone())
     }
 
     /// How many background threads are decoding, for any of its archives.
@@ -159,9 +178,9 @@ impl Cache {
 
     pub fn stats(&self) -> Stats {
         Stats {
-            decoded_bytes: self.0.decoded_bytes.load(Relaxed),
+            decoded_bytes: self.0.resources.decoded_bytes.load(Relaxed),
             parked_decoders: self.0.parking.count(),
-            ..self.0.store.stats()
+            ..self.0.resources.store.stats()
         }
     }
 }

@@ -1,83 +1,53 @@
 //! A block that is being read: its decoders, and the step that advances one by a chunk.
 //!
-//! Each decoder of a block has a [`Cursor`], which says how far it has come. A thread that wants a
+//! Each decoder of a block has a [cursor](super::cursors), which says how far it has come. A thread that wants a
 //! chunk takes the nearest decoder before it in the same interval, or starts one. It unlocks the block,
 //! decodes one chunk, stores it and hands the decoder back, and repeats that until it has its own.
 //! So readers of one interval share one decoder, whoever needs it next takes the next step, and a
 //! reader never waits for more than it asked for.
 //!
-//! *Offsets* here count decoded bytes from the start of the block. The block's lock is taken before
-//! those of the store, the parking list and the damage map.
+//! *Offsets* here count decoded bytes from the start of the block. The lock of the cursors is taken
+//! before any other.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::archive::CachedArchive;
-use super::checks::{CrcCombiner, PartialCrc};
-use super::chunk::Chunk;
+use super::CHUNK_SIZE;
+use super::checkpoints::{Checkpoints, Keeping};
+use super::chunk::{Chunk, next_boundary};
+use super::context::Context;
+use super::cursors::{Cursors, Lease};
 use super::decoder::{Decoder, Step};
-use super::parking::Parked;
-use super::{CHUNK_SIZE, Check, UNKNOWN_END};
-use crate::base::error::{Cause, Error, Result, catch_panic};
-use crate::codec::{Restart, Restarts};
+use super::findings::Findings;
+use super::parking::{Parked, Parking};
+use super::starts::{Start, Starts};
+use crate::base::error::{Result, catch_panic};
 use crate::graph::Block;
-
-/// A decoder is parked after every chunk, so the log tells of its resuming only after this long a wait.
-const MIN_LOGGED_WAIT: Duration = Duration::from_secs(1);
 
 /// A block with its decoders, and what they have found out about it.
 pub struct OpenBlock {
     /// Its index in the archive.
     pub id: usize,
     pub addresses: Range<u64>,
-    pub restarts: Restarts,
-    block: Block,
-    state: Mutex<State>,
+    pub block: Block,
+    pub starts: Starts,
+    pub findings: Findings,
+    pub context: Arc<Context>,
+    parking: Arc<Parking<ParkedDecoder>>,
+    cursors: Mutex<Cursors>,
     /// Signalled whenever a thread hands a decoder back.
     stepped: Condvar,
 }
 
-#[derive(Default)]
-struct State {
-    cursors: Vec<Cursor>,
-    last_cursor_id: u64,
-    crcs: CrcCombiner,
-    /// Whether a decoder has run the checks at the end of the stream.
-    ended: bool,
-    /// Offsets that no decoder gets past, each with its damage. `None` means that a block of unknown
-    /// size ends there.
-    stops: Vec<(u64, Option<Error>)>,
-}
-
-/// A decoder's place in its block.
-struct Cursor {
-    id: u64,
-    /// The offset of the next byte that it gives.
-    offset: u64,
-    /// `None` while a thread is using it.
-    decoder: Option<Decoder>,
-    /// When it was last parked, for the log.
-    parked_at: Option<Instant>,
-}
-
-/// The parking list's handle on the decoder of a [`Cursor`].
+/// The parking list's handle on the decoder of a cursor.
 pub struct ParkedDecoder {
-    archive: Weak<CachedArchive>,
-    block: Weak<OpenBlock>,
+    pub block: Weak<OpenBlock>,
     /// The cursor's id.
     pub cursor: u64,
     pub memory: u64,
-}
-
-impl ParkedDecoder {
-    /// Its archive and block, unless they have been dropped.
-    pub fn upgrade(&self) -> Option<(Arc<CachedArchive>, Arc<OpenBlock>)> {
-        Some((self.archive.upgrade()?, self.block.upgrade()?))
-    }
 }
 
 impl Parked for ParkedDecoder {
@@ -90,13 +60,6 @@ impl Parked for ParkedDecoder {
     }
 }
 
-impl Cursor {
-    /// The offset that it will have when it is next free.
-    fn next_offset(&self) -> u64 {
-        if self.decoder.is_some() { self.offset } else { next_boundary(self.offset) }
-    }
-}
-
 /// The condition under which a caller still wants a chunk.
 #[derive(Clone, Copy)]
 pub enum Need<'a> {
@@ -106,304 +69,207 @@ pub enum Need<'a> {
     UnlessPassed(&'a AtomicU64),
 }
 
+/// What a step leaves: its chunk, and its decoder if that is of further use. With no chunk, the step came to
+/// nothing because of a checkpoint, and the next decoder will do without that.
+type Advance = (Option<Chunk>, Option<Decoder>);
+
 impl OpenBlock {
-    /// Opens a block, and finds the restart points that take no decoding.
-    pub fn new(id: usize, addresses: Range<u64>, block: Block) -> Self {
-        let restarts = Restarts::default();
-        if addresses.end - addresses.start > CHUNK_SIZE {
-            block.find_restarts(&restarts);
-        }
-        Self { id, addresses, restarts, block, state: Mutex::default(), stepped: Condvar::new() }
+    /// Opens a block, which may read the source.
+    pub fn new(id: usize, context: Arc<Context>, parking: Arc<Parking<ParkedDecoder>>) -> Result<Self> {
+        let (addresses, block) = (context.blocks.range(id), context.blocks.block(id)?);
+        log::debug!("block {id} is opened: {}, from address {}", block.graph, addresses.start);
+        let starts = Starts::new(&block, addresses.end - addresses.start);
+        let findings = Findings::new(context.clone(), id, addresses.clone());
+        let (cursors, stepped) = (Mutex::new(Cursors::new(id)), Condvar::new());
+        Ok(Self { id, addresses, block, starts, findings, context, parking, cursors, stepped })
     }
 
-    fn size(&self) -> u64 {
+    pub fn size(&self) -> u64 {
         self.addresses.end - self.addresses.start
     }
 
-    /// Whether it is stored uncompressed, so that a decoder can start anywhere.
-    pub fn is_seekable(&self) -> bool {
-        self.block.is_seekable()
-    }
-
-    /// Whether all the chunks of a check that spans several have been decoded.
-    pub fn is_fully_checked(&self, check: &Check) -> bool {
-        self.state.lock().crcs.is_complete(check)
-    }
-
-    /// Whether the checks at the end of the stream have passed.
-    pub fn has_ended(&self) -> bool {
-        self.state.lock().ended
+    /// Has new decoders take and use checkpoints, if it is a long LZMA stream.
+    pub fn keep_checkpoints(&self, keeping: &Keeping) {
+        if self.starts.checkpoints.get().is_none()
+            && let Some(new) = Checkpoints::of(&self.block, self.size(), &self.starts.restarts, keeping)
+        {
+            self.starts.checkpoints.get_or_init(|| Arc::new(new));
+        }
     }
 
     /// Decodes up to the chunk at the offset `wanted`, a multiple of [`CHUNK_SIZE`], and returns that chunk.
-    pub fn chunk(
-        self: &Arc<Self>,
-        archive: &Arc<CachedArchive>,
-        wanted: u64,
-        need: Need<'_>,
-    ) -> Result<Chunk> {
-        let key = archive.key(self.addresses.start + wanted);
+    pub fn chunk(self: &Arc<Self>, wanted: u64, need: Need<'_>) -> Result<Chunk> {
+        let address = self.addresses.start + wanted;
         // Parked decoders give way once to a reader whose own does not fit, but not to read-ahead.
         let mut may_make_room = matches!(need, Need::Always);
         loop {
-            let mut state = self.state.lock();
+            let mut cursors = self.cursors.lock();
             // Chunks are stored before their cursor moves on, so none is missed here.
-            let is_stored = archive.cache.store.contains(key);
+            let is_stored = self.context.has_chunk(address);
             // Fetching a stored chunk would put it above unread ones in the LRU.
             if let Need::UnlessPassed(reader) = need
-                && (is_stored || reader.load(Relaxed) >= key.address + CHUNK_SIZE)
+                && (is_stored || reader.load(Relaxed) >= address + CHUNK_SIZE)
             {
                 return Ok(Chunk::default());
             }
             if is_stored {
-                drop(state);
-                match archive.cache.store.get(key) {
+                drop(cursors);
+                match self.context.cache.store.get(self.context.key(address)) {
                     Some(chunk) => return Ok(chunk),
                     None => continue,
                 }
             }
-            let restart = self.restart_for(wanted);
-            let on_the_way = restart.decoded..wanted;
-            if let Some((_, error)) = state.stops.iter().find(|(offset, _)| on_the_way.contains(offset)) {
-                return error.clone().map_or(Ok(Chunk::default()), Err);
+            let start = self.starts.at_or_before(wanted);
+            if let Some(ended) = self.findings.end_within(start.offset()..wanted) {
+                return ended.map(|()| Chunk::default());
             }
-            let usable = state
-                .cursors
-                .iter_mut()
-                .filter(|cursor| cursor.offset <= wanted && cursor.next_offset() >= restart.decoded);
-            let (id, offset, decoder) = match usable.max_by_key(|cursor| cursor.offset) {
-                Some(Cursor { decoder: None, .. }) => {
-                    self.stepped.wait(&mut state);
-                    continue;
-                }
-                Some(cursor) => {
-                    self.unpark(archive, cursor.id);
-                    if cursor.parked_at.is_some_and(|since| since.elapsed() >= MIN_LOGGED_WAIT) {
-                        log::debug!(
-                            "block {}: decoder {} resumes at offset {}",
-                            self.id,
-                            cursor.id,
-                            cursor.offset
-                        );
-                    }
-                    (cursor.id, cursor.offset, cursor.decoder.take())
-                }
-                None => {
-                    state.last_cursor_id += 1;
-                    let id = state.last_cursor_id;
-                    state.cursors.push(Cursor {
-                        id,
-                        offset: restart.decoded,
-                        decoder: None,
-                        parked_at: None,
-                    });
-                    (id, restart.decoded, None)
-                }
+            let Some(Lease { id, offset, decoder }) = cursors.lease(start.offset(), wanted) else {
+                self.stepped.wait(&mut cursors);
+                continue;
             };
-            drop(state);
-            let outcome = catch_panic(|| {
-                let decoder = decoder.map_or_else(|| self.start_decoder(archive, id, &restart), Ok);
-                self.advance(archive, decoder, offset)
+            if decoder.is_some() {
+                self.unpark(id);
+            }
+            drop(cursors);
+            let outcome = catch_panic(|| match decoder {
+                Some(decoder) => self.advance(decoder, offset),
+                None => self.start(id, start),
             });
             let (chunk, decoder) = match outcome {
                 Ok((chunk, decoder)) => (Ok(chunk), decoder),
                 Err(error) => (Err(error), None),
             };
-            self.release_cursor(archive, id, decoder);
-            if chunk.as_ref().is_err_and(|error| error.errno() == libc::ENOMEM)
-                && may_make_room
-                && drop_parked_decoders(archive)
-            {
-                may_make_room = false;
-                continue;
-            }
-            if offset == wanted || chunk.is_err() {
-                return chunk;
+            self.release_cursor(id, decoder);
+            match chunk {
+                Ok(Some(chunk)) if offset == wanted => return Ok(chunk),
+                Ok(_) => {}
+                Err(error)
+                    if error.errno() == libc::ENOMEM && may_make_room && self.drop_parked_decoders() =>
+                {
+                    may_make_room = false;
+                }
+                Err(error) => return Err(error),
             }
         }
     }
 
-    /// Starts the decoder of a new cursor.
-    fn start_decoder(&self, archive: &CachedArchive, cursor: u64, from: &Restart) -> Result<Decoder> {
+    /// Starts the decoder of a new cursor, and takes its first step.
+    fn start(&self, cursor: u64, start: Start) -> Result<Advance> {
+        let offset = start.offset();
         // In other blocks, a decoder lasts for only one chunk.
         if self.is_costly() {
-            log::debug!("block {}: decoder {cursor} starts at offset {}", self.id, from.decoded);
+            log::debug!("block {}: decoder {cursor} starts at offset {offset}", self.id);
         }
-        Decoder::start(&self.block, from, &self.restarts, &archive.decoding, &archive.cache.promised)
+        let checkpoints = self.starts.checkpoints.get().filter(|checkpoints| checkpoints.is_trusted());
+        let from = match start {
+            Start::Restart(restart) => Some(restart),
+            Start::Checkpoint(offset) => checkpoints.and_then(|checkpoints| checkpoints.load(offset)),
+        };
+        let Some(from) = from else { return Ok((None, None)) };
+        match Decoder::start(&self.block, &from, &self.starts.restarts, checkpoints, &self.context) {
+            Ok(decoder) => self.advance(decoder, offset),
+            Err(error) if error.is_damage() => {
+                let step = Step { bytes: Vec::new(), ended: Some(Err(error)) };
+                Ok((self.take_in(step, offset, checkpoints.map(Arc::as_ref)), None))
+            }
+            Err(error) => Err(error),
+        }
     }
 
     /// Whether getting a chunk again may take decoding others before it.
     fn is_costly(&self) -> bool {
-        self.size() > CHUNK_SIZE && !self.is_seekable()
+        self.size() > CHUNK_SIZE && !self.starts.is_seekable
     }
 
-    /// The last restart point at or before `offset`.
-    fn restart_for(&self, offset: u64) -> Restart {
-        if self.is_seekable() {
-            return Restart { decoded: offset, packed: offset, ..Restart::default() };
-        }
-        self.restarts.at_or_before(offset).unwrap_or_default()
-    }
-
-    /// Decodes from `offset` to the next chunk boundary, and verifies and stores the result.
-    ///
-    /// Returns the chunk, and the decoder if it is of further use. Damage is recorded rather than
-    /// returned.
-    fn advance(
-        &self,
-        archive: &CachedArchive,
-        decoder: Result<Decoder>,
-        offset: u64,
-    ) -> Result<(Chunk, Option<Decoder>)> {
+    /// Decodes from `offset` to the next chunk boundary. Damage is recorded rather than returned.
+    fn advance(&self, mut decoder: Decoder, offset: u64) -> Result<Advance> {
         let end = next_boundary(offset).min(self.size());
-        let (Step { bytes, ended }, decoder) = match decoder {
-            Ok(mut decoder) => (decoder.step(end - offset, end == self.size())?, Some(decoder)),
-            Err(error) if error.is_damage() => (Step { bytes: Vec::new(), ended: Some(Err(error)) }, None),
-            Err(error) => return Err(error),
-        };
-        archive.cache.decoded_bytes.fetch_add(bytes.len() as u64, Relaxed);
-        let reached = offset + bytes.len() as u64;
-        match &ended {
-            Some(Ok(())) if reached < self.size() => self.state.lock().stops.push((reached, None)),
-            Some(Ok(())) => self.state.lock().ended = true,
-            Some(Err(error)) => self.stop(archive, reached, error.clone()),
-            None => {}
-        }
-        let chunk = Arc::new(bytes);
-        // What lies between a restart point and the next boundary belongs to the chunk before.
-        if offset.is_multiple_of(CHUNK_SIZE) {
-            let address = self.addresses.start + offset;
-            self.verify(archive, &chunk, address);
-            archive.cache.store.insert(archive.key(address), chunk.clone(), self.is_costly());
-        }
+        let step = decoder.step(end - offset, end == self.size())?;
+        let has_ended = step.ended.is_some();
+        let chunk = self.take_in(step, offset, decoder.checkpoints.as_deref());
         // Past a restart point, a stored chunk means that another decoder has been there.
-        let next_is_there = || archive.cache.store.contains(archive.key(self.addresses.start + end));
-        let passed_restart = || self.restarts.next_after(offset).is_some_and(|restart| restart <= end);
-        let needless = ended.is_some() || self.is_seekable() || (passed_restart() && next_is_there());
-        Ok((chunk, if needless { None } else { decoder }))
+        let is_overtaken =
+            || self.starts.interval_end(offset) == end && self.context.has_chunk(self.addresses.start + end);
+        let needless = chunk.is_none() || has_ended || self.starts.is_seekable || is_overtaken();
+        Ok((chunk, if needless { None } else { Some(decoder) }))
     }
 
-    /// Runs the checks that overlap a new chunk, which starts at `address`, and records those that
-    /// fail.
-    fn verify(&self, archive: &CachedArchive, chunk: &[u8], address: u64) {
-        if chunk.is_empty() {
-            return;
+    /// Verifies and stores what a decoder has given from `offset` on, unless its `checkpoints` reject that.
+    fn take_in(&self, step: Step, offset: u64, checkpoints: Option<&Checkpoints>) -> Option<Chunk> {
+        let Step { bytes, ended } = step;
+        self.context.cache.decoded_bytes.fetch_add(bytes.len() as u64, Relaxed);
+        // What lies between a restart point and the next boundary belongs to the chunk before.
+        let is_chunk = offset.is_multiple_of(CHUNK_SIZE);
+        let partials = if is_chunk { self.findings.hash(&bytes, offset) } else { Vec::new() };
+        if checkpoints.is_some_and(|checkpoints| !checkpoints.accept(offset, &bytes, &ended, &partials)) {
+            return None;
         }
-        let checks = archive.blocks.checks(self.id, address..address + chunk.len() as u64);
-        let partials: Vec<_> =
-            checks.into_iter().map(|check| PartialCrc::of(check, chunk, address)).collect();
-        let mut state = self.state.lock();
-        for partial in partials {
-            if let Some(damaged) = state.crcs.add(partial) {
-                self.record_damage(archive, damaged, Error::damaged("data fails its checksum"));
-            }
+        if let Some(ended) = ended {
+            self.findings.note_end(offset + bytes.len() as u64, ended, &self.starts);
         }
-    }
-
-    fn record_damage(&self, archive: &CachedArchive, addresses: Range<u64>, error: Error) {
-        log::debug!("block {}: addresses {addresses:?} are recorded as damaged: {error}", self.id);
-        archive.damage.write().add(addresses, error);
-        archive.blocks.note_damage();
-    }
-
-    /// Records that decoding breaks at `offset`, and marks as damaged what no checksum vouches for.
-    fn stop(&self, archive: &CachedArchive, offset: u64, error: Error) {
-        let address = self.addresses.start + offset;
-        let last = address.min(self.addresses.end - 1);
-        let from = match archive.blocks.checks(self.id, last..last + 1).first() {
-            // The checks before speak for themselves, and so does one that is complete.
-            Some(check) if address == check.range.end => address,
-            Some(check) => check.range.start,
-            None if self.addresses.end == UNKNOWN_END && error.cause == Cause::Truncated => address,
-            None => self.addresses.start + self.restarts.verified().min(offset),
-        };
-        let resumes = self.restarts.next_after(offset).map(|restart| restart.next_multiple_of(CHUNK_SIZE));
-        let to = self.addresses.start + resumes.unwrap_or(u64::MAX).min(self.size());
-        self.record_damage(archive, from..to, error.clone());
-        self.state.lock().stops.push((offset, Some(error)));
+        self.findings.verify(partials);
+        let chunk = Arc::new(bytes);
+        if is_chunk {
+            let key = self.context.key(self.addresses.start + offset);
+            self.context.cache.store.insert(key, chunk.clone(), self.is_costly());
+        }
+        Some(chunk)
     }
 
     /// Ends a thread's use of a cursor: parks its decoder, or removes the cursor if it has none left.
-    fn release_cursor(self: &Arc<Self>, archive: &Arc<CachedArchive>, id: u64, decoder: Option<Decoder>) {
-        let mut state = self.state.lock();
-        let mut evicted = Vec::new();
-        match (state.cursors.iter_mut().find(|cursor| cursor.id == id), decoder) {
-            (Some(cursor), Some(decoder)) => {
-                let memory = decoder.memory();
-                cursor.offset = next_boundary(cursor.offset);
-                cursor.decoder = Some(decoder);
-                if cursor.parked_at.replace(Instant::now()).is_none() {
-                    log::debug!(
-                        "block {}: decoder {id} is parked between reads, with {memory} bytes",
-                        self.id
-                    );
-                }
-                evicted = archive.cache.parking.park(ParkedDecoder {
-                    archive: Arc::downgrade(archive),
-                    block: Arc::downgrade(self),
-                    cursor: id,
-                    memory,
-                });
-            }
-            _ => state.cursors.retain(|cursor| cursor.id != id),
-        }
-        drop(state);
+    fn release_cursor(self: &Arc<Self>, cursor: u64, decoder: Option<Decoder>) {
+        let memory = decoder.as_ref().map(Decoder::memory);
+        let mut cursors = self.cursors.lock();
+        cursors.give_back(cursor, decoder);
+        let evicted = match memory {
+            Some(memory) => self.parking.park(ParkedDecoder { block: Arc::downgrade(self), cursor, memory }),
+            None => Vec::new(),
+        };
+        drop(cursors);
         self.stepped.notify_all();
         for parked in evicted {
-            archive.cache.read_ahead.retire(parked);
+            self.parking.retire(parked);
         }
     }
 
     /// Takes a cursor's decoder off the parking list.
-    fn unpark(&self, archive: &CachedArchive, cursor: u64) {
-        archive
-            .cache
-            .parking
-            .remove(|parked| parked.cursor == cursor && std::ptr::eq(parked.block.as_ptr(), self));
+    fn unpark(&self, cursor: u64) {
+        self.parking.remove(|parked| parked.cursor == cursor && std::ptr::eq(parked.block.as_ptr(), self));
     }
 
-    /// The addresses from a cursor to the end of its interval.
-    pub fn rest_of_interval(&self, cursor: u64) -> Option<Range<u64>> {
-        let offset = self.state.lock().cursors.iter().find(|other| other.id == cursor)?.offset;
-        Some(self.addresses.start + offset..self.interval_end(self.addresses.start + offset))
+    /// The offsets that dropping a cursor would make harder to reach: from it to the end of its interval.
+    pub fn rest_of_interval(&self, cursor: u64) -> Range<u64> {
+        match self.cursors.lock().offset(cursor) {
+            Some(offset) if offset - self.starts.at_or_before(offset).offset() >= CHUNK_SIZE => {
+                offset..self.starts.interval_end(offset)
+            }
+            _ => 0..0,
+        }
     }
 
-    /// The address at which the interval of `address` ends, rounded up to a chunk boundary. The chunks
-    /// from there on can come from another decoder.
-    pub fn interval_end(&self, address: u64) -> u64 {
+    /// The addresses between the restart points around `address`, up to the next chunk boundary.
+    pub fn interval(&self, address: u64) -> Range<u64> {
         let offset = (address - self.addresses.start) / CHUNK_SIZE * CHUNK_SIZE;
-        let restart = if self.is_seekable() { Some(offset + 1) } else { self.restarts.next_after(offset) };
-        self.addresses.start
-            + restart.map_or(u64::MAX, |restart| restart.next_multiple_of(CHUNK_SIZE)).min(self.size())
-    }
-
-    /// The distance between the restart points around `address`.
-    pub fn interval_length(&self, address: u64) -> u64 {
-        let start = self.restart_for(address - self.addresses.start).decoded;
-        (self.interval_end(address) - self.addresses.start).saturating_sub(start)
+        let (start, end) = (self.starts.at_or_before(offset).offset(), self.starts.interval_end(offset));
+        self.addresses.start + start..self.addresses.start + end
     }
 
     /// Drops a cursor, unless it is in use.
-    pub fn drop_cursor(&self, archive: &CachedArchive, cursor: u64) {
-        let mut state = self.state.lock();
-        state.cursors.retain(|other| other.id != cursor || other.decoder.is_none());
-        self.unpark(archive, cursor);
+    pub fn drop_cursor(&self, cursor: u64) {
+        let mut cursors = self.cursors.lock();
+        cursors.remove_if_parked(cursor);
+        self.unpark(cursor);
     }
-}
 
-/// The first chunk boundary after `offset`.
-fn next_boundary(offset: u64) -> u64 {
-    (offset / CHUNK_SIZE + 1) * CHUNK_SIZE
-}
-
-/// Drops every parked decoder, to make room for one that is needed now. Returns whether there were any.
-fn drop_parked_decoders(archive: &CachedArchive) -> bool {
-    let evicted = archive.cache.parking.evict_all();
-    log::debug!("a decoder lacks memory, so {} parked ones are dropped", evicted.len());
-    for parked in &evicted {
-        if let Some((archive, block)) = parked.upgrade() {
-            block.drop_cursor(&archive, parked.cursor);
+    /// Drops every parked decoder, to make room for one that is needed now. Returns whether there were any.
+    fn drop_parked_decoders(&self) -> bool {
+        let evicted = self.parking.evict_all();
+        log::debug!("a decoder lacks memory, so {} parked ones are dropped", evicted.len());
+        for parked in &evicted {
+            if let Some(block) = parked.block.upgrade() {
+                block.drop_cursor(parked.cursor);
+            }
         }
+        !evicted.is_empty()
     }
-    !evicted.is_empty()
 }

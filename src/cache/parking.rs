@@ -26,12 +26,14 @@ pub struct Parking<P> {
     /// Longest parked first.
     parked: Mutex<VecDeque<P>>,
     memory_limit: u64,
+    /// Disposes of an evicted decoder.
+    retire: Box<dyn Fn(P) + Send + Sync>,
 }
 
 impl<P: Parked> Parking<P> {
     /// An empty list whose decoders may hold `available` bytes, but no more than [`MAX_MEMORY`].
-    pub fn new(available: u64) -> Self {
-        Self { parked: Mutex::default(), memory_limit: MAX_MEMORY.min(available) }
+    pub fn new(available: u64, retire: impl Fn(P) + Send + Sync + 'static) -> Self {
+        Self { parked: Mutex::default(), memory_limit: MAX_MEMORY.min(available), retire: Box::new(retire) }
     }
 
     pub fn count(&self) -> usize {
@@ -50,6 +52,11 @@ impl<P: Parked> Parking<P> {
             evicted.extend(parked.pop_front());
         }
         evicted
+    }
+
+    /// Disposes of a decoder that [`Self::park`] has evicted. No block may be locked.
+    pub fn retire(&self, evicted: P) {
+        (self.retire)(evicted);
     }
 
     /// Takes a decoder off the list, because it is about to be used or dropped.

@@ -2,8 +2,9 @@
 //!
 //! There are three kinds of work. A free thread takes the first that there is:
 //!
-//! 1. **Draining.** A large decoder that was evicted from [`super::parking`] runs to the end of its
-//!    interval before it is dropped, so that the interval need not be decoded from its start again.
+//! 1. **Draining.** A decoder that was evicted from [`super::parking`] runs to the end of its interval
+//!    before it is dropped, so that the interval need not be decoded from its start again. A small
+//!    one does that only for a scattered reader, which leaves one in nearly every interval.
 //! 2. **Read-ahead.** Each sequential reader has a [`Window`] that moves and grows as it reads. The
 //!    most recent reader is served first.
 //! 3. **Prefetch.** For a scattered reader, as much of the archive as can be kept is decoded, once.
@@ -31,17 +32,23 @@ const MAX_THREADS: usize = 8;
 const MIN_JOB_SIZE: u64 = 1 << 20;
 /// A longer interval is not decoded beside the one that is being read, and is prefetched only this far.
 const MAX_INTERVAL_LENGTH: u64 = 128 << 20;
-/// An evicted decoder that takes less memory than this is dropped without draining.
+/// An evicted decoder that takes less memory than this is drained only for a scattered reader.
 const MIN_DRAINED_MEMORY: u64 = 4 << 20;
-/// So is one that has more than this left of its interval.
+/// One that has more than this left of its interval is dropped without draining.
 const MAX_DRAINED_BYTES: u64 = 64 << 20;
-/// How many decoders may wait to be drained.
-const MAX_DRAINING: usize = 4;
+/// How many decoders may wait to be drained, whatever their size.
+const MIN_DRAINING: usize = 4;
+/// More may wait as long as they all have at most this much memory.
+const MAX_DRAINING_MEMORY: u64 = 16 << 20;
 /// How many readers are followed at a time.
 const MAX_WINDOWS: usize = 16;
 
 /// A cache's background threads.
-pub struct ReadAhead(Pool<Backlog>);
+pub struct ReadAhead {
+    pool: Pool<Backlog>,
+    /// How many there may be.
+    threads: usize,
+}
 
 /// The work that waits for a thread.
 #[derive(Default)]
@@ -83,19 +90,19 @@ impl Window {
 
 impl ReadAhead {
     pub fn new() -> Self {
-        let limits = ThreadLimits { essential: 0, max: available_cores().min(MAX_THREADS) };
-        Self(Pool::new("read-ahead", limits))
+        let threads = available_cores().min(MAX_THREADS);
+        Self { pool: Pool::new("read-ahead", ThreadLimits { essential: 0, max: threads }), threads }
     }
 
     /// Moves a reader's window to the front of `range`. The reader has read `run_length` bytes in order.
     pub fn request(&self, archive: &Arc<CachedArchive>, range: Range<u64>, run_length: u64) {
-        let max_size = max_window_size(archive, range.start);
+        let max_size = max_window_size(archive, range.start, self.threads);
         let size = pattern::read_ahead_window(run_length).min(max_size);
         let goal = range.end.min(range.start.saturating_add(size));
         if goal <= range.start {
             return;
         }
-        let mut backlog = self.0.lock();
+        let mut backlog = self.pool.lock();
         let known = backlog.windows.iter().position(|window| window.covers(archive, range.start));
         let mut window = known.and_then(|index| backlog.windows.remove(index)).unwrap_or_else(|| Window {
             archive: Arc::downgrade(archive),
@@ -126,6 +133,7 @@ impl ReadAhead {
 
     /// Decodes as much of the archive as can be kept, once, if reading so far justifies that.
     pub fn prefetch(&self, archive: &Arc<CachedArchive>) {
+        archive.is_read_scattered.store(true, Relaxed);
         let store = &archive.cache.store;
         // Blocks of a single chunk are never spilled.
         let spills = archive.end() / archive.blocks.count().max(1) as u64 > CHUNK_SIZE;
@@ -135,7 +143,7 @@ impl ReadAhead {
             && !archive.is_prefetched.swap(true, Relaxed)
         {
             log::debug!("reads are scattered, so addresses 0..{end} are prefetched");
-            let mut backlog = self.0.lock();
+            let mut backlog = self.pool.lock();
             backlog.prefetch = Some((Arc::downgrade(archive), 0..end));
             backlog.wake(1);
         }
@@ -143,18 +151,20 @@ impl ReadAhead {
 
     /// How many threads are decoding.
     pub fn busy_threads(&self) -> usize {
-        self.0.busy_threads()
+        self.pool.busy_threads()
     }
 
     /// Disposes of an evicted decoder: drains it if that is worthwhile, and else drops it.
     pub fn retire(&self, parked: ParkedDecoder) {
-        let Some((archive, block)) = parked.upgrade() else { return };
-        let cursor = parked.cursor;
-        let left = block.rest_of_interval(cursor).map_or(u64::MAX, |left| left.end - left.start);
-        let is_worthwhile = parked.memory >= MIN_DRAINED_MEMORY
-            && left <= MAX_DRAINED_BYTES.min(archive.cache.store.spill_room());
-        let mut backlog = self.0.lock();
-        if is_worthwhile && backlog.draining.len() < MAX_DRAINING {
+        let Some(block) = parked.block.upgrade() else { return };
+        let (cursor, context) = (parked.cursor, &block.context);
+        let rest = block.rest_of_interval(cursor);
+        let left = rest.end - rest.start;
+        let is_worthwhile = (parked.memory >= MIN_DRAINED_MEMORY || context.is_read_scattered.load(Relaxed))
+            && (1..=MAX_DRAINED_BYTES.min(context.cache.store.spill_room())).contains(&left);
+        let mut backlog = self.pool.lock();
+        let memory = parked.memory + backlog.draining.iter().map(|waiting| waiting.memory).sum::<u64>();
+        if is_worthwhile && (backlog.draining.len() < MIN_DRAINING || memory <= MAX_DRAINING_MEMORY) {
             backlog.draining.push_back(parked);
             backlog.wake(1);
             drop(backlog);
@@ -162,7 +172,7 @@ impl ReadAhead {
         } else {
             drop(backlog);
             log::debug!("block {}: decoder {cursor} is evicted", block.id);
-            block.drop_cursor(&archive, cursor);
+            block.drop_cursor(cursor);
         }
     }
 }
@@ -244,24 +254,28 @@ fn fill_window(pool: &Pool<Backlog>, weak: &Weak<CachedArchive>, start: u64) -> 
 
 /// Runs an evicted decoder to the end of its interval, and drops it.
 fn drain(parked: &ParkedDecoder) -> Result<()> {
-    let Some((archive, block)) = parked.upgrade() else { return Ok(()) };
-    let result = match block.rest_of_interval(parked.cursor) {
-        Some(left) => decode_missing(&archive, left, Need::Always),
-        None => Ok(()),
-    };
-    block.drop_cursor(&archive, parked.cursor);
+    let Some(block) = parked.block.upgrade() else { return Ok(()) };
+    let mut offsets = block.rest_of_interval(parked.cursor).step_by(CHUNK_SIZE as usize);
+    let result = offsets.try_for_each(|offset| {
+        // If the last holder is this thread, nobody is left to read.
+        if Arc::strong_count(&block) > 1 && !block.context.has_chunk(block.addresses.start + offset) {
+            block.chunk(offset, Need::Always)?;
+        }
+        Ok(())
+    });
+    block.drop_cursor(parked.cursor);
     result
 }
 
 /// How far ahead of a reader at `address` it pays to decode.
-fn max_window_size(archive: &CachedArchive, address: u64) -> u64 {
+fn max_window_size(archive: &CachedArchive, address: u64, threads: usize) -> u64 {
     let store = &archive.cache.store;
     // Reading touches as many chunks as decoding adds, so more than a third could be evicted unread.
     let in_memory = store.limit() / 3;
-    // A second thread has work only if the next interval is in reach, which is worth some spilling.
+    // Each further thread has work only if one more interval is in reach, which is worth some spilling.
     let interval = interval_length(archive, address).unwrap_or(0);
     if interval <= MAX_INTERVAL_LENGTH {
-        (2 * interval).clamp(in_memory, in_memory + store.spill_room() / 2)
+        (threads.max(2) as u64 * interval).clamp(in_memory, in_memory + store.spill_room() / 2)
     } else {
         in_memory
     }
@@ -277,7 +291,8 @@ fn interval_length(archive: &CachedArchive, address: u64) -> Option<u64> {
     // This runs on the reader's thread, and opening a block reads its source.
     let open =
         if archive.has_cheap_source() { archive.open_block(block).ok() } else { archive.if_open(block) };
-    Some(open?.interval_length(address))
+    let interval = open?.interval(address);
+    Some(interval.end - interval.start)
 }
 
 /// Where one thread's share of the work ends: at a restart point or a block's end, but not too soon.
@@ -288,7 +303,7 @@ fn share_end(archive: &CachedArchive, start: u64) -> Result<u64> {
     Ok(match range.end - range.start {
         ..=CHUNK_SIZE => range.end,
         _ if range.start > start => range.start,
-        _ => archive.open_block(block)?.interval_end(earliest),
+        _ => archive.open_block(block)?.interval(earliest).end,
     })
 }
 
@@ -299,7 +314,7 @@ fn decode_missing(archive: &Arc<CachedArchive>, range: Range<u64>, need: Need<'_
         if Arc::strong_count(archive) == 1 {
             break;
         }
-        if !archive.cache.store.contains(archive.key(slice.chunk)) {
+        if !archive.has_chunk(slice.chunk) {
             archive.decode(&slice, need)?;
         }
     }

@@ -15,7 +15,8 @@ use crate::base::bytes::at_most;
 use crate::base::error::{Error, Result};
 use crate::base::limits;
 use crate::codec::cipher::Keyring;
-use crate::codec::{Budget, Coder, Input, Restart, Restarts};
+use crate::codec::lzma::recording::Layout;
+use crate::codec::{Budget, Coder, Input, Recorder, Restart, Restarts};
 use crate::source::{PackedReader, Source};
 
 /// The unread bytes of a coder's input at which they count as damage. It is more than any padding.
@@ -44,7 +45,7 @@ pub struct Block {
     pub packed: Vec<Range<u64>>,
     /// What each coder decodes to. Empty for a lone coder whose size only decoding can tell.
     pub sizes: Vec<u64>,
-    /// A checksum of all the decoded bytes. A block that has one is decoded from its start.
+    /// A checksum of all the decoded bytes. A block that has one has no restart points but checkpoints.
     pub digest: Option<Digest>,
 }
 
@@ -122,6 +123,76 @@ impl Block {
         })
     }
 
+    /// The LZMA stream that gives the block's bytes, by itself or through a branch filter, and its coder's index.
+    fn lzma_stream(&self) -> Option<(Layout, usize)> {
+        let is_branch = matches!(self.graph.coders[self.graph.root], Coder::Branch { .. });
+        let coder = self.graph.main_chain().nth(is_branch.into())?;
+        let (size, packed) = (self.sizes.get(coder).copied(), self.lone_coder().map(|(_, packed)| packed));
+        Some((Layout::of(&self.graph.coders[coder], size, packed.as_ref())?, coder))
+    }
+
+    /// The size of the LZMA dictionary, if the block can have checkpoints.
+    pub fn checkpoint_dictionary(&self) -> Option<u64> {
+        self.lzma_stream().map(|(layout, _)| layout.dictionary())
+    }
+
+    /// The checksum of all its decoded bytes that [`Self::recording_decoder`] leaves to its caller.
+    pub fn checkpoint_digest(&self) -> Option<Digest> {
+        self.digest.clone().or_else(|| self.lzma_stream()?.0.crc.map(Digest::Crc32))
+    }
+
+    /// Decodes a block that can have checkpoints, and gives those that it passes to `recorder`. `from` is one of
+    /// them, or one that [`Self::find_restarts`] has found.
+    ///
+    /// Behind a checkpoint, a branch filter may get its first few bytes wrong.
+    pub fn recording_decoder(
+        &self,
+        from: &Restart,
+        recorder: Arc<dyn Recorder>,
+        keys: &Keyring,
+        budget: &Budget,
+    ) -> Result<Input> {
+        budget.charge(self.decoder_memory(), self.size().unwrap_or(u64::MAX))?;
+        let (layout, index) = self.lzma_stream().ok_or_else(mismatch)?;
+        let (coder, size, mut feeders) =
+            (&self.graph.coders[index], self.sizes.get(index).copied(), Vec::new());
+        let open = |offset: u64| -> Result<Input> {
+            match self.graph.destinations(index).next().ok_or_else(mismatch)? {
+                Destination::Stored(stream) => Ok(Box::new(self.stored(stream)?.skipping(offset))),
+                // A cipher, which is quick to run up to there.
+                Destination::Coder(next) => {
+                    let mut feeder = Feeder(Arc::new(Mutex::new(self.subtree(next, keys, budget)?)));
+                    io::copy(&mut feeder.by_ref().take(offset), &mut io::sink())?;
+                    feeders.push(feeder.clone());
+                    Ok(Box::new(feeder))
+                }
+            }
+        };
+        let mut decoder = layout
+            .decoder(open, from, recorder, budget)
+            .map_err(|error| with_memory_needed(error, budget))?;
+        if let Some(size) = size {
+            decoder = ExactReader::boxed(coder, decoder, size.saturating_sub(from.decoded), feeders);
+        }
+        let filter @ &Coder::Branch { kind, start } = &self.graph.coders[self.graph.root] else {
+            return Ok(decoder);
+        };
+        // It has to start where an instruction may.
+        let (aligned, size) = (from.decoded.next_multiple_of(16), self.size().ok_or_else(mismatch)?);
+        let mut unfiltered = vec![0; (aligned - from.decoded) as usize];
+        decoder.read_exact(&mut unfiltered)?;
+        let feeder = Feeder(Arc::new(Mutex::new(decoder)));
+        let resumed = Coder::Branch { kind, start: start.wrapping_add(aligned as u32) };
+        let filtered = resumed.decoder(vec![Box::new(feeder.clone())], size, keys, budget.clone())?;
+        let decoder = Box::new(io::Cursor::new(unfiltered).chain(filtered));
+        Ok(ExactReader::boxed(filter, decoder, size.saturating_sub(from.decoded), vec![feeder]))
+    }
+
+    /// The packed stream with this index.
+    fn stored(&self, index: usize) -> Result<PackedReader> {
+        Ok(self.source.stream(self.packed.get(index).ok_or_else(mismatch)?.clone()))
+    }
+
     /// Decodes only as far up the graph as `coder`, which gives what entered that coder when encoding.
     pub fn decoder_of(&self, coder: usize, decoding: &DecodeContext) -> Result<Input> {
         self.subtree(coder, &decoding.keys, &decoding.memory_limit.into())
@@ -129,13 +200,10 @@ impl Block {
 
     /// Builds the decoder of `coder` on top of the decoders of those that it is bound to.
     fn subtree(&self, coder: usize, keys: &Keyring, budget: &Budget) -> Result<Input> {
-        let mismatch = || Error::damaged("a block's streams do not match its coders");
         let (mut inputs, mut feeders) = (Vec::<Input>::new(), Vec::new());
         for destination in self.graph.destinations(coder) {
             inputs.push(match destination {
-                Destination::Stored(index) => {
-                    Box::new(self.source.stream(self.packed.get(index).ok_or_else(mismatch)?.clone()))
-                }
+                Destination::Stored(index) => Box::new(self.stored(index)?),
                 Destination::Coder(next) => {
                     let feeder = Feeder(Arc::new(Mutex::new(self.subtree(next, keys, budget)?)));
                     feeders.push(feeder.clone());
@@ -148,6 +216,10 @@ impl Block {
         let decoder = coder.decoder(inputs, size, keys, budget.clone())?;
         Ok(ExactReader::boxed(coder, decoder, size, feeders))
     }
+}
+
+fn mismatch() -> Error {
+    Error::damaged("a block's streams do not match its coders")
 }
 
 /// Adds to an `ENOMEM` how much was asked for, since a library only says that it is out of memory.

@@ -1,5 +1,7 @@
 //! Mounting and reading: formats by content, decoding on demand, and the cache.
 
+mod restarts;
+
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 
@@ -118,6 +120,7 @@ fn a_small_cache_costs_one_decode_in_any_order_thanks_to_the_spill_file() {
     for (options, decodes_once) in
         [("cache=1m", true), ("cache=1m,spill=0", false), ("cache=0,spill=1m", false)]
     {
+        sandbox.sh("rm -rf .cache");
         let mount = sandbox.mount("a.7z", options);
         for name in (0..48).rev().step_by(4).map(|n| format!("{n:02}")) {
             assert_eq!(fs::read(mount.path(&name)).unwrap(), sandbox.read(format!("src/{name}")));
@@ -154,6 +157,20 @@ fn sixteen_readers_share_their_decoders() {
         assert_eq!(decoded(&mount), size, "{archive}");
         mount.unmount();
     }
+}
+
+#[test]
+fn shuffled_reading_of_many_short_intervals_decodes_each_once() {
+    let sandbox = Sandbox::new();
+    let (files, size) = (640, 200_000);
+    (0..files).for_each(|n| sandbox.write(format!("src/{n:03}"), noise(n, 500).repeat(size / 500)));
+    sandbox.sh("cd src; 7zz a -mx1 -m0=LZMA2:d=64k:c=1m -mmt=2 ../a.7z .");
+    // With so little room nothing is prefetched for long, and far more decoders are left than can be parked.
+    let mount = sandbox.mount("a.7z", "cache=1m,spill=140m");
+    sandbox.sh("ls src | shuf --random-source=a.7z | (cd mnt; xargs cat) | wc -c");
+    let times = decoded(&mount) as f64 / (files as usize * size) as f64;
+    assert!(times < 1.03, "{times}");
+    mount.unmount();
 }
 
 #[test]

@@ -30,7 +30,7 @@ use parking_lot::Mutex;
 pub use header::{MAGIC, SignatureHeader};
 
 use super::descriptor::Location;
-use super::{Data, Entry, Fidelity, Item, Job, OpenOptions, Opened, Plan, Reader, Writer};
+use super::{Data, Entry, Fidelity, Item, Job, OpenOptions, Opened, Plan, Reader, Writer, index};
 use crate::base::bytes::{Bytes, Checksum, fill};
 use crate::base::error::{Cause, Result};
 use crate::base::limits::check_decoder_memory;
@@ -106,6 +106,7 @@ pub fn open(source: &Source, open_options: &OpenOptions) -> Result<Opened> {
         opened => opened,
     }?;
     let decoded = open_options.cache.attach(archive.blocks.clone());
+    index::keep_checkpoints(&decoded, source, archive.is_encrypted(), open_options);
     let defect =
         archive.password_is_unproven.then(|| "no encrypted file can be decoded to check the password".into());
     Ok(Opened::writable(archive, decoded, defect))

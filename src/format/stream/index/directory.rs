@@ -1,7 +1,8 @@
 //! The directory of indexes: their names, and when they go.
 //!
 //! An index holds an archive's names and some of its content, so it must not outlive what it
-//! describes. A path has at most one index, and one draft while a save is under way.
+//! describes. A path has at most one index, in a file of each [`Kind`], and their drafts while a save is
+//! under way.
 
 use std::ffi::{OsStr, OsString};
 use std::io::ErrorKind;
@@ -19,46 +20,60 @@ use crate::base::error::{Cause, Error, Result};
 use crate::base::text::hex;
 use crate::source::Source;
 
-const INDEX: &str = ".index";
-const DRAFT: &str = ".draft";
+/// The files that an index has.
+#[derive(Clone, Copy)]
+pub(super) enum Kind {
+    /// The results of a scan.
+    Scan,
+    Checkpoints,
+}
+
+impl Kind {
+    const ALL: [Self; 2] = [Self::Scan, Self::Checkpoints];
+
+    fn suffix(self, is_draft: bool) -> &'static str {
+        match (self, is_draft) {
+            (Self::Scan, false) => ".index",
+            (Self::Scan, true) => ".draft",
+            (Self::Checkpoints, false) => ".points",
+            (Self::Checkpoints, true) => ".points-draft",
+        }
+    }
+}
 
 /// The most bytes that all indexes may take together.
 pub(super) const MAX_TOTAL_SIZE: u64 = 512 << 20;
 /// How long an unused index stays if its archive is out of reach.
 const MAX_UNCHECKED_AGE: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
-/// The name of an archive's index or draft before its suffix: a hash of the archive's path.
-fn stem(archive: &Path) -> String {
-    hex(&Sha256::digest(archive.as_os_str().as_bytes())[..16])
-}
-
-pub(super) fn index_name(archive: &Path) -> String {
-    stem(archive) + INDEX
-}
-
-/// The name under which the index of a save's new archive waits for the rename.
-pub(super) fn draft_name(archive: &Path) -> String {
-    stem(archive) + DRAFT
+/// The name of a file of an archive's index: a hash of the archive's path, and a suffix.
+///
+/// The index of a save's new archive waits for the rename as a draft.
+pub(super) fn name(archive: &Path, kind: Kind, is_draft: bool) -> String {
+    hex(&Sha256::digest(archive.as_os_str().as_bytes())[..16]) + kind.suffix(is_draft)
 }
 
 /// Ends a save of `archive`, whose new bytes are `saved` if they have taken the old ones' place.
 ///
 /// The old index then goes, and the one that reading back has left, if any, succeeds it.
 pub fn finish_save(directory: &Dir, archive: &Path, saved: Option<&Source>) {
-    if let Some(saved) = saved {
-        remove(directory, &index_name(archive));
-        if let Err(error) = adopt_draft(directory, archive, saved)
-            && error.cause != Cause::Os(libc::ENOENT)
-        {
-            log::debug!("the new archive has no index: {error}");
+    for kind in Kind::ALL {
+        let (index, draft) = (name(archive, kind, false), name(archive, kind, true));
+        if let Some(saved) = saved {
+            remove(directory, &index);
+            if let Err(error) = adopt_draft(directory, &draft, &index, saved)
+                && error.cause != Cause::Os(libc::ENOENT)
+            {
+                log::debug!("the new archive has no index: {error}");
+            }
         }
+        remove(directory, &draft);
     }
-    remove(directory, &draft_name(archive));
 }
 
-/// Gives the draft the change time that the archive has from being renamed.
-fn adopt_draft(directory: &Dir, archive: &Path, saved: &Source) -> Result<()> {
-    let draft = directory.open_to_write(draft_name(archive))?;
+/// Renames a draft to `index`, and gives it the change time that the archive has from being renamed.
+fn adopt_draft(directory: &Dir, name: &str, index: &str, saved: &Source) -> Result<()> {
+    let draft = directory.open_to_write(name)?;
     let mut header = IndexHeader::read(draft.file())?;
     let file = saved.only_file().ok_or_else(|| Error::os(libc::EINVAL))?;
     let mut expected = header.stamp;
@@ -68,7 +83,7 @@ fn adopt_draft(directory: &Dir, archive: &Path, saved: &Source) -> Result<()> {
         return Err(Error::damaged("it has changed since it was read back"));
     }
     draft.write_at(&header.to_bytes(), 0)?;
-    directory.rename(draft_name(archive), index_name(archive))
+    directory.rename(name, index)
 }
 
 /// Removes the indexes whose archives are gone or changed, and those that cannot be read.
@@ -108,8 +123,9 @@ pub(super) fn remove(directory: &Dir, name: &impl AsRef<OsStr>) {
 fn list(directory: &Dir) -> Result<Vec<OsString>> {
     // By its descriptor, since a mount may cover its path.
     let entries = std::fs::read_dir(format!("/proc/self/fd/{}", directory.as_fd().as_raw_fd()))?;
+    let suffixes = Kind::ALL.map(|kind| [kind.suffix(false), kind.suffix(true)]);
     let is_ours =
-        |name: &OsString| [INDEX, DRAFT].iter().any(|end| name.as_bytes().ends_with(end.as_bytes()));
+        |name: &OsString| suffixes.as_flattened().iter().any(|end| name.as_bytes().ends_with(end.as_bytes()));
     Ok(entries.flatten().map(|entry| entry.file_name()).filter(is_ours).collect())
 }
 

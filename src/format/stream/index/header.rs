@@ -66,26 +66,34 @@ impl FileStamp {
     }
 }
 
+/// How much of an archive is hashed where no change time vouches for it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    Whole,
+    /// For a format whose directory, at its end, has a checksum of each file.
+    Ends,
+}
+
 /// The path and state of the archive that an index describes.
 #[derive(Debug, PartialEq, Eq)]
 pub struct IndexHeader {
     pub stamp: FileStamp,
     /// A hash of the options that change a scan's result, and of the archive: its ends if the stamp has a
-    /// change time, or else all of it.
+    /// change time, or else its [`Scope`].
     digest: [u8; 32],
     pub path: PathBuf,
 }
 
 impl IndexHeader {
     /// Describes the archive as it is now. A split one has no header, and so no index.
-    pub fn of(source: &Source, open_options: &OpenOptions) -> Option<Self> {
+    pub fn of(source: &Source, open_options: &OpenOptions, scope: Scope) -> Option<Self> {
         let file = source.only_file()?;
         let (metadata, filesystem) = (file.metadata().ok()?, statfs::fstatfs(file).ok()?);
         // A clock of whole seconds misses a write that comes soon after another.
         let has_reliable_ctime =
             RELIABLE_CTIME.contains(&filesystem.filesystem_type()) && metadata.ctime_nsec() != 0;
         let mut digest = Sha256::new_with_prefix([u8::from(open_options.ignore_zeros)]);
-        if has_reliable_ctime {
+        if has_reliable_ctime || scope == Scope::Ends {
             for offset in [0, source.len().saturating_sub(SAMPLE_SIZE)] {
                 digest.update(source.bytes_up_to(offset, SAMPLE_SIZE).ok()?);
             }

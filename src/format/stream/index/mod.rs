@@ -1,9 +1,10 @@
-//! Keeps what a scan found, so that the next mount needs none.
+//! Keeps what a scan found, so that the next mount needs none, and the [`checkpoints`] of LZMA streams.
 //!
 //! An index is only ever a shortcut: one that is missing, stale or damaged is passed over and
-//! written anew. Its file is an [`IndexHeader`], the scan's results, and a CRC of those. Should data fail
+//! written anew. A scan's file is an [`IndexHeader`], the scan's results, and a CRC of those. Should data fail
 //! to match it even so, it is removed, and the next mount tells a stale index from a damaged archive.
 
+mod checkpoints;
 mod directory;
 mod header;
 mod mounts;
@@ -11,6 +12,7 @@ mod mounts;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
+pub use checkpoints::{carry_checkpoints, keep_checkpoints, keep_stream_checkpoints};
 pub use directory::{finish_save, prune};
 
 use super::{Scanned, Stream, Wrapper};
@@ -22,8 +24,8 @@ use crate::cache::{CHUNK_SIZE, Check};
 use crate::codec::{Restart, Restarts};
 use crate::format::OpenOptions;
 use crate::source::Source;
-use directory::MAX_TOTAL_SIZE;
-use header::IndexHeader;
+use directory::{Kind, MAX_TOTAL_SIZE};
+use header::{IndexHeader, Scope};
 
 /// The decoded size from which a stream gets an index. Less is scanned in a moment.
 const MIN_INDEXED_SIZE: u64 = 4 << 20;
@@ -42,12 +44,20 @@ impl IndexFile {
     /// The place of the index of `source`. `None` if indexes are not in use, or the archive cannot have
     /// one.
     pub fn of(source: &Source, open_options: &OpenOptions) -> Option<Self> {
+        Self::new(source, open_options, Scope::Whole)
+    }
+
+    fn new(source: &Source, open_options: &OpenOptions, scope: Scope) -> Option<Self> {
         let directory = open_options.indexes.clone()?;
         Some(Self {
             directory,
-            header: IndexHeader::of(source, open_options)?,
+            header: IndexHeader::of(source, open_options, scope)?,
             is_draft: open_options.known_type.is_some(),
         })
+    }
+
+    fn name(&self, kind: Kind) -> String {
+        directory::name(&self.header.path, kind, self.is_draft)
     }
 
     /// Reads the index, if there is one that fits the archive. Any other is removed.
@@ -58,7 +68,7 @@ impl IndexFile {
         if self.is_draft {
             return None;
         }
-        let file = self.directory.open_to_read(directory::index_name(&self.header.path)).ok()?;
+        let file = self.directory.open_to_read(self.name(Kind::Scan)).ok()?;
         let read = || {
             if IndexHeader::read(&file)? != self.header {
                 return Err(Error::damaged("the archive has changed"));
@@ -99,17 +109,16 @@ impl IndexFile {
     /// Writes the index or draft. One that is half written fails its checksum, so it needs no temporary
     /// name.
     fn write(&self, body: &[u8]) -> Result<()> {
-        let (header, path) = (self.header.to_bytes(), &self.header.path);
+        let header = self.header.to_bytes();
         directory::make_room(&self.directory, (header.len() + body.len()) as u64)?;
-        let name = if self.is_draft { directory::draft_name(path) } else { directory::index_name(path) };
-        let file = self.directory.create(name)?;
+        let file = self.directory.create(self.name(Kind::Scan))?;
         file.write_at(&header, 0)?;
         file.write_at(body, header.len() as u64)
     }
 
-    /// Deletes the archive's index, if there is one.
+    /// Deletes the results of the archive's scan, if they were kept.
     pub fn remove(&self) {
-        directory::remove(&self.directory, &directory::index_name(&self.header.path));
+        directory::remove(&self.directory, &directory::name(&self.header.path, Kind::Scan, false));
     }
 }
 
