@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import time
 from pathlib import Path
+from shlex import quote
 
 from tools import DATA, RUNS, best, mounted, need, peak_megabytes, sh, show, shuffled_files, status, timed
 
@@ -59,7 +60,7 @@ def read_round(name: str, extract: str) -> dict[str, float]:
         times[case] = timed(f"packfs {need(name)} mnt; {read.format('mnt')}")
         sh("packfs -u mnt")
     if name == "solid.7z":
-        with mounted(need(name)):
+        with mounted(need(name), "noindex"):
             sh("cat mnt/sound/xen/*")
             times["decoded"] = timed(SHUFFLED.format("mnt"))
     if ".tar" in name:
@@ -83,7 +84,7 @@ def large_files() -> None:
         archive = need(name)
         bare = best(f"7zz t -mmt=1 {archive}")
         show(f"{name}: 7zz t -mmt=1", bare)
-        read = f"packfs {archive} mnt; cat mnt/* > /dev/null"
+        read = f"packfs {archive} mnt -o noindex; cat mnt/* > /dev/null"
         show("  cat on one core", one := best(f"taskset -c 0 bash -c '{read}'", after="packfs -u mnt"), bare)
         both = best(read, after="packfs -u mnt")
         show("  cat", both, bare, f"{one / both:.2f} times as fast as on one core")
@@ -99,9 +100,36 @@ def large_files() -> None:
         show("random 4 KiB reads in 2 GB of Deflate: median", sorted(times)[150], note=f"worst {max(times):.3f} s")
 
 
+def restarts() -> None:
+    """restart points inside one long LZMA stream: what they gain, and what they cost"""
+    for name in ["one-stream.7z", "chunked.7z", "solid.7z", "tree.tar.xz"]:
+        archive = need(name)
+        is_tar = ".tar" in name
+        listing = f"tar -tf {archive} | grep -v '/$'" if is_tar else f"7zz l -ba -slt {archive} | sed -n 's/^Path = //p'"
+        files = sh(listing).splitlines()
+        last, test = quote(files[-1]), f"xz -t {archive}" if is_tar else f"7zz t {archive}"
+        bare = best(test)
+        show(f"{name}: {test.removesuffix(archive).strip()}", bare)
+        read, unmount = f"cat mnt/{last} > /dev/null", "packfs -u mnt"
+        # With no index and room to spill, no restart points are taken, and liblzma decodes.
+        plain = best(f"packfs {archive} mnt -o noindex,spill=4g; {read}", after=unmount)
+        first = best(f"packfs {archive} mnt -o spill=4g; {read}", before="rm -rf cache", after=unmount)
+        show("  first mount, read the last file", first, bare, f"{first / plain:.2f} of the same with noindex")
+        index = int(sh("find cache -type f -printf '%s\\n' | awk '{ sum += $1 } END { print sum + 0 }'"))
+        again = best(f"packfs {archive} mnt; {read}", after=unmount)
+        show("  second mount, the same", again, bare, f"the index is {index / (DATA / name).stat().st_size:.1%} of the archive")
+        with mounted(archive, "spill=0"):
+            sample = [path for file in random.Random(1).sample(files, 40) if (path := Path("mnt", file)).is_file()]
+            times = sorted(timed(f"cat {quote(str(path))} > /dev/null") for path in sample)
+        show("  a random file with spill=0: median", times[len(times) // 2], bare, f"worst {times[-1]:.3f} s")
+    whole = f"packfs {need('one-block.xz')} mnt; cat mnt/* > /dev/null"
+    first = best(whole, before="rm -rf cache", after="packfs -u mnt")
+    show("one-block.xz: cat again, against the first time", best(whole, after="packfs -u mnt"), first)
+
+
 def latency() -> None:
     """other calls while a reader waits on a deep block, and the cost of being idle"""
-    with mounted(need("solid.7z")):
+    with mounted(need("solid.7z"), "noindex"):
         early = [str(path) for path in Path("mnt/Documentation/ABI/testing").iterdir()]
         folders = [str(path) for path in Path("mnt/Documentation").iterdir() if path.is_dir()]
         sh("cat mnt/Documentation/index.rst")
@@ -148,6 +176,8 @@ def scale() -> None:
             for _ in range(RUNS):
                 with mounted(need(name), "cache=32m"):
                     runs.append((timed(read.format("mnt")), peak_megabytes()))
+                    size = sum(map(int, sh("find mnt ! -type d -printf '%s\\n'").split()))
+                    times = status()["cache"]["decoded_bytes"] / size
             seconds, peak = min(run[0] for run in runs), max(run[1] for run in runs)
-            show(f"{name} with cache=32m, {label}", seconds, small, f"peak {peak:.0f} MB")
+            show(f"{name} with cache=32m, {label}", seconds, small, f"peak {peak:.0f} MB; each byte decoded {times:.3f} times")
             small = seconds
