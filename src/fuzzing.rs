@@ -204,6 +204,55 @@ pub fn journal(input: &[u8]) {
     let _ = replay();
 }
 
+/// The target for the LZMA decoder. The input is a byte that picks LZMA or LZMA2, a properties byte, and a stream.
+///
+/// The decoder must agree with liblzma, from the start and from each checkpoint that it takes.
+pub fn lzma(input: &[u8]) {
+    use std::io::Read;
+    use std::sync::{Arc, mpsc};
+
+    use crate::codec::lzma::recording::Layout;
+    use crate::codec::{Coder, Input, Recorder, Restart};
+
+    const SIZE: u64 = 600_000;
+    struct Everywhere(mpsc::Sender<Restart>);
+    impl Recorder for Everywhere {
+        fn room_at(&self, _: &Restart) -> Option<u64> {
+            Some(u64::MAX)
+        }
+
+        fn record(&self, point: Restart, _: Restart) {
+            let _ = self.0.send(point);
+        }
+    }
+
+    let [framing, props_byte, packed @ ..] = input else { return };
+    let Ok(lzma) = Lzma { dictionary: 64 << 10, ..Lzma::default() }.with_props_byte(*props_byte) else {
+        return;
+    };
+    let coder = if framing & 1 == 0 { Coder::Lzma(lzma) } else { Coder::Lzma2(lzma) };
+    let open = |offset: u64| Ok(Box::new(Cursor::new(packed[offset as usize..].to_vec())) as Input);
+    let output = |decoder: Result<Input>, len: u64| {
+        let mut bytes = Vec::new();
+        let _ = decoder.map(|decoder| decoder.take(len).read_to_end(&mut bytes));
+        bytes
+    };
+    let (sender, checkpoints) = mpsc::channel();
+    let ours = |from: &Restart| {
+        let (layout, recorder) = (Layout::of(&coder, Some(SIZE), None).unwrap(), Everywhere(sender.clone()));
+        output(layout.decoder(open, from, Arc::new(recorder), &u64::MAX.into()), SIZE - from.decoded)
+    };
+    let whole = ours(&Restart::default());
+    let theirs = output(
+        open(0).and_then(|input| coder.decoder(vec![input], SIZE, &Keyring::default(), u64::MAX)),
+        SIZE,
+    );
+    assert!(whole.iter().zip(&theirs).all(|(ours, theirs)| ours == theirs));
+    for point in checkpoints.try_iter().collect::<Vec<_>>() {
+        assert!(ours(&point) == whole[point.decoded as usize..]);
+    }
+}
+
 /// The target for indexes. The input is one without its label and checksum, and is offered for an empty tar.gz.
 pub fn index(input: &[u8]) {
     let mut test_archive = TestArchive::new("a.tar.gz");
@@ -240,9 +289,14 @@ fn no_target_panics_on_mutated_archives() {
         saver.save(&fs).unwrap();
         let archive = std::fs::read(test_archive.archive()).unwrap();
         assert!(use_archive(&archive).is_ok(), "{name}");
-        for (seed, target) in
-            [(&archive, target), (&log, journal), (&archive, splice), (&log, options), (&log, index)]
-        {
+        for (seed, target) in [
+            (&archive, target),
+            (&log, journal),
+            (&archive, splice),
+            (&archive, lzma),
+            (&log, options),
+            (&log, index),
+        ] {
             for _ in 0..100 {
                 let mut input = seed.clone();
                 (0..random.usize(1..4))

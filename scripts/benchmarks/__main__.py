@@ -10,6 +10,7 @@ import saving
 SECTIONS = {
     "read": reading.tree,
     "large": reading.large_files,
+    "restarts": reading.restarts,
     "latency": reading.latency,
     "scale": reading.scale,
     "nesting": nesting.nesting,

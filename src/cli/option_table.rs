@@ -100,8 +100,8 @@ pub const OPTIONS: &[OptionRow] = &[
     option("spill", "SIZE", "decoded bytes kept in a temporary file").default(Words("a tenth of the free space"))
         .manual("{summary} The file has no name, and is in `TMPDIR` or /var/tmp. 0 turns it off."),
     option("memlimit", "SIZE", "memory that one block's decoders may take").default(Size(limits::DEFAULT_DECODER_MEMORY)),
-    option("noindex", "", "neither use nor keep an index of a compressed tar")
-        .manual("{summary} The index spares later mounts their scan."),
+    option("noindex", "", "neither use nor keep an index of the archive")
+        .manual("{summary} The index spares later mounts the scan of a compressed tar, and holds the restart points of LZMA streams."),
     option("ignore_zeros", "", "read on behind a tar's end marker, for tars joined with cat"),
     option("nested", "DEPTH", "show archives in the archive as folders, that deep").value_optional()
         .default(Words("off"))

@@ -47,7 +47,12 @@ pub fn write_and_verify(
     let written = finish().map_err(Failure::Write)?;
     let new = reopen(job, written, carried, read_back).map_err(|error| Failure::Verify(error, None))?;
     match verify(job, &new.archive, &new.view, &segments, read_back.decode_copies) {
-        Ok(()) => Ok(new),
+        Ok(()) => {
+            if !job.is_export {
+                format::index::carry_checkpoints(job.old, &new.archive, &segments, read_back.open_options);
+            }
+            Ok(new)
+        }
         Err(error) => Err(Failure::Verify(error, Some(Box::new(new.view)))),
     }
 }

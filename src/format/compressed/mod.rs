@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::descriptor::{Access, Format};
 use super::identify::anchored_zip;
-use super::stream::index::{Index, IndexFile};
+use super::stream::index::{Index, IndexFile, keep_stream_checkpoints};
 use super::stream::{Catalog, Compressor, Stream};
 use super::table::{CPIO, FORMATS, SINGLE_FILE};
 use super::{Archive, ArchiveType, OpenOptions, Opened, cpio};
@@ -43,6 +43,9 @@ pub fn open(source: Source, compressor: &'static Compressor, open_options: &Open
     }
     let size = index.as_ref().map(|(index, _)| index.size);
     let mut stream = Stream::compressed(&source, compressor, size, index_file.clone(), open_options)?;
+    if open_options.known_type.is_none() {
+        keep_stream_checkpoints(&stream.decoded, &source, index_file.clone());
+    }
     let mut listed = match index {
         Some((index, (format, catalog))) => {
             Index::apply(index, &mut stream)?;

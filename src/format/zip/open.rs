@@ -13,7 +13,7 @@ use super::{Zip, overlap, password, wraparound};
 use crate::base::error::{Error, Result};
 use crate::base::limits;
 use crate::format::charset::{Charset, Detector};
-use crate::format::{OpenOptions, Opened};
+use crate::format::{OpenOptions, Opened, Reader, index};
 use crate::source::Source;
 
 /// What one pass over a central directory finds.
@@ -65,6 +65,7 @@ pub fn open(source: &Source, open_options: &OpenOptions) -> Result<Opened> {
         rebuilt,
     };
     let decoded = open_options.cache.attach(zip.members.clone());
+    index::keep_checkpoints(&decoded, source, zip.is_encrypted(), open_options);
     Ok(Opened::writable(zip, decoded, damage.or(flaw.map(String::from))))
 }
 

@@ -1,17 +1,17 @@
-//! Decodes the new stream with a decoder that shares no code with the splicer.
+//! Decodes the new stream with liblzma, which shares no code with the splicer, unless lc + lp is over 4.
 
 use std::io::Write;
 
 use liblzma::stream::{Filters, Stream};
-use lzma_rust2::{Action, LzmaStream, Status};
 
 use super::decode::{damaged, truncated};
 use super::request::Splice;
 use crate::base::bytes::at_most;
 use crate::base::error::Result;
+use crate::codec::lzma::decoder::PushedDecoder;
 use crate::codec::lzma::liblzma_stream;
 use crate::codec::lzma::symbols::writer::Framing;
-use crate::codec::pump::{BufferDecoder, StepResult};
+use crate::codec::pump::BufferDecoder;
 
 /// The last stage of a splice: it decodes the packed bytes as they are written.
 pub struct Checker<'a> {
@@ -35,12 +35,7 @@ impl<'a> Checker<'a> {
         let engine: Box<dyn BufferDecoder> = match splice.framing {
             Framing::Lzma2 => Box::new(liblzma(Filters::new().lzma2(&options))?),
             Framing::Lzma if old.fits_liblzma() => Box::new(liblzma(Filters::new().lzma1(&options))?),
-            Framing::Lzma => Box::new(LzmaStream::new_with_props(
-                size,
-                old.props_byte(),
-                old.useful_dictionary(size),
-                None,
-            )?),
+            Framing::Lzma => Box::new(PushedDecoder::new(&old, size)?),
         };
         Ok(Self {
             framing: splice.framing,
@@ -86,18 +81,5 @@ impl<'a> Checker<'a> {
             }
         }
         Ok(())
-    }
-}
-
-impl BufferDecoder for LzmaStream {
-    fn decode_step(&mut self, input: &[u8], output: &mut [u8]) -> StepResult {
-        match self.process(input, output, if input.is_empty() { Action::Finish } else { Action::Run }) {
-            Ok(step) => StepResult {
-                consumed: step.bytes_consumed,
-                produced: step.bytes_produced,
-                ended: Ok(step.status == Status::StreamEnd),
-            },
-            Err(error) => StepResult { consumed: 0, produced: 0, ended: Err(error.into()) },
-        }
     }
 }
