@@ -60,15 +60,16 @@ impl Superblock {
         Self::parse(&head, 0)
     }
 
-    /// Finds the first valid superblock. A stub that mounts the image has the bare magic too.
+    /// Finds the first valid superblock whose image is whole.
+    ///
+    /// A stub that mounts the image has the bare magic too. And a part of an image that another archive
+    /// stores would seem to reach beyond that archive.
     pub fn search(source: &Source) -> Result<Option<Self>> {
         for offset in (0..source.len().min(MAX_STUB_SIZE)).step_by(SEARCH_STEP as usize) {
             let bytes = source.bytes_up_to(offset, SEARCH_STEP + SIZE)?;
-            let mut candidates =
-                bytes.windows(MAGIC.len()).enumerate().filter(|(_, window)| *window == MAGIC);
-            if let Some(found) =
-                candidates.find_map(|(at, _)| Self::parse(&bytes[at..], offset + at as u64).ok())
-            {
+            let magics = bytes.windows(MAGIC.len()).enumerate().filter(|(_, window)| *window == MAGIC);
+            let mut valid = magics.filter_map(|(at, _)| Self::parse(&bytes[at..], offset + at as u64).ok());
+            if let Some(found) = valid.find(|found| found.end <= source.len()) {
                 return Ok(Some(found));
             }
         }

@@ -29,7 +29,6 @@ pub fn choose(source: &Source, open_options: &OpenOptions) -> Result<ListedDisc>
             log::debug!("the ISO 9660 tree is shown, as the UDF tree has less");
             Ok(iso)
         }
-        (Err(error), Ok((iso, _))) if iso.listing.count == 0 => Err(error),
         (Err(error), Ok((iso, _))) => {
             let name = Escaped(&open_options.file_name);
             log::warn!("{name}: its ISO 9660 tree is shown, as its UDF tree cannot be read: {error}");

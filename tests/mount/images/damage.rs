@@ -25,13 +25,18 @@ fn damage(sandbox: &Sandbox, whole: &[u8], places: &[usize], tree: &Tree, is_che
         sandbox.write("image", image);
         let ran = sandbox.try_sh("mkdir -p mnt; ulimit -v 4000000; packfs image mnt");
         let context = format!("round {round}, at {at}: {ran:?}");
-        assert!([0, exit::UNREADABLE].contains(&ran.code) && !ran.stderr.contains("internal error"), "{context}");
+        assert!(
+            [0, exit::UNREADABLE].contains(&ran.code) && !ran.stderr.contains("internal error"),
+            "{context}"
+        );
         for (path, node) in tree {
             let Node::File(expected) = node else { continue };
             let path = sandbox.path("mnt").join(path);
             // A damaged size may be gigabytes.
             let is_vouched_for = is_checked || is_cut;
-            if !is_vouched_for && fs::metadata(&path).is_ok_and(|file| !file.is_file() || file.len() > 1 << 20) {
+            if !is_vouched_for
+                && fs::metadata(&path).is_ok_and(|file| !file.is_file() || file.len() > 1 << 20)
+            {
                 continue;
             }
             match fs::read(path) {
@@ -65,7 +70,8 @@ fn iso_9660_and_squashfs_with_no_checksums_never_crash_or_hang() {
     ] {
         sandbox.sh(&format!("rm -f made; {make}"));
         let image = sandbox.read("made");
-        let places: Vec<usize> = used_places(&image).into_iter().filter(|at| !b"a ".contains(&image[*at])).collect();
+        let places: Vec<usize> =
+            used_places(&image).into_iter().filter(|at| !b"a ".contains(&image[*at])).collect();
         damage(&sandbox, &image, &places, &sandbox.tree("src"), false);
     }
 }

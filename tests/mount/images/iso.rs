@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use super::{HUGE, assert_end_is_read_in_place, assert_refused, assert_shows_sample, find, paths, with_sample};
+use super::{
+    HUGE, assert_end_is_read_in_place, assert_refused, assert_shows_sample, find, paths, with_sample,
+};
 use crate::support::{Sandbox, errno, noise, skip, text};
 
 const SECTOR: usize = 2048;
@@ -63,7 +65,9 @@ fn long_links_devices_and_owners_are_kept() {
     let sandbox = Sandbox::new();
     sandbox.sh("mkdir src; cd src; mknod disk b 8 300; mknod null c 1 3; echo > owned; chown 12:34 owned");
     let describe = |folder| sandbox.sh(&format!("cd {folder}; stat -c '%N %F %t %T %u %g' *"));
-    for writer in ["genisoimage -R -o a.iso src", "ln -s $(seq -s / 200) src/link; xorriso -outdev a.iso -map src /"] {
+    for writer in
+        ["genisoimage -R -o a.iso src", "ln -s $(seq -s / 200) src/link; xorriso -outdev a.iso -map src /"]
+    {
         sandbox.sh(&format!("rm -f a.iso; {writer}"));
         let _mount = sandbox.mount("a.iso", "owners");
         assert_eq!(describe("mnt"), describe("src"), "{writer}");
@@ -74,12 +78,12 @@ fn long_links_devices_and_owners_are_kept() {
 fn the_tree_with_the_best_names_is_shown() {
     for (switches, expected) in [
         ("", "A_LONG_N.TEX DIR DIR/BARE"),
-        ("-J", "Dir Dir/bare a long name \u{65e5}.text"),
-        ("-iso-level 4", "Dir Dir/bare a long name \u{65e5}.text"),
+        ("-input-charset utf-8 -J", "Dir Dir/bare a long name \u{65e5}.text"),
+        ("-input-charset iso8859-1 -iso-level 4", "Dir Dir/bare a long name \u{65e5}.text"),
         ("-J -hide-joliet Dir -hide-joliet '*.text'", "A_LONG_N.TEX DIR DIR/BARE"),
     ] {
         let script = "mkdir Dir; echo 1 > Dir/bare; echo 2 > 'a long name \u{65e5}.text'";
-        let (sandbox, _) = made(script, &format!("-input-charset utf-8 {switches}"));
+        let (sandbox, _) = made(script, switches);
         assert_eq!(paths(&sandbox, "a.iso"), expected, "{switches}");
     }
 }
@@ -92,7 +96,8 @@ fn legacy_names_are_decoded() {
 
 #[test]
 fn files_of_several_extents_and_interleaved_ones_are_joined() {
-    let (sandbox, mut image) = made("seq 9000 | head -c 4096 > p1; seq 5000 > p2; seq 7000 > p3; seq 9 > p4", "");
+    let (sandbox, mut image) =
+        made("seq 9000 | head -c 4096 > p1; seq 5000 > p2; seq 7000 > p3; seq 9 > p4", "");
     let [first, second, third] = ["P1.;1", "P2.;1", "P3.;1"].map(|name| record(&image, name));
     // Of the first two files' data, the later comes first.
     let extents = [first, second].map(|record| number(&image, record + EXTENT));
@@ -108,7 +113,10 @@ fn files_of_several_extents_and_interleaved_ones_are_joined() {
     let mount = sandbox.mount("a.iso", "");
     let [one, two, three] = ["src/p1", "src/p2", "src/p3"].map(|name| sandbox.read(name));
     assert_eq!(fs::read(mount.path("P1")).unwrap(), [&two[..4096], &one[..100]].concat());
-    assert_eq!(fs::read(mount.path("P3")).unwrap(), [&three[..2 * SECTOR], &three[5 * SECTOR..][..904]].concat());
+    assert_eq!(
+        fs::read(mount.path("P3")).unwrap(),
+        [&three[..2 * SECTOR], &three[5 * SECTOR..][..904]].concat()
+    );
 }
 
 #[test]
@@ -162,6 +170,15 @@ fn an_image_in_a_member_of_a_self_extractor_is_not_taken_for_the_file() {
     sandbox.sh("zip -0X m.zip m; cat stub m.zip > a.run");
     assert_eq!(&sandbox.read("a.run")[32_769..][..5], b"CD001");
     assert_eq!(paths(&sandbox, "a.run"), "m");
+}
+
+#[test]
+fn a_zip_behind_an_image_is_shown_only_if_its_offsets_count_the_image() {
+    let (sandbox, _) = made("echo > file", "-R");
+    sandbox.sh("echo > member; zip m.zip member; cat m.zip >> a.iso");
+    assert_eq!(paths(&sandbox, "a.iso"), "file");
+    sandbox.sh("zip -A a.iso");
+    assert!(sandbox.edit("a.iso", "", "test -f mnt/member").contains("it is also an ISO 9660 image"));
 }
 
 #[test]

@@ -64,7 +64,8 @@ fn assert_end_is_read_in_place(sandbox: &Sandbox, image: &str, name: &str, end: 
     file.read_exact_at(&mut read, HUGE - 4096).unwrap();
     assert_eq!(read, tail);
     let read_by_daemon = sandbox.sh(&format!("sed -n 's/^rchar: //p' /proc/{}/io", mount.pid()));
-    assert!(read_by_daemon.trim().parse::<u64>().unwrap() < 2 << 20, "{read_by_daemon}");
+    // Every mount hashes a MiB at each end of its archive, to tell it from others.
+    assert!(read_by_daemon.trim().parse::<u64>().unwrap() < 6 << 20, "{read_by_daemon}");
 }
 
 /// The offset of the first `needle` in `bytes`.

@@ -40,8 +40,10 @@ fn every_compressor_and_layout_shows_the_tree_that_went_in() {
 fn devices_owners_and_extended_attributes_are_kept() {
     let sandbox = Sandbox::new();
     // A long value that comes twice is stored once.
-    sandbox.sh("mkdir -p src/d; cd src; echo > f; echo > g; long=$(seq -s , 200)
-        setfattr -n user.long -v $long f d; setfattr -n user.other -v $long g; setfattr -n user.short -v 1 f");
+    sandbox.sh(
+        "mkdir -p src/d; cd src; echo > f; echo > g; long=$(seq -s , 200)
+        setfattr -n user.long -v $long f d; setfattr -n user.other -v $long g; setfattr -n user.short -v 1 f",
+    );
     make(&sandbox, "-p 'disk b 640 12 34 8 300' -p 'null c 666 0 56 1 3' -p 'socket i 600 7 8 s'");
     let _mount = sandbox.mount("a.squashfs", "owners");
     let attributes = |folder| sandbox.sh(&format!("cd {folder}; getfattr -d d f g"));
@@ -75,7 +77,9 @@ fn a_file_with_its_tail_in_a_fragment_is_read_ahead() {
     make(&sandbox, "-comp lz4 -always-use-fragments");
     let mount = sandbox.mount("a.squashfs", "");
     sandbox.sh("head -c 512K mnt/b > /dev/null");
-    crate::support::wait_for("read-ahead", || mount.status()["cache"]["decoded_bytes"].as_u64().unwrap() > 2 << 20);
+    crate::support::wait_for("read-ahead", || {
+        mount.status()["cache"]["decoded_bytes"].as_u64().unwrap() > 2 << 20
+    });
 }
 
 #[test]
@@ -85,7 +89,9 @@ fn an_image_behind_a_stub_mounts_whatever_it_stores() {
     sandbox.sh("cd src; zip -q0 z.zip inner.txt; 7zz a -mx0 y.7z inner.txt; mksquashfs inner.txt x.squashfs");
     let image = make(&sandbox, PLAIN);
     // A runtime has the magic too.
-    for stub in [[sandbox.read("/bin/true"), b"hsqs".into(), noise(1, 300_000)].concat(), b"#!/bin/sh\nexit\n".into()] {
+    for stub in
+        [[sandbox.read("/bin/true"), b"hsqs".into(), noise(1, 300_000)].concat(), b"#!/bin/sh\nexit\n".into()]
+    {
         sandbox.write("a.AppImage", [&stub[..], &image].concat());
         assert_eq!(sandbox.mounted_tree("a.AppImage", ""), sandbox.tree("src"));
     }

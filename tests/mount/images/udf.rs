@@ -77,11 +77,15 @@ fn what_is_built_here_is_udf_to_7zip_too() {
     let sandbox = Sandbox::new();
     for partition in [Partition::Physical, Partition::Metadata] {
         let (mut udf, data) = (Builder::new(2048, partition, Descriptors::Long), noise(1, 5000));
-        let (file, small) = (udf.file(&data.chunks(2048).map(Extent::Data).collect::<Vec<_>>()), udf.embedded(FILE, &[], b"x"));
+        let small = udf.embedded(FILE, &[], b"x");
+        // It reads only a metadata partition that no data interrupts, and finds fault with the rest of this one.
+        let (file, tolerance) = match partition {
+            Partition::Metadata => (udf.embedded(FILE, &[], &data[..1000]), "|| true"),
+            _ => (udf.file(&data.chunks(2048).map(Extent::Data).collect::<Vec<_>>()), ""),
+        };
         let root = udf.directory(&[("file", file, 0), ("\u{65e5}", small, 0)]);
         sandbox.write("a.udf", udf.finish(root));
-        // It misses the anchor at the end, and says so.
-        sandbox.sh("rm -rf out; 7zz x -tudf -oout a.udf || true");
+        sandbox.sh(&format!("rm -rf out; 7zz x -tudf -oout a.udf {tolerance}"));
         assert_eq!(sandbox.mounted_tree("a.udf", ""), sandbox.tree("out"), "{partition:?}");
     }
 }
@@ -122,7 +126,9 @@ fn the_last_session_is_shown() {
 #[test]
 fn udf_is_preferred_unless_the_other_tree_has_more() {
     let sandbox = Sandbox::new();
-    sandbox.sh("mkdir -p src/sources; cd src; echo 1 > README.TXT; echo 2 > setup.exe; echo 3 > sources/Install.wim");
+    sandbox.sh(
+        "mkdir -p src/sources; cd src; echo 1 > README.TXT; echo 2 > setup.exe; echo 3 > sources/Install.wim",
+    );
     // Its UDF tree has what its Joliet tree would have.
     for (switches, expected) in [
         ("", "README.TXT setup.exe sources sources/Install.wim"),
@@ -132,6 +138,12 @@ fn udf_is_preferred_unless_the_other_tree_has_more() {
         ("-hide-joliet setup.exe -hide-joliet sources", "README.TXT SETUP.EXE SOURCES SOURCES/INSTALL.WIM"),
     ] {
         sandbox.sh(&format!("genisoimage -udf {switches} -o a.iso src"));
+        // Hiding makes it write that tree too, which gets an unknown type here.
+        let mut image = sandbox.read("a.iso");
+        if image[17 * 2048] == 2 {
+            image[17 * 2048] = 9;
+        }
+        sandbox.write("a.iso", image);
         assert_eq!(paths(&sandbox, "a.iso"), expected, "{switches}");
     }
     sandbox.sh("genisoimage -udf -o a.iso src; dd if=/dev/zero of=a.iso bs=2k seek=257 count=1 conv=notrunc");
@@ -151,17 +163,23 @@ fn links_and_modes_are_not_lost_to_a_udf_tree_that_lacks_them() {
 fn the_end_of_a_huge_file_is_read_in_place() {
     let (sandbox, mut udf) = (Sandbox::new(), Builder::new(2048, Partition::Physical, Descriptors::Short));
     let (first_block, step) = (100, 1 << 29);
-    let extent = |offset: u64| Extent::At((HUGE - offset).min(step) as u32, first_block + (offset / 2048) as u32);
+    let extent =
+        |offset: u64| Extent::At((HUGE - offset).min(step) as u32, first_block + (offset / 2048) as u32);
     let file = udf.file(&(0..HUGE).step_by(step as usize).map(extent).collect::<Vec<_>>());
     let root = udf.directory(&[("huge", file, 0)]);
     sandbox.write("a.udf", udf.finish(root));
-    assert_end_is_read_in_place(&sandbox, "a.udf", "huge", u64::from(PARTITION_START + first_block) * 2048 + HUGE);
+    assert_end_is_read_in_place(
+        &sandbox,
+        "a.udf",
+        "huge",
+        u64::from(PARTITION_START + first_block) * 2048 + HUGE,
+    );
 }
 
 #[test]
 fn the_reserve_sequence_and_the_metadata_mirror_stand_in() {
     let (sandbox, (mut image, tree)) = (Sandbox::new(), sample(2048, Partition::Metadata, Descriptors::Long));
-    let metadata_file = image.len() - 2 * 2048;
+    let metadata_file = image.len() - 3 * 2048;
     for at in [98 * 2048, metadata_file] {
         image[at + 100] ^= 1;
     }

@@ -19,7 +19,9 @@ pub enum Partition {
     /// Its second packet has been moved.
     Sparable,
     /// With the table of UDF 2.00, or else of 1.50.
-    Virtual { has_header: bool },
+    Virtual {
+        has_header: bool,
+    },
     Metadata,
 }
 
@@ -131,20 +133,40 @@ impl Builder {
     }
 
     /// A File Entry of mode 4751 that belongs to 12:34. It is an extended one but in blocks of 2 KiB.
-    fn entry_bytes(&self, location: u32, file_type: u8, size: u64, kind: Descriptors, tail: [&[u8]; 2]) -> Vec<u8> {
-        let (identifier, modified, fixed) = if self.block_size == 2048 { (261, 84, 176) } else { (266, 92, 216) };
+    fn entry_bytes(
+        &self,
+        location: u32,
+        file_type: u8,
+        size: u64,
+        kind: Descriptors,
+        tail: [&[u8]; 2],
+    ) -> Vec<u8> {
+        let (identifier, modified, fixed) =
+            if self.block_size == 2048 { (261, 84, 176) } else { (266, 92, 216) };
         let icb = [4, 0, 0, 0, 1, 0, 0, file_type, 0, 0, 0, 0, 0, 0, kind as u8 | 1 << 6];
         let (lengths, tail) = (words(&tail.map(|part| part.len() as u32)), tail.concat());
         let owners = words(&[12, 34, 7 << 10 | 5 << 5 | 1, 1]);
-        let fields =
-            [(20, &icb[..]), (36, &owners), (56, &size.to_le_bytes()), (modified, &TIME), (fixed - 8, &lengths), (fixed, &tail)];
+        let fields = [
+            (20, &icb[..]),
+            (36, &owners),
+            (56, &size.to_le_bytes()),
+            (modified, &TIME),
+            (fixed - 8, &lengths),
+            (fixed, &tail),
+        ];
         tagged(identifier, location, fixed + tail.len(), &fields)
     }
 
     /// Adds an entry whose data is in it, behind its extended `attributes`.
     pub fn embedded(&mut self, file_type: u8, attributes: &[u8], data: &[u8]) -> u32 {
         let (location, size) = (self.next_header(), data.len() as u64);
-        self.put_header(&self.entry_bytes(location, file_type, size, Descriptors::Embedded, [attributes, data]))
+        self.put_header(&self.entry_bytes(
+            location,
+            file_type,
+            size,
+            Descriptors::Embedded,
+            [attributes, data],
+        ))
     }
 
     /// Adds a character device.
@@ -194,13 +216,21 @@ impl Builder {
         }
         let (block, size) = (self.put_header(&content), content.len() as u32);
         let list = self.descriptor(0, size, block, self.header_partition());
-        self.put_header(&self.entry_bytes(self.next_header(), DIRECTORY, size.into(), self.descriptors, [&[], &list]))
+        self.put_header(&self.entry_bytes(
+            self.next_header(),
+            DIRECTORY,
+            size.into(),
+            self.descriptors,
+            [&[], &list],
+        ))
     }
 
     /// Writes what the kind of partition needs, and returns the partition maps.
     fn finish_partition(&mut self) -> Vec<Vec<u8>> {
         let (physical, size) = (vec![1, 6, 1, 0, 0, 0], self.block_size as u32);
-        let map = |identifier: &[u8], rest: &[u8]| record(64, &[(0, &[2, 64]), (5, identifier), (36, &[1]), (40, rest)]);
+        let map = |identifier: &[u8], rest: &[u8]| {
+            record(64, &[(0, &[2, 64]), (5, identifier), (28, &[0x50, 2]), (36, &[1]), (40, rest)])
+        };
         match self.partition {
             Partition::Physical => vec![physical],
             Partition::Sparable => {
@@ -218,7 +248,13 @@ impl Builder {
                     entries => (0, [entries, record(36, &[(1, b"*UDF Virtual Alloc Tbl")])].concat()),
                 };
                 let list = words(&[table.len() as u32, self.put(&table)]);
-                self.put(&self.entry_bytes(self.next_block(), file_type, table.len() as u64, Descriptors::Short, [&[], &list]));
+                self.put(&self.entry_bytes(
+                    self.next_block(),
+                    file_type,
+                    table.len() as u64,
+                    Descriptors::Short,
+                    [&[], &list],
+                ));
                 vec![physical, map(b"*UDF Virtual Partition", &[])]
             }
             Partition::Metadata => {
@@ -226,14 +262,20 @@ impl Builder {
                 let list: Vec<u8> = runs.flat_map(|run| words(&[run.len() as u32 * size, run[0]])).collect();
                 let len = (self.mapped.len() * self.block_size) as u64;
                 let [main, mirror] = [250, 251].map(|file_type| {
-                    self.put(&self.entry_bytes(self.next_block(), file_type, len, Descriptors::Short, [&[], &list]))
+                    self.put(&self.entry_bytes(
+                        self.next_block(),
+                        file_type,
+                        len,
+                        Descriptors::Short,
+                        [&[], &list],
+                    ))
                 });
                 vec![physical, map(b"*UDF Metadata Partition", &words(&[main, mirror, u32::MAX, 1, 1]))]
             }
         }
     }
 
-    /// Makes the image. Its only anchor is in sector 256, and its sequences are in sectors 96 and 112.
+    /// Makes the image. Its sequences are in sectors 96 and 112.
     pub fn finish(mut self, root: u32) -> Vec<u8> {
         let (size, partition) = (self.block_size, self.header_partition());
         let file_set = tagged(256, 0, 512, &[(400, &words(&[size as u32, root, partition]))]);
@@ -248,10 +290,20 @@ impl Builder {
         }
         for sector in [96, 112] {
             let contents = words(&[2 * size as u32, 0, partition, 0, table.len() as u32, maps.len() as u32]);
-            let volume = [(212, &words(&[size as u32])[..]), (217, b"*OSTA UDF Compliant"), (248, &contents), (440, &table)];
+            let volume = [
+                (212, &words(&[size as u32])[..]),
+                (217, b"*OSTA UDF Compliant"),
+                (248, &contents),
+                (440, &table),
+            ];
             let sequence = [
                 tagged(1, sector, 512, &[]),
-                tagged(5, sector + 1, 512, &[(20, &[1]), (25, b"+NSR03"), (184, &words(&[1, PARTITION_START, blocks]))]),
+                tagged(
+                    5,
+                    sector + 1,
+                    512,
+                    &[(20, &[1]), (25, b"+NSR03"), (184, &words(&[1, PARTITION_START, blocks]))],
+                ),
                 tagged(6, sector + 2, 440 + table.len(), &volume),
             ];
             let mut at = sector as usize * size;
@@ -263,6 +315,11 @@ impl Builder {
         }
         let extents = words(&[16 * size as u32, 96, 16 * size as u32, 112]);
         place(256 * size, &tagged(2, 256, 512, &[(16, &extents)]));
-        [image, self.bytes].concat()
+        image.extend(self.bytes);
+        if !matches!(self.partition, Partition::Virtual { .. }) {
+            let last = tagged(2, PARTITION_START + blocks, 512, &[(16, &extents)]);
+            image.extend(record(size, &[(0, &last)]));
+        }
+        image
     }
 }
