@@ -9,7 +9,7 @@ from reading import IN_ORDER
 from tools import DATA, RECIPES, RUNS, mounted, need, peak_megabytes, sh, show, timed
 
 RARS_VERSION = "0.12.3"
-RAR = "cd tree; rars add --progress never {0} ../$out *"
+RAR = "cd linkless; rars add --progress never {0} ../$out *"
 
 RECIPES |= {
     "tree.iso": (["tree"], "xorriso -report_about SORRY -outdev $out -joliet on -map tree / 2> /dev/null"),
@@ -17,8 +17,10 @@ RECIPES |= {
     "tree.squashfs": (["tree"], "mksquashfs tree $out -quiet -no-progress"),
     "tree.zstd.squashfs": (["tree"], "mksquashfs tree $out -quiet -no-progress -comp zstd"),
     "tree.xz.squashfs": (["tree"], "mksquashfs tree $out -quiet -no-progress -comp xz"),
-    "solid.rar": (["tree"], RAR.format("--solid")),
-    "plain.rar": (["tree"], RAR.format("")),
+    # rars refuses symbolic links.
+    "linkless": (["tree"], "cp -al tree $out; find $out -type l -delete"),
+    "solid.rar": (["linkless"], RAR.format("--solid")),
+    "plain.rar": (["linkless"], RAR.format("")),
 }
 
 
@@ -51,8 +53,9 @@ def tree() -> None:
         if row.name.endswith(".rar") and not (DATA / row.name).exists():
             install_rars()
         archive = need(row.name)
+        (folder,), _ = RECIPES[row.name]
         with mounted(archive, "ro"):
-            sh(f"diff -r --no-dereference {need('tree')} mnt")
+            sh(f"diff -r --no-dereference {need(folder)} mnt")
             peak = f"peak {peak_megabytes():.0f} MB"
         # The machine's speed drifts, so each round times everything.
         rounds = [read_round(row, archive) for _ in range(RUNS)]
