@@ -235,7 +235,8 @@ impl Builder {
             Partition::Physical => vec![physical],
             Partition::Sparable => {
                 let packet = (PACKET * size) as usize..(2 * PACKET * size) as usize;
-                let spare = PARTITION_START + self.put(&self.bytes[packet.clone()].to_vec());
+                let spare = PARTITION_START + self.next_block();
+                self.bytes.extend_from_within(packet.clone());
                 self.bytes[packet].fill(0xee);
                 let entries = words(&[2, 0, PACKET, spare, u32::MAX, 0]);
                 let table = PARTITION_START + self.next_block();
