@@ -146,6 +146,42 @@ pub fn rar(input: &[u8]) {
     let _ = use_archive(&bytes);
 }
 
+/// The target for ISO 9660 and UDF. It mends the tag of each UDF descriptor.
+///
+/// An image is mostly zeros, so the input has only some of its sectors, each behind its number.
+pub fn disc(input: &[u8]) {
+    const SECTOR_SIZE: usize = 512;
+    const MAX_SECTORS: usize = 4096;
+    let (mut image, mut starts) = (Vec::new(), Vec::new());
+    for record in input.chunks_exact(2 + SECTOR_SIZE) {
+        let start = usize::from(u16::from_le_bytes([record[0], record[1]])) % MAX_SECTORS * SECTOR_SIZE;
+        image.resize(image.len().max(start + SECTOR_SIZE), 0);
+        image[start..][..SECTOR_SIZE].copy_from_slice(&record[2..]);
+        starts.push(start);
+    }
+    // A File Entry may hold other descriptors, which have to be mended before it.
+    for start in starts.into_iter().rev() {
+        for at in (start..start + SECTOR_SIZE).step_by(4).rev() {
+            mend_udf_tag(&mut image[at..]);
+        }
+    }
+    let _ = use_archive(&image);
+}
+
+/// Stores the CRC and the checksum of the descriptor that starts `bytes`, if one seems to.
+fn mend_udf_tag(bytes: &mut [u8]) -> Option<()> {
+    let (tag @ [0..=10, 0 | 1, 2 | 3, 0, _, 0, ..], body) = bytes.split_first_chunk_mut::<16>()? else {
+        return None;
+    };
+    let shift = |crc: u16, _| if crc & 0x8000 == 0 { crc << 1 } else { crc << 1 ^ 0x1021 };
+    let covered = body.get(..u16::from_le_bytes([tag[10], tag[11]]).into())?;
+    let crc = covered.iter().fold(0, |crc, byte| (0..8).fold(crc ^ u16::from(*byte) << 8, shift));
+    tag[8..10].copy_from_slice(&crc.to_le_bytes());
+    tag[4] = 0;
+    tag[4] = tag.iter().fold(0, |sum, byte| sum.wrapping_add(*byte));
+    Some(())
+}
+
 /// The target for the LZMA splicer. Eight bytes choose the parameters and the edit; the rest is the stream.
 pub fn splice(input: &[u8]) {
     let Some((&[kind, model, a, b, c, d, new, _], packed)) = input.split_first_chunk() else { return };

@@ -3,6 +3,7 @@
 import sys
 
 import disks
+import formats
 import nesting
 import reading
 import saving
@@ -14,6 +15,7 @@ SECTIONS = {
     "latency": reading.latency,
     "scale": reading.scale,
     "nesting": nesting.nesting,
+    "formats": formats.tree,
     "edit": saving.edits,
     "rounds": saving.rounds,
     "encode": saving.encode,

@@ -132,6 +132,12 @@ impl Content {
         }
     }
 
+    /// The offset at which the extent that has `offset` ends. `offset` must be in one.
+    pub fn extent_end(&self, offset: u64) -> u64 {
+        let Self::Mapped(extents) = self else { return self.size() };
+        extents.overlapping(offset..offset + 1).next().map_or(offset, |extent| extent.end())
+    }
+
     /// The extents and holes of the whole file.
     pub fn all_extents(&self) -> Vec<Extent> {
         self.extents(0..u64::MAX)

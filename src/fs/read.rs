@@ -25,7 +25,7 @@ pub struct PendingRead {
     /// The archive that the addresses belong to. A save may replace the mount's meanwhile.
     archive: Arc<Archive>,
     fragments: Vec<Fragment>,
-    /// Where the file's data ends, if it is all in one range.
+    /// The address at which the extent that is read ends, if that is only one. Most files have no other.
     file_end: Option<u64>,
 }
 
@@ -95,7 +95,10 @@ impl Filesystem {
                 }
             });
         }
-        let file_end = if let Content::Whole { address, len } = content { Some(address + len) } else { None };
+        let file_end = match &fragments[..] {
+            [Fragment::InArchive(range)] => Some(range.start + (content.extent_end(offset) - offset)),
+            _ => None,
+        };
         Ok(PendingRead { ino, archive, fragments, file_end })
     }
 

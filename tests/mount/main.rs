@@ -10,6 +10,7 @@ mod durability;
 mod encryption;
 mod folder;
 mod identify;
+mod images;
 mod lifecycle;
 mod limits;
 mod merged;

@@ -9,8 +9,8 @@ use crate::base::error::{Error, Result};
 use crate::codec::Coder;
 use crate::format::identify::{EmbeddedArchive, LeadingSignature};
 use crate::format::stream::Compressor;
-use crate::format::table::{SEVENZ, TAR, ZIP};
-use crate::format::{sevenz, tar, zip};
+use crate::format::table::{self, SEVENZ, TAR, ZIP};
+use crate::format::{iso, sevenz, tar, zip};
 use crate::graph::{Block, DecodeContext, Graph};
 use crate::source::Source;
 
@@ -36,7 +36,10 @@ pub enum ContentKind {
 
 /// Tells by its signature what `source` begins like. `None` if it is nothing that packfs reads.
 pub fn content_kind(source: &Source) -> Result<Option<ContentKind>> {
-    Ok(LeadingSignature::of(&source.bytes_up_to(0, 1024)?).map(|start| match start {
+    let head = source.bytes_up_to(0, 2 * iso::DESCRIPTORS_START)?;
+    let start =
+        LeadingSignature::of(&head).or_else(|| table::probe_disc(&head).map(LeadingSignature::Archive));
+    Ok(start.map(|start| match start {
         LeadingSignature::Archive(format) if *format == ZIP => ContentKind::Zip,
         LeadingSignature::Archive(format) if *format == SEVENZ => ContentKind::SevenZ,
         LeadingSignature::Archive(format) if *format == TAR => ContentKind::Tar,

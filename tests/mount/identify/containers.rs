@@ -79,7 +79,9 @@ fn an_image_that_begins_like_an_archive_is_never_writable() {
     let sandbox = with_inner_archives();
     sandbox.sh("tar -C src -cf inner.tar inner.txt; gzip -k inner.tar; bzip2 -k inner.tar");
     let hybrid = |inner: &str| {
-        sandbox.sh(&format!("bsdtar --format iso9660 -cf hybrid src; dd if={inner} of=hybrid conv=notrunc"));
+        sandbox.sh(&format!(
+            "bsdtar --format iso9660 -cf hybrid -C src .; dd if={inner} of=hybrid conv=notrunc"
+        ));
     };
     for inner in ["inner.tar", "inner.zip", "inner.7z"] {
         hybrid(inner);
