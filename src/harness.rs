@@ -48,6 +48,14 @@ impl TestArchive {
         JournalDir::path_for(&self.directory().join("state"), &self.archive())
     }
 
+    /// Runs a shell script in its directory, which must succeed.
+    #[cfg(test)]
+    pub fn sh(&self, script: &str) {
+        let ran =
+            std::process::Command::new("sh").args(["-ec", script]).current_dir(&self.temp).output().unwrap();
+        assert!(ran.status.success(), "{script}: {ran:?}");
+    }
+
     /// Opens a writable archive. With no observer, its journals are left out, and it shows as it is on disk.
     pub fn open(
         &self,
@@ -103,10 +111,34 @@ impl Host for TestHost<'_> {
     }
 }
 
-/// What `fs` shows.
+/// Whether tests take a member of this name for an archive.
+#[cfg(test)]
+pub fn is_archive(name: &str) -> bool {
+    crate::format::ArchiveType::of_file_name(name.as_bytes()).is_some()
+}
+
+/// Opens the archive in `member`, with no password.
+#[cfg(test)]
+fn open_inner(fs: &Filesystem, member: Ino) -> Result<Arc<Filesystem>> {
+    thread_local!(static OPTIONS: crate::format::OpenOptions = crate::format::OpenOptions::for_test(""));
+    OPTIONS.with(|options| fs.open_inner(member, options))
+}
+
+/// Follows `path` into the archives that it leads through. Returns each level, and the path in the last.
+#[cfg(test)]
+pub fn enter<'a>(fs: &Arc<Filesystem>, path: &'a str) -> Result<(Vec<Arc<Filesystem>>, &'a str)> {
+    let Some((slash, _)) = path.match_indices('/').find(|(slash, _)| is_archive(&path[..*slash])) else {
+        return Ok((vec![fs.clone()], path));
+    };
+    let (mut levels, rest) = enter(&open_inner(fs, find(fs, &path[..slash])?)?, &path[slash + 1..])?;
+    levels.insert(0, fs.clone());
+    Ok((levels, rest))
+}
+
+/// What `fs` shows, with each inner archive as a directory.
 #[cfg(test)]
 pub fn state(fs: &Filesystem) -> State {
-    let (mut state, mut directories) = (State::new(), vec![(String::new(), ROOT)]);
+    let (mut found, mut directories) = (State::new(), vec![(String::new(), ROOT)]);
     while let Some((above, directory)) = directories.pop() {
         let mut names = Vec::new();
         let mut note = |name: &[u8], _, stat| {
@@ -115,14 +147,20 @@ pub fn state(fs: &Filesystem) -> State {
         };
         fs.list(directory, 2, false, &mut note).unwrap();
         for (path, stat) in names {
+            if is_archive(&path) {
+                let inner = state(&open_inner(fs, stat.ino).unwrap());
+                found.extend(inner.into_iter().map(|(below, file)| (format!("{path}/{below}"), file)));
+                found.insert(path, (stat.mode, 0, 0));
+                continue;
+            }
             let bytes = fs.begin_read(stat.ino, 0, stat.size).map(|read| fs.finish_read(read).unwrap());
             if bytes.is_err() {
                 directories.push((format!("{path}/"), stat.ino));
             }
-            state.insert(path, (stat.mode, stat.size, crc32fast::hash(&bytes.unwrap_or_default())));
+            found.insert(path, (stat.mode, stat.size, crc32fast::hash(&bytes.unwrap_or_default())));
         }
     }
-    state
+    found
 }
 
 /// Looks a path up without holding on to it.

@@ -1,5 +1,7 @@
 //! The promises of `docs/durability.md`, against kills, full disks and other programs.
 
+mod nested;
+
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::PathBuf;

@@ -113,6 +113,11 @@ fn read_uncached(path: &Path) -> io::Result<Vec<u8>> {
 
 #[track_caller]
 fn assert_same(sandbox: &Sandbox, folder: &str, context: &str) {
+    assert_same_as(sandbox, folder, "model", context);
+}
+
+#[track_caller]
+fn assert_same_as(sandbox: &Sandbox, folder: &str, model: &str, context: &str) {
     let describe = |root: &str| {
         let tree = sandbox.tree(root);
         let metadata = |path: &PathBuf| fs::symlink_metadata(sandbox.path(root).join(path)).unwrap();
@@ -123,15 +128,20 @@ fn assert_same(sandbox: &Sandbox, folder: &str, context: &str) {
             .collect();
         (tree, modes)
     };
-    assert_eq!(describe(folder), describe("model"), "{context}");
+    assert_eq!(describe(folder), describe(model), "{context}");
 }
 
-fn judge(sandbox: &Sandbox, archive: &str, context: &str) {
+/// Has another program unpack `archive` into `.out`.
+fn extract(sandbox: &Sandbox, archive: &str) {
     if archive.contains(".tar") {
         sandbox.sh(&format!("rm -rf .out; mkdir .out; tar -C .out -xpf {archive}"));
     } else {
         sandbox.extracted_by_7zz(archive, "");
     }
+}
+
+fn judge(sandbox: &Sandbox, archive: &str, context: &str) {
+    extract(sandbox, archive);
     assert_same(sandbox, ".out", context);
 }
 
@@ -189,6 +199,73 @@ fn tar() {
 #[test]
 fn tar_xz() {
     agrees_with_a_plain_folder("a.tar.xz", "mx=1,ms=200k");
+}
+
+/// Edits the folder `own` in each of `levels`, of which each is an archive in the one before.
+fn every_level_agrees_with_a_plain_folder(levels: [&str; 3]) {
+    let seed = setting("PACKFS_SEED");
+    let (sandbox, mut random) =
+        (Sandbox::new(), Rng::with_seed(seed ^ u64::from(crc32fast::hash(levels[0].as_bytes()))));
+    let mut inner = "";
+    for name in levels.into_iter().rev() {
+        let pack = if name.contains(".tar") { "tar -caf" } else { "7zz a -mx1" };
+        sandbox.sh(&format!("mkdir -p own model/{name}; {pack} {name} own {inner}"));
+        inner = name;
+    }
+    let roots =
+        ["mnt/own".into(), format!("mnt/{}/own", levels[1]), format!("mnt/{}/{}/own", levels[1], levels[2])];
+    let models = levels.map(|name| format!("model/{name}"));
+    let judge_each_level = |context: &str| {
+        sandbox.sh(&format!("rm -rf judged; mkdir judged; cp {} judged", levels[0]));
+        for (depth, (name, model)) in levels.iter().zip(&models).enumerate() {
+            extract(&sandbox, &format!("judged/{name}"));
+            assert_same_as(&sandbox, ".out/own", model, context);
+            if let Some(inner) = levels.get(depth + 1) {
+                sandbox.sh(&format!("mv .out/{inner} judged"));
+            }
+        }
+    };
+    let options = "nested,cache=1m,mx=1";
+    let mut mount = sandbox.mount(levels[0], options);
+    for step in 0..700 {
+        let depth = [0, 1, 2, 2][random.usize(..4)];
+        let operation = Operation::random(&mut random, levels[depth].contains(".tar"));
+        let context = format!("seed {seed}, step {step}, depth {depth}: {operation:?}");
+        let [root, model] = [&roots[depth], &models[depth]].map(|path| sandbox.path(path));
+        assert_eq!(operation.run(&root), operation.run(&model), "{context}");
+        match random.u8(..150) {
+            0..3 => mount.save(),
+            3 => {
+                mount.unmount();
+                judge_each_level(&context);
+                mount = sandbox.mount(levels[0], options);
+            }
+            4 | 5 => {
+                mount.kill();
+                mount = sandbox.mount(levels[0], options);
+            }
+            6 => {
+                mount.kill();
+                sandbox.mount(levels[0], ["mx=1", "nested=1,mx=1"][step % 2]).unmount();
+                judge_each_level(&context);
+                mount = sandbox.mount(levels[0], options);
+            }
+            _ => continue,
+        }
+        roots.iter().zip(&models).for_each(|(root, model)| assert_same_as(&sandbox, root, model, &context));
+    }
+    mount.unmount();
+    judge_each_level(&format!("seed {seed}, at the end"));
+}
+
+#[test]
+fn zip_in_zip_in_tar_gz() {
+    every_level_agrees_with_a_plain_folder(["a.tar.gz", "b.zip", "c.zip"]);
+}
+
+#[test]
+fn tar_in_7z_in_zip() {
+    every_level_agrees_with_a_plain_folder(["a.zip", "b.7z", "c.tar"]);
 }
 
 #[test]

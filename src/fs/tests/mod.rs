@@ -4,6 +4,7 @@
 //! `PACKFS_SEED` picks other sequences.
 
 mod model;
+mod nested;
 
 use fastrand::Rng;
 
@@ -11,7 +12,7 @@ use super::{Allocation, Caller, Filesystem, Ino, Replace};
 use crate::base::disk::Observer;
 use crate::base::error::Result;
 use crate::graph::DecodeContext;
-use crate::harness::{TestArchive, create, find, state};
+use crate::harness::{TestArchive, create, enter, find, state};
 use crate::journal::{Attributes, NewNode};
 use model::Model;
 
@@ -132,46 +133,58 @@ fn assert_same(fs: &Filesystem, model: &Model, context: &str) {
     }
 }
 
-/// `empty` is an archive with no entries, in the format that `name` has.
-fn agrees_with_the_model(name: &'static str, empty: &[u8], has_hard_links: bool) {
+/// `script` makes the archive `name`. The operations go to the empty archive that `within` leads to.
+fn agrees_with_the_model(name: &'static str, script: &str, within: &str, has_hard_links: bool) {
     let seed = std::env::var("PACKFS_SEED").map_or(0, |seed| seed.parse().unwrap());
     let mut random = Rng::with_seed(seed);
-    let archive = TestArchive::new(name);
-    std::fs::write(archive.archive(), empty).unwrap();
-    let open = || archive.open(Some(&Observer::default()), DecodeContext::default()).unwrap();
-    let (mut fs, mut saver) = open();
+    let mut archive = TestArchive::new(name);
+    archive.sh(script);
+    let open = |archive: &TestArchive, observer: Option<&Observer>| {
+        let (outermost, saver) = archive.open(observer, DecodeContext::default()).unwrap();
+        (enter(&outermost, within).unwrap().0, saver)
+    };
+    let (mut levels, mut saver) = open(&archive, Some(&Observer::default()));
     let mut model = Model::new(has_hard_links);
     for step in 0..STEPS {
         let operation = Operation::random(&mut random);
         let context = format!("seed {seed}, step {step}: {operation:?}");
-        assert_eq!(operation.run(&fs).map_err(|error| error.errno()), model.run(&operation), "{context}");
+        let fs = &levels[levels.len() - 1];
+        assert_eq!(operation.run(fs).map_err(|error| error.errno()), model.run(&operation), "{context}");
         match random.u8(..100) {
             0..3 => {
-                saver.save(&fs).expect(&context);
+                saver.save(&levels[0]).expect(&context);
                 assert!(fs.unsaved().is_none(), "{context}");
-                let (saved, _) = archive.open(None, DecodeContext::default()).unwrap();
-                assert_same(&saved, &model, &format!("{context}, in the saved archive"));
+                let (saved, _) = open(&archive, None);
+                assert_same(&saved[saved.len() - 1], &model, &format!("{context}, in the saved archive"));
             }
             // As if the daemon were killed: nothing is synced or closed.
             3..6 => {
-                drop((fs, saver));
-                (fs, saver) = open();
+                archive.depth = step as usize % levels.len();
+                drop((levels, saver));
+                (levels, saver) = open(&archive, Some(&Observer::default()));
             }
             // `statfs` reclaims the journal's dead bytes.
             6..9 => drop(fs.space()),
             _ => {}
         }
-        assert_same(&fs, &model, &context);
+        assert_same(&levels[levels.len() - 1], &model, &context);
     }
 }
 
+const EMPTY_TAR: &str = "head -c 10240 /dev/zero > a.tar";
+
 #[test]
 fn a_tar_agrees_with_the_model() {
-    agrees_with_the_model("a.tar", &[0; 10240], true);
+    agrees_with_the_model("a.tar", EMPTY_TAR, "", true);
 }
 
 #[test]
 fn a_zip_agrees_with_the_model() {
-    let end_of_central_directory = [&b"PK\x05\x06"[..], &[0; 18]].concat();
-    agrees_with_the_model("a.zip", &end_of_central_directory, false);
+    agrees_with_the_model("a.zip", r"{ printf 'PK\005\006'; head -c 18 /dev/zero; } > a.zip", "", false);
+}
+
+#[test]
+fn a_tar_two_levels_down_agrees_with_the_model() {
+    let script = format!("{EMPTY_TAR}; zip -q1 b.zip a.tar; tar -cf c.tar b.zip");
+    agrees_with_the_model("c.tar", &script, "b.zip/a.tar/", true);
 }

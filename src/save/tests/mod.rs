@@ -1,10 +1,11 @@
 //! The two promises of `docs/durability.md`, with a failure or a power cut at every step.
 
 mod disk;
+mod nested;
 mod restart;
 mod version1;
 
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, Weak};
 
 use fastrand::Rng;
 use parking_lot::Mutex;
@@ -12,9 +13,9 @@ use parking_lot::Mutex;
 use crate::base::disk::{Observer, Step};
 use crate::base::error::{Error, Result};
 use crate::format::ArchiveType;
-use crate::fs::{Allocation, Filesystem, ROOT, Replace};
+use crate::fs::{Allocation, Filesystem, Replace};
 use crate::graph::DecodeContext;
-use crate::harness::{State, TestArchive, create, find, state};
+use crate::harness::{State, TestArchive, create, enter, find, state};
 use crate::journal::Attributes;
 use disk::Disk;
 
@@ -31,6 +32,8 @@ enum Act {
     Sync,
     /// With the acts that happen while it runs.
     Save(&'static [Act]),
+    /// A kill, and a mount that shows inner archives to this depth.
+    Remount(usize),
 }
 
 const FILE: u32 = libc::S_IFREG | 0o644;
@@ -98,30 +101,41 @@ struct History {
     failing: Option<usize>,
 }
 
-fn edit(fs: &Filesystem, act: Act) -> Result<()> {
+fn edit(outermost: &Arc<Filesystem>, act: Act) -> Result<()> {
+    let whole_path = match act {
+        Act::Create(path, _) | Act::Write(path, ..) | Act::Truncate(path, _) | Act::Punch(path, ..) => path,
+        Act::Rename(path, _) | Act::Remove(path) => path,
+        Act::Sync => return outermost.sync(),
+        Act::Save(_) | Act::Remount(_) => unreachable!(),
+    };
+    let (levels, path) = enter(outermost, whole_path)?;
+    let fs = &levels[levels.len() - 1];
     let place = |path: &'static str| {
         let (directory, name) = path.rsplit_once('/').unwrap_or(("", path));
         find(fs, directory).map(|directory| (directory, name.as_bytes()))
     };
     match act {
-        Act::Create(path, mode) => create(fs, path, mode),
-        Act::Write(path, offset, len) => {
+        Act::Create(_, mode) => create(fs, path, mode),
+        Act::Write(_, offset, len) => {
             fs.write(find(fs, path)?, offset, &(0..len).map(|n| (n % 251 + len) as u8).collect::<Vec<_>>())
         }
-        Act::Truncate(path, size) => fs
+        Act::Truncate(_, size) => fs
             .set_attributes(find(fs, path)?, Attributes { size: Some(size), ..Attributes::default() })
             .map(drop),
-        Act::Punch(path, offset, len) => {
+        Act::Punch(_, offset, len) => {
             fs.allocate(find(fs, path)?, offset..offset + len, Allocation::Punch, true)
         }
-        Act::Rename(from, to) => fs.rename(place(from)?, place(to)?, Replace::IfThere),
-        Act::Remove(name) => fs.remove(ROOT, name.as_bytes(), name == "e"),
-        Act::Sync => fs.sync(),
-        Act::Save(_) => unreachable!(),
+        Act::Rename(_, to) => {
+            fs.rename(place(path)?, place(&to[whole_path.len() - path.len()..])?, Replace::IfThere)
+        }
+        _ => {
+            let (directory, name) = place(path)?;
+            fs.remove(directory, name, name == b"e")
+        }
     }
 }
 
-fn perform(fs: &Filesystem, act: Act, history: &Mutex<History>) {
+fn perform(fs: &Arc<Filesystem>, act: Act, history: &Mutex<History>) {
     let (began, before) = (history.lock().disk.len(), state(fs));
     let (result, after) = (edit(fs, act), state(fs));
     let mut history = history.lock();
@@ -144,15 +158,16 @@ fn first_archive(name: &'static str) -> Vec<u8> {
     std::fs::read(site.archive()).unwrap()
 }
 
-/// Runs the script, with the disk's step number `failing` refused.
-fn run(site: &TestArchive, archive: &[u8], failing: Option<usize>) -> History {
+/// Runs `script`, with the disk's step number `failing` refused.
+fn run(site: &mut TestArchive, archive: &[u8], script: &[Act], failing: Option<usize>) -> History {
     std::fs::write(site.archive(), archive).unwrap();
     let history = Arc::new(Mutex::new(History { failing, ..History::default() }));
     history.lock().disk.adopt(&site.archive());
-    let mounted: Arc<OnceLock<Weak<Filesystem>>> = Arc::default();
+    let mounted: Arc<Mutex<Option<Weak<Filesystem>>>> = Arc::default();
     let (watched, editing) = (history.clone(), mounted.clone());
     let observer = Observer(Some(Arc::new(move |step| {
-        let fs = editing.get().and_then(Weak::upgrade);
+        let has_begun = editing.lock().is_some();
+        let fs = editing.lock().as_ref().and_then(Weak::upgrade);
         if let (Step::Create { name, .. }, Some(fs)) = (&step, &fs)
             && name.to_string_lossy().ends_with(".tmp")
         {
@@ -160,25 +175,35 @@ fn run(site: &TestArchive, archive: &[u8], failing: Option<usize>) -> History {
             acts.iter().for_each(|act| perform(fs, *act, &watched));
         }
         let mut history = watched.lock();
-        history.steps += usize::from(fs.is_some());
+        history.steps += usize::from(has_begun);
         if history.failing == Some(history.steps) {
             return Err(Error::os(libc::EIO));
         }
         history.disk.record(&step);
         Ok(())
     })));
-    let (fs, mut saver) = site.open(Some(&observer), DecodeContext::default()).unwrap();
-    mounted.set(Arc::downgrade(&fs)).unwrap();
+    let (mut fs, mut saver) = site.open(Some(&observer), DecodeContext::default()).unwrap();
+    *mounted.lock() = Some(Arc::downgrade(&fs));
     history.lock().states.push((0, state(&fs)));
     history.lock().snapshots.push(state(&fs));
-    for &act in SCRIPT {
+    for &act in script {
+        if let Act::Remount(depth) = act {
+            drop((fs, saver));
+            site.depth = depth;
+            let open = || site.open(Some(&observer), DecodeContext::default());
+            (fs, saver) =
+                open().or_else(|error| if failing.is_some() { open() } else { Err(error) }).unwrap();
+            *mounted.lock() = Some(Arc::downgrade(&fs));
+            assert_eq!(state(&fs), history.lock().states.last().unwrap().1, "failing {failing:?}");
+            continue;
+        }
         let Act::Save(meanwhile) = act else {
             perform(&fs, act, &history);
             continue;
         };
         let saved = history.lock().states.len() - 1;
         let mut snapshot = state(&fs);
-        snapshot.remove(DRAFT);
+        snapshot.retain(|path, _| !path.ends_with(DRAFT));
         history.lock().snapshots.push(snapshot);
         history.lock().during_save = meanwhile;
         let result = saver.save(&fs);
@@ -203,8 +228,15 @@ fn recover(site: &TestArchive, history: &History, context: &str) -> State {
     let open =
         |observer: Option<&Observer>| state(&site.open(observer, DecodeContext::default()).expect(context).0);
     let alone = open(None);
-    let is_whole =
-        |snapshot: &State| *snapshot == alone || (site.name == "a.xz" && snapshot.get("a") == alone.get("a"));
+    // What a single-file archive cannot hold is in no archive.
+    let saveable = |state: &State| -> State {
+        let fits = |path: &str| if site.name == "a.xz" { path == "a" } else { !path.contains(".gz/") };
+        state.iter().filter(|(path, _)| fits(path)).map(|(path, file)| (path.clone(), *file)).collect()
+    };
+    let is_whole = |snapshot: &State| saveable(snapshot) == saveable(&alone);
+    if site.name == nested::ARCHIVE {
+        nested::judge(site, &alone, context);
+    }
     assert!(history.snapshots.iter().any(is_whole), "{context}: the archive is {alone:?}");
     let recovered = open(Some(&Observer::default()));
     assert_eq!(open(Some(&Observer::default())), recovered, "{context}: recovering twice");
@@ -212,7 +244,8 @@ fn recover(site: &TestArchive, history: &History, context: &str) -> State {
 }
 
 fn check_power_cut(site: &TestArchive, history: &History, step: usize, luck: u8, random: &mut Rng) {
-    let after = TestArchive::new(site.name);
+    let mut after = TestArchive::new(site.name);
+    after.depth = step % 3;
     for (path, bytes) in history.disk.after_power_cut(step, luck, random) {
         let directory =
             if path.starts_with(site.journals()) { after.journals() } else { after.directory().into() };
@@ -227,35 +260,44 @@ fn check_power_cut(site: &TestArchive, history: &History, step: usize, luck: u8,
     assert!(allowed.contains(&&recovered), "{context}: {recovered:?} is none of {allowed:#?}");
 }
 
-#[test]
-fn a_power_cut_at_any_step_keeps_what_was_synced() {
-    let mut random = Rng::with_seed(1);
-    for name in ARCHIVES {
-        let site = TestArchive::new(name);
-        let history = run(&site, &first_archive(name), None);
-        assert!(history.promises.len() >= 7 && history.steps > 60);
-        for (step, luck) in
-            (4..=history.disk.len()).flat_map(|step| [0, 1, 2, 2, 3, 3, 4].map(|luck| (step, luck)))
-        {
-            check_power_cut(&site, &history, step, luck, &mut random);
+/// Cuts the power after each step of `script`, with each of `lucks`.
+fn cut_the_power_at_every_step(name: &'static str, archive: &[u8], script: &[Act], lucks: &[u8]) {
+    let (mut site, mut random) = (TestArchive::new(name), Rng::with_seed(1));
+    let history = run(&mut site, archive, script, None);
+    assert!(history.promises.len() >= 7 && history.steps > 60);
+    for step in 4..=history.disk.len() {
+        for luck in lucks {
+            check_power_cut(&site, &history, step, *luck, &mut random);
+        }
+    }
+}
+
+/// Fails each step of `script` in a run of its own. Then it kills, and cuts the power at every `stride`th step soon after.
+fn fail_every_step(name: &'static str, archive: &[u8], script: &[Act], stride: usize) {
+    let mut random = Rng::with_seed(2);
+    for failing in 1..=run(&mut TestArchive::new(name), archive, script, None).steps {
+        let mut site = TestArchive::new(name);
+        let history = run(&mut site, archive, script, Some(failing));
+        let context = format!("{name}, failing {failing}, then killed");
+        assert_eq!(recover(&site, &history, &context), history.states.last().unwrap().1, "{context}");
+        let soon = (failing + 8..failing + 30).step_by(stride).filter(|step| *step < history.disk.len());
+        for step in soon.chain([history.disk.len()]) {
+            check_power_cut(&site, &history, step, random.u8(..4), &mut random);
         }
     }
 }
 
 #[test]
-fn a_failure_of_any_step_loses_nothing_that_was_acknowledged() {
-    let mut random = Rng::with_seed(2);
+fn a_power_cut_at_any_step_keeps_what_was_synced() {
     for name in ARCHIVES {
-        let archive = first_archive(name);
-        for failing in 1..=run(&TestArchive::new(name), &archive, None).steps {
-            let site = TestArchive::new(name);
-            let history = run(&site, &archive, Some(failing));
-            let context = format!("{name}, failing {failing}, then killed");
-            assert_eq!(recover(&site, &history, &context), history.states.last().unwrap().1, "{context}");
-            let soon = (failing + 8..failing + 30).step_by(3).filter(|step| *step < history.disk.len());
-            soon.chain([history.disk.len()])
-                .for_each(|step| check_power_cut(&site, &history, step, random.u8(..4), &mut random));
-        }
+        cut_the_power_at_every_step(name, &first_archive(name), SCRIPT, &[0, 1, 2, 2, 3, 3, 4]);
+    }
+}
+
+#[test]
+fn a_failure_of_any_step_loses_nothing_that_was_acknowledged() {
+    for name in ARCHIVES {
+        fail_every_step(name, &first_archive(name), SCRIPT, 3);
     }
 }
 
