@@ -26,7 +26,7 @@ fn each_shows_a_tar_a_cpio_or_a_single_file_whatever_its_name() {
         assert_eq!(sandbox.attributes("mnt"), sandbox.attributes("src"), "{name}");
         assert_eq!(errno(std::fs::write(mount.path("new"), "")), libc::EROFS);
         let log = mount.unmount();
-        let reason = format!("mounting read-only, as packfs does not write {name} files");
+        let reason = format!("mounting read-only, as packfs does not write .{suffix} files");
         assert!(log.contains(&reason) && log.matches("mounting read-only").count() == 1, "{log}");
         for archive in ["nameless".into(), format!("a.cpio.{suffix}")] {
             assert_eq!(sandbox.mounted_tree(&archive, ""), sandbox.tree("src"), "{name}: {archive}");
@@ -50,7 +50,7 @@ fn none_is_written_but_each_converts() {
             .packfs(&["new", "mnt", "-o", &format!("create,format={suffix}")])
             .fails(exit::USAGE, "does not write");
         sandbox.sh(&format!(
-            "! ls {tar} && ! ls new; tar -C src -c . | {tool} > {tar}; {tool} < src/a.c > a.{suffix}"
+            "test ! -e {tar} -a ! -e new; tar -C src -c . | {tool} > {tar}; {tool} < src/a.c > a.{suffix}"
         ));
         let mount = sandbox.mount(&tar, "");
         sandbox.packfs(&["--save", "mnt", "--to", &format!("b.tar.{suffix}")]).fails(exit::USAGE, &saying);
@@ -154,6 +154,20 @@ fn a_cut_tar_shows_the_files_that_are_whole() {
         ));
         let log = sandbox.edit(&format!("cut.{suffix}"), "", "cmp a mnt/a; test $(ls mnt) = a");
         assert!(log.contains("it is cut short"), "{name}: {log}");
+        let mount = sandbox.mount(&format!("cut.{suffix}"), "");
+        let ran = sandbox.packfs(&["--save", "mnt", "--to", &format!("{suffix}.zip")]).succeeds();
+        assert!(ran.stderr.contains("it has only what the mount shows"), "{name}: {ran:?}");
+        mount.unmount();
+    }
+}
+
+#[test]
+fn parts_are_joined_even_with_no_magic_or_no_end_marker() {
+    let sandbox = Sandbox::new();
+    sandbox.write("a", text(1, 100_000));
+    for (suffix, _, tool) in TOOLS {
+        sandbox.sh(&format!("{tool} < a | split -b 10001 - a.{suffix}."));
+        sandbox.edit(&format!("a.{suffix}.ab"), "", "cmp a mnt/a");
     }
 }
 

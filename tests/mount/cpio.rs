@@ -327,6 +327,14 @@ fn an_empty_one_mounts_but_none_is_created_or_guessed() {
 }
 
 #[test]
+fn a_compressed_file_can_be_saved_with_a_cpio_as_its_content() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("echo 1 > a; gzip -k a; echo a | cpio -oH newc > new");
+    sandbox.edit("a.gz", "", "cp new mnt/a");
+    sandbox.sh("zcat a.gz | cmp - new");
+}
+
+#[test]
 fn headers_may_straddle_the_chunks_of_a_scan() {
     let sandbox = Sandbox::new();
     // Entries of an odd size, so that some header starts at every distance from a chunk's end.

@@ -55,7 +55,9 @@ fn a_cut_block_gives_the_bytes_before_the_cut() {
         let packed = tool("lz4", &plain);
         for len in 0..packed.len() {
             let (decoded, ended) = decode(&Coder::Lz4, &packed[..len], plain.len());
-            assert!(plain.starts_with(&decoded) && decoded.len() + 200 > len, "{len}");
+            assert!(plain.starts_with(&decoded), "{len}");
+            // A run of literals that is cut is lost, and text starts with a long one.
+            assert!(len < 500 || decoded.len() + 100 > len, "{len}");
             assert_eq!(ended.unwrap_err().cause, Cause::Truncated);
         }
     }

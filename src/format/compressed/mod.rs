@@ -33,9 +33,10 @@ pub fn open(source: Source, compressor: &'static Compressor, open_options: &Open
     let index_file =
         if open_options.is_single_file { None } else { IndexFile::of(&source, open_options).map(Arc::new) };
     let index = index_file.as_ref().and_then(|file| file.load(parse_content));
-    let holds_cpio = match &index {
-        Some((_, (format, _))) => **format == CPIO,
-        None => !open_options.is_single_file && cpio::is_inside(&source, compressor, open_options)?,
+    let holds_cpio = match (&index, open_options.known_type) {
+        (Some((_, (format, _))), _) => **format == CPIO,
+        (None, Some(known)) => *known.format == CPIO,
+        (None, None) => !open_options.is_single_file && cpio::is_inside(&source, compressor, open_options)?,
     };
     // More of them may follow the stream.
     if holds_cpio {
@@ -63,7 +64,7 @@ pub fn open(source: Source, compressor: &'static Compressor, open_options: &Open
     let archive = Archive::new(kind, source, opened);
     // The format's own writer stays, as it can put the archive into another compressor.
     Ok(if compressor.methods.is_none() && archive.read_only_reason().is_none() {
-        archive.read_only(format!("packfs does not write {} files", compressor.name))
+        archive.read_only(format!("packfs does not write .{} files", compressor.suffix()))
     } else {
         archive
     })
@@ -159,7 +160,8 @@ fn check_trailer(
         }
         Some(_) => {
             let name = Escaped(&open_options.file_name);
-            log::warn!("{name}: it ends with {len} of other data, which is kept but not shown");
+            let fate = if is_written { "kept but not shown" } else { "not shown" };
+            log::warn!("{name}: it ends with {len} of other data, which is {fate}");
         }
         None => {}
     }

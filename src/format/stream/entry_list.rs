@@ -42,7 +42,8 @@ const MAX_NAMED: usize = 8;
 /// ```
 ///
 /// A symbolic link's target is its data, either stored like a file's or as [`Data::Inline`]. A hard
-/// link has to be pushed after the entry that has its data.
+/// link has to be pushed after the entry that has its data. If the format has checksums, the function runs
+/// them, and calls [`EntryList::mark_damaged`].
 pub struct EntryLister<F>(pub F);
 
 /// Entries in their stored order.

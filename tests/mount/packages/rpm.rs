@@ -82,6 +82,9 @@ fn a_stripped_payload_takes_its_names_and_links_from_the_header() {
     let (headers, payload) = strip(&sandbox);
     sandbox.write("headers", headers);
     sandbox.write("payload", payload);
+    sandbox.sh(
+        "mkdir judged; (cat headers; gzip < payload) | rpm2archive - | tar -xz -C judged; diff -r src judged",
+    );
     for tool in ["cat", "gzip", "zstd"] {
         sandbox.sh(&format!("(cat headers; {tool} < payload) > a.rpm"));
         assert_shows_files(&sandbox, tool);
