@@ -17,6 +17,8 @@ const MAGIC: &[u8] = b"!<arch>\n";
 const THIN_MAGIC: &[u8] = b"!<thin>\n";
 
 const HEADER_SIZE: u64 = 60;
+/// From this length on, padding behind the last member is taken for a hole that damage has left.
+const MAX_PADDING: u64 = 64 << 10;
 
 /// The names of the table of long names.
 const NAME_TABLES: &[&[u8]] = &[b"//", b"ARFILENAMES/"];
@@ -45,8 +47,8 @@ pub fn list(scanner: &mut Scanner<'_>, list: &mut EntryList) -> Result<()> {
         let position = scanner.position;
         let invalid = || Error::damaged(format!("the ar header at byte {} is invalid", grouped(position)));
         let bytes = scanner.read(HEADER_SIZE)?;
-        // There is no end marker, but there may be padding.
-        if bytes.iter().all(|byte| matches!(byte, 0 | b'\n' | 0x1a)) && is_only_padding(scanner)? {
+        // There is no end marker.
+        if is_padding(&bytes) && is_padding(&scanner.read(MAX_PADDING)?) {
             return Ok(());
         }
         let Header { name, metadata, size } =
@@ -60,8 +62,8 @@ pub fn list(scanner: &mut Scanner<'_>, list: &mut EntryList) -> Result<()> {
                 // Zeros behind it align the data.
                 Some(read(scanner, len)?.into_iter().take_while(|byte| *byte != 0).collect())
             }
-            Name::NameTable if size > MAX_LISTING_SIZE as u64 => return Err(invalid()),
-            Name::NameTable => {
+            Name::LongNames if size > MAX_LISTING_SIZE as u64 => return Err(invalid()),
+            Name::LongNames => {
                 check_available("the archive's long names", 2 * size)?;
                 long_names = read(scanner, size)?;
                 None
@@ -89,11 +91,9 @@ pub fn list(scanner: &mut Scanner<'_>, list: &mut EntryList) -> Result<()> {
     }
 }
 
-/// Whether no more than a block of padding is left.
-fn is_only_padding(scanner: &mut Scanner<'_>) -> Result<bool> {
-    const MAX_PADDING: u64 = 64 << 10;
-    let rest = scanner.read(MAX_PADDING)?;
-    Ok((rest.len() as u64) < MAX_PADDING && rest.iter().all(|byte| matches!(byte, 0 | b'\n' | 0x1a)))
+/// Whether `bytes` are what tapes, editors or DOS put behind a file.
+fn is_padding(bytes: &[u8]) -> bool {
+    (bytes.len() as u64) < MAX_PADDING && bytes.iter().all(|byte| matches!(byte, 0 | b'\n' | 0x1a))
 }
 
 /// A member's header.
@@ -128,7 +128,8 @@ enum Name<'a> {
     InTable(u64),
     /// The name is this many bytes at the front of the data.
     BeforeData(u64),
-    NameTable,
+    /// The table of long names.
+    LongNames,
     /// `/`, `/SYM64/`, or one of Windows' such as `/<ECSYMBOLS>/`.
     SymbolTable,
 }
@@ -137,7 +138,7 @@ impl<'a> Name<'a> {
     fn of(field: &'a [u8]) -> Self {
         let number_behind = |prefix: &[u8]| number(field.strip_prefix(prefix)?, 10);
         if NAME_TABLES.contains(&field) {
-            Self::NameTable
+            Self::LongNames
         } else if matches!(field, b"/" | b"/SYM64/" | [b'/', b'<', .., b'>', b'/']) {
             Self::SymbolTable
         } else if let Some(offset) = number_behind(b"/") {
