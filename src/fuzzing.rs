@@ -107,6 +107,16 @@ pub fn tar(input: &[u8]) {
     let _ = use_archive(&bytes);
 }
 
+/// The target for rpm. It hides the tags of the signature, which has the header's digests.
+pub fn rpm(input: &[u8]) {
+    let mut bytes = input.to_vec();
+    let tags = input.get(107).map_or(0, |count| usize::from(*count));
+    for entry in bytes.chunks_exact_mut(16).skip(7).take(tags) {
+        entry[..4].fill(0);
+    }
+    let _ = use_archive(&bytes);
+}
+
 /// The target for xz. It mends the CRCs of the stream header, the first block header, the index and the footer.
 pub fn xz(input: &[u8]) {
     let (mut bytes, footer) = (input.to_vec(), input.len().saturating_sub(12));

@@ -93,10 +93,25 @@ fn flipped_bits_and_cut_ends_never_give_wrong_bytes() {
         sevenz.iter().map(|method| format!("7zz a -t7z -m0={method} ../x.x .")).collect();
     makers.extend(zip.map(|method| format!("7zz a -tzip -mm={method} ../x.x .")));
     makers.extend(
-        ["xz", "gzip -n", "bzip2", "zstd"]
+        ["xz", "gzip -n", "bzip2", "zstd", "lz4", "lzip"]
             .iter()
             .flat_map(|tool| [format!("tar -c a b | {tool} > ../x.x"), format!("{tool} < a > ../x.x")]),
     );
+    makers.extend(
+        ["cat", "zstd"]
+            .map(|tool| format!("(echo a | cpio -oH crc; echo b | cpio -oH crc | {tool}) > ../x.x")),
+    );
+    sandbox.write(
+        "x.spec",
+        "Name: x\nVersion: 1\nRelease: 1\nSummary: x\nLicense: MIT\n%description\n\
+         %install\ncp %{_topdir}/src/* %{buildroot}\n%files\n/a\n/b\n",
+    );
+    makers.extend(["w.ufdio", "w1.gzdio", "w1.lzdio", "w1.zstdio"].map(|payload| {
+        format!(
+            "cd ..; rpmbuild --quiet -bb x.spec -D \"_topdir $PWD\" -D \"_dbpath $PWD/db\" -D '_rpmfilename ../x.x' \
+            -D '__os_install_post %nil' -D '_binary_payload {payload}'"
+        )
+    }));
     let originals = [sandbox.read("src/a"), sandbox.read("src/b")];
     let mut random = Rng::with_seed(setting("PACKFS_SEED"));
     for maker in makers {
@@ -120,23 +135,51 @@ pub fn assert_never_misread(
         sandbox.write("x.x", if round < 4 { whole } else { &whole[..at] });
         (round < 4).then(|| flip(sandbox, "x.x", at));
         let context = format!("{maker}, round {round}, at {at}");
-        let ran = sandbox.try_sh("ulimit -v 4000000; packfs x.x mnt -o ro <<< pw");
-        assert!(
-            [0, exit::UNREADABLE, exit::PASSWORD].contains(&ran.code)
-                && !ran.stderr.contains("internal error"),
-            "{context}: {ran:?}"
-        );
-        let files = fs::read_dir(sandbox.path("mnt")).unwrap().map(|entry| fs::read(entry.unwrap().path()));
-        let read: Vec<Vec<u8>> = files.flatten().collect();
+        let (read, said) = read_damaged(sandbox, &context);
         // A single stream that is cut short shows what is left of it, and says so.
         let is_cut = |bytes: &Vec<u8>| {
-            ran.stderr.contains("cut short") && !maker.contains("tar") && originals[0].starts_with(bytes)
+            said.contains("cut short") && !maker.contains("tar") && originals[0].starts_with(bytes)
         };
         assert!(read.iter().all(|bytes| originals.contains(bytes) || is_cut(bytes)), "{context}");
         noticed += usize::from(originals.iter().any(|original| !read.contains(original)));
-        (ran.code == 0).then(|| sandbox.sh("packfs -u mnt"));
     }
     assert!(noticed > 0, "{maker}");
+}
+
+/// The files of `x.x` that can be read, and what its mount said. It may be refused, but must not crash.
+fn read_damaged(sandbox: &Sandbox, context: &str) -> (Vec<Vec<u8>>, String) {
+    let ran = sandbox.try_sh("ulimit -v 4000000; packfs x.x mnt -o ro <<< pw");
+    assert!(
+        [0, exit::UNREADABLE, exit::PASSWORD].contains(&ran.code) && !ran.stderr.contains("internal error"),
+        "{context}: {ran:?}"
+    );
+    let files = fs::read_dir(sandbox.path("mnt")).unwrap().map(|entry| fs::read(entry.unwrap().path()));
+    let read = files.flatten().collect();
+    (ran.code == 0).then(|| sandbox.sh("packfs -u mnt"));
+    (read, ran.stderr)
+}
+
+#[test]
+fn what_has_no_checksum_survives_flipped_bits_and_shows_only_whole_files_when_cut() {
+    let sandbox = Sandbox::new();
+    let first = text(1, 30_000);
+    sandbox.write("a", &first);
+    sandbox.write("b", text(2, 30_000));
+    let tars =
+        ["xz -F lzma", "compress", "brotli", "lz4 -l"].map(|tool| format!("tar -c a b | {tool} > x.x"));
+    let mut random = Rng::with_seed(setting("PACKFS_SEED"));
+    for maker in tars.iter().map(String::as_str).chain(["ar rc x.x a b"]) {
+        sandbox.sh(&format!("mkdir -p mnt; rm -f x.x; {maker}"));
+        let whole = sandbox.read("x.x");
+        for at in [random.usize(..100), random.usize(..whole.len()), random.usize(..whole.len())] {
+            sandbox.write("x.x", &whole);
+            flip(&sandbox, "x.x", at);
+            read_damaged(&sandbox, &format!("{maker}, at {at}"));
+        }
+        sandbox.write("x.x", &whole[..whole.len() * 3 / 4]);
+        let (read, _) = read_damaged(&sandbox, maker);
+        assert!(read.iter().all(|bytes| *bytes == first), "{maker}");
+    }
 }
 
 #[test]

@@ -130,7 +130,11 @@ impl CandidateSet {
             }
             ContentKind::Tar => return is_cut_tar(first, second, joined),
             ContentKind::OtherArchive => return Ok(*evidence == NameEvidence::Evident),
-            ContentKind::Compressed(compressor) => (compressor.coder)(),
+            ContentKind::Compressed(compressor) => match (compressor.coder)() {
+                // It has no end that a volume could lack.
+                Coder::Lzw => return Ok(*evidence == NameEvidence::Evident),
+                coder => coder,
+            },
         };
         // Sizes like these were chosen by somebody, which spares decoding a large volume twice.
         let is_round = first.len().is_multiple_of(1000) || first.len().is_multiple_of(1024);

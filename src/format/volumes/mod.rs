@@ -172,7 +172,14 @@ fn join_series(
         && pattern.is_numbered_volume()
         && (content::content_kind(&candidate.second)?.is_none()
             || (is_compressed && ArchiveType::of_file_name(&file_name).is_some()));
+    // Brotli has no signature, so only the name tells what is in its volumes.
+    let is_told_by_name = kind.is_none()
+        && evidence == NameEvidence::Evident
+        && ArchiveType::of_file_name(&file_name)
+            .and_then(|kind| kind.compressor)
+            .is_some_and(|it| !it.has_magic());
     let is_split = is_declared
+        || is_told_by_name
         || (candidate.admits(&candidate.second, 1)?
             && (volume == 0 || candidate.admits(named, volume)?)
             && candidate.is_cut()?);

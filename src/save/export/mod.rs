@@ -180,9 +180,7 @@ fn unseen_files(source: &Archive) -> Option<String> {
             "another tar follows the source's end, and is left out; mount with -o ignore_zeros".into(),
         );
     }
-    let flaw = source.export_writer().err()?;
-    let may_be_flawed = source.kind.methods().is_some() || source.decoded.first_damage().is_some();
-    may_be_flawed.then(|| format!("it has only what the mount shows, which is read-only, as {flaw}"))
+    source.flaw().map(|flaw| format!("it has only what the mount shows, which is read-only, as {flaw}"))
 }
 
 impl Run<'_> {
