@@ -89,11 +89,6 @@ impl Contents {
             covered: point.map(|point| Dir::open(point, &Observer::default()).map(Arc::new)).transpose()?,
         };
         let archives = several.open(&config.archives)?;
-        for Listed { path, fs, .. } in &archives {
-            if let Some(flaw) = fs.archive().flaw() {
-                log::warn!("{}: {flaw}", shown(path));
-            }
-        }
         let tree = if config.merge {
             MergedTree::merged(archives.iter().map(|one| one.fs.clone()).collect(), &opener)?
         } else {

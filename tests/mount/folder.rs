@@ -67,7 +67,11 @@ fn files_that_appear_change_or_go_are_noticed() {
     sandbox.sh(
         "test ! -e mnt/comes; cd real; echo new > comes; echo longer > changes; rm goes swaps; mv d swaps",
     );
-    eventually(&sandbox, all, "changes:longer\ncomes:new\nswaps/f:old\n");
+    assert_eq!(
+        sandbox.sh("cat mnt/changes; echo longest > real/changes; cat mnt/changes"),
+        "longer\nlongest\n"
+    );
+    eventually(&sandbox, all, "changes:longest\ncomes:new\nswaps/f:old\n");
     let mut text = String::new();
     held.read_to_string(&mut text).unwrap();
     assert_eq!(text, "old\n");

@@ -157,6 +157,17 @@ fn nested_applies_to_what_is_merged() {
 }
 
 #[test]
+fn an_archive_that_is_cut_short_is_named_at_the_mount_and_at_an_export() {
+    let sandbox = Sandbox::new();
+    sandbox.write("lost", noise(1, 50_000));
+    sandbox.sh("echo 1 > kept; tar -cf a.tar kept lost; truncate -s 9000 a.tar; zip -q b.zip kept");
+    for command in [&["a.tar", "b.zip", "mnt"][..], &["--save", "mnt", "--to", "new.zip"]] {
+        let said = sandbox.packfs(command).succeeds().stderr;
+        assert!(said.contains("a.tar") && !said.contains("b.zip"), "{said}");
+    }
+}
+
+#[test]
 fn an_export_names_or_skips_a_damaged_file() {
     let sandbox = Sandbox::new();
     sandbox.write("bad", noise(1, 600_000));
