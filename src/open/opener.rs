@@ -101,6 +101,9 @@ impl Opener {
         let cache = self.cache().for_another_archive();
         let archive =
             open_archive(volumes, &OpenOptions { cache, ..self.options_for(volumes, path, progress) })?;
+        if let Some(flaw) = archive.flaw() {
+            log::warn!("{}: {flaw}", shown(path));
+        }
         let defaults = EntryDefaults::new(&volumes.file_name, modified);
         let settings =
             Settings { ownership: self.ownership, defaults, method: Default::default(), disks: Vec::new() };

@@ -12,6 +12,22 @@ fn five_files() -> Sandbox {
 }
 
 #[test]
+fn status_names_each_changed_inner_archive() {
+    let sandbox = Sandbox::new();
+    sandbox.sh(
+        "echo 1 > f; zip -q a.jar f; cp a.jar b.jar; zip -q in.war a.jar b.jar; tar -cf all.tar in.war b.jar",
+    );
+    let mount = sandbox.mount("all.tar", "nested");
+    sandbox.sh("cat mnt/b.jar/f mnt/in.war/b.jar/f; rm mnt/in.war/a.jar/f");
+    let changed =
+        ["in.war", "in.war/a.jar"].map(|path| serde_json::json!({"path": path, "unsaved_changes": 1}));
+    assert_eq!(mount.status()["changed_archives"], serde_json::json!(changed));
+    assert!(sandbox.sh("packfs --status mnt").contains("inside     in.war/a.jar: 1 change\n"));
+    mount.save();
+    assert_eq!(mount.status()["changed_archives"], serde_json::json!([]));
+}
+
+#[test]
 fn the_status_lists_the_changed_paths_until_they_are_saved() {
     let sandbox = five_files();
     let mount = sandbox.mount("a.zip", "");

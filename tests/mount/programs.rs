@@ -114,7 +114,7 @@ fn install_places_every_file_and_uninstall_takes_them_away() {
     );
     assert_eq!(
         sandbox.sh(&format!("{install}; find root ! -type d | wc -l; readlink root/sbin/umount.fuse.packfs")),
-        "11\n/usr/bin/packfs\n"
+        "13\n/usr/bin/packfs\n"
     );
     sandbox.sh(
         "cd root/usr/share; packfs --completions bash | cmp - bash-completion/completions/packfs

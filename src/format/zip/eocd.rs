@@ -145,8 +145,7 @@ fn candidates(source: &Source, distance: u64) -> Result<impl Iterator<Item = Res
     let start = source.len().saturating_sub(distance);
     let tail = source.bytes_up_to(start, distance)?;
     let fits = |at: &usize| at + EOCD_LEN as usize <= tail.len();
-    let places: Vec<usize> =
-        (0..tail.len()).filter(|at| tail[*at..].starts_with(&SIGNATURE)).filter(fits).collect();
+    let places: Vec<usize> = memchr::memmem::find_iter(&tail, &SIGNATURE).filter(fits).collect();
     Ok(places.into_iter().rev().map(move |at| EocdRecord::parse(source, start + at as u64, &tail[at..])))
 }
 

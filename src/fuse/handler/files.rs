@@ -36,6 +36,9 @@ impl Handler {
                 self.namespace.open(file)?;
                 if pushes {
                     self.pusher.push(&self.namespace, file);
+                } else if let Some(notifier) = self.notifier.get() {
+                    // A stale size would cut new bytes short. With this offset, no page is waited for.
+                    let _ = notifier.inval_inode(fuser::INodeNo(file.0), -1, 0);
                 }
                 return Ok(self.cache_flags(file) | FopenFlags::FOPEN_NOFLUSH);
             }

@@ -47,6 +47,8 @@ pub struct Handler {
     /// Takes the reads that have to wait for a decoder, so that nothing else has to.
     slow_reads: Pool<Fifo>,
     pusher: Pusher,
+    /// Set once the session exists.
+    notifier: Arc<OnceLock<Notifier>>,
     open_files: Arc<OpenFiles>,
 }
 
@@ -61,7 +63,8 @@ impl Handler {
             kernel_checks_modes,
             filters_users: false,
             slow_reads: Pool::new("read", SLOW_READ_THREADS),
-            pusher: Pusher::new(notifier),
+            pusher: Pusher::new(notifier.clone()),
+            notifier,
             open_files: Arc::default(),
         }
     }
