@@ -35,10 +35,10 @@ mod submount;
 mod tree;
 mod view;
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, Weak};
 
+use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLock};
 
 pub use folder::{FolderOptions, FolderTree};
@@ -135,7 +135,9 @@ impl Namespace {
 
     /// Whether the names, attributes and bytes of `tree` change without the kernel's knowledge.
     pub fn is_volatile(&self, tree: TreeId) -> bool {
-        self.is_volatile && tree == TOP
+        let holds_top_files =
+            |submount: Arc<Submount>| submount.depth == 1 && submount.held_files().is_some();
+        self.is_volatile && (tree == TOP || self.submount(tree).is_ok_and(holds_top_files))
     }
 
     /// The tree that has a node's attributes. Those of a submount's root are its member's.

@@ -4,10 +4,11 @@
 //! this mount. The later volumes of a split archive are hidden behind the first. To know them, a directory
 //! is scanned before anything is decided in it, and a volatile one again when it has changed.
 
-use std::collections::{HashMap, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use hashbrown::{HashMap, HashSet};
 
 use super::submount::{Member, Submount};
 use super::{Namespace, Node, NodeId, Tree};

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::names::Name;
 use super::{Namespace, Node, NodeId, Read, TOP};
-use crate::base::error::{Cause, Result};
+use crate::base::error::{Cause, Error, Result};
 use crate::fs::{ROOT, Space, Stat};
 
 impl Namespace {
@@ -181,6 +181,10 @@ impl Namespace {
     }
 
     pub fn xattr(&self, node: NodeId, name: &[u8]) -> Result<Vec<u8>> {
+        // A file's access list is not a directory's. This answer also stops `ls -l` from asking of each.
+        if node.is_submount_root() && name.starts_with(b"system.") {
+            return Err(Error::os(libc::ENOTSUP));
+        }
         let node = self.attributes(node)?;
         node.tree.xattr(node.ino, name)
     }
