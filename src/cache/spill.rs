@@ -160,11 +160,12 @@ impl Spill {
         None
     }
 
-    /// Frees the slots of an archive.
-    pub fn forget(&self, archive: u64) {
+    /// Frees the slots of an archive. `keys` are all that it may have, if those are known.
+    pub fn forget(&self, archive: u64, keys: Option<Vec<Key>>) {
         let mut slots = self.slots.lock();
-        let keys: Vec<Key> =
-            slots.occupied.iter().map(|(key, _)| *key).filter(|key| key.archive == archive).collect();
+        let keys = keys.unwrap_or_else(|| {
+            slots.occupied.iter().map(|(key, _)| *key).filter(|key| key.archive == archive).collect()
+        });
         for key in keys {
             slots.release(key);
         }

@@ -22,6 +22,9 @@ const MIN_LIMIT: u64 = 4 * CHUNK_SIZE;
 /// The store asks whether memory is free each time that it has grown by this much.
 const GROWTH_STEP: u64 = 8 << 20;
 
+/// An archive that has stored no more chunks than this is forgotten without a search of the whole store.
+const MAX_LISTED_CHUNKS: usize = 1024;
+
 /// The decoded chunks of all of a cache's archives, in memory or spilled.
 pub struct Store {
     memory: Mutex<Memory>,
@@ -34,6 +37,8 @@ struct Memory {
     chunks: LruCache<Key, (Chunk, bool)>,
     /// Evicted and on their way to the spill file, but still to be found.
     being_spilled: HashMap<Key, Chunk>,
+    /// The chunks that each archive has stored, up to one more than [`MAX_LISTED_CHUNKS`].
+    stored: HashMap<u64, Vec<Key>>,
     limit: u64,
     /// The higher limit that was asked for, until the user has been told that it does not fit.
     requested_limit: Option<u64>,
@@ -79,6 +84,7 @@ impl Store {
         let memory = Memory {
             chunks: LruCache::unbounded(),
             being_spilled: HashMap::new(),
+            stored: HashMap::new(),
             limit,
             requested_limit: (limit < asked).then_some(asked),
             granted: MIN_LIMIT,
@@ -162,6 +168,10 @@ impl Store {
     /// spilled.
     pub fn insert(&self, key: Key, chunk: Chunk, is_costly: bool) {
         let mut memory = self.memory.lock();
+        let stored = memory.stored.entry(key.archive).or_default();
+        if stored.len() <= MAX_LISTED_CHUNKS {
+            stored.push(key);
+        }
         memory.used += cost(&chunk);
         if let Some((replaced, _)) = memory.chunks.put(key, (chunk, is_costly)) {
             memory.used -= cost(&replaced);
@@ -189,14 +199,17 @@ impl Store {
     /// Drops all the chunks of an archive.
     pub fn forget(&self, archive: u64) {
         let mut memory = self.memory.lock();
-        let keys: Vec<Key> =
-            memory.chunks.iter().map(|(key, _)| *key).filter(|key| key.archive == archive).collect();
-        for key in keys {
-            memory.used -= memory.chunks.pop(&key).map_or(0, |(chunk, _)| cost(&chunk));
+        let mut keys = memory.stored.remove(&archive).unwrap_or_default();
+        let is_listed = keys.len() <= MAX_LISTED_CHUNKS;
+        if !is_listed {
+            keys = memory.chunks.iter().map(|(key, _)| *key).filter(|key| key.archive == archive).collect();
+        }
+        for key in &keys {
+            memory.used -= memory.chunks.pop(key).map_or(0, |(chunk, _)| cost(&chunk));
         }
         drop(memory);
         if let Some(spill) = &self.spill {
-            spill.forget(archive);
+            spill.forget(archive, is_listed.then_some(keys));
         }
     }
 

@@ -26,6 +26,7 @@ struct Cab {
     entries: Vec<Entry>,
     charset: Option<String>,
     end: u64,
+    is_damaged: bool,
 }
 
 /// The folders as blocks.
@@ -63,7 +64,8 @@ pub fn open(source: &Source, open_options: &OpenOptions) -> Result<Opened> {
         entries.push((Entry { data, ..file.entry }, file.name_form));
     }
     let charset = dos::decode_names(&mut entries, open_options)?;
-    let cab = Cab { entries: entries.into_iter().map(|(entry, _)| entry).collect(), charset, end };
+    let entries = entries.into_iter().map(|(entry, _)| entry).collect();
+    let cab = Cab { entries, charset, end, is_damaged: defect.is_some() };
     let decoded = open_options.cache.attach(Arc::new(table));
     Ok(Opened::read_only(cab, decoded, defect.map(|error| format!("a part of it is lost ({error})"))))
 }
@@ -79,6 +81,10 @@ impl Reader for Cab {
 
     fn end(&self) -> Option<u64> {
         Some(self.end)
+    }
+
+    fn is_damaged(&self) -> bool {
+        self.is_damaged
     }
 }
 

@@ -37,6 +37,7 @@ struct Rar {
     charset: Option<String>,
     is_encrypted: bool,
     hides_names: bool,
+    is_damaged: bool,
     /// Past the end of the source if more should follow.
     end: u64,
 }
@@ -98,6 +99,7 @@ pub fn open(source: &Source, open_options: &OpenOptions) -> Result<Opened> {
         charset,
         is_encrypted: hides_names || table.is_encrypted(),
         hides_names,
+        is_damaged: defect.is_some(),
         end: if lacks_volume { end.max(source.len() + 1) } else { end },
     };
     let decoded = open_options.cache.attach(Arc::new(table));
@@ -141,5 +143,9 @@ impl Reader for Rar {
 
     fn end(&self) -> Option<u64> {
         Some(self.end)
+    }
+
+    fn is_damaged(&self) -> bool {
+        self.is_damaged
     }
 }
