@@ -3,6 +3,7 @@
 use crate::base::error::{Error, Result};
 use crate::codec::one_shot::Algorithm;
 use crate::format::image::fields::{u16_at, u32_at, u64_at};
+use crate::format::signature;
 use crate::source::Source;
 
 const MAGIC: &[u8] = b"hsqs";
@@ -11,11 +12,6 @@ const BIG_ENDIAN_MAGIC: &[u8] = b"sqsh";
 const SIZE: u64 = 96;
 /// The position of a table that the image lacks.
 const ABSENT: u64 = u64::MAX;
-
-/// How far into a file an image is looked for.
-const MAX_STUB_SIZE: u64 = 8 << 20;
-/// How much is read at once in that search.
-const SEARCH_STEP: u64 = 256 << 10;
 
 /// A valid superblock. Its positions count from the start of the file, not of the image.
 pub struct Superblock {
@@ -65,20 +61,14 @@ impl Superblock {
     /// A stub that mounts the image has the bare magic too. And a part of an image that another archive
     /// stores would seem to reach beyond that archive.
     pub fn search(source: &Source) -> Result<Option<Self>> {
-        for offset in (0..source.len().min(MAX_STUB_SIZE)).step_by(SEARCH_STEP as usize) {
-            let bytes = source.bytes_up_to(offset, SEARCH_STEP + SIZE)?;
-            let magics = bytes.windows(MAGIC.len()).enumerate().filter(|(_, window)| *window == MAGIC);
-            let mut valid = magics.filter_map(|(at, _)| Self::parse(&bytes[at..], offset + at as u64).ok());
-            if let Some(found) = valid.find(|found| found.end <= source.len()) {
-                return Ok(Some(found));
-            }
-        }
-        Ok(None)
+        signature::search(source, 0, MAGIC, |start| {
+            let found = Self::parse(&source.bytes_up_to(start, SIZE)?, start).ok();
+            found.filter(|found| found.end <= source.len()).ok_or_else(invalid)
+        })
     }
 
     /// Parses the superblock that starts `bytes`, which are at `start` in the file.
     fn parse(bytes: &[u8], start: u64) -> Result<Self> {
-        let invalid = || Error::damaged("its squashfs superblock is invalid");
         match version(bytes).ok_or_else(invalid)? {
             4 if bytes.starts_with(MAGIC) => {}
             4 => {
@@ -130,4 +120,8 @@ impl Superblock {
             xattr_table: (u64_at(bytes, 56) != ABSENT).then(|| position(56)),
         })
     }
+}
+
+fn invalid() -> Error {
+    Error::damaged("its squashfs superblock is invalid")
 }

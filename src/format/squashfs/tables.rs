@@ -9,7 +9,7 @@ use super::blocks::Packed;
 use super::metadata::{BLOCK_SIZE, Cursor, MetadataReader};
 use super::superblock::Superblock;
 use crate::base::error::{Error, Result};
-use crate::base::limits;
+use crate::base::limits::{self, MAX_LISTING_SIZE};
 use crate::format::Xattrs;
 use crate::format::image::fields::{u16_at, u32_at, u64_at};
 
@@ -34,8 +34,8 @@ pub struct Tables {
     xattr_header: Option<u64>,
     /// Where the names and values start, and the table of their sets, once the header has been read.
     xattrs: Option<(u64, LookupTable)>,
-    /// The sets that have turned out to be damaged. Finding that out may have taken long.
-    damaged_xattrs: HashMap<u32, Error>,
+    /// The bytes of all the attributes that have been read, those of damaged sets too.
+    xattr_bytes: u64,
 }
 
 /// An array of records of one size.
@@ -83,7 +83,7 @@ impl Tables {
             fragments: LookupTable::new(superblock.fragment_table, superblock.fragment_count),
             xattr_header: superblock.xattr_table,
             xattrs: None,
-            damaged_xattrs: HashMap::new(),
+            xattr_bytes: 0,
         }
     }
 
@@ -100,9 +100,6 @@ impl Tables {
 
     /// A set of extended attributes. It is empty if the image was made without their table.
     pub fn xattrs(&mut self, reader: &mut MetadataReader, index: u32) -> Result<Xattrs> {
-        if let Some(error) = self.damaged_xattrs.get(&index) {
-            return Err(error.clone());
-        }
         let (pairs, sets) = match (&mut self.xattrs, self.xattr_header) {
             (_, None) => return Ok(Xattrs::new()),
             (Some(xattrs), _) => xattrs,
@@ -113,21 +110,28 @@ impl Tables {
             }
         };
         let set: [u8; 16] = sets.get(reader, self.start, index)?;
-        reader.shared(|reader| read_pairs(reader, *pairs, u64_at(&set, 0), u32_at(&set, 8))).inspect_err(
-            |error| {
-                self.damaged_xattrs.insert(index, error.clone());
-            },
-        )
+        let mut size = 0;
+        let xattrs =
+            reader.shared(|reader| read_pairs(reader, *pairs, u64_at(&set, 0), u32_at(&set, 8), &mut size));
+        self.xattr_bytes += size;
+        limits::check_size("the list of its extended attributes", self.xattr_bytes, MAX_LISTING_SIZE as u64)?;
+        xattrs
     }
 }
 
-/// Reads `count` names with their values, from `reference` on in the table at `table`.
-fn read_pairs(reader: &mut MetadataReader, table: u64, reference: u64, count: u32) -> Result<Xattrs> {
+/// Reads `count` names with their values, from `reference` on in the table at `table`. Adds their bytes to `size`.
+fn read_pairs(
+    reader: &mut MetadataReader,
+    table: u64,
+    reference: u64,
+    count: u32,
+    size: &mut u64,
+) -> Result<Xattrs> {
     let read_value = |reader: &mut MetadataReader, cursor: &mut Cursor| {
         let len = reader.u32(cursor)?;
         reader.bytes(cursor, len, MAX_XATTR_VALUE, "an extended attribute")
     };
-    let (mut cursor, mut xattrs, mut size) = (Cursor::of_reference(table, reference), Xattrs::new(), 0);
+    let (mut cursor, mut xattrs) = (Cursor::of_reference(table, reference), Xattrs::new());
     for _ in 0..count {
         let key: [u8; 4] = reader.array(&mut cursor)?;
         let (kind, name_len) = (u16_at(&key, 0), u16_at(&key, 2));
@@ -139,8 +143,8 @@ fn read_pairs(reader: &mut MetadataReader, table: u64, reference: u64, count: u3
         if kind & OUT_OF_LINE != 0 {
             value = read_value(reader, &mut Cursor::of_reference(table, u64_at(&value, 0)))?;
         }
-        size += size_of::<(Vec<u8>, Vec<u8>)>() + name.len() + value.len();
-        limits::check_size("the list of a file's extended attributes", size as u64, MAX_XATTRS_SIZE)?;
+        *size += (size_of::<(Vec<u8>, Vec<u8>)>() + name.len() + value.len()) as u64;
+        limits::check_size("the list of a file's extended attributes", *size, MAX_XATTRS_SIZE)?;
         xattrs.push(([prefix, &name[..]].concat(), value));
     }
     Ok(xattrs)
