@@ -21,6 +21,9 @@ RECIPES |= {
     "linkless": (["tree"], "cp -al tree $out; find $out -type l -delete"),
     "solid.rar": (["linkless"], RAR.format("--solid")),
     "plain.rar": (["linkless"], RAR.format("")),
+    # unar 1.10 fails on many of the files in rars's RAR 5, and on none in these.
+    "solid3.rar": (["linkless"], RAR.format("--solid --format rar29")),
+    "plain3.rar": (["linkless"], RAR.format("--format rar29")),
 }
 
 
@@ -44,6 +47,8 @@ ROWS = [
     Row("tree.xz.squashfs", UNSQUASHFS, "squashfuse"),
     Row("solid.rar", UNAR),
     Row("plain.rar", UNAR),
+    Row("solid3.rar", UNAR),
+    Row("plain3.rar", UNAR),
 ]
 
 
@@ -61,7 +66,8 @@ def tree() -> None:
         rounds = [read_round(row, archive) for _ in range(RUNS)]
         took = {case: min(times[case] for times in rounds) for case in rounds[0]}
         extracted = took["extract"] + took["plain"]
-        show(f"{row.name}: {row.extract.split()[0]}, read all", extracted)
+        fault = "it FAILED on some files, so this is no fair measure" if took["status"] else ""
+        show(f"{row.name}: {row.extract.split()[0]}, read all", extracted, note=fault)
         show("  read all", took["packfs"], extracted, peak)
         if row.other:
             show(f"  {row.other}: read all", took["other"], extracted)
@@ -69,8 +75,9 @@ def tree() -> None:
 
 
 def read_round(row: Row, archive: str) -> dict[str, float]:
-    times = {"extract": timed(f"mkdir out; {row.extract.format(archive)}")}
-    sh("sync")
+    """The seconds that each way of reading takes, and the extractor's exit status."""
+    extract = f"mkdir out; status=0; {row.extract.format(archive)} > /dev/null || status=$?; echo $status > status"
+    times = {"extract": timed(extract), "status": float(sh("cat status; sync"))}
     times["plain"] = timed(IN_ORDER.format("out"))
     # With no index, a compressed cpio is scanned as at its first mount.
     sh("chmod -R u+w out; rm -rf out cache; sync")
