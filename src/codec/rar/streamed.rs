@@ -1,6 +1,6 @@
 //! Decodes large RAR 2.9 members with `compcol`, as `rars` holds all of a member's packed bytes.
 //!
-//! Of the filters it has only x86 and Delta. At another it fails as unsupported, and `rars` takes over.
+//! Of the filters it has only x86 and Delta. At another it fails, and `rars` takes over.
 
 use std::io::{BufRead, Write};
 

@@ -61,26 +61,29 @@ impl Unpacker {
         Self { run, packed, next: (0, 0), state: None, window, is_streamed, ppmd_memory: 0, charge }
     }
 
-    /// Decodes the whole run. If [`StreamedRar29`] gives up, it starts over and skips what has been written.
+    /// Decodes the whole run. If [`StreamedRar29`] gives up, `rars` starts over, and what has been written is skipped.
     pub fn unpack_all(&mut self, out: &mut impl Write) -> Result<()> {
         let mut out = SkippingWriter { out, position: 0, written: 0 };
-        loop {
-            match self.unpack_next(&mut out) {
-                Ok(true) => {}
-                Ok(false) => return Ok(()),
-                Err(error)
-                    if error.cause == Cause::Unsupported
-                        && matches!(self.state, Some(State::StreamedRar29(_))) =>
-                {
-                    log::debug!("{error}, so its decoder starts over and holds a member at a time");
-                    self.is_streamed = false;
-                    self.state = None;
-                    self.next = (0, 0);
-                    out.position = 0;
-                }
-                Err(error) => return Err(error),
-            }
+        let error = match self.unpack_rest(&mut out) {
+            Err(error) if matches!(self.state, Some(State::StreamedRar29(_))) => error,
+            result => return result,
+        };
+        if !error.is_damage() && error.cause != Cause::Unsupported {
+            return Err(error);
         }
+        log::debug!("{error}, so its decoder starts over and holds a member at a time");
+        self.is_streamed = false;
+        self.state = None;
+        self.next = (0, 0);
+        out.position = 0;
+        // Damage is the better reason than that a second opinion takes too much memory.
+        self.unpack_rest(&mut out)
+            .map_err(|second| if error.is_damage() && !second.is_damage() { error } else { second })
+    }
+
+    fn unpack_rest(&mut self, out: &mut impl Write) -> Result<()> {
+        while self.unpack_next(out)? {}
+        Ok(())
     }
 
     /// Decodes the next member, or returns `false` if there is none.

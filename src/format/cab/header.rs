@@ -13,8 +13,9 @@ use crate::format::{Data, Entry, Kind, Metadata, signature};
 use crate::source::Source;
 
 const MAGIC: &[u8] = b"MSCF";
-/// `versionMinor` and `versionMajor`, and their offset.
-const VERSION: (&[u8], usize) = (b"\x03\x01", 24);
+/// `versionMinor` and `versionMajor`.
+const VERSION: &[u8] = b"\x03\x01";
+const VERSION_OFFSET: usize = 24;
 /// The lengths of the fields that every header, folder and file has.
 const HEADER_LEN: u64 = 36;
 const FOLDER_LEN: u64 = 8;
@@ -72,9 +73,11 @@ pub struct FileRecord {
     pub goes_to_next: bool,
 }
 
-/// Whether `head` starts with the signature and the only version there is.
+/// Whether `head` starts with the signature, and has either the usual version or a first reserved field of zero.
 pub fn probe(head: &[u8]) -> bool {
-    head.starts_with(MAGIC) && head.get(VERSION.1..).is_some_and(|rest| rest.starts_with(VERSION.0))
+    matches!(head.strip_prefix(MAGIC), Some([0, 0, 0, 0, ..]))
+        || (head.starts_with(MAGIC)
+            && head.get(VERSION_OFFSET..).is_some_and(|rest| rest.starts_with(VERSION)))
 }
 
 impl Header {
@@ -146,9 +149,18 @@ impl Header {
         table.chunks(record_len as usize).map(Bytes).map(parse).collect()
     }
 
-    /// Appends the files to `files`, up to the first that is damaged. Their records end by `limit`.
-    pub fn files(&self, source: &Source, limit: u64, files: &mut Vec<FileRecord>) -> Result<()> {
-        let room = limit.min(self.range.end).saturating_sub(self.files_start);
+    /// Appends the files to `files`, up to the first that is damaged. `folders` are the cabinet's own.
+    pub fn files(
+        &self,
+        source: &Source,
+        folders: &[FolderRecord],
+        files: &mut Vec<FileRecord>,
+    ) -> Result<()> {
+        // Nothing states the table's length, but it ends where data starts.
+        let extents = folders.iter().map(|folder| folder.extent).filter(|extent| extent.count > 0);
+        let behind =
+            extents.map(|extent| extent.start.min(extent.limit)).filter(|start| *start > self.files_start);
+        let room = behind.fold(self.range.end, u64::min) - self.files_start;
         let table = source.bytes_up_to(
             self.files_start,
             room.min(u64::from(self.file_count) * (FILE_LEN + MAX_NAME_LEN)),

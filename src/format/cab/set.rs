@@ -79,10 +79,8 @@ impl CabinetSet {
         }
         let unfinished = std::mem::take(&mut self.unfinished);
         let folders = header.folders(source, limit)?;
-        let data_start =
-            folders.iter().filter(|folder| folder.extent.count > 0).map(|folder| folder.extent.start).min();
         let mut files = Vec::new();
-        let listed = header.files(source, data_start.unwrap_or(limit).min(limit), &mut files);
+        let listed = header.files(source, &folders, &mut files);
         let key = |file: &FileRecord| (file.entry.path.clone(), file.offsets.clone());
 
         let is_continued = files.iter().any(|file| file.is_from_previous);

@@ -22,7 +22,12 @@ fn write_set(sandbox: &Sandbox) {
         Cabinet {
             next: Some("Set-2.CAB"),
             folders: vec![(0, raw::stored(b"first")), (LZX, vec![whole[0].clone(), head(1)])],
-            files: vec![(b"first", 5, 0, 0), (b"a", 20_000, 0, 1), (b"b", 70_000, 20_000, TO_NEXT)],
+            files: vec![
+                (b"first", 5, 0, 0),
+                (b"a", 20_000, 0, 1),
+                (b"b", 70_000, 20_000, TO_NEXT),
+                (b"c", 10_000, 90_000, TO_NEXT),
+            ],
             ..Cabinet::default()
         },
         Cabinet {
@@ -31,7 +36,10 @@ fn write_set(sandbox: &Sandbox) {
             next: Some("set-3.cab"),
             reserve: 3,
             folders: vec![(LZX, vec![tail(1), head(2)])],
-            files: vec![(b"b", 70_000, 20_000, FROM_PREVIOUS_TO_NEXT), (b"c", 10_000, 90_000, TO_NEXT)],
+            files: vec![
+                (b"b", 70_000, 20_000, FROM_PREVIOUS_TO_NEXT),
+                (b"c", 10_000, 90_000, FROM_PREVIOUS_TO_NEXT),
+            ],
         },
         Cabinet {
             index: 2,

@@ -27,13 +27,15 @@ fn every_cipher_opens_with_its_password_and_with_no_other() {
 #[test]
 fn a_password_may_be_long_and_not_ascii() {
     let (sandbox, files) = (Sandbox::new(), vec![("a", b"secret".to_vec())]);
-    let password = "пароль 密码 ".repeat(7);
-    sandbox.write("password", &password);
-    for version in [Rar29, Rar50] {
-        write(&sandbox, stored(builder(version, &files)).password(Some(password.clone().into())));
-        assert_eq!(sandbox.sh("unar -qo - -p \"$(cat password)\" a.rar"), "secret");
+    // From 29 characters on, RAR 3 derives its key in another way.
+    for (version, repeats) in [(Rar29, 1), (Rar29, 7), (Rar50, 7)] {
+        let password = "пароль 密码 ".repeat(repeats);
+        sandbox.write("password", &password);
+        write(&sandbox, stored(builder(version, &files)).password(Some(password.into())));
         assert_eq!(sandbox.mounted_tree("a.rar", "passfile=password"), tree_of(&files));
     }
+    // `unar` takes such a password only for RAR 5.
+    assert_eq!(sandbox.sh("unar -q -o - -p \"$(cat password)\" a.rar"), "secret");
 }
 
 #[test]

@@ -117,7 +117,7 @@ fn links_copies_versions_times_and_owners_show() {
         File::link("windows", 2, "d\\file"),
     ];
     sandbox.write("a.rar", raw::archive(&files));
-    assert_eq!(sandbox.sh("unar -qo - -i 1 a.rar"), "new");
+    assert_eq!(sandbox.sh("unar -q -o - -i a.rar 1"), "new");
     let _mount = sandbox.mount("a.rar", "owners");
     assert_eq!(
         sandbox.sh("cd mnt; stat -c '%h %a %u:%g %.9Y' hard; stat -c %h copy; readlink unix windows
