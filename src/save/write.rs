@@ -106,7 +106,8 @@ fn reopen(job: &Job<'_>, source: Source, carried: Carried, read_back: &ReadBack<
     let (old, kind) = (job.old, job.repack_as.unwrap_or(job.old).kind);
     let charset = old.reader.charset().or_else(|| read_back.open_options.charset.clone());
     let carried = (!read_back.decode_copies).then(|| Arc::new(carried));
-    let open_options = OpenOptions { charset, known_type: Some(kind), carried, ..read_back.open_options.clone() };
+    let open_options =
+        OpenOptions { charset, known_type: Some(kind), carried, ..read_back.open_options.clone() };
     let archive = format::open(source, &open_options)?;
     if let Some(reason) = archive.read_only_reason() {
         return Err(Error::damaged(reason));

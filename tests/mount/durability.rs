@@ -84,7 +84,7 @@ fn synced_bytes_that_rot_fail_their_file_only() {
 fn a_journal_that_cannot_be_applied_is_kept_and_explained() {
     let cases = [
         ("echo other > f; 7zz a a.7z f", "does not match the archive"),
-        (r"printf '\003' | dd of=$log bs=1 seek=8 conv=notrunc", "version 3, so it needs a newer packfs"),
+        (r"printf '\004' | dd of=$log bs=1 seek=8 conv=notrunc", "version 4, so it needs a newer packfs"),
         (
             "printf XX | dd of=$log bs=1 seek=$(grep -abo first $log | head -1 | cut -d: -f1) conv=notrunc",
             "damaged at byte",

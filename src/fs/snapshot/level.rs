@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::capture::{Capture, FrozenNumbers};
 use super::repack::{InnerSnapshot, Repack};
 use crate::base::error::Result;
-use crate::format::{Archive, Changes, Item, Kind};
+use crate::format::{Archive, Changes, Item, Kind, Piece};
 use crate::fs::items::{self, ItemList, NamedNode};
 use crate::fs::{EntryDefaults, ROOT, View};
 use crate::journal::InnerArchive;
@@ -44,7 +44,15 @@ impl LevelSnapshot {
         let (names, strays): (Vec<_>, Vec<_>) = names.into_iter().partition(fits);
         let has_only_root = names.len() == 1;
         let missing = if has_only_root { only_file } else { None };
-        let item_list = items::list(names, &old, &fs.settings.ownership);
+        let mut item_list = items::list(names, &old, &fs.settings.ownership);
+        // A plan must not take the old bytes of a member, which stand in for the new, for ones that it can copy.
+        let planned = inner.iter().filter(|inner| inner.is_changed && inner.repacked.is_none());
+        let planned: HashSet<_> = planned.map(|inner| Some(inner.member.ino)).collect();
+        for (item, backing) in item_list.items.iter_mut().zip(&item_list.backings) {
+            if item.size > 0 && planned.contains(&backing.ino) {
+                item.pieces = vec![Piece::New(item.size)];
+            }
+        }
         Ok(Self { fs, archive, within, item_list, strays, missing, inner })
     }
 

@@ -44,7 +44,9 @@ pub struct Draft {
 pub struct InnerSnapshot {
     pub level: LevelSnapshot,
     pub(super) member: CapturedMember,
-    /// Its new archive, if it has needed one.
+    /// Whether it needs a new archive.
+    pub(super) is_changed: bool,
+    /// That archive, unless it was only planned.
     pub(super) repacked: Option<Repacked>,
     /// The modification time that its member gets with that.
     pub(super) modified: Timestamp,
@@ -70,15 +72,15 @@ impl Sink for Draft {
 }
 
 impl InnerSnapshot {
-    /// Snapshots the level of `member`, and has `repack` write it if it has changed. Also returns whether it has.
-    fn new(member: CapturedMember, capture: Capture, repack: &Repack<'_>) -> Result<(Self, bool)> {
+    /// Snapshots the level of `member`, and has `repack` write it if it has changed.
+    fn new(member: CapturedMember, capture: Capture, repack: &Repack<'_>) -> Result<Self> {
         let (level, modified) = (LevelSnapshot::new(capture, repack)?, member.last_edit);
-        let mut inner = Self { level, member, repacked: None, modified };
-        let is_changed = inner.level.missing.is_none() && inner.level.differs();
+        let is_changed = level.missing.is_none() && level.differs();
+        let mut inner = Self { level, member, is_changed, repacked: None, modified };
         if is_changed {
             inner.repacked = repack(&mut inner).about(Escaped(&inner.level.path()))?;
         }
-        Ok((inner, is_changed))
+        Ok(inner)
     }
 
     /// What its new archive is to be opened with, and whether new data in it is to be encrypted.
@@ -111,8 +113,8 @@ impl Capture {
     pub fn repack_inner(&mut self, repack: &Repack<'_>) -> Result<Vec<InnerSnapshot>> {
         let (mut all, mut changed) = (Vec::new(), HashMap::new());
         for (member, capture) in std::mem::take(&mut self.inner) {
-            let (inner, is_changed) = InnerSnapshot::new(member, capture, repack)?;
-            if is_changed {
+            let inner = InnerSnapshot::new(member, capture, repack)?;
+            if inner.is_changed {
                 changed.insert(inner.member.ino, all.len());
             }
             all.push(inner);
@@ -161,7 +163,7 @@ impl Filesystem {
     ) -> Result<()> {
         let _pin = Pin::new(self, &mut *self.editor_for_saving()?);
         let (captured, capture) = CapturedMember::with_level(self, member, &inner)?;
-        let (snapshot, _) = InnerSnapshot::new(captured, capture, repack)?;
+        let snapshot = InnerSnapshot::new(captured, capture, repack)?;
         let mut carried = Carried::default();
         snapshot.level.carry_strays(&mut carried)?;
         let (time, mut within) = (Timestamp::now(), snapshot.level.within.clone());
