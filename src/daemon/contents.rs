@@ -1,11 +1,12 @@
 //! What a mount is made of: one archive, several, or a folder. Only the first can be written.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::host::System;
-use super::protocol::Kind;
 use super::rescue::Rescuer;
+use super::status::Kind;
 use super::{Config, directories, mounts};
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Error, Result};
@@ -182,7 +183,7 @@ impl Contents {
         match &self.top {
             Top::Archive { fs, .. } => fs.archive().kind.to_string(),
             Top::Merged { archives, .. } => {
-                let names: std::collections::BTreeSet<_> =
+                let names: BTreeSet<_> =
                     archives.iter().map(|one| one.fs.archive().kind.to_string()).collect();
                 Vec::from_iter(names).join(", ")
             }

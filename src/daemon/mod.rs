@@ -21,6 +21,7 @@ mod rescue;
 mod saving;
 mod server;
 mod signals;
+mod status;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -41,15 +42,13 @@ pub use find::{Instance, detached_daemons, instances_of, mount_of, mounted_insid
 pub use leftovers::{discard_journals, rescue_journals, still_mounted};
 pub use mount_point::clear_dead_mounts;
 pub use mounts::{MountEntry, mount_at, packfs_mounts, unmount};
-pub use protocol::{
-    ChangeKind, ChangedPath, Description, EncryptionChoice, ExportRequest, Kind, Sizes, Status,
-};
+pub use protocol::{ChangeKind, ChangedPath, Description, EncryptionChoice, ExportRequest, Sizes};
 pub use signals::allow_waiting_for_children;
+pub use status::{Kind, Status};
 
 use crate::base::error::{About, Error, Result};
 use crate::base::progress::{Progress, ProgressReport};
 use crate::base::text::shown;
-use crate::format::Step;
 use crate::fuse::{Connection, MountOptions, Mounted, Unmount};
 use crate::namespace::Nesting;
 use crate::open;
@@ -58,11 +57,8 @@ use contents::{Contents, Writers};
 use ending::Ending;
 use exporting::Exports;
 use mount_point::MountPoint;
-use protocol::{ChangedArchive, LastSave};
 use rescue::Rescuer;
-
-/// How long `--status` waits for the plan of a save, which takes a pass over the whole tree.
-const PLAN_TIMEOUT: Duration = Duration::from_secs(3);
+use status::LastSave;
 
 /// A mount's options, checked as far as they can be without the archive.
 pub struct Config {
@@ -268,38 +264,5 @@ impl Daemon {
     /// How far the save or the export that is under way has come.
     fn saving(&self) -> Option<ProgressReport> {
         self.progress.reading().or_else(|| self.exports.reading())
-    }
-
-    /// What a save would do now. `None` on a read-only mount, and while something else has the snapshot.
-    fn plan(&self) -> Option<Vec<Step>> {
-        let saver = self.saver.as_ref()?;
-        let _snapshot = self.snapshot_lock.try_lock()?;
-        saver.lock().preview(self.contents.fs()?).ok()
-    }
-
-    /// Gathers what `--status` shows.
-    fn status(self: &Arc<Self>) -> Status {
-        let (daemon, (sender, plan)) = (self.clone(), mpsc::channel());
-        let _ = thread::Builder::new().name("plan".into()).spawn(move || sender.send(daemon.plan()));
-        let fs = self.contents.fs();
-        let changed = |(path, unsaved_changes): (Vec<u8>, u64)| ChangedArchive {
-            path: String::from_utf8_lossy(&path).into(),
-            unsaved_changes,
-        };
-        Status {
-            plan: plan.recv_timeout(PLAN_TIMEOUT).ok().flatten().unwrap_or_default(),
-            pid: std::process::id(),
-            kind: self.contents.kind(),
-            archives: self.contents.merged().map(|path| path.to_string_lossy().into()).collect(),
-            format: self.contents.format(),
-            read_only: self.saver.is_none(),
-            unsaved_changes: self.unsaved().map_or(0, |(edits, _)| edits),
-            changed_archives: fs.into_iter().flat_map(|fs| fs.changed_archives()).map(changed).collect(),
-            method: self.contents.method(),
-            saving: self.saving(),
-            saving_as: self.exports.current_file().map(|path| path.to_string_lossy().into()),
-            last_save: self.last_save.lock().clone(),
-            cache: self.contents.cache.stats(),
-        }
     }
 }

@@ -26,12 +26,11 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::mounts::MountEntry;
+use super::status::Status;
 use crate::base::error::{Error, Result};
 use crate::base::progress::ProgressReport;
 use crate::base::secret::random;
 use crate::base::text::hex;
-use crate::cache::Stats;
-use crate::format::Step;
 
 const MAX_LINE: u64 = 16 << 20;
 /// The most descriptors that one request comes with.
@@ -204,58 +203,6 @@ mod path_bytes {
     pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<PathBuf, D::Error> {
         OsString::deserialize(input).map(PathBuf::from)
     }
-}
-
-/// The state of a mount. Its fields are those of `--status --json`.
-#[derive(Serialize, Deserialize)]
-pub struct Status {
-    pub pid: u32,
-    #[serde(default)]
-    pub kind: Kind,
-    /// The archives of a merged mount, the earliest first.
-    #[serde(default)]
-    pub archives: Vec<String>,
-    pub format: String,
-    pub read_only: bool,
-    pub unsaved_changes: u64,
-    #[serde(default)]
-    pub changed_archives: Vec<ChangedArchive>,
-    /// How new data would be encoded.
-    pub method: String,
-    /// What a save would do now. Empty during a save.
-    pub plan: Vec<Step>,
-    pub saving: Option<ProgressReport>,
-    /// The file that `--save --to` is writing.
-    #[serde(default)]
-    pub saving_as: Option<String>,
-    pub last_save: Option<LastSave>,
-    pub cache: Stats,
-}
-
-/// What a mount is made of.
-#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Kind {
-    #[default]
-    Archive,
-    /// Several archives, also under `nomerge`.
-    Merged,
-    Folder,
-}
-
-/// An archive inside the mounted one that has unsaved edits, in it or in the archives in it.
-#[derive(Serialize, Deserialize)]
-pub struct ChangedArchive {
-    pub path: String,
-    pub unsaved_changes: u64,
-}
-
-/// How the latest save went.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct LastSave {
-    pub time: String,
-    pub ok: bool,
-    pub message: String,
 }
 
 /// What stands for an archive's path in the name of a socket, and in a [`Description`].

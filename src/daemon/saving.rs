@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::Daemon;
-use super::protocol::LastSave;
+use super::status::LastSave;
 use crate::base::error::{Cause, Error, Result};
 use crate::base::text::shown;
 use crate::save::Outcome;
