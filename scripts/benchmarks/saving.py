@@ -8,6 +8,7 @@ from pathlib import Path
 from tools import RUNS, best, mounted, need, peak_megabytes, sh, show, shuffled_files, timed
 
 PLACES = {"start": "Documentation/ABI/README", "middle": "include/linux/fs.h", "end": "sound/usb/usbaudio.h"}
+LINUX = "/usr/src/linux-source-6.1.tar.xz"
 METHODS = [
     "7z m0=LZMA2:d=16m", "7z m0=LZMA:d=16m", "7z mx=1,md=64k", "7z mx=1,m0=LZMA2:d=64k:mf=hc4", "7z mx=9,md=16m", "7z m0=LZMA:d=16m:lc=8",
     "7z m0=PPMd", "7z m0=BZip2", "7z m0=Deflate", "7z m0=Deflate64",
@@ -40,6 +41,40 @@ def edits() -> None:
     show("cp -r into a mount, against a plain one", copying, plain)
 
 
+def timed_edits(name: str, testing: float, folders: dict[str, str], before: str) -> None:
+    """Times an edit at each place, which lies in that one of `folders`."""
+    for place, path in PLACES.items():
+        seconds = best(f"packfs {name} mnt; echo line >> mnt/{folders[place]}/{path}; packfs -u mnt", before=f"{before}; sync")
+        show(f"  edit near the {place}", seconds, testing)
+
+
+def large_edits() -> None:
+    """mount, append a line, unmount, in archives of 1.3 to 1.7 GB"""
+    copies = sorted(sh(f"ls {need('eightfold')}").split())
+    folders = {"start": copies[0], "middle": copies[len(copies) // 2], "end": copies[-1]}
+
+    testing = best(f"7zz t {need('chunked.7z')}")
+    show("chunked.7z: 7zz t", testing)
+    timed_edits("chunked.7z", testing, folders, before=f"cp {need('chunked.7z')} .; rm -rf cache")
+    sh("7zz t chunked.7z; rm chunked.7z")
+
+    # Each save leaves the index for the next mount.
+    sh(f"cp {LINUX} linux.tar.xz; packfs linux.tar.xz mnt; packfs -u mnt")
+    testing = best(f"xz -T2 -t {LINUX}")
+    show("linux-source, from its index: xz -T2 -t", testing)
+    timed_edits("linux.tar.xz", testing, dict.fromkeys(PLACES, "linux-source-6.1"), before=":")
+    sh("xz -T2 -t linux.tar.xz; rm linux.tar.xz")
+
+    # `one-stream.7z` is plain LZMA, which has no chunks to copy.
+    sh(f"packfs {need('one-stream.7z')} mnt -o ro; packfs --save mnt --to long.7z -o mx=1,m0=LZMA2:d=8m,mmt=1,ms=4g,mf=off; packfs -u mnt")
+    testing = best("7zz t long.7z")
+    show("one LZMA2 stream that packfs wrote, with no index: 7zz t", testing)
+    timed_edits("long.7z", testing, folders, before="rm -rf cache")
+    print("the same, with the restart points that those edits have left:")
+    timed_edits("long.7z", testing, folders, before=":")
+    sh("7zz t long.7z; rm long.7z")
+
+
 def rounds() -> None:
     """50 edits and saves of random files in the solid 7z, and one by 7zz u"""
     sh(f"cp {need('solid.7z')} edited.7z; cp -a {need('tree')} edited")
@@ -60,7 +95,8 @@ def compare(source: str, extension: str, options: str, runs: int = RUNS) -> None
     switches = " ".join(f"-{option}" for option in options.split(","))
     packing, saving = [], []
     for _ in range(runs):
-        packing.append(timed(f"rm -f {ours} {theirs}; cd {source}; 7zz a -snl {switches} {theirs} ."))
+        # A save reads back what it has written, so 7zz tests its archive too.
+        packing.append(timed(f"rm -f {ours} {theirs}; cd {source}; 7zz a -snl {switches} {theirs} .; 7zz t {theirs}"))
         # In 7zz's order, so that the same files are neighbours.
         sh(f"packfs {ours} mnt -o create,{options}; tar -C {source} --sort=name -c . | tar -C mnt -x")
         saving.append(timed("packfs -u mnt"))
@@ -69,7 +105,7 @@ def compare(source: str, extension: str, options: str, runs: int = RUNS) -> None
 
 
 def encode() -> None:
-    """saving the whole tree, and data that is unlike it, against 7zz a"""
+    """saving the whole tree, and data that is unlike it, against 7zz a and 7zz t"""
     compare(need("tree"), "7z", "m0=LZMA2:d=32m,mx=7,ms=16m", runs=1)
     for label, making in UNLIKE_SOURCE.items():
         print(f"{label}:")
@@ -78,7 +114,7 @@ def encode() -> None:
 
 
 def methods() -> None:
-    """saving the kernel folder (12 MB), against 7zz a with the same switches"""
+    """saving the kernel folder (12 MB), against 7zz a with the same switches, and 7zz t"""
     for method in METHODS:
         compare(f"{need('tree')}/kernel", *method.split())
 

@@ -6,6 +6,7 @@ use std::io::Read;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::stream::CarriedScan;
 use super::{Archive, EntryId, Kind, Metadata, Output, Scratch, Writer};
 use crate::base::disk::Dir;
 use crate::base::error::Result;
@@ -156,7 +157,10 @@ pub trait Plan {
 
 /// What a [`Plan`] knows of the archive that it has written, and that opening it would have to decode for.
 #[derive(Default)]
-pub struct Carried {}
+pub struct Carried {
+    /// What a scan would find, if it is a sequential archive.
+    pub scan: Option<CarriedScan>,
+}
 
 /// What a save does with a block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]

@@ -1,4 +1,6 @@
-//! Editing a solid 7z without encoding it again.
+//! Editing a solid 7z or an xz without encoding it again.
+
+mod copying;
 
 use crate::support::{Sandbox, noise, text};
 

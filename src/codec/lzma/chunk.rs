@@ -21,12 +21,22 @@ use crate::base::bytes::Bytes;
 use crate::base::error::{Error, Result};
 
 /// The control byte that ends a stream.
-pub(super) const END_OF_STREAM: u8 = 0;
+pub const END_OF_STREAM: u8 = 0;
 
 /// The most packed bytes in a chunk, and so the most bytes in a stored one.
 pub const MAX_CHUNK_PACKED: usize = 64 << 10;
 /// The most bytes that an LZMA chunk decodes to.
 pub const MAX_CHUNK_DECODED: usize = 2 << 20;
+
+/// The start of a stream that holds `bytes` in stored chunks. It fills a decoder's dictionary with them.
+pub fn stored_chunks(bytes: &[u8]) -> Vec<u8> {
+    let mut chunks = Vec::with_capacity(bytes.len() + 3 * bytes.len().div_ceil(MAX_CHUNK_PACKED));
+    for part in bytes.chunks(MAX_CHUNK_PACKED) {
+        ChunkHeader::stored(part.len() as u32, chunks.is_empty()).write(&mut chunks);
+        chunks.extend_from_slice(part);
+    }
+    chunks
+}
 
 /// The header of one LZMA2 chunk.
 #[derive(Clone, Copy, Debug)]

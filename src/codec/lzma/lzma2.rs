@@ -9,8 +9,7 @@ use std::io::{self, Write};
 
 use liblzma::stream::{Filters, Stream};
 
-pub use super::chunk::ChunkHeader;
-use super::chunk::END_OF_STREAM;
+pub use super::chunk::{ChunkHeader, END_OF_STREAM};
 use super::symbols::writer::Framing;
 use super::{Lzma, liblzma_stream};
 use crate::base::bytes::{Bytes, at_most};
@@ -67,7 +66,7 @@ fn dictionary_size(property: u8) -> Option<u32> {
 }
 
 /// Reads the chunk header at the start of `packed`. `None` at the end of the stream.
-fn read_header(packed: &PackedReader) -> Result<Option<ChunkHeader>> {
+pub(super) fn read_header(packed: &PackedReader) -> Result<Option<ChunkHeader>> {
     ChunkHeader::parse(&mut Bytes(&packed.source.bytes(packed.range.start, packed.len().min(6))?))
 }
 

@@ -3,8 +3,8 @@
 //! A format lays the new archive's data over the old blocks, and lists the result as [`PlannedBlock`]s:
 //!
 //! - An old block whose bytes all stay is *copied*, still packed.
-//! - A changed one is *spliced* unless [`SpliceRules::obstacle`] finds a reason against it. Its LZMA
-//!   symbols are then carried across the edits, with no new search for matches.
+//! - A changed one is *spliced* unless [`SpliceRules::obstacle`] finds a reason against it. The chunks that
+//!   no edit reaches are then copied, and the symbols of the others are carried across the edits.
 //! - Everything else is *encoded*.
 //!
 //! By implementing [`BlockPlan`] the format becomes a [`Plan`]. [`write_blocks`] then makes the blocks
@@ -14,13 +14,22 @@
 //!
 //! - Blocks reach the format in the planned order, whichever is finished first.
 //! - A splice is only a shortcut. If it fails, for any reason, the block is encoded instead.
-//! - A splice is always checked by an independent decoder; see [`Splicer::run`].
+//! - What a splice codes is always checked by an independent decoder; see [`Splicer::run`].
+//! - No checksum is computed from old bytes that have not passed their own; see [`crc`].
 
+mod check;
+mod crc;
+mod packed;
+mod rules;
 mod splice;
 
-pub use splice::{ChangedBlock, SpliceCoders, SpliceRules, Splicer};
+pub use check::NewCheck;
+pub use crc::{CrcKind, OldCrc};
+pub use packed::PackedStream;
+pub use rules::{ChangedBlock, SpliceRules};
+pub use splice::{Destination, OldStream, Splicer};
 
-use super::{Action, Job, Output, Plan, Scratch, Step};
+use super::{Action, Job, Output, Plan, Step};
 use crate::base::error::Result;
 use crate::base::parallel::Cores;
 use crate::cache::Blocks;
@@ -56,7 +65,7 @@ pub struct EncodedBlock<Summary> {
     /// The coders that decode it.
     pub graph: Graph,
     /// Its packed streams, in the order of [`Graph::stored`].
-    pub packed: Vec<Scratch>,
+    pub packed: Vec<PackedStream>,
     pub summary: Summary,
     /// Whether an independent decoder has checked it already; see [`Output::proven`].
     pub proven: bool,
@@ -92,11 +101,11 @@ pub trait BlockPlan: Sync {
     }
 
     /// Makes `new` out of the old block in `splicer`, and checks the result.
-    fn splice(
-        &self,
-        new: &PlannedBlock<Self::Content>,
+    fn splice<'s>(
+        &'s self,
+        new: &'s PlannedBlock<Self::Content>,
         wanted: &Graph,
-        splicer: Splicer<'_>,
+        splicer: Splicer<'s>,
     ) -> Result<EncodedBlock<Self::Summary>>;
 
     /// Encodes all of `new` with `graph`.
@@ -155,20 +164,24 @@ pub fn write_blocks<P: BlockPlan>(
     cores: &Cores,
     write: impl FnMut(&PlannedBlock<P::Content>, ReadyBlock<P::Summary>) -> Result<()>,
 ) -> Result<()> {
-    cores.map_in_order(plan.blocks(), MAX_WAITING_BLOCKS, |new| prepare(plan, new, cores), write)
+    let splices = plan.blocks().iter().filter(|new| matches!(new.action, BlockAction::Splice { .. })).count();
+    let share = (cores.count() / splices.max(1)).max(1);
+    cores.map_in_order(plan.blocks(), MAX_WAITING_BLOCKS, |new| prepare(plan, new, cores, share), write)
 }
 
-/// Carries out a block's action, as far as that can be done before its turn.
+/// Carries out a block's action, as far as that can be done before its turn. A splice may work on `share`
+/// stretches at once.
 fn prepare<P: BlockPlan>(
     plan: &P,
     new: &PlannedBlock<P::Content>,
     cores: &Cores,
+    share: usize,
 ) -> Result<ReadyBlock<P::Summary>> {
     let graph = match &new.action {
         BlockAction::Copy { block } => return Ok(ReadyBlock::Old(*block)),
         BlockAction::Encode { graph } => graph,
         BlockAction::Splice { block, graph } => {
-            let splicer = Splicer::new(plan.old_blocks(), *block, plan.job().memory_limit, cores);
+            let splicer = Splicer::new(plan.job(), plan.old_blocks(), *block, cores, share);
             match splicer.and_then(|splicer| plan.splice(new, graph, splicer)) {
                 Ok(spliced) => return Ok(ReadyBlock::Encoded(spliced)),
                 Err(error) => log::warn!("splicing a block failed ({error}), so it is encoded anew"),

@@ -1,124 +1,246 @@
-//! Decides whether a changed block can be spliced, and runs the splice. `docs/splicing.md` has the method.
+//! Splices one block: copies the stretches that no edit reaches, and codes the others again, side by side.
+//! `docs/splicing.md` has the method.
+//!
+//! A stretch that does not start at a dictionary reset needs the window in front of it. That is read through the
+//! cache, which may have it already, or else decodes it from the nearest restart point.
 
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::ops::Range;
 
-use crate::base::error::Result;
+use super::MAX_WAITING_BLOCKS;
+use super::check::{NewCheck, Reference, StretchCheck};
+use super::packed::PackedStream;
+use crate::base::bytes::Chain;
+use crate::base::error::{Error, Result};
 use crate::base::limits::check_decoder_memory;
+use crate::base::memory::try_reserve;
 use crate::base::parallel::Cores;
-use crate::cache::Blocks;
-use crate::codec::Input;
+use crate::base::text::counted;
+use crate::cache::{Blocks, CHUNK_SIZE};
 use crate::codec::lzma::Lzma;
-use crate::codec::lzma::splice::{Framing, Splice, SplicePiece};
-use crate::graph::{Block, Graph};
-use crate::method::{InheritedMethod, Method};
+use crate::codec::lzma::lzma2::END_OF_STREAM;
+use crate::codec::lzma::splice::{Edits, Framing, RESET_SPACING, Splice, SplicePiece, Stretch, divide};
+use crate::format::{Job, Scratch};
+use crate::graph::Block;
+use crate::source::PackedReader;
 
-/// An old block that cannot be copied, and what is to become of it.
-pub struct ChangedBlock<'a> {
-    /// The old block's coders and size. `None` if damage hides them.
-    pub inherited_method: Option<&'a InheritedMethod>,
-    /// Its decoded size after the edits.
-    pub new_size: u64,
-    /// How many of those bytes come from the old archive.
-    pub surviving: u64,
-    /// Whether the options ask for smaller blocks than it would be.
-    pub is_too_large: bool,
-    /// Whether there is something to check the spliced bytes against.
-    pub is_checkable: bool,
+/// The LZMA or LZMA2 stream of an old block.
+pub struct OldStream {
+    pub framing: Framing,
+    /// Its properties, which the new one keeps.
+    pub lzma: Lzma,
+    pub packed: PackedReader,
 }
 
-/// Which blocks a format can splice, and its words for those that it cannot.
-pub struct SpliceRules {
-    /// Whether a block with these coders can be spliced.
-    pub accepts: fn(&Graph) -> bool,
-    /// The reason to give if `accepts` says no.
-    pub other_coders: &'static str,
-    /// The reason to give if the block's coders cannot be read.
-    pub damaged: &'static str,
-    /// The reason to give if only this many old bytes survive.
-    pub too_little_survives: fn(u64) -> String,
+impl OldStream {
+    /// The packed bytes of `stretch`.
+    fn packed(&self, stretch: &Stretch) -> PackedReader {
+        let start = self.packed.range.start;
+        self.packed.source.stream(start + stretch.packed.start..start + stretch.packed.end)
+    }
 }
 
-impl SpliceRules {
-    /// The first reason to encode `block` anew, or `None` if it is to be spliced.
-    pub fn obstacle(&self, block: &ChangedBlock<'_>, method: &Method) -> Option<String> {
-        let Some(inherited_method) = block.inherited_method else { return Some(self.damaged.into()) };
-        if let Some(reason) = method.mismatch_reason(inherited_method) {
-            Some(reason)
-        } else if !(self.accepts)(&inherited_method.graph) {
-            Some(self.other_coders.into())
-        } else if block.is_too_large {
-            Some("the options ask for smaller blocks".into())
-        } else if !block.is_checkable {
-            Some("its files have no checksums to check a splice against".into())
-        } else if block.surviving < inherited_method.size.max(block.new_size) / 2 {
-            Some((self.too_little_survives)(block.surviving))
-        } else {
-            None
+/// Where a spliced stream goes.
+pub enum Destination<'a> {
+    /// Into the archive as it is. The old stream must lie in the old archive's file as it is, too.
+    Stream(&'a mut PackedStream),
+    /// To a writer that has to see every byte, such as a cipher. What waits on disk on the way is encrypted.
+    Bytes(&'a mut dyn Write),
+}
+
+impl Destination<'_> {
+    pub fn writer(&mut self) -> &mut dyn Write {
+        match self {
+            Self::Stream(stream) => *stream,
+            Self::Bytes(writer) => *writer,
         }
     }
 }
 
-/// The LZMA parameters of one splice.
-pub struct SpliceCoders {
-    pub framing: Framing,
-    /// Those of the old stream, which the new one keeps.
-    pub old: Lzma,
-    /// Those with which new bytes are searched for matches.
-    pub search: Lzma,
+/// New bytes in a block.
+struct Insertion<'a> {
+    /// Their offset in the new block.
+    offset: u64,
+    open: Box<dyn Fn() -> Box<dyn Read + Send + 'a> + Sync + 'a>,
 }
 
 /// Collects the edits to one old block, from front to back, and then splices them in.
 pub struct Splicer<'a> {
     pub old_block: Block,
-    pub cores: &'a Cores,
     /// The old block's addresses.
-    addresses: Range<u64>,
-    memory_limit: u64,
-    edits: Vec<SplicePiece>,
+    pub addresses: Range<u64>,
+    pub cores: &'a Cores,
+    /// How many stretches there is memory for at once.
+    share: usize,
+    job: &'a Job<'a>,
+    pieces: Vec<SplicePiece>,
+    insertions: Vec<Insertion<'a>>,
+    /// The length of `pieces`.
+    size: u64,
 }
 
 impl<'a> Splicer<'a> {
-    pub(super) fn new(old: &dyn Blocks, block: usize, memory_limit: u64, cores: &'a Cores) -> Result<Self> {
-        let old_block = old.block(block)?;
-        Ok(Self { old_block, cores, addresses: old.range(block), memory_limit, edits: Vec::new() })
+    pub(super) fn new(
+        job: &'a Job<'a>,
+        old: &dyn Blocks,
+        block: usize,
+        cores: &'a Cores,
+        share: usize,
+    ) -> Result<Self> {
+        let (old_block, addresses) = (old.block(block)?, old.range(block));
+        check_decoder_memory(old_block.decoder_memory(), job.memory_limit)?;
+        Ok(Self {
+            old_block,
+            addresses,
+            cores,
+            share,
+            job,
+            pieces: Vec::new(),
+            insertions: Vec::new(),
+            size: 0,
+        })
     }
 
     /// Appends old bytes, given by their addresses. They must be of this block, and behind those kept so far.
-    pub fn keep(&mut self, addresses: &Range<u64>) {
-        let kept = addresses.start - self.addresses.start..addresses.end - self.addresses.start;
-        match self.edits.last_mut() {
+    pub fn keep(&mut self, addresses: &Range<u64>) -> Result<()> {
+        let start = addresses.start.checked_sub(self.addresses.start);
+        let start = start.ok_or_else(|| Error::unsupported("it takes bytes of another block"))?;
+        let kept = start..addresses.end - self.addresses.start;
+        self.size += kept.end - kept.start;
+        match self.pieces.last_mut() {
             Some(SplicePiece::Keep(last)) if last.end == kept.start => last.end = kept.end,
-            _ => self.edits.push(SplicePiece::Keep(kept)),
+            _ => self.pieces.push(SplicePiece::Keep(kept)),
         }
+        Ok(())
     }
 
-    /// Appends `len` new bytes.
-    pub fn insert(&mut self, len: u64) {
-        self.edits.push(SplicePiece::New(len));
+    /// Appends the `len` new bytes that `open` reads.
+    pub fn insert(&mut self, len: u64, open: impl Fn() -> Box<dyn Read + Send + 'a> + Sync + 'a) {
+        self.insertions.push(Insertion { offset: self.size, open: Box::new(open) });
+        self.pieces.push(SplicePiece::New(len));
+        self.size += len;
     }
 
-    /// Writes the new LZMA stream to `output`, from the old one in `packed` and the `inserted` bytes.
+    /// Writes the new stream. `search` has the parameters with which new bytes are searched for matches.
     ///
-    /// `check` is given what an independent decoder makes of the new stream, and must fail if that is
-    /// wrong. Afterwards the caller must see that `check` has had all the bytes that it expects.
+    /// What is coded again is decoded by an independent decoder, and must fit `checks`; see [`StretchCheck`].
+    /// What is copied is not decoded, but must not be known to be damaged.
     pub fn run(
         &self,
-        coders: SpliceCoders,
-        packed: Input,
-        inserted: &mut (dyn Read + Send),
-        output: &mut dyn Write,
-        check: &mut (dyn Write + Send),
+        old: &OldStream,
+        search: &Lzma,
+        checks: &[NewCheck],
+        mut output: Destination<'_>,
     ) -> Result<()> {
-        check_decoder_memory(self.old_block.decoder_memory(), self.memory_limit)?;
+        let old_size = self.addresses.end - self.addresses.start;
+        let stretches = divide(old.framing, &old.lzma, &old.packed, old_size, &self.pieces)?;
+        let edited: Vec<_> = stretches.iter().filter(|stretch| stretch.edits.is_some()).collect();
+        let recode = |stretch: &Stretch, output: &mut dyn Write| match &stretch.edits {
+            Some(edits) => self.recode(old, search, stretch, edits, checks, output),
+            None => Ok(()),
+        };
+        if edited.len().min(self.share) > 1 {
+            let is_secret = self.job.encrypts_scratch || matches!(output, Destination::Bytes(_));
+            let work = |stretch: &Stretch| {
+                let mut scratch = Scratch::new(self.job.directory.clone(), is_secret);
+                recode(stretch, &mut scratch).map(|()| scratch)
+            };
+            self.cores.at_most(self.share).map_in_order(
+                &stretches,
+                MAX_WAITING_BLOCKS,
+                work,
+                |stretch, scratch| {
+                    scratch.drain_into(&mut output.writer())?;
+                    self.copy_if_intact(old, stretch, &mut output)
+                },
+            )?;
+        } else {
+            for stretch in &stretches {
+                recode(stretch, output.writer())?;
+                self.copy_if_intact(old, stretch, &mut output)?;
+            }
+        }
+        if old.framing == Framing::Lzma2 {
+            output.writer().write_all(&[END_OF_STREAM])?;
+        }
+        for piece in &self.pieces {
+            if let SplicePiece::Keep(kept) = piece {
+                self.job.old.decoded.check_known_damage(&self.addresses_of(kept))?;
+            }
+        }
+        let recoded: u64 = edited.iter().map(|stretch| stretch.new.end - stretch.new.start).sum();
+        let places = counted(edited.len() as u64, "place");
+        log::info!("a splice recodes {recoded} bytes in {places}, and copies {}", self.size - recoded);
+        Ok(())
+    }
+
+    /// The addresses of these offsets in the old block.
+    fn addresses_of(&self, offsets: &Range<u64>) -> Range<u64> {
+        self.addresses.start + offsets.start..self.addresses.start + offsets.end
+    }
+
+    /// Copies `stretch`, unless an edit reaches it.
+    fn copy_if_intact(&self, old: &OldStream, stretch: &Stretch, output: &mut Destination<'_>) -> Result<()> {
+        if stretch.edits.is_some() {
+            return Ok(());
+        }
+        let (mut packed, mut done) = (old.packed(stretch), stretch.new.end - stretch.new.start);
+        match output {
+            Destination::Stream(stream) => {
+                // The packed bytes count when they are copied.
+                done = done.saturating_sub(packed.len());
+                stream.copy(packed.range);
+            }
+            Destination::Bytes(writer) => {
+                io::copy(&mut io::BufReader::with_capacity(CHUNK_SIZE as usize, &mut packed), writer)?;
+                if packed.len() > 0 {
+                    return Err(Error::truncated("the archive is cut short"));
+                }
+            }
+        }
+        self.job.progress.advance(done);
+        Ok(())
+    }
+
+    /// Codes `stretch` again with its `edits`, and checks the result.
+    fn recode(
+        &self,
+        old: &OldStream,
+        search: &Lzma,
+        stretch: &Stretch,
+        edits: &Edits,
+        checks: &[NewCheck],
+        output: &mut dyn Write,
+    ) -> Result<()> {
+        if stretch.new.is_empty() && old.framing == Framing::Lzma2 {
+            return Ok(());
+        }
         let splice = Splice {
-            framing: coders.framing,
-            old: coders.old,
-            old_size: self.addresses.end - self.addresses.start,
-            pieces: &self.edits,
-            search: coders.search,
+            framing: old.framing,
+            old: old.lzma,
+            window: &self.read_window(self.addresses_of(&edits.window))?,
+            old_size: stretch.old.end - edits.window.start,
+            pieces: &edits.pieces,
+            search: *search,
+            reset_spacing: RESET_SPACING,
             cores: self.cores,
         };
-        splice.run(packed, inserted, output, check)
+        let before = |offset: u64| self.insertions.partition_point(|insertion| insertion.offset < offset);
+        let insertions = &self.insertions[before(stretch.new.start)..before(stretch.new.end)];
+        let inserted = || Chain::new(insertions.iter().map(|insertion| (insertion.open)()));
+        let packed = || Box::new(old.packed(stretch));
+
+        let reference = Reference::new(&edits.pieces, splice.old_decoder(packed())?, inserted());
+        let mut check = StretchCheck::new(stretch.new.clone(), checks, reference, self.job.progress);
+        splice.run(packed(), &mut inserted(), output, &mut check)?;
+        check.finish()
+    }
+
+    /// Reads the old bytes at `addresses`.
+    fn read_window(&self, addresses: Range<u64>) -> Result<Vec<u8>> {
+        let mut window = Vec::new();
+        try_reserve("the window of a splice", &mut window, (addresses.end - addresses.start) as usize)?;
+        self.job.old.decoded.read(addresses, &mut window)?;
+        Ok(window)
     }
 }

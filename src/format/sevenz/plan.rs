@@ -25,7 +25,7 @@ const SPLICE_RULES: SpliceRules = SpliceRules {
 };
 
 /// Whether `graph` is LZMA or LZMA2, followed by nothing but ciphers.
-fn is_plain_lzma(graph: &Graph) -> bool {
+pub fn is_plain_lzma(graph: &Graph) -> bool {
     let mut coders = graph.walk().into_iter().map(|coder| &graph.coders()[coder]);
     matches!(coders.next(), Some(Coder::Lzma(_) | Coder::Lzma2(_))) && coders.all(Coder::is_cipher)
 }

@@ -9,7 +9,6 @@ use super::plan::{FolderContent, PlannedFolder, SevenZPlan, Substream};
 use super::primitives::{id, put_number};
 use super::streams::{SizeAndCrc, StreamsInfo};
 use super::table;
-use crate::base::bytes::{Checksum, Tee};
 use crate::base::error::{Cause, Error, Result};
 use crate::base::parallel::Cores;
 use crate::base::progress::Metered;
@@ -18,8 +17,8 @@ use crate::cache::Blocks;
 use crate::codec::cipher::SevenZipAes;
 use crate::codec::lzma::Lzma;
 use crate::codec::{Coder, EncodeContext};
-use crate::format::planner::{BlockPlan, EncodedBlock, ReadyBlock, Splicer, write_blocks};
-use crate::format::{Job, Output, Piece, Scratch};
+use crate::format::planner::{BlockPlan, EncodedBlock, PackedStream, ReadyBlock, Splicer, write_blocks};
+use crate::format::{Job, Output, Piece};
 use crate::graph::Graph;
 
 /// A block of a 7z that has been spliced or encoded.
@@ -67,15 +66,10 @@ fn write_folder(
     output: &mut Output<'_>,
 ) -> Result<()> {
     let mut packs: Vec<SizeAndCrc> = Vec::new();
-    let write = |output: &mut Output<'_>| {
-        for scratch in folder.packed {
-            let (len, mut crc) = (scratch.len(), Checksum::default());
-            scratch.drain_into(&mut Tee(&mut *output, &mut crc))?;
-            packs.push((len, crc_kinds.packs.then(|| crc.value())));
-        }
-        Ok(())
-    };
-    if folder.proven { output.proven(write) } else { write(output) }?;
+    for packed in folder.packed {
+        packs.push((packed.len(), packed.crc().filter(|_| crc_kinds.packs)));
+        packed.drain_into(output, folder.proven)?;
+    }
 
     let FolderSummary { mut sizes, mut files } = folder.summary;
     let crc = if crc_kinds.folders { combined_crc(&files) } else { None };
@@ -122,7 +116,12 @@ impl BlockPlan for SevenZPlan<'_> {
         format!("{graph}{}", if content.encrypt { " 7zAES" } else { "" })
     }
 
-    fn splice(&self, new: &PlannedFolder, wanted: &Graph, splicer: Splicer<'_>) -> Result<EncodedFolder> {
+    fn splice<'s>(
+        &'s self,
+        new: &'s PlannedFolder,
+        wanted: &Graph,
+        splicer: Splicer<'s>,
+    ) -> Result<EncodedFolder> {
         self.splice_folder(new, wanted, splicer)
     }
 
@@ -195,7 +194,10 @@ impl SevenZPlan<'_> {
         let mut streams = StreamsInfo::default();
         streams.pack_position = output.position() - base;
         let size = header.len() as u64;
-        let mut folder = self.encode_bytes(graph, &mut &header[..], size, cores)?;
+        let mut folder = match self.splice_header(header, &graph, cores) {
+            Some(spliced) => spliced,
+            None => self.encode_bytes(graph, &mut &header[..], size, cores)?,
+        };
         folder.summary.files.push((size, Some(crc32fast::hash(header))));
         write_folder(folder, CrcKinds::HEADER, &mut streams, output)?;
         let mut record = Vec::new();
@@ -244,7 +246,7 @@ impl SevenZPlan<'_> {
         size: u64,
         cores: &Cores,
     ) -> Result<EncodedFolder> {
-        let mut packed: Vec<Scratch> = graph.stored().iter().map(|_| self.job.scratch()).collect();
+        let mut packed: Vec<_> = graph.stored().iter().map(|_| PackedStream::new(self.job)).collect();
         let decoding = &self.archive.decoding;
         let encoding = EncodeContext { size, cores, keys: &decoding.keys };
         let proven = graph.should_verify_while_encoding(encoding);

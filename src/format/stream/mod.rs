@@ -6,9 +6,11 @@
 //! describes the new stream as a [`Layout`], which is then planned and encoded here.
 //!
 //! A compressed stream has to be decoded once before its size is known. That *scan* also runs its
-//! checksums, takes a finer one for each chunk, and leaves all it has found in an [`index`].
+//! checksums, takes a finer one for each chunk, and leaves all it has found in an [`index`]. A save of an
+//! xz can [`carry`] that over, instead of scanning what it has written.
 
 mod bgzf;
+mod carry;
 mod catalog;
 mod compressor;
 mod entry_list;
@@ -18,12 +20,14 @@ mod listing;
 pub mod record;
 mod scan;
 mod single_block;
+mod sums;
 mod xz;
 mod zstd;
 
 use std::ops::Range;
 use std::sync::Arc;
 
+pub use carry::{CarriedScan, Rescan};
 pub use catalog::{Catalog, Lister};
 pub use compressor::{COMPRESSORS, Compressor};
 pub use entry_list::{EntryList, EntryLister, Rest};
@@ -37,6 +41,7 @@ use crate::base::error::{Cause, Error, Result};
 use crate::cache::{Blocks, Check, Decoded};
 use crate::method::InheritedMethod;
 use crate::source::Source;
+use carry::Carrier;
 use index::IndexFile;
 use scan::CheckedBlocks;
 use single_block::SingleBlock;
@@ -149,7 +154,14 @@ impl Stream {
             self.size = xz.size();
             return Ok(None);
         }
+        let carried = open_options.carried.as_ref().and_then(|carried| carried.scan.as_ref());
+        if let Some((carried, lister)) = carried.zip(lister) {
+            return carried.apply(self, lister, &open_options.progress).map(Some);
+        }
         let mut scanner = Scanner::decoding(&self.decoded, source, &open_options.progress);
+        if let Wrapper::Xz(_) = self.wrapper {
+            scanner.take_crc64s();
+        }
         open_options.progress.begin("scanning", source.len());
         let (mut catalog, content_defect) = match lister {
             Some(lister) => {
@@ -158,7 +170,7 @@ impl Stream {
             }
             None => (None, None),
         };
-        let checks = scanner.finish()?;
+        let (checks, crc64s) = scanner.finish()?;
         self.size = checks.last().map_or(0, |check| check.range.end);
         let framing_defect = match &self.wrapper {
             Wrapper::SingleBlock(single_block) => single_block.check_trailer(&self.decoded).err(),
@@ -178,6 +190,7 @@ impl Stream {
         }
         if self.defect.is_none() {
             self.blocks.set(checks.clone());
+            self.blocks.set_crc64s(crc64s);
         }
         Ok(Some(Scanned { checks, catalog }))
     }
@@ -211,8 +224,23 @@ impl Stream {
 
     /// Decides how to write a new stream with these bytes, in this one's compressor.
     pub fn plan<'a>(&'a self, job: &'a Job<'a>, layout: Layout) -> Result<Box<dyn Plan + 'a>> {
+        self.plan_with_catalog(job, layout, None)
+    }
+
+    /// [`Self::plan`] for an archive whose `catalog` can be carried over to the new stream.
+    pub fn plan_with_catalog<'a>(
+        &'a self,
+        job: &'a Job<'a>,
+        layout: Layout,
+        catalog: Option<&'a dyn Rescan>,
+    ) -> Result<Box<dyn Plan + 'a>> {
         Ok(match &self.wrapper {
-            Wrapper::Xz(xz) => Box::new(xz::XzPlan::new(xz, job, &layout)?),
+            Wrapper::Xz(xz) => Box::new(xz::XzPlan::new(
+                xz,
+                job,
+                &layout,
+                Carrier { job, sums: self.blocks.sums(), catalog },
+            )?),
             Wrapper::SingleBlock(single_block) => {
                 Box::new(single_block::SingleBlockPlan::new(single_block, self.size, job, layout)?)
             }

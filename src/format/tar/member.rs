@@ -78,6 +78,21 @@ pub struct TarMember {
 }
 
 impl TarMember {
+    /// Moves it to `start` in the tar.
+    pub fn move_to(&mut self, start: u64) {
+        let old_start = self.extent.start;
+        // Addresses may come from an index, and empty data has none.
+        let moved = |address: u64| address.saturating_sub(old_start).saturating_add(start);
+        self.extent = start..moved(self.extent.end);
+        match &mut self.entry.data {
+            Data::Stored(range) if range.end > 0 => *range = moved(range.start)..moved(range.end),
+            Data::Sparse { spans, .. } => {
+                spans.iter_mut().for_each(|span| span.address = moved(span.address))
+            }
+            Data::Stored(_) | Data::Inline(_) => {}
+        }
+    }
+
     /// Whether its path needs a code page: it is neither UTF-8 nor marked as binary.
     pub fn has_legacy_name(&self) -> bool {
         !self.is_binary && str::from_utf8(&self.entry.path).is_err()

@@ -26,7 +26,7 @@ mod xattr;
 mod zeros;
 
 use super::charset::{Charset, Detector};
-use super::stream::{self, Lister, Scanner, Stream};
+use super::stream::{self, Lister, Rescan, Scanner, Stream};
 use super::{Archive, Data, Entry, Fidelity, Item, Job, Kind, OpenOptions, Opened, Plan, Reader, Writer};
 use crate::base::error::{Error, Result};
 use crate::method::{InheritedMethod, Options};
@@ -67,7 +67,7 @@ pub struct TarLister;
 
 impl Lister for TarLister {
     fn scan(&self, scanner: &mut Scanner<'_>) -> Result<(Box<dyn stream::Catalog>, Option<Error>)> {
-        let (catalog, defect) = TarCatalog::scan(scanner)?;
+        let (catalog, defect) = TarCatalog::scan(scanner, &TarCatalog::default())?;
         Ok((Box::new(catalog), defect))
     }
 
@@ -83,6 +83,13 @@ impl Lister for TarLister {
         let zeros =
             if is_short { Some(LeadingZeros::Only(head.len() as u64)) } else { LeadingZeros::of(head) };
         zeros.is_some_and(|zeros| zeros.is_tar(open_options, true))
+    }
+}
+
+impl Rescan for TarCatalog {
+    fn rescan(&self, scanner: &mut Scanner<'_>) -> Result<Box<dyn stream::Catalog>> {
+        let (catalog, defect) = Self::scan(scanner, self)?;
+        defect.map_or(Ok(Box::new(catalog)), Err)
     }
 }
 
@@ -246,7 +253,10 @@ impl Writer for Tar {
 
     fn plan<'a>(&'a self, job: &'a Job<'a>) -> Result<Box<dyn Plan + 'a>> {
         let repacked = job.repack_as.map(Archive::writer).transpose()?.and_then(Writer::stream);
-        repacked.unwrap_or(&self.stream).plan(job, write::lay_out(self, job)?)
+        // What a global header gives its members would have to be given anew.
+        let can_carry = !job.is_export && !self.catalog.dialect.has(Features::DEFAULTS);
+        let catalog = can_carry.then_some(&self.catalog as &dyn Rescan);
+        repacked.unwrap_or(&self.stream).plan_with_catalog(job, write::lay_out(self, job)?, catalog)
     }
 
     fn stream(&self) -> Option<&Stream> {

@@ -1,5 +1,7 @@
 //! Fills a catalog in one pass over a tar, and over the tars that are concatenated with it.
 
+use std::iter::Peekable;
+
 use super::catalog::{Concatenated, TarCatalog};
 use super::dialect::{Features, is_continued};
 use super::member::{MemberHeaders, TarInput, TarMember, read_extension};
@@ -30,9 +32,19 @@ impl TarInput for Scanner<'_> {
 
 impl TarCatalog {
     /// Lists the members up to the end, or up to damage in the first tar, which is returned with them.
-    pub fn scan(scanner: &mut Scanner<'_>) -> Result<(Self, Option<Error>)> {
-        let mut scan = Scan::default();
-        let result = MemberHeaders::read(scanner).and_then(|first| scan.read_tar(scanner, first, 0));
+    ///
+    /// `old` is the catalog of the tar that this one was edited from, or an empty one. Its dialect stays.
+    pub fn scan(scanner: &mut Scanner<'_>, old: &Self) -> Result<(Self, Option<Error>)> {
+        let mut scan = Scan {
+            catalog: Self { dialect: old.dialect, ..Self::default() },
+            old: old.members().map_while(Result::ok).peekable(),
+            count: 0,
+            size: 0,
+            out_of_memory: None,
+            record: Vec::new(),
+        };
+        let result =
+            scan.next_headers(scanner).and_then(|(start, first)| scan.read_tar(scanner, first, start));
         let defect = match result {
             Err(error) if !error.is_damage() => return Err(error),
             Err(damage) => Some(damage),
@@ -46,9 +58,10 @@ impl TarCatalog {
 }
 
 /// The state of a scan.
-#[derive(Default)]
-struct Scan {
+struct Scan<Members: Iterator> {
     catalog: TarCatalog,
+    /// The old tar's members that have not been passed.
+    old: Peekable<Members>,
     /// How many members there have been so far.
     count: u64,
     /// How many bytes they take in the catalog.
@@ -60,7 +73,22 @@ struct Scan {
     record: Vec<u8>,
 }
 
-impl Scan {
+impl<Members: Iterator<Item = TarMember>> Scan<Members> {
+    /// Takes over the old members that come next, and reads the headers behind them. Also returns where those begin.
+    fn next_headers(&mut self, scanner: &mut Scanner<'_>) -> Result<(u64, Option<MemberHeaders>)> {
+        while let Some(origin) = scanner.origin() {
+            while self.old.next_if(|member| member.extent.start < origin.start).is_some() {}
+            let is_next =
+                |member: &TarMember| member.extent.start == origin.start && member.extent.end <= origin.end;
+            let Some(mut member) = self.old.next_if(is_next) else { break };
+            member.move_to(scanner.position);
+            scanner.position = member.extent.end;
+            self.add(&member)?;
+            self.catalog.end = scanner.position;
+        }
+        Ok((scanner.position, MemberHeaders::read(scanner)?))
+    }
+
     /// Reads up to an end marker. `next` has the first headers, which begin at `start`.
     fn read_tar(
         &mut self,
@@ -108,7 +136,7 @@ impl Scan {
                     self.catalog.dialect = dialect;
                 }
             }
-            next = MemberHeaders::read(scanner)?;
+            (start, next) = self.next_headers(scanner)?;
         }
         Ok(())
     }

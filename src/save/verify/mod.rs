@@ -4,11 +4,13 @@
 //!
 //! 1. The file's bytes are those that were written or copied.
 //! 2. It shows exactly the items' names, each as the right kind of file and with the right [`metadata`].
-//! 3. Whatever was encoded decodes to the items' contents. Blocks that were copied, or checked by an
-//!    independent decoder as they were made, are *proven* and need not be decoded.
+//! 3. Whatever was encoded decodes to the items' contents. Packed bytes that were copied, or checked by an
+//!    independent decoder as they were made, are *proven*. A block that has no others is not decoded.
 
 mod metadata;
 mod shared;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;

@@ -34,6 +34,7 @@ pub use search::Search;
 
 use super::Lzma;
 use super::chunk::MAX_CHUNK_PACKED;
+use super::symbols::resets::{RESET_SPACING, ResetSchedule};
 use super::symbols::window::Window;
 use super::symbols::writer::{Framing, SymbolWriter};
 use crate::base::bytes::at_most;
@@ -52,7 +53,7 @@ pub fn new<'a>(framing: Framing, lzma: &Lzma, output: Output<'a>, size: u64, cor
         window: Window::with_capacity(size.min(u64::from(keep) * 3 / 2 + 2 * ROUND_LEN) as usize),
         keep,
         search: Search::new(&lzma, 0, cores),
-        writer: SymbolWriter::new(framing, &lzma),
+        writer: SymbolWriter::new(framing, &lzma, ResetSchedule::new(RESET_SPACING, size)),
         end_marker: lzma.end_marker,
         output,
     })

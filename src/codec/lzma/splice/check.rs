@@ -8,6 +8,7 @@ use super::decode::{damaged, truncated};
 use super::request::Splice;
 use crate::base::bytes::at_most;
 use crate::base::error::Result;
+use crate::codec::lzma::chunk::{END_OF_STREAM, stored_chunks};
 use crate::codec::lzma::decoder::PushedDecoder;
 use crate::codec::lzma::liblzma_stream;
 use crate::codec::lzma::symbols::writer::Framing;
@@ -20,14 +21,15 @@ pub struct Checker<'a> {
     /// Where the decoded bytes go, for the caller to compare with its checksums.
     plain: &'a mut (dyn Write + Send),
     buffer: Vec<u8>,
-    /// Decoded bytes still to come.
+    /// Decoded bytes still to come, and how many of those are the window's.
     left: u64,
+    window_left: usize,
     /// LZMA2 only: whether the end of the stream has been decoded.
     ended: bool,
 }
 
 impl<'a> Checker<'a> {
-    /// Creates a checker of a new stream that must decode to `size` bytes.
+    /// Creates a checker of a new stream that must decode to `size` bytes, with the window.
     pub fn new(splice: &Splice<'_>, size: u64, plain: &'a mut (dyn Write + Send)) -> Result<Self> {
         let old = splice.old;
         let liblzma = |filters: &Filters| Stream::new_raw_decoder(filters).map_err(liblzma_stream::explain);
@@ -37,14 +39,19 @@ impl<'a> Checker<'a> {
             Framing::Lzma if old.fits_liblzma() => Box::new(liblzma(Filters::new().lzma1(&options))?),
             Framing::Lzma => Box::new(PushedDecoder::new(&old, size)?),
         };
-        Ok(Self {
+        let mut checker = Self {
             framing: splice.framing,
             engine,
             plain,
             buffer: vec![0; 128 << 10],
             left: size,
+            window_left: splice.window.len(),
             ended: false,
-        })
+        };
+        if !splice.window.is_empty() {
+            checker.feed(&stored_chunks(splice.window))?;
+        }
+        Ok(checker)
     }
 
     /// Decodes the next packed bytes. An empty slice says that there are no more.
@@ -53,12 +60,17 @@ impl<'a> Checker<'a> {
             return self.feed_lzma(packed);
         }
         let is_end = packed.is_empty();
+        if is_end {
+            packed = &[END_OF_STREAM];
+        }
         while !self.ended && (is_end || !packed.is_empty()) {
             let step = self.engine.decode_step(packed, &mut self.buffer);
             packed = &packed[step.consumed..];
             self.ended = step.ended.clone()?;
             self.left = self.left.checked_sub(step.produced as u64).ok_or_else(damaged)?;
-            self.plain.write_all(&self.buffer[..step.produced])?;
+            let skipped = self.window_left.min(step.produced);
+            self.window_left -= skipped;
+            self.plain.write_all(&self.buffer[skipped..step.produced])?;
             if !self.ended && step.is_stuck() {
                 return Err(truncated());
             }

@@ -63,7 +63,7 @@ impl Decoder {
         self.window.bytes.extend_from_slice(bytes);
     }
 
-    /// The last `footer_bits` bytes decoded.
+    /// The last `count` bytes decoded.
     pub fn latest(&self, count: usize) -> &[u8] {
         &self.window.bytes[self.window.bytes.len() - count..]
     }

@@ -16,7 +16,7 @@ pub enum SplicePiece {
 }
 
 impl SplicePiece {
-    fn len(&self) -> u64 {
+    pub fn len(&self) -> u64 {
         match self {
             Self::Keep(range) => range.end.saturating_sub(range.start),
             Self::New(count) => *count,
@@ -82,10 +82,5 @@ impl EditMap {
     pub fn locate(&self, old: Range<u64>) -> Option<u64> {
         let span = self.spans.get(self.spans.partition_point(|span| span.old.end < old.end))?;
         (span.old.start <= old.start).then(|| span.new_position(old.start))
-    }
-
-    /// Whether the new stream's last bytes are `old`, in one piece.
-    pub fn ends_with(&self, old: Range<u64>) -> bool {
-        self.locate(old.clone()).is_some_and(|start| start + (old.end - old.start) == self.new_size)
     }
 }

@@ -5,7 +5,9 @@
 //! are range-coded again. Only new bytes and *orphans*, the matches that lost their source, are searched.
 //! `docs/splicing.md` gives the rules and the limits.
 //!
-//! Three stages run side by side, with bounded queues between them:
+//! An LZMA2 stream is first divided into [`stretch`]es, and those that no edit reaches are copied. Each of the
+//! others is one [`Splice`], as is all of an LZMA stream. Its three stages run side by side, with bounded queues
+//! between them:
 //!
 //! 1. [`reader`] decodes the old stream to batches of symbols.
 //! 2. [`remap`] carries them across the edits of the [`edit_map`], into a [`new_stream`]. That finds
@@ -18,9 +20,8 @@
 //! - A match is kept only if its whole source is kept, contiguous, and within the new dictionary.
 //! - Symbols hold no bytes and hold real distances. Literals, the `state` and the reps are coded from the
 //!   new stream alone, so nothing of a removed range reaches it.
-//! - A packed LZMA2 chunk is copied only if no edit lies between the last dictionary reset and its end, as
-//!   only then does the decoder reach it with the same window and probabilities.
-//! - Every byte that is written is also decoded, by a decoder that shares no code with the splicer.
+//! - A packed LZMA2 chunk is copied only if the decoder reaches it with the same window and probabilities.
+//! - Every byte that a [`Splice`] writes is also decoded, by a decoder that shares no code with the splicer.
 
 mod check;
 mod decode;
@@ -31,13 +32,16 @@ mod remap;
 mod request;
 mod run_parser;
 mod sparse_index;
+mod stretch;
 #[cfg(test)]
 mod tests;
 
-use std::io::{Read, Write};
+use std::io::{Cursor, Read, Write};
 use std::sync::mpsc::sync_channel;
 use std::thread;
 
+use super::chunk::{END_OF_STREAM, stored_chunks};
+pub use super::symbols::resets::RESET_SPACING;
 pub use super::symbols::writer::Framing;
 use crate::base::error::{Error, Result};
 use crate::base::memory::check_available;
@@ -49,6 +53,7 @@ use new_stream::NewStream;
 use reader::SymbolReader;
 pub use request::Splice;
 use sparse_index::SparseIndex;
+pub use stretch::{Edits, Stretch, divide};
 
 /// How many batches a stage may be ahead of the next.
 const QUEUE_LEN: usize = 8;
@@ -59,12 +64,25 @@ impl Splice<'_> {
         let windows = self.window_memory(self.old_size) + self.window_memory(new_size);
         // The check's decoder, and the one that gives it the bytes to expect.
         let decoders = self.old.decoder_memory(new_size) + self.old.decoder_memory(self.old_size);
-        windows + SparseIndex::memory(self.old.useful_dictionary(new_size)) + decoders
+        2 * self.start() + windows + SparseIndex::memory(self.old.useful_dictionary(new_size)) + decoders
     }
 
-    /// Writes the new stream to `output`, from the old one and the bytes of the `New` pieces.
+    /// Decodes the old stream, from the start of the window on, with a decoder that is not the splicer's.
+    pub fn old_decoder(&self, packed: Input) -> Result<Input> {
+        match self.framing {
+            Framing::Lzma => super::decoder(&self.old, packed, self.old_size),
+            Framing::Lzma2 => {
+                let stream =
+                    Cursor::new(stored_chunks(self.window)).chain(packed).chain(&[END_OF_STREAM][..]);
+                super::lzma2::decoder(&self.old, Box::new(stream), self.old_size)
+            }
+        }
+    }
+
+    /// Writes the new stream to `output`, from the old one and the bytes of the `New` pieces. LZMA2 is left
+    /// without its end byte.
     ///
-    /// `check` is given all that an independent decoder makes of the new stream. The caller must
+    /// `check` is given all that an independent decoder makes of it, behind the window. The caller must
     /// compare that with its checksums: nothing else shows that the old stream held the right
     /// bytes. An error from `check` stops the splice.
     pub fn run(

@@ -5,6 +5,7 @@
 //! first be *primed*: its match finder has to take in the bytes before the run. That pays only for a long
 //! run, so a short one goes to the [`RunParser`].
 
+use super::reader::IntactChunk;
 use super::request::Splice;
 use super::run_parser::RunParser;
 use super::sparse_index::SparseIndex;
@@ -14,7 +15,8 @@ use crate::base::parallel::Cores;
 use crate::codec::lzma::Lzma;
 use crate::codec::lzma::chunk::MAX_CHUNK_PACKED;
 use crate::codec::lzma::encoder::Search;
-use crate::codec::lzma::symbols::model::{Model, Symbol};
+use crate::codec::lzma::symbols::model::Symbol;
+use crate::codec::lzma::symbols::resets::ResetSchedule;
 use crate::codec::lzma::symbols::window::Window;
 use crate::codec::lzma::symbols::writer::{Framing, SymbolWriter};
 
@@ -26,6 +28,7 @@ pub const PRIMING_RATIO: u64 = 4;
 
 /// The stream that a splice writes.
 pub struct NewStream {
+    framing: Framing,
     window: Window,
     /// What the window may grow to.
     window_memory: u64,
@@ -39,28 +42,42 @@ pub struct NewStream {
     run_end: Option<u64>,
     /// The encoder at work on the open run, once that has grown too long to wait for its end.
     search: Option<Search>,
+    /// Whether every chunk since the window, or since the dictionary was reset, has been copied.
+    is_copying: bool,
     cores: Cores,
 }
 
 impl NewStream {
     pub fn new(splice: &Splice<'_>, new_size: u64) -> Self {
         let dictionary = splice.old.useful_dictionary(new_size);
-        let initial = if splice.framing == Framing::Lzma { splice.old } else { splice.old.for_liblzma() };
+        let initial = if splice.framing == Framing::Lzma { splice.old } else { splice.search.for_liblzma() };
+        let resets = ResetSchedule::new(splice.reset_spacing, new_size - splice.start());
+        let (mut window, mut writer) =
+            (Window::default(), SymbolWriter::new(splice.framing, &initial, resets));
+        window.bytes.extend_from_slice(splice.window);
+        writer.position = splice.start();
         Self {
-            window: Window::default(),
+            framing: splice.framing,
+            window,
             window_memory: splice.window_memory(new_size),
-            writer: SymbolWriter::new(splice.framing, &initial),
+            writer,
             dictionary,
             lzma: Lzma { dictionary: splice.search.useful_dictionary(dictionary.into()), ..splice.search },
             parser: RunParser::new(dictionary),
             run_end: None,
             search: None,
+            is_copying: true,
             cores: splice.cores.clone(),
         }
     }
 
     pub fn dictionary(&self) -> u32 {
         self.dictionary
+    }
+
+    /// The position of the first byte that is not coded yet.
+    pub fn position(&self) -> u64 {
+        self.writer.position
     }
 
     /// Whether a run of unmatched bytes is open.
@@ -106,9 +123,16 @@ impl NewStream {
         Ok(())
     }
 
-    /// LZMA2 only: copies a packed chunk; see [`SymbolWriter::copy_chunk`].
-    pub fn copy_chunk(&mut self, packed: &[u8], count: u64, model: Option<Box<Model>>) {
-        self.writer.copy_chunk(packed, count, model);
+    /// LZMA2 only: copies a chunk of `count` bytes, and tells whether it did.
+    ///
+    /// Copying stops where the old stream lacks a state reset. It had to be decoded that far anyway, and the
+    /// next splice need not.
+    pub fn try_copy(&mut self, chunk: IntactChunk, count: u64) -> bool {
+        self.is_copying = self.is_copying && !self.writer.is_reset_due();
+        if self.is_copying {
+            self.writer.copy_chunk(&chunk.packed, count, chunk.model);
+        }
+        self.is_copying
     }
 
     /// Follows the old stream's lc, lp and pb, for which its symbols were chosen.
@@ -125,13 +149,18 @@ impl NewStream {
         self.end_run()?;
         self.writer.reset_dictionary(&mut self.window);
         self.parser.reset();
+        self.is_copying = true;
         Ok(())
     }
 
-    /// Ends the stream. It gets an end marker if the old one had one, or the encoder's settings ask for it.
+    /// Codes what is left. LZMA gets an end marker if the old stream had one, or the encoder's settings ask for
+    /// it. LZMA2 gets none, as copied chunks may follow.
     pub fn finish(&mut self, had_end_marker: bool) -> Result<()> {
         self.end_run()?;
-        self.writer.finish(&self.window, had_end_marker || self.lzma.end_marker);
+        match self.framing {
+            Framing::Lzma => self.writer.finish(&self.window, had_end_marker || self.lzma.end_marker),
+            Framing::Lzma2 => self.writer.close_chunk(&self.window),
+        }
         Ok(())
     }
 

@@ -1,8 +1,8 @@
 //! Reads the old stream as batches of symbols, and picks the LZMA2 chunks that can be copied.
 //!
 //! A chunk can be copied when one span holds all from the last dictionary reset to its end. It is still
-//! decoded if anything but copied chunks may follow, as that needs its bytes and its probabilities. Batches
-//! stop at the last byte that is kept. LZMA is then read on, only to look for an end marker.
+//! decoded, as what follows needs its bytes and its probabilities. Batches stop at the last byte that is kept.
+//! LZMA is then read on, only to look for an end marker.
 
 use std::io::{BufReader, Read};
 use std::ops::Range;
@@ -28,9 +28,19 @@ pub struct SymbolBatch {
     /// Where it lies in the old decoded stream.
     pub range: Range<u64>,
     pub resets_dictionary: bool,
-    /// Its decoded bytes. Empty for a copied chunk that only copied chunks follow.
+    /// Its decoded bytes.
     pub plain: Vec<u8>,
     pub body: Body,
+    /// The chunk as it is, if no edit reaches it.
+    pub intact: Option<IntactChunk>,
+}
+
+/// An LZMA2 chunk that can be copied.
+pub struct IntactChunk {
+    /// Its header and data.
+    pub packed: Vec<u8>,
+    /// The model that a chunk after it may go on with.
+    pub model: Option<Box<Model>>,
 }
 
 /// How a batch's bytes are coded.
@@ -39,8 +49,6 @@ pub enum Body {
     Symbols { symbols: Vec<Symbol>, lzma: Lzma },
     /// An uncompressed LZMA2 chunk.
     Stored,
-    /// A whole chunk with its header, and the model that a chunk after it may go on with.
-    Copied { packed: Vec<u8>, model: Option<Box<Model>> },
     /// An LZMA stream's end marker. It is the last batch, and has no bytes.
     EndMarker,
 }
@@ -66,16 +74,18 @@ pub struct SymbolReader<'a> {
 
 impl<'a> SymbolReader<'a> {
     pub fn new(splice: &Splice<'_>, edits: &'a EditMap, input: Input) -> Self {
+        let mut decoder = Decoder::new(&splice.old, splice.old.useful_dictionary(splice.old_size));
+        decoder.append(splice.window);
         Self {
             input: BufReader::new(input),
             framing: splice.framing,
             size: splice.old_size,
             edits,
-            decoder: Decoder::new(&splice.old, splice.old.useful_dictionary(splice.old_size)),
-            position: 0,
+            decoder,
+            position: splice.start(),
             unused: Vec::new(),
             is_finished: false,
-            last_reset: None,
+            last_reset: (!splice.window.is_empty()).then_some(0),
             has_props: false,
         }
     }
@@ -126,6 +136,7 @@ impl<'a> SymbolReader<'a> {
             resets_dictionary: false,
             plain: self.decoder.latest(decoded.produced).to_vec(),
             body: Body::Symbols { symbols, lzma: self.decoder.model.lzma },
+            intact: None,
         })
     }
 
@@ -138,20 +149,13 @@ impl<'a> SymbolReader<'a> {
             self.decoder.window.reset();
         }
         let last_reset = self.last_reset.ok_or_else(damaged)?;
-        if self.edits.ends_with(last_reset..self.size) {
-            let body = Body::Copied { packed, model: None };
-            return Ok(SymbolBatch { range, resets_dictionary, plain: Vec::new(), body });
-        }
-        let mut body = self.decode_chunk(header, &packed[header.len() as usize..])?;
-        if self.edits.locate(last_reset..range.end).is_some() {
-            body = Body::Copied { packed, model: self.has_props.then(|| self.decoder.model.clone()) };
-        }
-        Ok(SymbolBatch {
-            range,
-            resets_dictionary,
-            plain: self.decoder.latest(header.decoded as usize).to_vec(),
-            body,
-        })
+        let body = self.decode_chunk(header, &packed[header.len() as usize..])?;
+        let intact = self
+            .edits
+            .locate(last_reset..range.end)
+            .map(|_| IntactChunk { packed, model: self.has_props.then(|| self.decoder.model.clone()) });
+        let plain = self.decoder.latest(header.decoded as usize).to_vec();
+        Ok(SymbolBatch { range, resets_dictionary, plain, body, intact })
     }
 
     /// Reads the next LZMA2 chunk. The bytes include its header.
@@ -214,6 +218,12 @@ impl Iterator for SymbolReader<'_> {
             return None;
         }
         let range = self.size..self.size;
-        Some(Ok(SymbolBatch { range, resets_dictionary: false, plain: Vec::new(), body: Body::EndMarker }))
+        Some(Ok(SymbolBatch {
+            range,
+            resets_dictionary: false,
+            plain: Vec::new(),
+            body: Body::EndMarker,
+            intact: None,
+        }))
     }
 }

@@ -27,12 +27,13 @@ pub fn splice(
     new_stream: NewStream,
     emit: &mut dyn FnMut(Vec<u8>) -> Result<()>,
 ) -> Result<()> {
+    let start = new_stream.position();
     let mut remapper = Remapper { edits, new_stream, pending: Vec::new(), emit };
     let mut current: Option<Cursor> = None;
     let mut written = 0;
     for span in &edits.spans {
         remapper.insert(new_bytes, span.new_start - written)?;
-        let mut position = span.old.start;
+        let mut position = span.old.start.max(start);
         while position < span.old.end {
             match &mut current {
                 Some(cursor) if position < cursor.batch.range.end => {
@@ -100,11 +101,13 @@ impl Remapper<'_> {
             self.new_stream.reset_dictionary()?;
         }
         let within = (range.start - batch.range.start) as usize..(range.end - batch.range.start) as usize;
-        self.new_stream.append(batch.plain.get(within).unwrap_or_default());
-        match &mut batch.body {
-            Body::Copied { packed, model } => {
-                self.new_stream.copy_chunk(packed, range.end - range.start, model.take())
-            }
+        self.new_stream.append(&batch.plain[within]);
+        if let Some(chunk) = batch.intact.take()
+            && self.new_stream.try_copy(chunk, range.end - range.start)
+        {
+            return self.emit_packed();
+        }
+        match &batch.body {
             Body::EndMarker => {}
             Body::Stored => self.new_stream.store(range.end - range.start)?,
             Body::Symbols { symbols, lzma } => {

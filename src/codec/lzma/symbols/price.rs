@@ -5,7 +5,7 @@
 
 use std::sync::LazyLock;
 
-use super::model::{LenCoder, Probability};
+use super::model::{LenCoder, Model, Probability};
 use super::range_coder::BitEncoder;
 
 /// The price of one whole bit: prices are in 32nds of a bit.
@@ -47,6 +47,23 @@ impl BitEncoder for PriceCounter {
     #[inline(always)]
     fn encode_direct_bits(&mut self, _: u32, count: u32) {
         self.total += count * BIT_PRICE;
+    }
+}
+
+impl Model {
+    /// About how many bytes it would cost to learn the probabilities again, after a state reset.
+    ///
+    /// At one half, a bit costs one bit instead of its entropy. That excess dies away as the probability
+    /// adapts, and adds up to about that of `LEARNING_BITS` bits.
+    pub fn learning_cost(&mut self) -> u64 {
+        const LEARNING_BITS: u64 = 24;
+        let prices = &*PROB_PRICES;
+        let excess = |probability: &mut Probability| {
+            let chance = usize::from((*probability >> 3) as u8);
+            let entropy = chance as u32 * prices[chance] + (255 - chance) as u32 * prices[255 - chance];
+            u64::from((255 * BIT_PRICE).saturating_sub(entropy))
+        };
+        self.probabilities().map(excess).sum::<u64>() * LEARNING_BITS / u64::from(255 * BIT_PRICE * 8)
     }
 }
 

@@ -2,7 +2,8 @@
 //!
 //! An LZMA2 chunk is closed when one more symbol might overflow its packed or its decoded size. If it has
 //! not shrunk, its bytes are written as stored chunks instead. The decoder then never sees its symbols, so
-//! the model goes back to the copy that was taken when the chunk opened.
+//! the model goes back to the copy that was taken when the chunk opened. A chunk also resets the state when the
+//! [`ResetSchedule`] says so.
 //!
 //! Each call takes the window that holds the symbols' bytes. It must reach back a dictionary, and at least
 //! [`MAX_CHUNK_PACKED`] bytes, from the writer's position.
@@ -11,6 +12,7 @@ use std::ops::Range;
 
 use super::model::{MAX_MATCH_LEN, MIN_MATCH_LEN, Model, Symbol};
 use super::range_coder::{DeferredCarryEncoder, MAX_SYMBOL_BYTES, RangeEncoder};
+use super::resets::ResetSchedule;
 use super::window::Window;
 use crate::codec::lzma::Lzma;
 use crate::codec::lzma::chunk::{ChunkHeader, END_OF_STREAM, MAX_CHUNK_DECODED, MAX_CHUNK_PACKED};
@@ -38,12 +40,13 @@ pub struct SymbolWriter {
     open_chunk: Option<(u64, Box<Model>)>,
     /// Whether no chunk has yet told the decoder of this model.
     needs_props: bool,
+    resets: ResetSchedule,
     /// LZMA2 only: the finished chunks that have not been taken.
     chunks: Vec<u8>,
 }
 
 impl SymbolWriter {
-    pub fn new(framing: Framing, lzma: &Lzma) -> Self {
+    pub fn new(framing: Framing, lzma: &Lzma, resets: ResetSchedule) -> Self {
         let (model, range_encoder) = (Model::new(lzma), RangeEncoder::new());
         Self {
             framing,
@@ -52,6 +55,7 @@ impl SymbolWriter {
             range_encoder,
             open_chunk: None,
             needs_props: true,
+            resets,
             chunks: Vec::new(),
         }
     }
@@ -70,6 +74,9 @@ impl SymbolWriter {
         while !pending.symbols.is_empty() || pending.literals > 0 {
             let (mut packed_room, mut decoded_room) = (MAX_CHUNK_PACKED, MAX_CHUNK_DECODED);
             if self.framing == Framing::Lzma2 {
+                if self.open_chunk.is_none() && self.is_reset_due() {
+                    self.reset_state(window, self.model.lzma);
+                }
                 let (start, _) = self.open_chunk.get_or_insert_with(|| (self.position, self.model.clone()));
                 packed_room -= self.range_encoder.len();
                 decoded_room -= (self.position - *start) as usize;
@@ -95,6 +102,7 @@ impl SymbolWriter {
             ChunkHeader::stored(bytes.len() as u32, self.position == 0).write(&mut self.chunks);
             self.chunks.extend_from_slice(bytes);
             self.position += bytes.len() as u64;
+            self.resets.note_chunk(bytes.len() as u64, bytes.len() as u64);
         }
     }
 
@@ -103,15 +111,22 @@ impl SymbolWriter {
     pub fn copy_chunk(&mut self, packed: &[u8], count: u64, model: Option<Box<Model>>) {
         self.chunks.extend_from_slice(packed);
         self.position += count;
+        self.resets.note_chunk(count, packed.len() as u64);
         if let Some(model) = model {
             (self.model, self.needs_props) = (model, false);
         }
+    }
+
+    /// LZMA2 only: whether the next LZMA chunk is to reset the state.
+    pub fn is_reset_due(&mut self) -> bool {
+        self.resets.is_due(&mut self.model)
     }
 
     /// LZMA2 only: resets the state and the probabilities, with the lc, lp and pb of `lzma`.
     pub fn reset_state(&mut self, window: &Window, lzma: Lzma) {
         self.close_chunk(window);
         (self.model, self.needs_props) = (Model::new(&lzma), true);
+        self.resets.note_reset();
     }
 
     /// LZMA2 only: resets the dictionary and the state, and empties `window`.
@@ -137,7 +152,7 @@ impl SymbolWriter {
     }
 
     /// Finishes the open chunk, if any, as an LZMA chunk or as stored ones.
-    fn close_chunk(&mut self, window: &Window) {
+    pub fn close_chunk(&mut self, window: &Window) {
         let Some((start, model_before)) = self.open_chunk.take() else { return };
         self.range_encoder.finish();
         let (decoded, packed) = ((self.position - start) as u32, self.range_encoder.packed.len() as u32);
@@ -145,6 +160,7 @@ impl SymbolWriter {
             let model = std::mem::take(&mut self.needs_props).then(|| self.model.lzma.props_byte());
             ChunkHeader::lzma(decoded, packed, model, start == 0).write(&mut self.chunks);
             self.chunks.extend_from_slice(&self.range_encoder.packed);
+            self.resets.note_chunk(decoded.into(), packed.into());
         } else {
             (self.position, self.model) = (start, model_before);
             self.store(window, decoded.into());

@@ -9,6 +9,7 @@ use crate::codec::Coder;
 use crate::codec::filter::Branch;
 use crate::format::Job;
 use crate::format::planner::{BlockAction, ChangedBlock, PlannedBlock, SpliceRules};
+use crate::format::stream::carry::Carrier;
 use crate::format::stream::{Layout, Part};
 use crate::graph::Graph;
 use crate::method::{HEAD_SIZE, InheritedMethod, Solid, executable_kind};
@@ -29,6 +30,7 @@ pub struct XzPlan<'a> {
     pub(super) xz: &'a Xz,
     pub(super) job: &'a Job<'a>,
     pub(super) blocks: Vec<PlannedBlock<Layout>>,
+    pub(super) carrier: Carrier<'a>,
 }
 
 /// A stretch of the new stream whose old bytes are all from one block, and in order.
@@ -44,8 +46,8 @@ struct Group {
 }
 
 impl<'a> XzPlan<'a> {
-    pub fn new(xz: &'a Xz, job: &'a Job<'a>, layout: &Layout) -> Result<Self> {
-        let mut plan = Self { xz, job, blocks: Vec::new() };
+    pub fn new(xz: &'a Xz, job: &'a Job<'a>, layout: &Layout, carrier: Carrier<'a>) -> Result<Self> {
+        let mut plan = Self { xz, job, blocks: Vec::new(), carrier };
         let for_new = job.method.graph_for_new(plan.executable_kind()?)?;
         if job.recompress {
             plan.add_encoded(layout.clone(), for_new, "recompress is set");
@@ -138,7 +140,7 @@ impl<'a> XzPlan<'a> {
             new_size: group.layout.len,
             surviving: group.old_bytes,
             is_too_large: limit.is_some_and(|limit| group.layout.len > limit),
-            // A splice is compared with the bytes themselves.
+            // What no checksum covers is compared with the bytes themselves.
             is_checkable: true,
         };
         SPLICE_RULES.obstacle(&changed, self.job.method)

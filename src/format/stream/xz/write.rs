@@ -4,21 +4,33 @@ use std::io::{self, Read, Write};
 
 use super::plan::XzPlan;
 use super::records::{CheckType, IndexRecord, digest_bytes, encode_block_header, encode_index};
+use crate::base::bytes::Tee;
 use crate::base::error::{Error, Result};
 use crate::base::parallel::Cores;
 use crate::base::progress::Metered;
 use crate::cache::Blocks;
 use crate::codec::cipher::Keyring;
 use crate::codec::lzma::Lzma;
-use crate::codec::lzma::splice::Framing;
+use crate::codec::lzma::splice::{Framing, SplicePiece};
 use crate::codec::{Coder, EncodeContext};
 use crate::format::planner::{
-    BlockPlan, EncodedBlock, PlannedBlock, ReadyBlock, SpliceCoders, Splicer, write_blocks,
+    BlockPlan, CrcKind, Destination, EncodedBlock, NewCheck, OldCrc, OldStream, PackedStream, PlannedBlock,
+    ReadyBlock, Splicer, write_blocks,
 };
+use crate::format::stream::carry::CarriedScan;
 use crate::format::stream::layout::read_parts;
+use crate::format::stream::sums::{ChunkSum, Summer, combined};
 use crate::format::stream::{Layout, Part};
-use crate::format::{Job, Output, Scratch};
-use crate::graph::{Graph, Hasher};
+use crate::format::{Job, Output};
+use crate::graph::{Digest, Graph, Hasher};
+
+/// What the records and the index need of a block that has been spliced or encoded.
+pub struct BlockSummary {
+    /// Its Check field (3.4).
+    check: Vec<u8>,
+    /// The checksums of its chunks, by their offsets in it. A splice has none if the old stream had none.
+    sums: Vec<ChunkSum>,
+}
 
 /// Makes an xz file of a few bytes, with default parameters.
 pub fn compress_small(mut content: &[u8]) -> Result<Vec<u8>> {
@@ -91,8 +103,7 @@ impl StreamWriter {
 
 impl BlockPlan for XzPlan<'_> {
     type Content = Layout;
-    /// The block's Check field (3.4).
-    type Summary = Vec<u8>;
+    type Summary = BlockSummary;
 
     fn job(&self) -> &Job<'_> {
         self.job
@@ -110,35 +121,37 @@ impl BlockPlan for XzPlan<'_> {
         self.xz.blocks[old_block].record.unpadded_size
     }
 
-    fn splice(
-        &self,
-        new: &PlannedBlock<Layout>,
+    fn splice<'s>(
+        &'s self,
+        new: &'s PlannedBlock<Layout>,
         wanted: &Graph,
-        mut splicer: Splicer<'_>,
-    ) -> Result<EncodedBlock<Vec<u8>>> {
+        mut splicer: Splicer<'s>,
+    ) -> Result<EncodedBlock<BlockSummary>> {
         let graph = splicer.old_block.graph.clone();
-        let ([Coder::Lzma2(old)], [Coder::Lzma2(search)], [packed]) =
+        let ([Coder::Lzma2(lzma)], [Coder::Lzma2(search)], [packed]) =
             (graph.coders(), wanted.coders(), &splicer.old_block.packed[..])
         else {
             return Err(Error::unsupported("its coders have changed"));
         };
-        let coders = SpliceCoders { framing: Framing::Lzma2, old: *old, search: *search };
-        let packed = Box::new(self.xz.source.stream(packed.clone()));
-        let parts = &new.content.parts;
-        for part in parts {
+        let old =
+            OldStream { framing: Framing::Lzma2, lzma: *lzma, packed: self.xz.source.stream(packed.clone()) };
+        for part in &new.content.parts {
             match part {
-                Part::Old(kept) => splicer.keep(kept),
-                _ => splicer.insert(part.len()),
+                Part::Old(kept) => splicer.keep(kept)?,
+                _ => splicer.insert(part.len(), move || Box::new(read_parts(self.job, [part]))),
             }
         }
-        let mut inserted = read_parts(self.job, parts.iter().filter(|part| !matches!(part, Part::Old(_))));
-        let mut scratch = self.job.scratch();
-        let mut check = ComparingWriter { expected: self.read(&new.content), buffer: Vec::new() };
-        splicer.run(coders, packed, &mut inserted, &mut scratch, &mut check)?;
-        if check.expected.read(&mut [0])? != 0 {
-            return Err(mismatch());
-        }
-        Ok(EncodedBlock { graph, packed: vec![scratch], summary: check.expected.check(), proven: true })
+        let sums = self.carrier.sums_of(&new.content)?;
+        let digest = self.spliced_digest(&new.content, &sums, &splicer)?;
+        let of_chunk =
+            |sum: &ChunkSum| NewCheck { range: sum.range.clone(), digest: Digest::Crc32(sum.crc32) };
+        let of_block = digest.clone().map(|digest| NewCheck { range: 0..new.size, digest });
+        let checks: Vec<_> = of_block.into_iter().chain(sums.iter().map(of_chunk)).collect();
+
+        let mut packed = PackedStream::new(self.job);
+        splicer.run(&old, search, &checks, Destination::Stream(&mut packed))?;
+        let summary = BlockSummary { check: digest.map(digest_bytes).unwrap_or_default(), sums };
+        Ok(EncodedBlock { graph, packed: vec![packed], summary, proven: true })
     }
 
     fn encode(
@@ -146,33 +159,35 @@ impl BlockPlan for XzPlan<'_> {
         new: &PlannedBlock<Layout>,
         graph: &Graph,
         cores: &Cores,
-    ) -> Result<EncodedBlock<Vec<u8>>> {
-        let mut input = self.read(&new.content);
-        let mut packed = vec![self.job.scratch()];
+    ) -> Result<EncodedBlock<BlockSummary>> {
+        let content = Metered(read_parts(self.job, &new.content.parts), self.job.progress);
+        let mut input = Tee(HashingReader::new(content, self.xz.check), Summer::default());
+        let mut packed = vec![PackedStream::new(self.job)];
         graph.encode(
             &mut input,
             &mut packed,
             EncodeContext { size: new.size, cores, keys: &Keyring::default() },
         )?;
-        Ok(EncodedBlock { graph: graph.clone(), packed, summary: input.check(), proven: false })
+        let summary = BlockSummary { check: input.0.check(), sums: input.1.finish() };
+        Ok(EncodedBlock { graph: graph.clone(), packed, summary, proven: false })
     }
 
     fn write_archive(&self, output: &mut Output<'_>, cores: &Cores) -> Result<()> {
-        let mut writer = StreamWriter::default();
+        let (mut writer, mut scan) = (StreamWriter::default(), CarriedScan::default());
         write_blocks(self, cores, |new, ready| match ready {
             ReadyBlock::Old(block) => {
                 let old = &self.xz.blocks[block];
+                scan.add_block(self.carrier.sums_of(&new.content)?, true);
                 writer.begin_stream(old.check, output)?;
                 writer.records.push(old.record);
                 output.copy(old.extent())
             }
-            ReadyBlock::Encoded(EncodedBlock { graph, packed, summary: check, proven }) => {
-                let sizes = (packed.iter().map(Scratch::len).sum(), new.size);
-                let write =
-                    |output: &mut Output<'_>| packed.into_iter().try_for_each(|data| data.drain_into(output));
+            ReadyBlock::Encoded(EncodedBlock { graph, packed, summary, proven }) => {
+                let sizes = (packed.iter().map(PackedStream::len).sum(), new.size);
+                scan.add_block(summary.sums, proven);
                 writer.begin_stream(self.xz.check, output)?;
-                writer.block(&graph, sizes, &check, output, |output| {
-                    if proven { output.proven(write) } else { write(output) }
+                writer.block(&graph, sizes, &summary.check, output, |output| {
+                    packed.into_iter().try_for_each(|data| data.drain_into(output, proven))
                 })
             }
         })?;
@@ -180,19 +195,42 @@ impl BlockPlan for XzPlan<'_> {
             writer.begin_stream(self.xz.check, output)?;
         }
         writer.end(output)?;
+        output.carried.scan = self.carrier.complete(scan, self.blocks.iter().map(|new| &new.content))?;
         output.copy(self.job.kept(self.xz.trailer()))
     }
 }
 
 impl XzPlan<'_> {
-    /// Reads a new block's bytes, computing its check and advancing the progress.
-    fn read<'a>(&'a self, layout: &'a Layout) -> HashingReader<impl Read + Send + 'a> {
-        HashingReader::new(Metered(read_parts(self.job, &layout.parts), self.job.progress), self.xz.check)
+    /// The check of a spliced block that holds `layout`, whose chunks have `sums`.
+    ///
+    /// A CRC follows from the old block's. Any other kind takes reading all bytes, which runs the old check.
+    fn spliced_digest(
+        &self,
+        layout: &Layout,
+        sums: &[ChunkSum],
+        splicer: &Splicer<'_>,
+    ) -> Result<Option<Digest>> {
+        let (old, wanted) = (splicer.old_block.digest.as_ref(), self.xz.check.digest(&[0; 32]));
+        let crc = old.and_then(CrcKind::of).filter(|(kind, _)| Some(kind.digest(0)) == wanted);
+        let Some((kind, value)) = crc else {
+            let mut input = HashingReader::new(read_parts(self.job, &layout.parts), self.xz.check);
+            if old.is_some() || wanted.is_some() {
+                io::copy(&mut input, &mut io::sink())?;
+            }
+            return Ok(input.hasher.map(|hasher| hasher.digest()));
+        };
+        if !sums.is_empty() && combined(kind, self.carrier.old_sums(&splicer.addresses)) == value {
+            return Ok(Some(kind.digest(combined(kind, sums))));
+        }
+        let piece = |part: &Part| match part {
+            Part::Old(kept) => SplicePiece::Keep(kept.clone()),
+            _ => SplicePiece::New(part.len()),
+        };
+        let pieces: Vec<_> = layout.parts.iter().map(piece).collect();
+        let old = OldCrc { kind, value, addresses: splicer.addresses.clone() };
+        let read = |index: usize, _| read_parts(self.job, [&layout.parts[index]]);
+        Ok(Some(kind.digest(old.edited(&self.job.old.decoded, &pieces, read)?)))
     }
-}
-
-fn mismatch() -> Error {
-    Error::damaged("it does not decode to what it should")
 }
 
 /// Computes a block's check from what is read through it.
@@ -219,23 +257,5 @@ impl<R: Read> Read for HashingReader<R> {
             hasher.update(&buffer[..count]);
         }
         Ok(count)
-    }
-}
-
-/// Compares what is written to it with what `expected` reads, and fails at the first difference.
-struct ComparingWriter<R> {
-    expected: R,
-    buffer: Vec<u8>,
-}
-
-impl<R: Read> Write for ComparingWriter<R> {
-    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
-        self.buffer.resize(data.len(), 0);
-        self.expected.read_exact(&mut self.buffer)?;
-        if self.buffer == data { Ok(data.len()) } else { Err(mismatch().into()) }
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
     }
 }

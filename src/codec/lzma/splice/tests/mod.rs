@@ -1,5 +1,7 @@
 //! Splices of streams from three encoders, each result decoded again by the ordinary decoder.
 
+mod resets;
+
 use std::io::{self, Cursor};
 use std::ops::Range;
 
@@ -13,8 +15,9 @@ use crate::base::parallel::Cores;
 use crate::codec::Coder;
 use crate::codec::lzma::Lzma;
 use crate::codec::lzma::chunk::ChunkHeader;
-use crate::codec::lzma::symbols::{model, window, writer};
+use crate::codec::lzma::symbols::{model, resets::ResetSchedule, window, writer};
 use crate::codec::testing::{assert_gives, decode, encode, mixture, noise, text, tool};
+use crate::source::Source;
 
 const FRAMINGS: [Framing; 2] = [Framing::Lzma, Framing::Lzma2];
 
@@ -24,6 +27,12 @@ struct Stream {
     lzma: Lzma,
     plain: Vec<u8>,
     packed: Vec<u8>,
+    /// That of its splices.
+    reset_spacing: u64,
+}
+
+fn slice<'a>(bytes: &'a [u8], range: &Range<u64>) -> &'a [u8] {
+    &bytes[range.start as usize..range.end as usize]
 }
 
 fn coder(framing: Framing, lzma: Lzma) -> Coder {
@@ -37,13 +46,13 @@ fn with_dictionary(dictionary: u32) -> Lzma {
 impl Stream {
     fn new(framing: Framing, lzma: Lzma, plain: Vec<u8>) -> Self {
         let packed = encode(&coder(framing, lzma), &plain, &mut Rng::with_seed(0));
-        Self { framing, lzma, plain, packed }
+        Self { framing, lzma, plain, packed, reset_spacing: RESET_SPACING }
     }
 
     fn by_xz(framing: Framing, lzma: Lzma, plain: Vec<u8>) -> Self {
         let (Lzma { dictionary, lc, lp, pb, .. }, version) = (lzma, 1 + framing as u8);
         let command = format!("xz --format=raw --lzma{version}=dict={dictionary},lc={lc},lp={lp},pb={pb}");
-        Self { framing, lzma, packed: tool(&command, &plain), plain }
+        Self { framing, lzma, packed: tool(&command, &plain), plain, reset_spacing: RESET_SPACING }
     }
 
     /// Its LZMA has no end marker, and its LZMA2 keeps the model across stored chunks.
@@ -54,21 +63,44 @@ impl Stream {
             format!("cat >plain && 7zz a -bso0 -bsp0 -mhc=off -mf=off -m0={method} a.7z plain && cat a.7z");
         let archive = tool(&format!("cd '{}' && {script}", directory.path().display()), &plain);
         let length = Bytes(&archive[12..]).u64().unwrap() as usize;
-        Self { framing, lzma, plain, packed: archive[32..32 + length].to_vec() }
+        Self { framing, lzma, plain, packed: archive[32..32 + length].to_vec(), reset_spacing: RESET_SPACING }
     }
 
+    /// Divides and splices as a save does. `check` is given the bytes of copied stretches too.
     fn run(
         &self,
         pieces: &[SplicePiece],
-        fresh: &[u8],
+        mut fresh: &[u8],
         cores: usize,
         check: &mut (dyn Write + Send),
     ) -> Result<Vec<u8>> {
-        let (old_size, search, cores) = (self.plain.len() as u64, Lzma::default(), &Cores::new(cores));
-        let splice = Splice { framing: self.framing, old: self.lzma, old_size, pieces, search, cores };
         let mut packed = Vec::new();
-        splice.run(Box::new(Cursor::new(self.packed.clone())), &mut &*fresh, &mut packed, check)?;
+        for stretch in self.divide(pieces)? {
+            let old_packed = slice(&self.packed, &stretch.packed);
+            let Some(edits) = &stretch.edits else {
+                packed.extend(old_packed);
+                check.write_all(slice(&self.plain, &stretch.old))?;
+                continue;
+            };
+            let splice = Splice {
+                framing: self.framing,
+                old: self.lzma,
+                window: slice(&self.plain, &edits.window),
+                old_size: stretch.old.end - edits.window.start,
+                pieces: &edits.pieces,
+                search: Lzma::default(),
+                reset_spacing: self.reset_spacing,
+                cores: &Cores::new(cores),
+            };
+            splice.run(Box::new(Cursor::new(old_packed.to_vec())), &mut fresh, &mut packed, check)?;
+        }
+        packed.extend((self.framing == Framing::Lzma2).then_some(END_OF_STREAM));
         Ok(packed)
+    }
+
+    fn divide(&self, pieces: &[SplicePiece]) -> Result<Vec<Stretch>> {
+        let packed = Source::of_bytes(&self.packed).stream(0..self.packed.len() as u64);
+        divide(self.framing, &self.lzma, &packed, self.plain.len() as u64, pieces)
     }
 
     /// Splices, and checks that the result holds what it should.
@@ -219,7 +251,8 @@ fn follows_resets_stored_chunks_and_new_properties() {
 fn follows_new_properties_within_one_dictionary() {
     let (plain, mut window) = (b"abcd".repeat(600), window::Window::default());
     window.bytes.extend(&plain);
-    let mut writer = writer::SymbolWriter::new(Framing::Lzma2, &Lzma::default());
+    let mut writer =
+        writer::SymbolWriter::new(Framing::Lzma2, &Lzma::default(), ResetSchedule::new(RESET_SPACING, 0));
     for (lc, lp, pb) in [(0, 4, 0), (4, 0, 4), (1, 1, 1)] {
         writer.reset_state(&window, Lzma { lc, lp, pb, ..Lzma::default() });
         let symbols =
@@ -227,7 +260,11 @@ fn follows_new_properties_within_one_dictionary() {
         writer.encode(&window, &symbols.repeat(4));
     }
     writer.finish(&window, false);
-    let old = Stream { framing: Framing::Lzma2, lzma: Lzma::default(), plain, packed: writer.take_packed() };
+    let old = Stream {
+        plain,
+        packed: writer.take_packed(),
+        ..Stream::new(Framing::Lzma2, Lzma::default(), Vec::new())
+    };
     let models =
         |stream: &Stream| stream.chunks().iter().map(|(header, ..)| header.props_byte).collect::<Vec<_>>();
     assert_eq!(models(&old.replace(5..8, b"x")), models(&old));
