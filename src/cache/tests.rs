@@ -216,3 +216,53 @@ fn a_small_block_is_cheap_to_read_only_if_its_source_is_or_it_is_stored() {
     decoded.read(0..4, &mut Vec::new()).unwrap();
     assert!(decoded.is_cheap_to_read(0..4));
 }
+
+#[test]
+fn checkpoints_move_with_copied_chunks_and_stay_behind_with_others() {
+    use liblzma::stream::{Filters, LzmaOptions, Stream};
+
+    let lzma = Lzma { dictionary: 64 << 10, ..Lzma::default() };
+    let pack = |data: &[u8]| {
+        let mut options = LzmaOptions::new_preset(0).unwrap();
+        let stream =
+            Stream::new_raw_encoder(Filters::new().lzma2(options.dict_size(lzma.dictionary))).unwrap();
+        let mut packed = Vec::new();
+        std::io::copy(&mut liblzma::read::XzEncoder::new_stream(data, stream), &mut packed).unwrap();
+        packed
+    };
+    let attach = |packed: &[u8], data: &[u8]| {
+        let whole = 0..packed.len() as u64;
+        let block = Block::single(Coder::Lzma2(lzma), Source::of_bytes(packed), whole, data.len() as u64);
+        let check = |(file, start): (&[u8], u64)| Check {
+            range: start..start + file.len() as u64,
+            crc: crc32fast::hash(file),
+        };
+        let checks = data.chunks(100_000).zip((0..).step_by(100_000)).map(check).collect();
+        let cache = Cache::new(4 * CHUNK_SIZE, None, DecodeContext::default());
+        let decoded = cache.attach(Arc::new(Sample { block, checks }));
+        decoded.keep_checkpoints(None);
+        (cache, decoded)
+    };
+    let cost_of_end = |(cache, decoded): &(Cache, Decoded), data: &[u8]| {
+        let mut bytes = Vec::new();
+        decoded.read(data.len() as u64 - 1000..data.len() as u64, &mut bytes).unwrap();
+        assert!(data.ends_with(&bytes));
+        cache.stats().decoded_bytes
+    };
+    let mut random = Rng::with_seed(1);
+    let data: Vec<u8> =
+        (0..25).flat_map(|_| (0..3001).map(|_| random.u8(..)).collect::<Vec<_>>().repeat(100)).collect();
+    let packed = pack(&data);
+    let old = attach(&packed, &data);
+    assert_eq!(cost_of_end(&old, &data), data.len() as u64);
+
+    // Seven bytes in front shift the position's low bits too.
+    let (front, new_data) = (pack(b"shifted"), [b"shifted", &data[..]].concat());
+    let new_packed = [&front[..front.len() - 1], &packed].concat();
+    for (copied, is_carried) in [(packed.len(), true), (packed.len() / 3, false)] {
+        let new = attach(&new_packed, &new_data);
+        let copy = CopiedRange { old: 0, new: front.len() as u64 - 1, len: copied as u64 };
+        new.1.inherit_checkpoints(&old.1, vec![copy]);
+        assert_eq!(cost_of_end(&new, &new_data) < 4 << 20, is_carried);
+    }
+}

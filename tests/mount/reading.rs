@@ -165,11 +165,11 @@ fn shuffled_reading_of_many_short_intervals_decodes_each_once() {
     let (files, size) = (640, 200_000);
     (0..files).for_each(|n| sandbox.write(format!("src/{n:03}"), noise(n, 500).repeat(size / 500)));
     sandbox.sh("cd src; 7zz a -mx1 -m0=LZMA2:d=64k:c=1m -mmt=2 ../a.7z .");
-    // With so little room nothing is prefetched for long, and far more decoders are left than can be parked.
+    // Only half of it is prefetched, and far more decoders are left in the rest than can be parked.
     let mount = sandbox.mount("a.7z", "cache=1m,spill=140m");
     sandbox.sh("ls src | shuf --random-source=a.7z | (cd mnt; xargs cat) | wc -c");
     let times = decoded(&mount) as f64 / (files as usize * size) as f64;
-    assert!(times < 1.03, "{times}");
+    assert!(times < 1.015, "{times}");
     mount.unmount();
 }
 

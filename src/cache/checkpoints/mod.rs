@@ -57,6 +57,8 @@ struct State {
     /// Those that wait for the CRCs of their chunks, each with the place of the last use of its window.
     waiting: Vec<(Restart, Restart)>,
     evidence: Evidence,
+    /// Set once there was no room for one, so that no more are taken in vain.
+    is_full: bool,
 }
 
 /// A checkpoint that is kept.
@@ -83,7 +85,7 @@ impl Checkpoints {
         key.write(format!("{} {:?} {digest:?}", block.graph, block.packed).as_bytes());
         let evidence = Evidence::new(digest.as_ref());
         let (key, mut state) =
-            (key.sum64(), State { points: BTreeMap::new(), waiting: Vec::new(), evidence });
+            (key.sum64(), State { points: BTreeMap::new(), waiting: Vec::new(), evidence, is_full: false });
         for (summary, locator) in keeping.store.as_ref().map(|store| store.list(key)).unwrap_or_default() {
             if let Err(error) = state.add_record(Bytes(&summary), locator, size) {
                 log::info!("a restart point is not used: {error}");
@@ -174,11 +176,14 @@ impl Checkpoints {
     pub fn keep(&self, place: Place, state: Arc<[u8]>) {
         let len = state.len();
         let stored = self.append(Some(place), &state).map(Kept::Stored);
-        if let Some(kept) = stored.or_else(|| self.keeping.hold(state))
-            && let Some(state) = self.state.lock().as_mut()
-        {
-            log::debug!("a restart point of {len} bytes is kept at offset {}", place.decoded);
-            state.points.insert(place.decoded, Point { place, state: kept });
+        let (kept, mut guard) = (stored.or_else(|| self.keeping.hold(state)), self.state.lock());
+        let Some(state) = guard.as_mut() else { return };
+        match kept {
+            Some(kept) => {
+                log::debug!("a restart point of {len} bytes is kept at offset {}", place.decoded);
+                state.points.insert(place.decoded, Point { place, state: kept });
+            }
+            None => state.is_full = true,
         }
     }
 
@@ -212,9 +217,9 @@ impl State {
 impl Recorder for Checkpoints {
     fn room_at(&self, place: &Restart) -> Option<u64> {
         let (offset, guard) = (place.decoded, self.state.lock());
-        let State { points, waiting, .. } = guard.as_ref()?;
-        // One that waits was finished in this very step.
-        if waiting.iter().any(|(_, reach)| reach.decoded.abs_diff(offset) <= CHUNK_SIZE) {
+        let State { points, waiting, is_full, .. } = guard.as_ref()?;
+        // One that waits nearby was finished in this very step.
+        if *is_full || waiting.iter().any(|(_, reach)| reach.decoded.abs_diff(offset) <= CHUNK_SIZE) {
             return None;
         }
         let before = points.range(..=offset).next_back().map(|(_, point)| point);

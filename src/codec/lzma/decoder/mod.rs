@@ -44,8 +44,9 @@ pub const CHECKPOINT_GRID: u64 = 256 << 10;
 /// How much before. It leaves room for the last match, and for a branch filter to find its step.
 const LEAD: u64 = 4096;
 
-/// After a checkpoint that came to nothing, this many dictionaries pass before the next attempt.
-const BACKOFF: u64 = 4;
+/// After a checkpoint that came to nothing, the next attempt waits for this many dictionaries, and this many bytes.
+const BACKOFF_DICTIONARIES: u64 = 4;
+const MIN_BACKOFF: u64 = 16 << 20;
 
 /// Reads what an LZMA or LZMA2 stream decodes to.
 pub struct Decoder {
@@ -183,7 +184,8 @@ impl Recording {
 
     fn give_up(&mut self, stream: &Stream) {
         self.capture = None;
-        self.next_offer = offer_after(stream.decoded + BACKOFF * stream.ring.dictionary() as u64);
+        let backoff = MIN_BACKOFF.max(BACKOFF_DICTIONARIES * stream.ring.dictionary() as u64);
+        self.next_offer = offer_after(stream.decoded + backoff);
     }
 }
 
