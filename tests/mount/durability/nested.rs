@@ -40,6 +40,18 @@ fn a_save_touches_only_the_changed_levels_and_a_stored_jar_stays_stored() {
 }
 
 #[test]
+fn the_plan_of_a_save_has_every_changed_level() {
+    let sandbox = sample();
+    let mount = sandbox.mount("app.tar.gz", "nested");
+    sandbox.sh(&format!("echo new > {CONFIG}"));
+    let status = sandbox.packfs(&["--status", "mnt"]).succeeds().stdout;
+    let encoded: Vec<_> = status.lines().filter(|line| line.contains("would      encode")).collect();
+    let levels: Vec<_> = encoded.iter().map(|line| line.rsplit_once(", in ").map(|(_, path)| path)).collect();
+    assert_eq!(levels, [Some("app.war/lib/core.jar"), Some("app.war"), None], "{status}");
+    mount.unmount();
+}
+
+#[test]
 fn a_mount_that_shows_the_member_as_a_file_shows_the_recovered_edits_in_it() {
     for (options, check) in [
         ("", format!("cp mnt/app.war .; {CONFIG_IN_WAR}")),
