@@ -3,10 +3,11 @@
 //! A few request threads read `/dev/fuse` ([`requests`]) and answer at once ([`handler`]). Only a request
 //! that must wait for a decoder, or for an archive to be opened, moves to a thread pool, so that it holds
 //! up no other. For programs that go through many small files, [`push`] saves requests and [`busy_poll`]
-//! saves wake-ups.
+//! saves wake-ups. For those that write large ones, [`direct`] saves a copy.
 
 mod busy_poll;
 mod convert;
+mod direct;
 mod handler;
 mod mount;
 mod open_files;

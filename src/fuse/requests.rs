@@ -7,6 +7,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use fuser::{
@@ -108,6 +109,8 @@ impl fuser::Filesystem for Requests {
         let caching = if is_volatile { InitFlags::FUSE_AUTO_INVAL_DATA } else { InitFlags::FUSE_CACHE_SYMLINKS };
         let wanted = InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_PARALLEL_DIROPS | caching;
         let _ = config.add_capabilities(wanted & config.capabilities());
+        let can_map = config.add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP).is_ok();
+        self.handler.can_map_direct_files.store(can_map, Relaxed);
         // Read-ahead that waits for a deep block must not use up the kernel's allowance.
         let _ = config.set_max_background(256);
         self.needs_opendir = is_volatile || !config.capabilities().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
@@ -224,16 +227,21 @@ impl fuser::Filesystem for Requests {
 
     fn read(
         &self, _: &Request, file: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags,
-        _: Option<LockOwner>, reply: ReplyData,
+        lock_owner: Option<LockOwner>, reply: ReplyData,
     ) {
-        self.handler.read(node(file), offset, size.into(), reply);
+        // The page cache belongs to no process, so its reads name no owner.
+        self.handler.read(node(file), offset, size.into(), lock_owner.is_some(), reply);
     }
 
     fn write(
         &self, request: &Request, file: INodeNo, _: FileHandle, offset: u64, data: &[u8], flags: WriteFlags,
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        self.handler.write(node(file), offset, data, flags.contains(WriteFlags::FUSE_WRITE_CACHE), reply);
+        if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            self.handler.write_back(node(file), offset, data, reply);
+        } else {
+            self.handler.write(node(file), offset, data, reply);
+        }
         self.busy_poll(request);
     }
 

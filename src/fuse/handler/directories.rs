@@ -65,9 +65,7 @@ impl Handler {
             self.namespace.open(stat.ino).map(|()| stat)
         };
         answer(reply, create, |reply, stat| {
-            self.open_files.opened(stat.ino, flags);
-            self.pusher.disable(stat.ino);
-            reply.created(&TTL, &attributes(&stat), GENERATION, HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
+            reply.created(&TTL, &attributes(&stat), GENERATION, HANDLE, self.created(stat.ino, flags));
         });
     }
 

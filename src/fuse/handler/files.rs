@@ -1,5 +1,7 @@
 //! The requests that open, read and write files.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use fuser::{Errno, FileHandle, FopenFlags, ReplyData, ReplyEmpty, ReplyLseek, ReplyOpen, ReplyWrite};
 
 use super::{Handler, User, empty};
@@ -19,13 +21,23 @@ impl Handler {
     /// page that was changed through `mmap` seems to lie in a hole until it is written back, which dropping
     /// it brings about.
     fn cache_flags(&self, file: NodeId) -> FopenFlags {
-        let may_hide_data = self.open_files.contains(file)
-            && self.namespace.stat(file).is_ok_and(|stat| stat.allocated < stat.size);
-        if may_hide_data || self.namespace.is_volatile(file.tree()) {
-            FopenFlags::empty()
-        } else {
-            FopenFlags::FOPEN_KEEP_CACHE
+        let mut flags = FopenFlags::empty();
+        let is_being_written = self.open_files.contains(file);
+        let may_hide_data =
+            is_being_written && self.namespace.stat(file).is_ok_and(|stat| stat.allocated < stat.size);
+        flags.set(FopenFlags::FOPEN_KEEP_CACHE, !may_hide_data && !self.namespace.is_volatile(file.tree()));
+        flags.set(FopenFlags::FOPEN_DIRECT_IO, is_being_written && self.open_files.direct(file).is_some());
+        flags
+    }
+
+    /// Notes the open that has created `file`, and returns the flags for its reply.
+    pub(super) fn created(&self, file: NodeId, flags: i32) -> FopenFlags {
+        self.open_files.opened(file, flags);
+        self.pusher.disable(file);
+        if flags & libc::O_ACCMODE == libc::O_WRONLY && self.can_map_direct_files.load(Relaxed) {
+            self.open_files.make_direct(file);
         }
+        self.cache_flags(file)
     }
 
     pub fn open(&self, user: User, file: NodeId, flags: i32, reply: ReplyOpen) {
@@ -46,8 +58,10 @@ impl Handler {
             self.namespace.check_writable(file)?;
             self.check_access(user, file, libc::W_OK)?;
             self.namespace.open(file)?;
-            let cache_flags = self.cache_flags(file);
+            let mut cache_flags = self.cache_flags(file);
             self.open_files.opened(file, flags);
+            // Its last writer may have closed it in between, which ends its being direct.
+            cache_flags.set(FopenFlags::FOPEN_DIRECT_IO, self.open_files.direct(file).is_some());
             Ok(cache_flags)
         };
         answer(reply, open, |reply, flags| reply.opened(HANDLE, flags));
@@ -72,8 +86,11 @@ impl Handler {
         if is_slow { self.slow_reads.execute(finish) } else { finish() }
     }
 
-    pub fn read(&self, file: NodeId, offset: u64, len: u64, reply: ReplyData) {
-        self.open_files.note_read(file, offset..offset.saturating_add(len));
+    /// `is_direct` tells a read that bypasses the page cache from one that fills it.
+    pub fn read(&self, file: NodeId, offset: u64, len: u64, is_direct: bool, reply: ReplyData) {
+        if !is_direct {
+            self.open_files.note_page_read(file, offset..offset.saturating_add(len));
+        }
         self.serve_read(reply, || self.namespace.begin_read(file, offset, len));
     }
 
@@ -81,18 +98,44 @@ impl Handler {
         self.serve_read(reply, || self.namespace.begin_read_link(link));
     }
 
-    /// `is_write_back` tells a page that was changed through `mmap` from a `write(2)`.
-    pub fn write(&self, file: NodeId, offset: u64, data: &[u8], is_write_back: bool, reply: ReplyWrite) {
-        let write = || {
-            if !is_write_back {
-                self.open_files.note_time(file, false);
-            } else if self.open_files.note_write_back(file, offset..offset.saturating_add(data.len() as u64))
-            {
-                return self.namespace.write_keeping_time(file, offset, data);
-            }
-            self.namespace.write(file, offset, data)
+    /// `write(2)`.
+    pub fn write(&self, file: NodeId, offset: u64, data: &[u8], reply: ReplyWrite) {
+        self.open_files.note_time(file, false);
+        let len = data.len() as u32;
+        let apply = || self.namespace.write(file, offset, data);
+        let Some(direct) = self.open_files.direct(file) else {
+            return answer(reply, apply, |reply, ()| reply.written(len));
         };
-        answer(reply, write, |reply, ()| reply.written(data.len() as u32));
+        let write = || direct.write(offset..offset.saturating_add(len.into()), apply);
+        answer(reply, write, |reply, has_stale_pages| {
+            if !has_stale_pages {
+                return reply.written(len);
+            }
+            let (notifier, direct) = (self.notifier.clone(), direct.clone());
+            self.invalidations.execute(move || {
+                if let Some(notifier) = notifier.get() {
+                    let _ = notifier.inval_inode(fuser::INodeNo(file.0), offset as i64, len.into());
+                }
+                direct.end_write();
+                reply.written(len);
+            });
+        });
+    }
+
+    /// Takes pages that were changed through `mmap`.
+    pub fn write_back(&self, file: NodeId, offset: u64, pages: &[u8], reply: ReplyWrite) {
+        let keeps_time =
+            self.open_files.note_write_back(file, offset..offset.saturating_add(pages.len() as u64));
+        let apply = |offset: u64, part: &[u8]| match part {
+            [] => Ok(()),
+            _ if keeps_time => self.namespace.write_keeping_time(file, offset, part),
+            _ => self.namespace.write(file, offset, part),
+        };
+        let write = || match self.open_files.direct(file) {
+            Some(direct) => direct.write_back(offset, pages, apply),
+            None => apply(offset, pages),
+        };
+        answer(reply, write, |reply, ()| reply.written(pages.len() as u32));
     }
 
     pub fn fallocate(&self, file: NodeId, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {

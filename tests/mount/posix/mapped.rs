@@ -44,3 +44,41 @@ fn a_program_that_opens_the_file_finds_a_mapped_write_in_a_hole() {
     assert_eq!(with_mapping(&sandbox, "f", script), "524288\n");
     mount.unmount();
 }
+
+/// One process writes counters through a descriptor that made the file and can only write. Meanwhile another
+/// stores into the same page through a mapping, and reads.
+const RACE: &str = "
+import mmap, os, struct
+w = os.open('mnt/f', os.O_WRONLY | os.O_CREAT); os.write(w, bytes(4096))
+r = os.open('mnt/f', os.O_RDWR); m = mmap.mmap(r, 4096)
+if (child := os.fork()) == 0:
+    while m[4095] == 0: m[4094] = (m[4094] + 1) % 256
+    m[4094] = 77; m.flush(); os._exit(0)
+try:
+    for n in range(1, 1000):
+        os.pwrite(w, struct.pack('I', n), 4 * n)
+        assert struct.unpack_from('I', m, 4 * n) == (n,), n
+finally:
+    os.pwrite(w, b'x', 4095); os.waitpid(child, 0)
+";
+
+#[test]
+fn writes_to_a_new_file_and_a_mapping_of_it_see_each_other_and_lose_nothing() {
+    let sandbox = Sandbox::new();
+    sandbox.write("race.py", RACE);
+    sandbox.edit("a.tar", "create", "python3 race.py");
+    let mut expected: Vec<u8> = (0..1000u32).flat_map(u32::to_ne_bytes).collect();
+    expected.resize(4094, 0);
+    expected.extend([77, b'x']);
+    sandbox.sh("tar -xf a.tar");
+    assert_eq!(sandbox.read("f"), expected);
+}
+
+#[test]
+fn a_reader_that_follows_a_new_file_sees_every_byte() {
+    let sandbox = Sandbox::new();
+    let script = "exec 3> mnt/log; tail -s0 -f mnt/log 3>&- | head -n 3000 > seen &
+        for n in $(seq 3000); do echo $n >&3; done
+        while [ \"$(wc -l < seen)\" != 3000 ]; do sleep 0.05; done; exec 3>&-; wait; seq 3000 | cmp - seen";
+    sandbox.edit("a.zip", "create", &format!("set +o pipefail; : > seen; {script}"));
+}
