@@ -14,13 +14,14 @@ use crate::base::secret::Password;
 use crate::cli;
 use crate::codec::cipher::Keyring;
 use crate::codec::lzma::Lzma;
-use crate::codec::lzma::splice::{Framing, Splice, SplicePiece};
+use crate::codec::lzma::splice::{Framing, Splice, SplicePiece, divide};
 use crate::format::{self, ArchiveType};
 use crate::fs::{Filesystem, Ino, ROOT, Replace};
 use crate::graph::DecodeContext;
 use crate::harness::{TestArchive, create};
 use crate::method::{Container, Method};
 use crate::open::OpenArchive;
+use crate::source::Source;
 
 /// The largest file of an archive that is saved. Archives that claim more are only read, as saving would take long.
 const SMALL: u64 = 256 << 10;
@@ -202,14 +203,22 @@ pub fn splice(input: &[u8]) {
         [SplicePiece::Keep(0..keep_to), SplicePiece::New(new.into()), SplicePiece::Keep(keep_from..old_size)];
     let (framing, old) =
         if kind % 2 == 0 { (Framing::Lzma, old) } else { (Framing::Lzma2, Lzma { lc: 3, lp: 0, ..old }) };
-    let splice =
-        Splice { framing, old, old_size, pieces: &pieces, search: Lzma::default(), cores: &Cores::new(1) };
-    let _ = splice.run(
-        Box::new(Cursor::new(packed.to_vec())),
-        &mut io::repeat(new),
-        &mut io::sink(),
-        &mut io::sink(),
-    );
+    let (packed, cores) = (Source::of_bytes(packed).stream(0..packed.len() as u64), &Cores::new(1));
+    for stretch in divide(framing, &old, &packed, old_size, &pieces).unwrap_or_default() {
+        let Some(edits) = &stretch.edits else { continue };
+        let splice = Splice {
+            framing,
+            old,
+            window: &vec![new; (edits.window.end - edits.window.start) as usize],
+            old_size: stretch.old.end - edits.window.start,
+            pieces: &edits.pieces,
+            search: Lzma::default(),
+            reset_spacing: 1,
+            cores,
+        };
+        let packed = Box::new(packed.source.stream(stretch.packed));
+        let _ = splice.run(packed, &mut io::repeat(new), &mut io::sink(), &mut io::sink());
+    }
 }
 
 /// The target for mount options.

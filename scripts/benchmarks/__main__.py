@@ -17,6 +17,7 @@ SECTIONS = {
     "nesting": nesting.nesting,
     "formats": formats.tree,
     "edit": saving.edits,
+    "large-edits": saving.large_edits,
     "rounds": saving.rounds,
     "encode": saving.encode,
     "methods": saving.methods,

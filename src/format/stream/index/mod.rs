@@ -135,6 +135,8 @@ pub struct Index {
     pub size: u64,
     /// A CRC for each chunk.
     checks: Vec<Check>,
+    /// In an xz, a CRC64 for each too.
+    crc64s: Vec<u64>,
     /// The points within a single block at which a decoder can start.
     restarts: Vec<Restart>,
     /// The offset in the file of other data behind the stream.
@@ -154,12 +156,16 @@ impl Index {
             .ok_or_else(damaged)?;
         let mut bytes = Bytes(body);
         let trailer = Some(bytes.varint()?).filter(|trailer| *trailer > 0);
-        let mut index = Self { size: 0, checks: Vec::new(), restarts: Vec::new(), trailer };
+        let mut index =
+            Self { size: 0, checks: Vec::new(), crc64s: Vec::new(), restarts: Vec::new(), trailer };
         for _ in 0..bytes.varint()? {
             let len =
                 Some(bytes.varint()?).filter(|len| (1..=CHUNK_SIZE).contains(len)).ok_or_else(damaged)?;
             index.checks.push(Check { range: index.size..checked_sum(index.size, len)?, crc: bytes.u32()? });
             index.size += len;
+        }
+        for _ in 0..bytes.varint()? {
+            index.crc64s.push(bytes.u64()?);
         }
         for _ in 0..bytes.varint()? {
             let (decoded, packed) = (checked_sum(bytes.varint()?, 0)?, checked_sum(bytes.varint()?, 0)?);
@@ -182,6 +188,7 @@ impl Index {
     pub fn apply(self, stream: &mut Stream) -> Result<()> {
         stream.size = self.size;
         stream.blocks.set(self.checks);
+        stream.blocks.set_crc64s(self.crc64s);
         if let Wrapper::SingleBlock(_) = stream.wrapper {
             let restarts = stream.decoded.restarts(0)?;
             for point in self.restarts {
@@ -206,6 +213,10 @@ impl Index {
         bytes.put_varint(restarts.trailer().unwrap_or(0)).put_varint(checks.len() as u64);
         for check in checks {
             bytes.put_varint(check.range.end - check.range.start).put_u32(check.crc);
+        }
+        bytes.put_varint(stream.blocks.crc64s().len() as u64);
+        for crc64 in stream.blocks.crc64s() {
+            bytes.put_u64(*crc64);
         }
         let restarts = restarts.to_vec();
         bytes.put_varint(restarts.len() as u64);
