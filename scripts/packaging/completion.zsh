@@ -35,8 +35,8 @@ _packfs() {
 '--help[Print help]' \
 '-V[Print version]' \
 '--version[Print version]' \
-'::first -- The archive to mount, or the mount point to act on:_files' \
-'::second -- Where to mount it, made if it is missing; by default, a new folder beside it:_files -/' \
+'::first -- The archive or folder to mount, or the mount point to act on:_files' \
+'*::rest -- Any more archives, and last where to mount, made if it is missing; by default, a new folder beside it:_files' \
 && ret=0
 }
 
