@@ -4,8 +4,6 @@
 //! So a flag, on which the caller branches anyway, is decoded with a branch, and other bits with none. It
 //! normalizes before each bit rather than after, so that a flag's branch need not wait for that.
 
-use std::hint::select_unpredictable as select;
-
 use crate::codec::lzma::symbols::model::{LiteralTrees, Probability};
 use crate::codec::lzma::symbols::range_coder::{INIT_BYTES, NUM_BIT_MODEL_TOTAL_BITS, TOP_VALUE};
 
@@ -95,17 +93,79 @@ impl<'a> RangeDecoder<'a> {
         }
     }
 
-    /// Reads a bit with no branch on its value. Returns the adapted probability, and the bit.
+    /// Reads a bit with no branch on its value, and appends it to `node`. Returns the adapted probability, and the
+    /// one of `choices` that the bit picks.
     #[inline(always)]
-    fn bit(&mut self, probability: u32) -> (Probability, bool) {
+    fn bit(&mut self, probability: u32, node: &mut usize, choices: [u32; 2]) -> (Probability, u32) {
         self.normalize();
         let bound = (self.range >> NUM_BIT_MODEL_TOTAL_BITS) * probability;
-        let (code, is_zero) = self.code.overflowing_sub(bound);
-        self.range = select(is_zero, bound, self.range - bound);
-        self.code = select(is_zero, self.code, code);
         // For a 0 the step is negative, and aiming 31 short rounds it toward zero, as the format asks.
-        let step = select(is_zero, probability.wrapping_sub(u32::from(CERTAIN) - 31), probability);
-        (probability.wrapping_sub(step >> NUM_MOVE_BITS) as Probability, !is_zero)
+        let steps = [probability.wrapping_sub(u32::from(CERTAIN) - 31), probability];
+        let (step, choice) = self.split(bound, node, steps, choices);
+        (probability.wrapping_sub(step >> NUM_MOVE_BITS) as Probability, choice)
+    }
+
+    /// Narrows the range to the side of `bound` that holds `code`, and appends that side's bit to `node`. Returns
+    /// what the bit picks from each of two pairs.
+    #[cfg(any(not(target_arch = "x86_64"), test))]
+    #[inline(always)]
+    fn split_portably(
+        &mut self,
+        bound: u32,
+        node: &mut usize,
+        first: [u32; 2],
+        second: [u32; 2],
+    ) -> (u32, u32) {
+        let (code, is_zero) = self.code.overflowing_sub(bound);
+        let pick = |[zero, one]: [u32; 2]| std::hint::select_unpredictable(is_zero, zero, one);
+        self.range = pick([bound, self.range - bound]);
+        self.code = pick([self.code, code]);
+        *node = 2 * *node + usize::from(!is_zero);
+        (pick(first), pick(second))
+    }
+
+    #[cfg(not(target_arch = "x86_64"))]
+    #[inline(always)]
+    fn split(&mut self, bound: u32, node: &mut usize, first: [u32; 2], second: [u32; 2]) -> (u32, u32) {
+        self.split_portably(bound, node, first, second)
+    }
+
+    /// `split_portably` with one subtraction for all its choices. The compiler compares again for several, and
+    /// runs out of registers, which makes all of decoding 7% slower.
+    #[cfg(target_arch = "x86_64")]
+    #[inline(always)]
+    fn split(
+        &mut self,
+        bound: u32,
+        node: &mut usize,
+        mut first: [u32; 2],
+        mut second: [u32; 2],
+    ) -> (u32, u32) {
+        self.range -= bound;
+        *node *= 2;
+        // SAFETY: these instructions are in every x86-64, and touch only the registers named and the flags.
+        unsafe {
+            std::arch::asm!(
+                "mov {old_code:e}, {code:e}",
+                "sub {code:e}, {bound:e}",
+                "cmovb {range:e}, {bound:e}",
+                "cmovae {second_zero:e}, {second_one:e}",
+                "cmovb {code:e}, {old_code:e}",
+                "cmovae {first_zero:e}, {first_one:e}",
+                "sbb {node}, -1",
+                old_code = out(reg) _,
+                code = inout(reg) self.code,
+                range = inout(reg) self.range,
+                bound = in(reg) bound,
+                first_zero = inout(reg) first[0],
+                first_one = in(reg) first[1],
+                second_zero = inout(reg) second[0],
+                second_one = in(reg) second[1],
+                node = inout(reg) *node,
+                options(pure, nomem, nostack),
+            );
+        }
+        (first[0], second[0])
     }
 
     /// Reads `count` bits down a tree, the highest first.
@@ -114,11 +174,9 @@ impl<'a> RangeDecoder<'a> {
         let (mut node, mut probability) = (1, u32::from(tree[1]));
         for _ in 0..count {
             // Loading both children early takes the load off the path from bit to bit.
-            let (left, right) = (u32::from(tree[2 * node % N]), u32::from(tree[(2 * node + 1) % N]));
-            let (adapted, bit) = self.bit(probability);
-            tree[node % N] = adapted;
-            probability = select(bit, right, left);
-            node = 2 * node + usize::from(bit);
+            let children = [tree[2 * node % N].into(), tree[(2 * node + 1) % N].into()];
+            let parent = node % N;
+            (tree[parent], probability) = self.bit(probability, &mut node, children);
         }
         node as u32 - (1 << count)
     }
@@ -140,10 +198,8 @@ impl<'a> RangeDecoder<'a> {
             match_byte <<= 1;
             let match_bit = match_byte & agrees;
             let probability = &mut trees[(agrees + match_bit) as usize + node % 256];
-            let (adapted, bit) = self.bit((*probability).into());
-            *probability = adapted;
-            agrees = select(bit, match_bit, agrees ^ match_bit);
-            node = 2 * node + usize::from(bit);
+            (*probability, agrees) =
+                self.bit((*probability).into(), &mut node, [agrees ^ match_bit, match_bit]);
         }
         node as u8
     }
@@ -172,5 +228,23 @@ impl<'a> RangeDecoder<'a> {
         self.range = (range >> (32 - 8 * shifted_in)) as u32;
         self.code = (code >> (32 - 8 * shifted_in)) as u32;
         value
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_processor_splits_alike() {
+        let (mut rng, input) = (fastrand::Rng::with_seed(1), Box::new([0; _]));
+        for _ in 0..1000 {
+            let (range, code, bound) = (rng.u32(8..), rng.u32(..16), rng.u32(..8));
+            let mut results = [RangeDecoder::split, RangeDecoder::split_portably].into_iter().map(|split| {
+                let (mut rc, mut node) = (RangeDecoder::new(RangeState { range, code }, &input, 0), 5);
+                (split(&mut rc, bound, &mut node, [1, 2], [3, 4]), rc.range, rc.code, node)
+            });
+            assert_eq!(results.next(), results.next());
+        }
     }
 }
