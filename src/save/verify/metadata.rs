@@ -3,8 +3,9 @@
 //! Each must read back as the item has it, as exactly as the format stores it. One that was not
 //! changed may instead be what the old entry had, since the mount can show more than is stored.
 
-use std::collections::HashMap;
 use std::ops::Range;
+
+use hashbrown::HashMap;
 
 use crate::base::error::{Error, Result};
 use crate::base::text::Escaped;

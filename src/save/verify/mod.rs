@@ -12,11 +12,13 @@ mod shared;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{HashMap, HashSet};
 use std::ops::Range;
+use std::thread;
+
+use hashbrown::{HashMap, HashSet};
 
 use crate::base::bytes::{at_most, fill};
-use crate::base::error::{About, Error, Result};
+use crate::base::error::{About, Error, Result, catch_panic};
 use crate::base::progress::Progress;
 use crate::base::text::Escaped;
 use crate::cache::{CHUNK_SIZE, Decoded};
@@ -50,20 +52,17 @@ pub fn verify(
     if segments.last().map_or(0, |last| last.range().end) != new.source.len() {
         return Err(Error::damaged("it has the wrong size"));
     }
-    for segment in segments {
-        check_segment(segment, &job.old.source, &new.source, job.progress)?;
-    }
-    let (names, expected_names) = (view.name_count(), name_count(job.items));
-    if names != expected_names {
-        return Err(Error::damaged(format!("it has {names} names, not {expected_names}")));
-    }
-
-    let mut proven = Proven::new(segments, decode_copies, &new.decoded);
-    let mut unproven = Vec::new();
-    for (index, item) in job.items.iter().enumerate().filter(|(_, item)| !item.is_hidden) {
-        check_item(job, index, view, &mut proven, &mut unproven).about(Escaped(&item.path))?;
-    }
-    metadata::verify(job, new, view)?;
+    // With many entries, each half takes about as long as the rest of a splice.
+    let (bytes, unproven, metadata) = thread::scope(|scope| {
+        let names =
+            || catch_panic(|| check_items(job, view, Proven::new(segments, decode_copies, &new.decoded)));
+        let names = thread::Builder::new().name("verify".into()).spawn_scoped(scope, names)?;
+        let check = |segment| check_segment(segment, &job.old.source, &new.source, job.progress);
+        let (bytes, metadata) = (segments.iter().try_for_each(check), metadata::verify(job, new, view));
+        Ok::<_, Error>((bytes, names.join().unwrap_or_else(|_| Err(Error::os(libc::EIO))), metadata))
+    })?;
+    let mut unproven = bytes.and(unproven)?;
+    metadata?;
 
     unproven.sort_by_key(|range| range.addresses.start);
     let bytes = unproven.iter().map(|range| range.addresses.end - range.addresses.start).sum();
@@ -82,6 +81,19 @@ pub fn verify(
         }
     }
     Ok(())
+}
+
+/// Checks that `view` has the names of the items and no others. Returns what has to be decoded of them.
+fn check_items(job: &Job<'_>, view: &View, mut proven: Proven<'_>) -> Result<Vec<Unproven>> {
+    let (names, expected_names) = (view.name_count(), name_count(job.items));
+    if names != expected_names {
+        return Err(Error::damaged(format!("it has {names} names, not {expected_names}")));
+    }
+    let mut unproven = Vec::new();
+    for (index, item) in job.items.iter().enumerate().filter(|(_, item)| !item.is_hidden) {
+        check_item(job, index, view, &mut proven, &mut unproven).about(Escaped(&item.path))?;
+    }
+    Ok(unproven)
 }
 
 /// How many names `items` show as: their own, and those of the directories above them that have no item.
