@@ -91,6 +91,12 @@ impl ArchiveType {
         })
     }
 
+    /// The suffixes of archives that lie in a compressor, such as `tar.gz` and `tgz`.
+    pub fn compressed_suffixes() -> impl Iterator<Item = String> {
+        let kinds = Self::all().filter(|kind| kind.compressor.is_some() && !kind.capabilities().single_file);
+        kinds.map(|kind| kind.to_string()).chain(ABBREVIATIONS.iter().map(|(short, _)| short.to_string()))
+    }
+
     /// One name for each kind that can be written.
     pub fn choices() -> String {
         let names = Self::all().filter(|kind| kind.methods().is_some()).map(|kind| kind.to_string());

@@ -4,17 +4,15 @@ use std::sync::Arc;
 
 use crate::base::error::{Error, Result};
 use crate::base::text::Escaped;
+use crate::format::ArchiveType;
 use crate::format::volumes::VolumeName;
 
-/// The suffixes of archives, apart from those that [`COMPRESSOR_SUFFIXES`] make. Documents that are zips
-/// are left out, and so are single compressed files: programs expect to open those as files.
+/// The suffixes of archives with no compressor around them. Documents that are zips are left out, and so are
+/// single compressed files: programs expect to open those as files.
 const ARCHIVE_SUFFIXES: &[&str] = &[
     "zip", "zipx", "jar", "war", "ear", "aar", "apk", "whl", "egg", "nupkg", "7z", "rar", "cab", "iso",
-    "udf", "squashfs", "sqfs", "sqsh", "snap", "deb", "udeb", "rpm", "ar", "cpio", "tar", "tgz", "taz",
-    "txz", "tbz", "tbz2", "tlz", "tzst",
+    "udf", "squashfs", "sqfs", "sqsh", "snap", "deb", "udeb", "rpm", "ar", "cpio", "tar",
 ];
-/// What may follow `tar` and `cpio`.
-const COMPRESSOR_SUFFIXES: &[&str] = &["gz", "xz", "bz2", "zst", "lz", "lzma", "lz4", "br", "z"];
 
 /// Which archives in a mount show as directories.
 #[derive(Clone, Debug, Default)]
@@ -42,11 +40,8 @@ pub struct Suffixes(Arc<[String]>);
 
 impl Default for Suffixes {
     fn default() -> Self {
-        let plain = ARCHIVE_SUFFIXES.iter().map(|suffix| format!(".{suffix}"));
-        let compressed = COMPRESSOR_SUFFIXES
-            .iter()
-            .flat_map(|suffix| [format!(".tar.{suffix}"), format!(".cpio.{suffix}")]);
-        Self(plain.chain(compressed).collect())
+        let plain = ARCHIVE_SUFFIXES.iter().map(ToString::to_string);
+        Self(plain.chain(ArchiveType::compressed_suffixes()).map(|suffix| format!(".{suffix}")).collect())
     }
 }
 
@@ -111,7 +106,9 @@ mod tests {
     #[test]
     fn archives_count_by_default_but_not_documents_or_single_files() {
         let types = Suffixes::default();
-        for name in ["a.zip", "A.JAR", "a.b.Tar.Gz", "a.tar.Z", "a.7z.001", "a.tgz.aa", "a.part1.rar"] {
+        for name in
+            ["a.zip", "A.JAR", "a.b.Tar.Gz", "a.tar.Z", "a.tlzma", "a.7z.001", "a.tgz.aa", "a.part1.rar"]
+        {
             assert!(types.is_archive(name.as_bytes()), "{name}");
         }
         for name in
