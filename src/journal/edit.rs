@@ -4,6 +4,8 @@ use super::frame::{FIRST_VERSION, NESTED_VERSION, NameMode};
 use crate::base::bytes::{Bytes, Put, checked_sum};
 use crate::base::error::{Error, Result};
 use crate::base::time::Timestamp;
+use crate::format::Archive;
+use crate::method::ZipCipher;
 
 /// An edit as the log keeps it, with files named by their paths from the root of their archive.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,7 +16,7 @@ pub struct Record {
     pub edit: Edit<Vec<u8>>,
 }
 
-/// An archive inside another, with all that decides which paths it shows.
+/// An archive inside another, with all that decides which paths it shows and how it is saved.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct InnerArchive {
     /// The path of its member, in the archive around it.
@@ -23,6 +25,21 @@ pub struct InnerArchive {
     pub file_name: Vec<u8>,
     pub names: NameMode,
     pub ignore_zeros: bool,
+    pub encryption: Encryption,
+}
+
+/// How an inner archive was encrypted when it was opened. Once it has been saved empty, its bytes do not tell.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Encryption {
+    pub is_on: bool,
+    /// The strongest cipher of a zip.
+    pub zip_cipher: Option<ZipCipher>,
+}
+
+impl Encryption {
+    pub fn of(archive: &Archive) -> Self {
+        Self { is_on: archive.reader.is_encrypted(), zip_cipher: archive.reader.zip_ciphers().pop() }
+    }
 }
 
 impl Record {
@@ -163,7 +180,15 @@ impl Field for Record {
     fn encode(&self, out: &mut Vec<u8>) {
         self.time.encode(out);
         for inner in &self.within {
-            put!(out, WITHIN, inner.member, inner.file_name, inner.names, inner.ignore_zeros);
+            put!(
+                out,
+                WITHIN,
+                inner.member,
+                inner.file_name,
+                inner.names,
+                inner.ignore_zeros,
+                inner.encryption
+            );
         }
         match &self.edit {
             Edit::Create { directory, name, node } => {
@@ -194,6 +219,7 @@ impl Field for Record {
                 file_name: take(from)?,
                 names: take(from)?,
                 ignore_zeros: take(from)?,
+                encryption: take(from)?,
             });
             tag = from.u8()?;
         }
@@ -241,6 +267,31 @@ impl Field for Record {
             other => return Err(Error::damaged(format!("edit type {other} is unknown"))),
         };
         Ok(Self { time, within, edit })
+    }
+}
+
+impl Field for Encryption {
+    fn encode(&self, out: &mut Vec<u8>) {
+        out.push(match self.zip_cipher {
+            None => self.is_on.into(),
+            Some(ZipCipher::ZipCrypto) => 2,
+            Some(ZipCipher::Aes128) => 3,
+            Some(ZipCipher::Aes192) => 4,
+            Some(ZipCipher::Aes256) => 5,
+        });
+    }
+
+    fn decode(bytes: &mut Bytes<'_>) -> Result<Self> {
+        let code = bytes.u8()?;
+        let zip_cipher = match code {
+            0 | 1 => None,
+            2 => Some(ZipCipher::ZipCrypto),
+            3 => Some(ZipCipher::Aes128),
+            4 => Some(ZipCipher::Aes192),
+            5 => Some(ZipCipher::Aes256),
+            _ => return Err(Error::damaged(format!("encryption {code} is unknown"))),
+        };
+        Ok(Self { is_on: code > 0, zip_cipher })
     }
 }
 

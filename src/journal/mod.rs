@@ -31,11 +31,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub use data::DataFile;
-pub use edit::{Attributes, Edit, InnerArchive, NewNode, Record};
+pub use edit::{Attributes, Edit, Encryption, InnerArchive, NewNode, Record};
 pub use frame::{Base, NameMode};
 pub use identity::Identity;
 pub use journal_dir::{JournalDir, Leftover, leftovers, logs_in};
-pub use recovery::RecoveryScan;
+pub use recovery::{RecoveryScan, WaitingJournal};
 pub use rescue::{EditedFiles, Rescued};
 
 use crate::base::disk::DiskFile;

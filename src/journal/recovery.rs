@@ -228,7 +228,11 @@ impl WaitingJournal {
 
     /// Whether its edits were made for an archive that is, or was going to be, encrypted.
     pub fn is_for_encrypted_archive(&self) -> bool {
-        self.scan.header.key_params.is_some() && !self.scan.header.is_archive_plain
+        self.is_encrypted() && !self.scan.header.is_archive_plain
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.scan.header.key_params.is_some()
     }
 
     /// Gives each edit to `apply`, drops a torn tail, and goes on with the journal from there.

@@ -3,6 +3,7 @@
 use super::{Contents, Options};
 use crate::base::error::{Error, Result};
 use crate::format::Archive;
+use crate::journal::WaitingJournal;
 use crate::method::{Container, Method};
 use crate::save::settings::{asks_for_encryption, check_cipher, check_readable};
 
@@ -19,9 +20,8 @@ pub fn encoding(options: &Options, contents: &Contents, is_writable: bool) -> Re
     let archive = &contents.archive;
     let method = method(options, archive, is_writable)?;
     let recompress = options.recompress || lacks_its_header(options, &method, archive)?;
-    let edits_are_secret =
-        contents.recovery.waiting.as_ref().is_some_and(|waiting| waiting.is_for_encrypted_archive());
-    let encrypt = is_writable && should_encrypt(options, &method, archive, edits_are_secret)?;
+    let waiting = contents.recovery.waiting.as_ref();
+    let encrypt = is_writable && should_encrypt(options, &method, archive, waiting)?;
     Ok(Encoding { method, recompress, encrypt })
 }
 
@@ -59,7 +59,7 @@ fn should_encrypt(
     options: &Options,
     method: &Method,
     archive: &Archive,
-    edits_are_secret: bool,
+    waiting: Option<&WaitingJournal>,
 ) -> Result<bool> {
     let (switches, kind) = (&method.options, archive.kind);
     let asked = asks_for_encryption(kind, options.encrypt, switches)?;
@@ -70,10 +70,13 @@ fn should_encrypt(
         if let Some(warning) = check_cipher(kind, switches, &options.keys.choose_password()?)? {
             log::warn!("{warning}");
         }
-    } else if options.has_password_file && !edits_are_secret && options.nested.is_none() {
+    } else if options.has_password_file
+        && options.nested.is_none()
+        && !waiting.is_some_and(WaitingJournal::is_encrypted)
+    {
         log::warn!(
             "the archive is not encrypted, so passfile= is not used; to encrypt what is added, add -o encrypt"
         );
     }
-    Ok(asked || edits_are_secret)
+    Ok(asked || waiting.is_some_and(WaitingJournal::is_for_encrypted_archive))
 }

@@ -51,12 +51,16 @@ impl Repacker<'_> {
     }
 
     fn settings(&self, inner: &InnerSnapshot) -> Result<InnerSettings> {
-        let (archive, (open_options, encrypt)) = (&inner.level.archive, inner.settings()?);
+        let (archive, (open_options, encryption)) = (&inner.level.archive, inner.settings()?);
         let container = archive.kind.methods().unwrap_or(Container::Tar);
+        let mut method = Method::new(&[], container, archive.reader.dominant_method())?;
+        if !archive.reader.is_encrypted() {
+            method.options.zip_cipher = encryption.zip_cipher;
+        }
         Ok(InnerSettings {
-            method: Method::new(&[], container, archive.reader.dominant_method())?,
+            method,
             open_options: OpenOptions { progress: self.progress.clone(), ..open_options },
-            encrypt,
+            encrypt: encryption.is_on,
             is_secret: inner.is_secret(),
         })
     }

@@ -167,6 +167,10 @@ impl Saver {
         let modified =
             archive.source.only_file().ok_or_else(|| Error::os(libc::EBADF))?.metadata()?.modified()?;
         let base = Base::of(Identity::of(&archive.source, modified.into())?, &archive);
+        if !archive.reader.is_encrypted() && self.method.options.zip_cipher.is_none() {
+            // A zip that has lost its last encrypted member has no cipher left for new ones to inherit.
+            self.method.options.zip_cipher = snapshot.level.archive.reader.zip_ciphers().pop();
+        }
         let saved = Saved { archive, view, base };
 
         let (old, identity) = (snapshot.level.archive.source.clone(), saved.base.identity.clone());

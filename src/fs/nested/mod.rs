@@ -29,7 +29,7 @@ use super::{Filesystem, Ino, State};
 use crate::base::error::{Error, Result};
 use crate::base::time::Timestamp;
 use crate::format::OpenOptions;
-use crate::journal::{Edit, InnerArchive, NameMode};
+use crate::journal::{Edit, Encryption, InnerArchive, NameMode};
 
 /// Where an inner level lies, and how it was opened.
 pub(super) struct Nesting {
@@ -38,8 +38,8 @@ pub(super) struct Nesting {
     /// What its archive was opened with, and a repacked one will be.
     pub open_options: OpenOptions,
     names: NameMode,
-    /// Whether its archive was encrypted when it was opened, so that what is added will be.
-    pub is_encrypted: bool,
+    /// How what is added will be encrypted.
+    pub encryption: Encryption,
     read_only_reason: Option<String>,
     status: Mutex<Status>,
 }
@@ -213,7 +213,13 @@ impl Filesystem {
         let (Some(mut within), Some(member)) = (parent.location()?, member) else { return Ok(None) };
         let OpenOptions { file_name, ignore_zeros, .. } = &nesting.open_options;
         let (file_name, names) = (file_name.clone(), nesting.names.clone());
-        within.push(InnerArchive { member, file_name, names, ignore_zeros: *ignore_zeros });
+        within.push(InnerArchive {
+            member,
+            file_name,
+            names,
+            ignore_zeros: *ignore_zeros,
+            encryption: nesting.encryption,
+        });
         Ok(Some(within))
     }
 

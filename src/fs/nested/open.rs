@@ -9,7 +9,7 @@ use crate::base::error::{Error, Result};
 use crate::format::volumes::{self, Siblings};
 use crate::format::{self, Archive, OpenOptions};
 use crate::fs::{EntryDefaults, Filesystem, Ino, Settings, State};
-use crate::journal::{InnerArchive, NameMode};
+use crate::journal::{Encryption, InnerArchive, NameMode};
 use crate::source::Source;
 
 impl Filesystem {
@@ -28,7 +28,9 @@ impl Filesystem {
         let name = path.rsplit(|byte| *byte == b'/').next().unwrap_or_default();
         let volumes = volumes::find(&siblings, OsStr::from_bytes(name), bytes.source())?;
         let open_options = inner_options(mount, &volumes.file_name);
-        self.attach(member, &bytes, volumes.open_archive(&open_options)?, open_options)
+        let archive = volumes.open_archive(&open_options)?;
+        let encryption = Encryption::of(&archive);
+        self.attach(member, &bytes, archive, open_options, encryption)
     }
 
     /// Opens the archive in `member` as it was opened when it got the edits that wait for it.
@@ -46,8 +48,8 @@ impl Filesystem {
             ..inner_options(mount, &logged.file_name)
         };
         let bytes = self.member_bytes(member)?;
-        let inner =
-            self.attach(member, &bytes, format::open(bytes.source(), &open_options)?, open_options)?;
+        let archive = format::open(bytes.source(), &open_options)?;
+        let inner = self.attach(member, &bytes, archive, open_options, logged.encryption)?;
         match inner.read_only_reason() {
             Some(reason) => Err(Error::unsupported(format!("it is read-only, as {reason}"))),
             None => Ok(inner),
@@ -79,6 +81,7 @@ impl Filesystem {
         bytes: &Arc<MemberBytes>,
         archive: Archive,
         open_options: OpenOptions,
+        encryption: Encryption,
     ) -> Result<Arc<Self>> {
         let settings = Settings {
             ownership: self.settings.ownership,
@@ -91,7 +94,7 @@ impl Filesystem {
             member,
             open_options,
             names: NameMode::of(&archive),
-            is_encrypted: archive.reader.is_encrypted(),
+            encryption,
             read_only_reason: self.obstacle_to_editing(&archive).map(String::from),
             status: Default::default(),
         };

@@ -19,7 +19,7 @@ use crate::format::{Archive, OpenOptions, Sink};
 use crate::fs::editor::{Pin, Replay};
 use crate::fs::nested::MemberBytes;
 use crate::fs::{Filesystem, Ino, View};
-use crate::journal::{Attributes, Edit, Record};
+use crate::journal::{Attributes, Edit, Encryption, Record};
 use crate::source::Source;
 
 /// Writes and verifies the new archive of an inner level. One that only plans returns `None`.
@@ -83,10 +83,10 @@ impl InnerSnapshot {
         Ok(inner)
     }
 
-    /// What its new archive is to be opened with, and whether new data in it is to be encrypted.
-    pub fn settings(&self) -> Result<(OpenOptions, bool)> {
+    /// What its new archive is to be opened with, and how new data in it is to be encrypted.
+    pub fn settings(&self) -> Result<(OpenOptions, Encryption)> {
         let nesting = self.level.fs.nesting.as_ref().ok_or_else(|| Error::os(libc::EINVAL))?;
-        Ok((nesting.open_options.clone(), nesting.is_encrypted))
+        Ok((nesting.open_options.clone(), nesting.encryption))
     }
 
     /// Whether its bytes may be the plaintext of an encrypted archive.

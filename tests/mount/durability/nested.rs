@@ -181,3 +181,28 @@ fn readers_and_a_writer_two_levels_down_go_on_across_saves_with_a_tiny_cache() {
     sandbox.edit("a.tar", "nested,cache=1m,spill=0", script);
     assert_eq!(sandbox.sh("tar -xf a.tar; unzip -p b.zip c.tar.gz | tar -xzO count"), "1\n2\n3\n");
 }
+
+#[test]
+fn a_level_that_was_saved_empty_keeps_its_encryption() {
+    for (inner, switches, cipher) in
+        [("in.7z", "", "7zAES"), ("in.zip", "", "ZipCrypto"), ("in.zip", "-mem=AES192", "AES-192")]
+    {
+        let sandbox = Sandbox::new();
+        sandbox.sh(&format!(
+            "echo pw > pass; echo old > f; 7zz a -ppw {switches} {inner} f; tar -cf out.tar {inner}"
+        ));
+        let refill = |root: &str| format!("rm {root}/f; packfs --save mnt; echo confidential > {root}/f");
+        let assert_encrypted = || {
+            let methods = sandbox.listed(inner, "-ppw", "Method");
+            assert!(methods.iter().any(|method| method.contains(cipher)), "{methods:?}");
+            assert_eq!(sandbox.sh(&format!("7zz e -so -ppw {inner} f")), "confidential\n");
+        };
+        sandbox.edit(inner, "passfile=pass", &refill("mnt"));
+        assert_encrypted();
+        crash(&sandbox, "out.tar", "nested,passfile=pass", &refill(&format!("mnt/{inner}")));
+        let log = sandbox.edit("out.tar", "passfile=pass", "true");
+        assert!(!log.contains("is not used"), "{log}");
+        sandbox.sh("tar -xf out.tar");
+        assert_encrypted();
+    }
+}
