@@ -22,10 +22,28 @@ impl Namespace {
                     submount.writable(tree.filesystem())?;
                 }
             }
+            if !is_root {
+                self.check_write_protection(node)?;
+            }
         }
         let cannot_write = mask & libc::W_OK != 0 && stat.mode & 0o200 == 0 && !is_root;
         let cannot_run = mask & libc::X_OK != 0 && stat.mode & 0o111 == 0;
         if cannot_write || (stat.is_file() && cannot_run) { Err(Error::os(libc::EACCES)) } else { Ok(()) }
+    }
+
+    /// Fails with `EACCES` if `node` lies, at any depth, in an archive whose member has no write bit.
+    ///
+    /// The mode of its directory guards only the names at the top, so `rm -rf` would take all below them.
+    pub fn check_write_protection(&self, node: NodeId) -> Result<()> {
+        if node.tree() == TOP {
+            return Ok(());
+        }
+        for submount in self.submount(node.tree())?.ancestors().filter(|one| one.id != TOP) {
+            if self.stat(submount.root())?.mode & 0o222 == 0 {
+                return Err(Error::os(libc::EACCES));
+            }
+        }
+        Ok(())
     }
 
     /// What [`Self::check_access`] asks of a rename by a user who is not root.

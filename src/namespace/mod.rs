@@ -101,6 +101,7 @@ pub struct Namespace {
     open_archives: Mutex<OpenArchives>,
     /// How many archives count against [`crate::base::limits::MAX_DEEP_ARCHIVES`].
     deep_archives: AtomicU32,
+    has_logged_deep_limit: AtomicBool,
     has_logged_depth: AtomicBool,
 }
 
@@ -124,6 +125,7 @@ impl Namespace {
             opening_threads: Pool::new("open", opening::THREADS),
             open_archives: Mutex::default(),
             deep_archives: AtomicU32::new(0),
+            has_logged_deep_limit: AtomicBool::new(false),
             has_logged_depth: AtomicBool::new(false),
         })
     }

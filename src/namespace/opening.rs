@@ -116,7 +116,13 @@ impl Namespace {
                 log::error!("{}: {error}", submount.path());
                 return Err(error);
             }
-            log::warn!("{}: shown as a folder that holds just this file: {error}", submount.path());
+            // A bomb has any number of archives past the limit.
+            let is_repeated = allowed.is_err() && self.has_logged_deep_limit.swap(true, Relaxed);
+            let level = if is_repeated { log::Level::Info } else { log::Level::Warn };
+            log::log!(level, "{}: shown as a folder that holds just this file: {error}", submount.path());
+            if let Some(fs) = directory.tree.filesystem() {
+                fs.withhold_if_changed(member.ino);
+            }
             let files = fallback::hold(&directory, volumes, &place.name)?;
             submount.kind.get_or_init(|| Kind::Fallback(files.clone()));
             let Node { tree: parent, .. } = directory;
@@ -145,7 +151,10 @@ fn may_pass(error: &Error) -> bool {
 /// Fails if an archive that has opened is still not to be shown.
 fn check_archive(fs: &Filesystem, member: &Member) -> Result<()> {
     let archive = fs.archive();
-    // A copy of what is left would pass for a copy of the whole.
+    // A copy of what shows would pass for a copy of the whole, and `mv` to another disk would lose the rest.
+    if archive.reader.hides_joined_archives() {
+        return Err(Error::unsupported("another tar follows its end").advise("-o ignore_zeros shows both"));
+    }
     if archive.reader.is_damaged() {
         let reason = archive.read_only_reason().unwrap_or("it is damaged");
         return Err(Error::damaged(reason).advise("mount it by itself to see what is left"));

@@ -161,6 +161,10 @@ impl Tree for ArchiveTree {
         Some(&self.fs)
     }
 
+    fn open(&self, ino: Ino) -> Result<()> {
+        self.fs.check_not_withheld(ino)
+    }
+
     fn path(&self, ino: Ino) -> Option<Vec<u8>> {
         self.fs.path(ino)
     }

@@ -163,7 +163,10 @@ fn repack_unshown(fs: &Filesystem, saver: &Saver, opener: &Opener, options: &Opt
     let repack = |inner: &mut InnerSnapshot| catch_panic(|| saver.repacker().repack(inner).map(Some));
     for error in fs.repack_unless(&is_shown, &repack, opener.open_options()) {
         let archive = saver.target.path();
-        log::warn!("{}: {error}; that file shows without its recovered edits until a save", shown(&archive));
+        log::warn!(
+            "{}: {error}; that file cannot be opened in this mount, but a save writes its edits",
+            shown(&archive)
+        );
     }
     saver.open_options.progress.end();
 }

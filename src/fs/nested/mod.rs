@@ -27,6 +27,7 @@ pub(super) use bytes::MemberBytes;
 use super::editor::Editor;
 use super::{Filesystem, Ino, State};
 use crate::base::error::{Error, Result};
+use crate::base::text::Escaped;
 use crate::base::time::Timestamp;
 use crate::format::OpenOptions;
 use crate::journal::{Edit, Encryption, InnerArchive, NameMode};
@@ -77,6 +78,8 @@ struct Member {
     level: Weak<Filesystem>,
     /// The level, once it has been edited.
     edited: Option<Arc<Filesystem>>,
+    /// See [`Filesystem::withhold_if_changed`].
+    is_withheld: bool,
 }
 
 impl Nesting {
@@ -157,6 +160,31 @@ impl Filesystem {
     /// The filesystem that is open on `member`, if any.
     pub fn inner(&self, member: Ino) -> Option<Arc<Self>> {
         self.state.read().members.inner(member)
+    }
+
+    /// Keeps `member`, which is going to show as a file, from being opened if its bytes lack edits made inside it.
+    ///
+    /// A copy would lack them too, and `mv` to another disk would lose them. This outlasts the save that repacks
+    /// it, as the kernel still has the old size.
+    pub fn withhold_if_changed(&self, member: Ino) {
+        if self.inner(member).is_some_and(|level| level.inner_edits() > 0)
+            && let Some(member) = self.state.write().members.0.get_mut(&member)
+        {
+            member.is_withheld = true;
+        }
+    }
+
+    /// Fails with `EBUSY` if `file` is [withheld](Self::withhold_if_changed).
+    pub fn check_not_withheld(&self, file: Ino) -> Result<()> {
+        if !self.state.read().members.0.get(&file).is_some_and(|member| member.is_withheld) {
+            return Ok(());
+        }
+        let path = self.full_path(file);
+        log::warn!(
+            "{}: it would lack its recovered edits; unmount to save them, and mount again",
+            Escaped(&path)
+        );
+        Err(Error::os(libc::EBUSY))
     }
 
     /// Why an inner archive takes no edits, as words that follow "read-only, as".

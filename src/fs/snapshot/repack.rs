@@ -133,7 +133,7 @@ impl Filesystem {
     /// Packs the recovered edits inside each member into its bytes, unless it `is_shown` as a directory.
     ///
     /// That is asked of its name and its depth, from 1. Nothing else may use the filesystem meanwhile.
-    /// Returns the errors of the members that keep their old bytes and their edits.
+    /// Returns the errors of the members that keep their old bytes and their edits, and so cannot be opened.
     pub fn repack_unless(
         &self,
         is_shown: &dyn Fn(&[u8], usize) -> bool,
@@ -146,8 +146,9 @@ impl Filesystem {
             let name = self.state.read().tree.name(member).map(Vec::from).unwrap_or_default();
             if is_shown(&name, depth) {
                 errors.extend(inner.repack_unless(is_shown, repack, open_options));
-            } else {
-                errors.extend(self.repack_member(member, inner, repack, open_options).err());
+            } else if let Err(error) = self.repack_member(member, inner, repack, open_options) {
+                self.withhold_if_changed(member);
+                errors.push(error);
             }
         }
         errors

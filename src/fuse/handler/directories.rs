@@ -92,7 +92,9 @@ impl Handler {
             _ => return reply.error(Errno::EINVAL),
         };
         empty(reply, || {
-            if !self.kernel_checks_modes && !user.is_root() {
+            if self.kernel_checks_modes {
+                self.check_access(user, from.0, libc::W_OK)?;
+            } else if !user.is_root() {
                 self.namespace.check_rename_access(from, to, replace == Replace::Always)?;
             }
             self.namespace.rename(from, to, replace)

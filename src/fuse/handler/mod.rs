@@ -102,12 +102,14 @@ impl Handler {
         }
     }
 
-    /// Fails unless `user` has the `access(2)` rights in `mask`, or the kernel checks modes itself.
+    /// Fails unless `user` has the `access(2)` rights in `mask`, as far as the kernel does not check them itself.
     fn check_access(&self, user: User, node: NodeId, mask: i32) -> Result<()> {
-        if self.kernel_checks_modes {
-            Ok(())
-        } else {
+        if !self.kernel_checks_modes {
             self.namespace.check_access(node, mask, user.is_root())
+        } else if mask & libc::W_OK != 0 && !user.is_root() {
+            self.namespace.check_write_protection(node)
+        } else {
+            Ok(())
         }
     }
 

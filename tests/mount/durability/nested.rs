@@ -164,8 +164,11 @@ fn a_level_that_does_not_fit_on_the_journals_disk_is_named_and_keeps_its_edits()
     mount.kill();
 
     let mount = sandbox.mount("out.tar", "state=small");
-    assert!(mount.log().contains("shows without its recovered edits"));
+    assert!(mount.log().contains("cannot be opened in this mount"));
+    sandbox.try_sh("mv mnt/in.zip .").fails(1, "busy");
     sandbox.sh("mount -o remount,size=4m small");
+    mount.save();
+    sandbox.try_sh("cat mnt/in.zip").fails(1, "busy");
     mount.unmount();
     assert_eq!(sandbox.sh("tar -xf out.tar; unzip -p in.zip f"), "new\n");
 }
@@ -205,4 +208,15 @@ fn a_level_that_was_saved_empty_keeps_its_encryption() {
         sandbox.sh("tar -xf out.tar");
         assert_encrypted();
     }
+}
+
+#[test]
+fn a_member_that_no_longer_shows_as_an_archive_is_not_read_without_its_recovered_edits() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("echo old > f; zip -q in.zip f; tar -cf out.tar in.zip");
+    crash(&sandbox, "out.tar", "nested", "echo new > mnt/in.zip/f; echo no volume > mnt/in.z01");
+    let mount = sandbox.mount("out.tar", "nested");
+    sandbox.try_sh("mv mnt/in.zip/in.zip moved").fails(1, "busy");
+    mount.unmount();
+    assert_eq!(sandbox.sh("tar -xf out.tar in.zip; unzip -p in.zip f"), "new\n");
 }

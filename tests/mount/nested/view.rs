@@ -152,3 +152,16 @@ fn an_archive_that_contains_itself_many_times_ends_at_once() {
     assert_eq!(logged(&mount, "the archive contains itself"), 10);
     mount.unmount();
 }
+
+#[test]
+fn joined_tars_do_not_pass_for_the_first_of_them() {
+    let sandbox = sandbox();
+    sandbox.sh("(tar -cC in f; tar -cC in sub) > src/both.tar; gzip -k src/both.tar");
+    let mounted = mount(&sandbox, "nested");
+    sandbox.sh("for name in both.tar both.tar.gz; do mv mnt/$name .; cmp $name/$name src/$name; done");
+    assert_eq!(logged(&mounted, "-o ignore_zeros"), 2);
+    mounted.unmount();
+    let mounted = mount(&sandbox, "nested,ignore_zeros");
+    assert_eq!(sandbox.tree("mnt/both.tar.gz"), sandbox.tree("in"));
+    mounted.unmount();
+}

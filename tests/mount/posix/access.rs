@@ -62,3 +62,19 @@ fn a_folder_with_no_write_bit_protects_its_entries_from_a_normal_user() {
         packfs a.tar mnt; test -w mnt/renamed; touch mnt/renamed/new; rm -r mnt/renamed/sub; packfs -u mnt; cd .."#,
     );
 }
+
+#[test]
+fn nothing_changes_in_a_write_protected_inner_archive() {
+    with_two_users(
+        r#"cd home; mkdir -p sub mnt; echo old > sub/f; zip -qr sub/b.zip sub; zip -qr a.zip sub; chmod 444 a.zip
+        for options in nested nested,default_permissions; do
+            rm -f out.tar; tar -cf out.tar a.zip; chown -R 65534 .
+            nobody env XDG_STATE_HOME=$PWD XDG_CACHE_HOME=$PWD TMPDIR=$PWD bash -euc "packfs out.tar mnt -o $options"'
+                for sub in mnt/a.zip/sub mnt/a.zip/sub/b.zip/sub; do
+                    denied tee -a $sub/f < /dev/null; denied mv $sub/f $sub/g; denied mkdir $sub/new
+                done
+                denied rm -rf mnt/a.zip; packfs --save mnt; tar -xOf out.tar | cmp - a.zip
+                chmod u+w mnt/a.zip; rm -r mnt/a.zip; packfs -u mnt'
+        done"#,
+    );
+}
