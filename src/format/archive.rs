@@ -13,7 +13,7 @@ use crate::method::{InheritedMethod, Options, ZipCipher};
 use crate::source::Source;
 
 /// Why a sound archive has no writer.
-const NOT_WRITTEN: &str = "packfs does not write its format";
+pub(super) const NOT_WRITTEN: &str = "packfs does not write its format";
 
 /// An open archive.
 pub struct Archive {

@@ -5,6 +5,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::archive::NOT_WRITTEN;
 use super::descriptor::{Access, Capabilities, Format};
 use super::{Archive, ArchiveType, Data, Entry, Opened, Reader};
 use crate::base::error::{Error, Result};
@@ -57,7 +58,7 @@ impl LooseFiles {
     /// Makes the archive, which reads through `cache`.
     pub fn into_archive(self, cache: &Cache) -> Archive {
         let files = Arc::new(self);
-        let writer = Err("its files lie in several places".into());
+        let writer = Err(NOT_WRITTEN.into());
         let opened = Opened { decoded: cache.attach(files.clone()), reader: files, writer };
         Archive::new(ArchiveType::plain(&LOOSE), Source::of_bytes(&[]), opened)
     }

@@ -139,6 +139,7 @@ fn status_export_and_unmount_know_a_merged_mount() {
 
     sandbox.sh("packfs --save mnt --to new.tar.xz; mkdir out; tar -C out -xpf new.tar.xz; test out/hard -ef out/d/same
         packfs --save mnt --to new.7z");
+    assert_eq!(sandbox.packfs(&["--save", "mnt", "--to", "new.tar"]).succeeds().stderr, "");
     assert_eq!(sandbox.tree("out"), sandbox.tree("all"));
     assert_eq!(sandbox.extracted_by_7zz("new.7z", ""), sandbox.tree("all"));
 
