@@ -32,8 +32,8 @@ use std::io::Read;
 
 use liblzma::stream::{Filters, Stream};
 
-pub use self::decoder::CHECKPOINT_GRID;
 use self::decoder::Decoder;
+pub use self::decoder::{CHECKPOINT_GRID, Sample, Sampler};
 pub use self::params::{Lzma, MIN_DICTIONARY, MatchFinder};
 use self::symbols::writer::Framing;
 use super::{EncodeContext, Input, Output, Restart};

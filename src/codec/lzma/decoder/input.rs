@@ -28,6 +28,12 @@ impl Packed {
         Self { input, buffer: Box::new([0; _]), start: 0, end: 0, shortage: None, offset }
     }
 
+    /// Goes on with another input. All of the last must have been consumed.
+    pub fn switch_to(&mut self, input: Input) {
+        self.input = input;
+        self.shortage = None;
+    }
+
     /// The unread bytes, which are at least `wanted` unless the input has ended or failed.
     pub fn peek(&mut self, wanted: usize) -> &[u8] {
         while self.end - self.start < wanted && self.shortage.is_none() {
@@ -58,6 +64,7 @@ impl Packed {
     }
 }
 
-fn truncated() -> Error {
+/// The error for a stream that ends before its size.
+pub fn truncated() -> Error {
     Error::truncated("compressed data ends too early")
 }

@@ -10,6 +10,7 @@
 //! | [`state`], [`stream`] | The rest of a decoder's state, and the steps that advance it |
 //! | [`checkpoint`] | Taking a checkpoint, and restoring one |
 //! | [`pushed`] | The same decoder, from buffer to buffer |
+//! | [`sampler`] | Checkpoints of a stream that is being written |
 //!
 //! Checkpoints come back from disk, so no bytes in one make the decoder panic or hang. Whether they make it
 //! decode the right data is for the caller to check.
@@ -19,6 +20,7 @@ mod input;
 mod pushed;
 mod range;
 mod ring;
+mod sampler;
 mod state;
 mod stream;
 mod symbols;
@@ -35,8 +37,11 @@ use crate::base::error::Result;
 use crate::codec::budget::Charge;
 use crate::codec::{Budget, Input, Recorder, Restart};
 use checkpoint::Capture;
+pub use input::truncated;
 pub use pushed::PushedDecoder;
-use stream::{Next, Stream, damaged};
+pub use sampler::{Sample, Sampler};
+use stream::Next;
+pub use stream::{Stream, Watcher, damaged};
 
 /// A checkpoint lies a little before a multiple of this many decoded bytes.
 pub const CHECKPOINT_GRID: u64 = 256 << 10;
@@ -110,10 +115,12 @@ impl Decoder {
             Next::End => return self.check_ending().map(|()| true),
         }
         let Some(recording) = &mut self.recording else {
-            return self.stream.decode(wanted, None).map(|()| false);
+            return self.stream.decode(wanted, Watcher::Nobody).map(|_| false);
         };
         let wanted = at_most(wanted, recording.next_offer - self.stream.decoded);
-        self.stream.decode(wanted, recording.capture.as_mut().map(|(capture, _)| capture))?;
+        let watcher =
+            recording.capture.as_mut().map_or(Watcher::Nobody, |(capture, _)| Watcher::Capture(capture));
+        self.stream.decode(wanted, watcher)?;
         recording.follow(&self.stream);
         // Nobody need read on to the end of a stream whose size is known.
         if self.stream.decoded == self.size {

@@ -1,5 +1,7 @@
 //! Steps through an LZMA stream, or through the chunks of an LZMA2 stream.
 
+use std::io::Cursor;
+
 use super::checkpoint::{Capture, restore};
 use super::input::Packed;
 use super::range::{RangeDecoder, RangeState};
@@ -10,7 +12,7 @@ use crate::base::bytes::{Bytes, at_most};
 use crate::base::error::{Error, Result};
 use crate::codec::lzma::Lzma;
 use crate::codec::lzma::chunk::ChunkHeader;
-use crate::codec::lzma::symbols::model::Model;
+use crate::codec::lzma::symbols::model::{Model, Symbol};
 use crate::codec::lzma::symbols::range_coder::{INIT_BYTES, MAX_SYMBOL_BYTES};
 use crate::codec::lzma::symbols::writer::Framing;
 use crate::codec::{Input, Restart};
@@ -18,6 +20,8 @@ use crate::codec::{Input, Restart};
 /// A stream that is being decoded into its ring.
 pub struct Stream {
     framing: Framing,
+    /// Its properties, of which an LZMA2 chunk may change lc, lp and pb.
+    lzma: Lzma,
     packed: Packed,
     pub state: State,
     pub ring: Ring,
@@ -34,6 +38,16 @@ pub enum Next {
     End,
 }
 
+/// Who is told of the symbols that a [`Stream`] decodes.
+pub enum Watcher<'a> {
+    Nobody,
+    /// A checkpoint, of what they take from its window.
+    Capture(&'a mut Capture),
+    /// A list, to which they are added.
+    List(&'a mut Vec<Symbol>),
+}
+
+/// The error for a stream that breaks the format's rules.
 pub fn damaged() -> Error {
     Error::damaged("LZMA data is damaged")
 }
@@ -52,7 +66,8 @@ impl Stream {
         } else {
             State::default()
         };
-        Ok(Self { framing, packed: Packed::new(input, from.packed), state, ring, decoded: from.decoded })
+        let packed = Packed::new(input, from.packed);
+        Ok(Self { framing, lzma: *lzma, packed, state, ring, decoded: from.decoded })
     }
 
     /// The offsets that it has come to.
@@ -68,10 +83,7 @@ impl Stream {
         if self.framing == Framing::Lzma {
             return Ok(Next::End);
         }
-        if self.state.chunk.packed > 0 || self.state.range.take().is_some_and(|range| !range.is_finished_ok())
-        {
-            return Err(damaged());
-        }
+        self.end_chunk()?;
         let Some(header) = self.read_chunk_header()? else { return Ok(Next::End) };
         if header.resets_dictionary() {
             self.state.model = None;
@@ -79,7 +91,7 @@ impl Stream {
             return Err(damaged());
         }
         if let Some(props_byte) = header.props_byte {
-            let lzma = Lzma::default().with_props_byte(props_byte)?;
+            let lzma = self.lzma.with_props_byte(props_byte)?;
             if !lzma.fits_liblzma() {
                 return Err(damaged());
             }
@@ -90,6 +102,21 @@ impl Stream {
         let (decoded, packed) = (header.decoded.into(), header.packed.into());
         self.state.chunk = Remainder { decoded, packed, is_stored: header.is_stored() };
         Ok(if header.resets_dictionary() { Next::DictionaryReset } else { Next::Data })
+    }
+
+    /// Moves on to an LZMA2 chunk that the caller has read, with its header, in place of the input.
+    pub fn begin_chunk(&mut self, chunk: Vec<u8>) -> Result<()> {
+        self.packed.switch_to(Box::new(Cursor::new(chunk)));
+        if self.next()? == Next::DictionaryReset {
+            self.reset_dictionary();
+        }
+        Ok(())
+    }
+
+    /// Fails unless the packed bytes of an LZMA2 chunk have ended with its decoded ones.
+    pub fn end_chunk(&mut self) -> Result<()> {
+        let is_finished = self.state.range.take().is_none_or(RangeState::is_finished_ok);
+        if is_finished && self.state.chunk.packed == 0 { Ok(()) } else { Err(damaged()) }
     }
 
     fn read_chunk_header(&mut self) -> Result<Option<ChunkHeader>> {
@@ -104,21 +131,31 @@ impl Stream {
         self.ring.reset_to(0);
     }
 
-    /// Decodes about `wanted` bytes of the chunk: perhaps none, or a symbol more. `capture` is told what
-    /// they take from its window.
-    pub fn decode(&mut self, wanted: usize, capture: Option<&mut Capture>) -> Result<()> {
-        let wanted = at_most(wanted.min(MAX_STEP), self.state.chunk.decoded);
+    /// Takes decoded bytes that the caller has from elsewhere.
+    pub fn append(&mut self, plain: &[u8]) {
+        for part in plain.chunks(MAX_STEP) {
+            let Target { bytes, at, end, .. } = self.ring.target(part.len());
+            bytes[at..end].copy_from_slice(part);
+            self.ring.advance(part.len());
+        }
+        self.decoded += plain.len() as u64;
+    }
+
+    /// Decodes about `wanted` bytes of the chunk: perhaps none, or a symbol more. Returns how many.
+    pub fn decode(&mut self, wanted: usize, watcher: Watcher<'_>) -> Result<usize> {
+        let (wanted, before) = (at_most(wanted.min(MAX_STEP), self.state.chunk.decoded), self.decoded);
         if self.state.chunk.is_stored {
-            self.copy_stored(wanted)
+            self.copy_stored(wanted)?;
         } else if let Some(range) = self.state.range {
-            self.decode_range_coded(range, wanted, capture)
+            self.decode_range_coded(range, wanted, watcher)?;
         } else {
             let Some(&bytes) = self.packed.peek(INIT_BYTES).first_chunk() else {
                 return Err(self.packed.shortage());
             };
             self.state.range = Some(RangeState::init(bytes).ok_or_else(damaged)?);
-            self.consume(INIT_BYTES)
+            self.consume(INIT_BYTES)?;
         }
+        Ok((self.decoded - before) as usize)
     }
 
     fn copy_stored(&mut self, wanted: usize) -> Result<()> {
@@ -138,15 +175,16 @@ impl Stream {
         &mut self,
         range: RangeState,
         wanted: usize,
-        mut capture: Option<&mut Capture>,
+        mut watcher: Watcher<'_>,
     ) -> Result<()> {
         let model = self.state.model.as_deref_mut().ok_or_else(damaged)?;
-        if let Some(capture) = &mut capture {
+        let mut distance = 0;
+        if let Watcher::Capture(capture) = &mut watcher {
             // What a first literal is coded against.
             capture.mark_byte(&self.ring, 1);
             capture.mark_byte(&self.ring, model.lz_state.reps[0] as usize);
+            distance = capture.distance(&self.ring);
         }
-        let capture = capture.map(|capture| (capture.distance(&self.ring), capture));
         let available = at_most(self.packed.peek(MAX_SYMBOL_BYTES).len(), self.state.chunk.packed);
         let (input, first) = self.packed.buffer();
         // Near the end of the input, symbols go one at a time, so that none that is cut short counts.
@@ -156,11 +194,12 @@ impl Stream {
         };
         let (mut rc, target) = (RangeDecoder::new(range, input, first), self.ring.target(wanted));
         let start = target.at;
-        let (end, stop) = match capture {
-            Some((distance, capture)) => {
+        let (end, stop) = match watcher {
+            Watcher::Nobody => decode_plainly(model, &mut rc, input_limit, target),
+            Watcher::Capture(capture) => {
                 decode_noting_uses(model, &mut rc, input_limit, target, capture, distance)
             }
-            None => decode_plainly(model, &mut rc, input_limit, target),
+            Watcher::List(symbols) => decode_listing(model, &mut rc, input_limit, target, symbols),
         };
         let (range, next) = rc.suspend();
         let consumed = next - first;
@@ -225,4 +264,30 @@ fn decode_noting_uses(
     });
     capture.mark_uses(count);
     result
+}
+
+/// [`decode_symbols`] that adds them to `symbols`, with each run of literals as one.
+#[inline(never)]
+fn decode_listing(
+    model: &mut Model,
+    rc: &mut RangeDecoder<'_>,
+    limit: usize,
+    target: Target<'_>,
+    symbols: &mut Vec<Symbol>,
+) -> (usize, Stop) {
+    // A run that the last step has begun may start in front of the ring.
+    let begun = symbols.pop_if(|last| last.is_literals()).map_or(0, |run| run.length);
+    let mut run_start = (target.at as u32).wrapping_sub(begun);
+    let end_run = |symbols: &mut Vec<Symbol>, start: u32, end: usize| {
+        if start != end as u32 {
+            symbols.push(Symbol::literals((end as u32).wrapping_sub(start)));
+        }
+    };
+    let (end, stop) = decode_symbols(model, rc, limit, target, |at, symbol| {
+        end_run(symbols, run_start, at);
+        symbols.push(symbol);
+        run_start = (at as u32).wrapping_add(symbol.length);
+    });
+    end_run(symbols, run_start, end);
+    (end, stop)
 }

@@ -4,12 +4,11 @@ use std::io::Write;
 
 use liblzma::stream::{Filters, Stream};
 
-use super::decode::{damaged, truncated};
 use super::request::Splice;
 use crate::base::bytes::at_most;
 use crate::base::error::Result;
 use crate::codec::lzma::chunk::{END_OF_STREAM, stored_chunks};
-use crate::codec::lzma::decoder::PushedDecoder;
+use crate::codec::lzma::decoder::{PushedDecoder, damaged, truncated};
 use crate::codec::lzma::liblzma_stream;
 use crate::codec::lzma::symbols::writer::Framing;
 use crate::codec::pump::BufferDecoder;

@@ -24,7 +24,6 @@
 //! - Every byte that a [`Splice`] writes is also decoded, by a decoder that shares no code with the splicer.
 
 mod check;
-mod decode;
 mod edit_map;
 mod new_stream;
 mod reader;
@@ -59,12 +58,12 @@ pub use stretch::{Edits, Stretch, divide};
 const QUEUE_LEN: usize = 8;
 
 impl Splice<'_> {
-    /// The memory of both windows, the parser's index and the check. A search is checked when it starts.
+    /// The memory of the new window, the parser's index and the decoders. A search is checked when it starts.
     fn memory(&self, new_size: u64) -> u64 {
-        let windows = self.window_memory(self.old_size) + self.window_memory(new_size);
-        // The check's decoder, and the one that gives it the bytes to expect.
-        let decoders = self.old.decoder_memory(new_size) + self.old.decoder_memory(self.old_size);
-        2 * self.start() + windows + SparseIndex::memory(self.old.useful_dictionary(new_size)) + decoders
+        let window = self.window_memory(new_size);
+        // The check's decoder, the one that gives it the bytes to expect, and the reader's.
+        let decoders = self.old.decoder_memory(new_size) + 2 * self.old.decoder_memory(self.old_size);
+        2 * self.start() + window + SparseIndex::memory(self.old.useful_dictionary(new_size)) + decoders
     }
 
     /// Decodes the old stream, from the start of the window on, with a decoder that is not the splicer's.
@@ -94,7 +93,7 @@ impl Splice<'_> {
     ) -> Result<()> {
         let edits = &EditMap::new(self.pieces, self.old_size)?;
         check_available("splicing an LZMA stream", self.memory(edits.new_size))?;
-        let reader = SymbolReader::new(self, edits, packed);
+        let reader = SymbolReader::new(self, edits, packed)?;
         let new_stream = NewStream::new(self, edits.new_size);
         let mut checker = Checker::new(self, edits.new_size, check)?;
         if self.cores.count() == 1 {

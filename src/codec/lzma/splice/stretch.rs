@@ -14,10 +14,10 @@
 
 use std::ops::Range;
 
-use super::decode::{damaged, truncated};
 use super::edit_map::{EditMap, SplicePiece};
 use crate::base::error::{Error, Result};
 use crate::base::memory::try_reserve;
+use crate::codec::lzma::decoder::{damaged, truncated};
 use crate::codec::lzma::lzma2::{ChunkHeader, read_header};
 use crate::codec::lzma::symbols::writer::Framing;
 use crate::codec::lzma::{Lzma, MIN_DICTIONARY};

@@ -1,11 +1,10 @@
-//! LZMA's range coder (specification, "Range Decoder").
+//! LZMA's range encoder, and the constants that it shares with the decoder (specification, "Range Decoder").
 //!
 //! A stream is one long number. Each bit splits `range` at a `bound` in proportion to its probability, and
 //! keeps the lower part for a 0 or the upper for a 1. When `range` falls below [`TOP_VALUE`] it is
 //! normalized: shifted up by a byte, while one packed byte is read or written.
 //!
-//! Well-compressed bits cannot be predicted, so neither direction branches on a bit's value unless the
-//! caller has to anyway.
+//! Well-compressed bits cannot be predicted, so it does not branch on a bit's value.
 
 use std::hint::select_unpredictable as select;
 
@@ -28,105 +27,6 @@ pub const MAX_SYMBOL_BYTES: usize = 32;
 fn update_probability(probability: u32, bit: bool) -> Probability {
     let step = (select(bit, 31, 1 << NUM_BIT_MODEL_TOTAL_BITS) - probability as i32) >> 5;
     (probability as i32 + step) as Probability
-}
-
-/// What a [`RangeDecoder`] carries from one buffer to the next.
-#[derive(Clone, Copy)]
-pub struct RangeDecoderState {
-    range: u32,
-    code: u32,
-}
-
-impl RangeDecoderState {
-    /// Reads a stream's first bytes. `None` if the very first is not 0, as it must be.
-    pub fn init(bytes: [u8; INIT_BYTES]) -> Option<Self> {
-        let [first, code @ ..] = bytes;
-        (first == 0).then_some(Self { range: u32::MAX, code: u32::from_be_bytes(code) })
-    }
-
-    /// Whether the stream may end here (`IsFinishedOK`).
-    pub fn is_finished_ok(self) -> bool {
-        self.code == 0
-    }
-}
-
-/// Decodes bits from one buffer. It reads zeros past the end, so the caller checks `consumed` afterwards.
-#[derive(Clone, Copy)]
-pub struct RangeDecoder<'a> {
-    range: u32,
-    /// How far the stream's number lies above the start of the range.
-    code: u32,
-    input: &'a [u8],
-    /// The bytes of `input` that have been read, which may be more than it has.
-    pub consumed: usize,
-}
-
-impl<'a> RangeDecoder<'a> {
-    pub fn new(RangeDecoderState { range, code }: RangeDecoderState, input: &'a [u8]) -> Self {
-        Self { range, code, input, consumed: 0 }
-    }
-
-    pub fn state(&self) -> RangeDecoderState {
-        RangeDecoderState { range: self.range, code: self.code }
-    }
-
-    #[inline(always)]
-    fn normalize(&mut self) {
-        if self.range < TOP_VALUE {
-            self.range <<= 8;
-            self.code = self.code << 8 | u32::from(self.input.get(self.consumed).copied().unwrap_or(0));
-            self.consumed += 1;
-        }
-    }
-
-    /// Narrows the range to the side of `bound` that holds `code`, and returns that side's bit.
-    #[inline(always)]
-    fn split(&mut self, probability: u32) -> bool {
-        let bound = (self.range >> NUM_BIT_MODEL_TOTAL_BITS) * probability;
-        let bit = self.code >= bound;
-        self.range = select(bit, self.range - bound, bound);
-        self.code = select(bit, self.code.wrapping_sub(bound), self.code);
-        bit
-    }
-
-    /// Reads a bit and adapts its probability (specification, "The Bit Decoding with Probability Model").
-    #[inline(always)]
-    pub fn decode_bit(&mut self, probability: &mut Probability) -> bool {
-        let bit = self.split((*probability).into());
-        *probability = update_probability((*probability).into(), bit);
-        self.normalize();
-        bit
-    }
-
-    /// Reads `count` bits down a tree, the highest first.
-    #[inline(always)]
-    pub fn decode_bit_tree<const N: usize>(&mut self, tree: &mut [Probability; N], count: u32) -> u32 {
-        let (mut node, mut probability) = (1, u32::from(tree[1]));
-        for _ in 0..count {
-            // Loading both children early takes the load off the path from bit to bit.
-            let (left, right) = (u32::from(tree[2 * node % N]), u32::from(tree[(2 * node + 1) % N]));
-            let bit = self.split(probability);
-            tree[node % N] = update_probability(probability, bit);
-            probability = select(bit, right, left);
-            node = 2 * node + usize::from(bit);
-            self.normalize();
-        }
-        node as u32 - (1 << count)
-    }
-
-    /// Reads `count` bits that have no probabilities.
-    #[inline(always)]
-    pub fn decode_direct_bits(&mut self, count: u32) -> u32 {
-        let mut value = 0;
-        for _ in 0..count {
-            self.range >>= 1;
-            let bit = self.code >= self.range;
-            self.code = select(bit, self.code.wrapping_sub(self.range), self.code);
-            value = 2 * value + u32::from(bit);
-            self.normalize();
-        }
-        value
-    }
 }
 
 /// Where a symbol's bits go: into a stream, or into the sum of their prices.
