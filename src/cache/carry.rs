@@ -3,15 +3,43 @@
 //! Packed bytes are only ever copied to where they decode as before. So a checkpoint stays good if they were
 //! copied in one piece from its place on, for as far as matches use its window. It then holds only bytes that
 //! those matches put into the new archive too, and a few beside them.
+//!
+//! What the save has coded brings its own [`Samples`]. Like a checkpoint that has moved within its block, these have
+//! no CRCs of a first pass, so a block gets them only if the archive's own checks can stand in.
 
+use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::archive::CachedArchive;
 use super::checkpoints::{Checkpoints, Place};
 use super::open_block::OpenBlock;
-use crate::codec::Coder;
+use crate::codec::lzma::Sample;
 use crate::codec::lzma::lzma2::chunks;
+use crate::codec::{Coder, Recorder, Restart};
 use crate::graph::Block;
+
+/// The most bytes of samples that a save holds until its end.
+const MAX_SAMPLE_BYTES: usize = 64 << 20;
+
+/// The checkpoints that a save has taken of the streams that it has coded.
+#[derive(Default)]
+pub struct Samples {
+    /// By the offset of their stream in the new source.
+    streams: HashMap<u64, Vec<Sample>>,
+    bytes: usize,
+}
+
+impl Samples {
+    /// Adds those of the stream at `offset`, if there is room.
+    pub fn add(&mut self, offset: u64, samples: Vec<Sample>) {
+        let bytes: usize = samples.iter().map(|sample| sample.state.len()).sum();
+        if bytes > 0 && self.bytes + bytes <= MAX_SAMPLE_BYTES {
+            self.bytes += bytes;
+            self.streams.insert(offset, samples);
+        }
+    }
+}
 
 /// Packed bytes that a save has copied, by their offsets in the two sources.
 pub struct CopiedRange {
@@ -29,8 +57,16 @@ struct Stream {
     end: u64,
 }
 
-/// Gives `new` the checkpoints of `old` that stay good.
-pub fn carry(old: &CachedArchive, new: &CachedArchive, mut copies: Vec<CopiedRange>) {
+impl Stream {
+    /// Whether the archive has checksums of its parts.
+    fn has_checks(&self) -> bool {
+        let first = self.open.addresses.start;
+        !self.open.context.blocks.checks(self.open.id, first..first + 1).is_empty()
+    }
+}
+
+/// Gives `new` the checkpoints of `old` that stay good, and the `samples` that there is room for.
+pub fn carry(old: &CachedArchive, new: &CachedArchive, mut copies: Vec<CopiedRange>, samples: &Samples) {
     let targets = streams(new);
     if targets.is_empty() {
         return;
@@ -50,6 +86,27 @@ pub fn carry(old: &CachedArchive, new: &CachedArchive, mut copies: Vec<CopiedRan
             if !moves.is_empty() {
                 move_points(&source, target, &moves, &copies);
             }
+        }
+    }
+    for target in targets.iter().filter(|target| target.has_checks()) {
+        if let Some(samples) = samples.streams.get(&target.start) {
+            adopt_samples(target, samples);
+        }
+    }
+}
+
+/// Keeps those of a block's samples that its spacing allows.
+fn adopt_samples(target: &Stream, samples: &[Sample]) {
+    let chunks = lzma2_chunks(&target.open.block);
+    let packed_at = |offset: u64| {
+        chunks.binary_search_by_key(&offset, |(_, decoded)| *decoded).ok().map(|index| chunks[index].0)
+    };
+    for Sample { decoded: Range { start: decoded, end }, state } in samples.iter().cloned() {
+        if let Some((packed, reach)) = packed_at(decoded).zip(packed_at(end))
+            && let Some(room) = target.checkpoints.room_at(&Restart { decoded, packed, ..Restart::default() })
+            && state.len() as u64 <= room
+        {
+            target.checkpoints.keep(Place { decoded, packed, reach }, state);
         }
     }
 }
@@ -86,11 +143,10 @@ fn move_points(source: &Stream, target: &Stream, moves: &[(Place, u64)], copies:
         return;
     }
     // The CRCs of the chunks are lost, so the archive's own checks have to stand in for them.
-    let (new, first) = (&target.open, target.open.addresses.start);
-    if new.context.blocks.checks(new.id, first..first + 1).is_empty() {
+    if !target.has_checks() {
         return;
     }
-    let (old_chunks, new_chunks) = (lzma2_chunks(&source.open.block), lzma2_chunks(&new.block));
+    let (old_chunks, new_chunks) = (lzma2_chunks(&source.open.block), lzma2_chunks(&target.open.block));
     let around = |chunks: &[(u64, u64)], packed: u64| {
         chunks[..chunks.partition_point(|(start, _)| *start < packed)].last().copied()
     };

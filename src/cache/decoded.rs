@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::archive::CachedArchive;
-use super::carry::{CopiedRange, carry};
+use super::carry::{CopiedRange, Samples, carry};
 use super::checkpoints::CheckpointStore;
 use super::chunk::{Chunk, copy_range};
 use super::open_block::Need;
@@ -174,9 +174,10 @@ impl Decoded {
         self.0.keep_checkpoints(store);
     }
 
-    /// Takes over the checkpoints of `old` that stay good, given what a save has copied from it.
-    pub fn inherit_checkpoints(&self, old: &Self, copies: Vec<CopiedRange>) {
-        carry(&old.0, &self.0, copies);
+    /// Takes over the checkpoints of `old` that stay good, given what a save has copied from it, and the
+    /// `samples` of what it has coded.
+    pub fn inherit_checkpoints(&self, old: &Self, copies: Vec<CopiedRange>, samples: &Samples) {
+        carry(&old.0, &self.0, copies, samples);
     }
 
     /// Has other threads decode the front of `range`.

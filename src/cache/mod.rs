@@ -51,7 +51,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-pub use carry::CopiedRange;
+pub use carry::{CopiedRange, Samples};
 pub use checkpoints::{CheckpointStore, Locator};
 pub use checks::Check;
 pub use chunk::CHUNK_SIZE;

@@ -262,7 +262,7 @@ fn checkpoints_move_with_copied_chunks_and_stay_behind_with_others() {
     for (copied, is_carried) in [(packed.len(), true), (packed.len() / 3, false)] {
         let new = attach(&new_packed, &new_data);
         let copy = CopiedRange { old: 0, new: front.len() as u64 - 1, len: copied as u64 };
-        new.1.inherit_checkpoints(&old.1, vec![copy]);
+        new.1.inherit_checkpoints(&old.1, vec![copy], &Samples::default());
         assert_eq!(cost_of_end(&new, &new_data) < 4 << 20, is_carried);
     }
 }

@@ -26,13 +26,16 @@ use nix::sys::stat::Mode;
 use nix::unistd::linkat;
 use parking_lot::Mutex;
 
+use super::mounts::{FilesystemType, filesystem_of};
 use super::protocol::Description;
-use super::{mounts, signals};
+use super::{directories, mounts, signals};
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::progress::Progress;
 use crate::base::secret::random;
 use crate::base::text::{Escaped, counted, grouped, hex, shown};
+use crate::format::index::finish_save;
+use crate::source::Source;
 
 /// How the name of a draft or of a waiting volume begins.
 pub(super) const HIDDEN_PREFIX: &str = ".packfs-new-";
@@ -104,6 +107,17 @@ impl Destination {
 
     /// Gives the finished draft its name, or cuts it into volumes. Returns what to call the result.
     pub fn publish(self, progress: &Progress) -> Result<String> {
+        let published = self.publish_all(progress);
+        // The daemon may have left the draft of an index, which fits only a file that is whole.
+        if let Some((indexes, path)) = directories::indexes().zip(indexed_path(self.dir(), &self.name)) {
+            let is_whole = published.is_ok() && self.volume_size.is_none();
+            let source = self.draft.try_clone().ok().and_then(|file| Source::of_file(file).ok());
+            finish_save(&indexes, &path, source.as_ref().filter(|_| is_whole));
+        }
+        published
+    }
+
+    fn publish_all(&self, progress: &Progress) -> Result<String> {
         let label = match self.volume_size {
             Some(size) => {
                 let count = self.publish_later_volumes(size, progress)?;
@@ -189,6 +203,12 @@ pub fn file_name(path: &Path) -> Result<&OsStr> {
     }
     let name = path.file_name().filter(|name| path.as_os_str().as_bytes().ends_with(name.as_bytes()));
     name.ok_or_else(|| Error::usage("it names a folder").advise("give --to the new archive's own name"))
+}
+
+/// The path by which an index knows the file `name` in `dir`. `None` in a packfs mount, where archives have none.
+pub(super) fn indexed_path(dir: &Dir, name: &OsStr) -> Option<PathBuf> {
+    let real = std::fs::read_link(format!("/proc/self/fd/{}", dir.as_fd().as_raw_fd())).ok()?;
+    (filesystem_of(dir) != FilesystemType::Packfs).then(|| real.join(name))
 }
 
 /// The name of a volume, counted from 1, as 7-Zip has it.

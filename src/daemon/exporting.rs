@@ -13,7 +13,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use zeroize::Zeroizing;
 
-use super::destination::HIDDEN_PREFIX;
+use super::destination::{HIDDEN_PREFIX, indexed_path};
 use super::mounts::{FilesystemType, filesystem_of};
 use super::protocol::{EncryptionChoice, ExportRequest, Sizes};
 use super::{Daemon, directories};
@@ -141,6 +141,7 @@ impl Daemon {
         let export = Export {
             kind,
             file_name: request.path.file_name().unwrap_or_default().as_bytes().into(),
+            indexed_path: indexed_path(&open_directory()?, request.path.file_name().unwrap_or_default()),
             method: request.method,
             charset: request.charset,
             recompress: request.recompress,

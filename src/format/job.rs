@@ -11,6 +11,7 @@ use super::{Archive, EntryId, Kind, Metadata, Output, Scratch, Writer};
 use crate::base::disk::Dir;
 use crate::base::error::Result;
 use crate::base::progress::Progress;
+use crate::cache::Samples;
 use crate::method::Method;
 
 bitflags::bitflags! {
@@ -160,6 +161,8 @@ pub trait Plan {
 pub struct Carried {
     /// What a scan would find, if it is a sequential archive.
     pub scan: Option<CarriedScan>,
+    /// Checkpoints of the LZMA2 streams that were coded.
+    pub samples: Samples,
 }
 
 /// What a save does with a block.

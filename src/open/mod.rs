@@ -142,7 +142,7 @@ fn assemble(
 
     let cache = open_options.cache.clone();
     let secrecy = Secrecy { is_in_encrypted_mount, encrypts: encrypt, switches: method.options.clone() };
-    let exporter = Exporter { cache: cache.clone(), secrecy };
+    let exporter = Exporter { cache: cache.clone(), secrecy, indexes: open_options.indexes.clone() };
     let mut saver = None;
     if let Some(journals) = &journals {
         for caveat in host.caveats(&dir, &file)? {

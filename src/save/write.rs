@@ -43,13 +43,21 @@ pub fn write_and_verify(
     finish: impl FnOnce() -> Result<Source>,
     read_back: &ReadBack<'_>,
 ) -> Result<Verified, Failure> {
-    let (segments, carried) = write(job, file).map_err(Failure::Write)?;
+    let (segments, mut carried) = write(job, file).map_err(Failure::Write)?;
+    let samples = std::mem::take(&mut carried.samples);
     let written = finish().map_err(Failure::Write)?;
     let new = reopen(job, written, carried, read_back).map_err(|error| Failure::Verify(error, None))?;
     match verify(job, &new.archive, &new.view, &segments, read_back.decode_copies) {
         Ok(()) => {
-            if !job.is_export {
-                format::index::carry_checkpoints(job.old, &new.archive, &segments, read_back.open_options);
+            // An export is not read again, but by a later mount.
+            if !job.is_export || read_back.open_options.indexes.is_some() {
+                format::index::carry_checkpoints(
+                    job.old,
+                    &new.archive,
+                    &segments,
+                    &samples,
+                    read_back.open_options,
+                );
             }
             Ok(new)
         }

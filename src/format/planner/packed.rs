@@ -1,13 +1,16 @@
 //! A packed stream that waits for its turn in the archive.
 
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::ops::Range;
 
 use crc32fast::Hasher;
 
-use crate::base::bytes::at_most;
+use crate::base::bytes::{Tee, at_most};
 use crate::base::error::Result;
+use crate::codec::lzma::{Sample, Sampler};
+use crate::codec::{Coder, EncodeContext};
 use crate::format::{Job, Output, Scratch};
+use crate::graph::Graph;
 
 /// New bytes, and between them ranges of the old archive. Those are only noted, for [`Output::copy`].
 pub struct PackedStream {
@@ -16,11 +19,33 @@ pub struct PackedStream {
     crc: Hasher,
     /// The ranges of the old archive's file, each with how many written bytes come before it.
     copies: Vec<(u64, Range<u64>)>,
+    /// Checkpoints of what is written, for the new archive's index.
+    pub(super) samples: Vec<Sample>,
 }
 
 impl PackedStream {
     pub fn new(job: &Job<'_>) -> Self {
-        Self { written: job.scratch(), crc: Hasher::new(), copies: Vec::new() }
+        Self { written: job.scratch(), crc: Hasher::new(), copies: Vec::new(), samples: Vec::new() }
+    }
+
+    /// [`Graph::encode`], which also takes checkpoints of a long LZMA2 stream.
+    pub fn encode(
+        graph: &Graph,
+        input: &mut dyn Read,
+        stored: &mut [Self],
+        encoding: EncodeContext<'_>,
+    ) -> Result<Vec<u64>> {
+        let ([Coder::Lzma2(lzma)], [stream]) = (graph.coders(), &mut *stored) else {
+            return graph.encode(input, stored, encoding);
+        };
+        let sampler = Sampler::of_encoder(lzma, encoding);
+        let sizes = graph.encode(
+            &mut Tee(input, sampler.plain()),
+            &mut [Tee(&mut *stream, sampler.packed())],
+            encoding,
+        )?;
+        stream.samples = sampler.finish();
+        Ok(sizes)
     }
 
     pub fn len(&self) -> u64 {
@@ -39,6 +64,7 @@ impl PackedStream {
 
     /// Appends it to the archive. For `proven`, see [`Output::proven`].
     pub fn drain_into(self, output: &mut Output<'_>, proven: bool) -> Result<()> {
+        output.carried.samples.add(output.position(), self.samples);
         let drain = |output: &mut Output<'_>| {
             let mut interleaver = Interleaver { output, copies: &self.copies, written: 0 };
             self.written.drain_into(&mut interleaver)?;

@@ -10,16 +10,16 @@ use std::ops::Range;
 use super::MAX_WAITING_BLOCKS;
 use super::check::{NewCheck, Reference, StretchCheck};
 use super::packed::PackedStream;
-use crate::base::bytes::Chain;
+use crate::base::bytes::{Chain, Tee};
 use crate::base::error::{Error, Result};
 use crate::base::limits::check_decoder_memory;
 use crate::base::memory::try_reserve;
 use crate::base::parallel::Cores;
 use crate::base::text::counted;
 use crate::cache::{Blocks, CHUNK_SIZE};
-use crate::codec::lzma::Lzma;
 use crate::codec::lzma::lzma2::END_OF_STREAM;
 use crate::codec::lzma::splice::{Edits, Framing, RESET_SPACING, Splice, SplicePiece, Stretch, divide};
+use crate::codec::lzma::{Lzma, Sample, Sampler};
 use crate::format::{Job, Scratch};
 use crate::graph::Block;
 use crate::source::PackedReader;
@@ -53,6 +53,12 @@ impl Destination<'_> {
         match self {
             Self::Stream(stream) => *stream,
             Self::Bytes(writer) => *writer,
+        }
+    }
+
+    fn add_samples(&mut self, samples: Vec<Sample>) {
+        if let Self::Stream(stream) = self {
+            stream.samples.extend(samples);
         }
     }
 }
@@ -137,26 +143,28 @@ impl<'a> Splicer<'a> {
         let edited: Vec<_> = stretches.iter().filter(|stretch| stretch.edits.is_some()).collect();
         let recode = |stretch: &Stretch, output: &mut dyn Write| match &stretch.edits {
             Some(edits) => self.recode(old, search, stretch, edits, checks, output),
-            None => Ok(()),
+            None => Ok(Vec::new()),
         };
         if edited.len().min(self.share) > 1 {
             let is_secret = self.job.encrypts_scratch || matches!(output, Destination::Bytes(_));
             let work = |stretch: &Stretch| {
                 let mut scratch = Scratch::new(self.job.directory.clone(), is_secret);
-                recode(stretch, &mut scratch).map(|()| scratch)
+                recode(stretch, &mut scratch).map(|samples| (scratch, samples))
             };
             self.cores.at_most(self.share).map_in_order(
                 &stretches,
                 MAX_WAITING_BLOCKS,
                 work,
-                |stretch, scratch| {
+                |stretch, (scratch, samples)| {
                     scratch.drain_into(&mut output.writer())?;
+                    output.add_samples(samples);
                     self.copy_if_intact(old, stretch, &mut output)
                 },
             )?;
         } else {
             for stretch in &stretches {
-                recode(stretch, output.writer())?;
+                let samples = recode(stretch, output.writer())?;
+                output.add_samples(samples);
                 self.copy_if_intact(old, stretch, &mut output)?;
             }
         }
@@ -202,7 +210,7 @@ impl<'a> Splicer<'a> {
         Ok(())
     }
 
-    /// Codes `stretch` again with its `edits`, and checks the result.
+    /// Codes `stretch` again with its `edits`, and checks the result. Returns checkpoints of that, if it is long.
     fn recode(
         &self,
         old: &OldStream,
@@ -211,9 +219,9 @@ impl<'a> Splicer<'a> {
         edits: &Edits,
         checks: &[NewCheck],
         output: &mut dyn Write,
-    ) -> Result<()> {
+    ) -> Result<Vec<Sample>> {
         if stretch.new.is_empty() && old.framing == Framing::Lzma2 {
-            return Ok(());
+            return Ok(Vec::new());
         }
         let splice = Splice {
             framing: old.framing,
@@ -232,8 +240,17 @@ impl<'a> Splicer<'a> {
 
         let reference = Reference::new(&edits.pieces, splice.old_decoder(packed())?, inserted());
         let mut check = StretchCheck::new(stretch.new.clone(), checks, reference, self.job.progress);
-        splice.run(packed(), &mut inserted(), output, &mut check)?;
-        check.finish()
+        let sampler = match old.framing {
+            Framing::Lzma => Sampler::default(),
+            Framing::Lzma2 => Sampler::new(&old.lzma, stretch.new.clone(), self.size),
+        };
+        splice.run(
+            packed(),
+            &mut inserted(),
+            &mut Tee(output, sampler.packed()),
+            &mut Tee(&mut check, sampler.plain()),
+        )?;
+        check.finish().map(|()| sampler.finish())
     }
 
     /// Reads the old bytes at `addresses`.

@@ -253,7 +253,7 @@ impl SevenZPlan<'_> {
         let sizes = if proven {
             graph.encode_and_verify(input, &mut packed[0], encoding, decoding)?
         } else {
-            graph.encode(input, &mut packed, encoding)?
+            PackedStream::encode(&graph, input, &mut packed, encoding)?
         };
         Ok(EncodedBlock { graph, packed, summary: FolderSummary { sizes, files: Vec::new() }, proven })
     }

@@ -42,6 +42,11 @@ pub(super) struct TargetEncryption {
 }
 
 impl Secrecy {
+    /// Whether the files of `source` are secret.
+    pub(super) fn hides(&self, source: &Archive) -> bool {
+        source.reader.is_encrypted() || self.encrypts || self.is_in_encrypted_mount
+    }
+
     /// Settles the encryption of `export`, whose options are `switches`. `keys` are the mount's.
     pub(super) fn settle(
         &self,
@@ -51,7 +56,7 @@ impl Secrecy {
         mut switches: Options,
     ) -> Result<TargetEncryption> {
         let (kind, is_encrypted) = (export.kind, source.reader.is_encrypted());
-        let is_secret = is_encrypted || self.encrypts || self.is_in_encrypted_mount;
+        let is_secret = self.hides(source);
         let encrypt = matches!(export.encryption, Encryption::Same | Encryption::With(_));
         let asked = asks_for_encryption(kind, encrypt, &switches)?;
         let is_off = matches!(export.encryption, Encryption::Off);

@@ -24,6 +24,6 @@ impl Exporter {
         let fs = Filesystem::new(files.into_archive(&own_cache), settings, None);
         let fs = fs.map_err(|error| error.with_cause(Cause::Unsaved))?;
         let secrecy = Secrecy { is_in_encrypted_mount: false, encrypts: false, switches: Default::default() };
-        Self { cache: cache.clone(), secrecy }.export(&fs, export)
+        Self { cache: cache.clone(), secrecy, indexes: None }.export(&fs, export)
     }
 }

@@ -17,6 +17,7 @@ mod names;
 
 use std::collections::HashSet;
 use std::fs::File;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use encryption::{Encryption, Secrecy};
@@ -52,6 +53,8 @@ pub struct Export {
     pub kind: ArchiveType,
     /// The name that the new archive will have, with no directory.
     pub file_name: Vec<u8>,
+    /// The real path that it will have, if it may get the draft of an index. Whoever names it finishes that.
+    pub indexed_path: Option<PathBuf>,
     /// The `m...` options, as typed.
     pub method: Vec<String>,
     /// The code page for a zip's names.
@@ -74,6 +77,8 @@ pub struct Exporter {
     /// The mount's cache, which has its keys and its memory limit.
     pub cache: Cache,
     pub secrecy: Secrecy,
+    /// The directory of indexes, if the mount uses them.
+    pub indexes: Option<Arc<Dir>>,
 }
 
 /// An export whose options have been checked.
@@ -125,9 +130,12 @@ impl Exporter {
             None => Keyring::default(),
         };
         let decoding = DecodeContext { keys, memory_limit: mount.memory_limit };
+        // Restart points hold data in the clear. A compressed stream takes its own as its first mount scans it.
+        let is_secret = self.secrecy.hides(source) || encryption.password.is_some();
+        let has_index = export.indexed_path.is_some() && kind.compressor.is_none() && !is_secret;
         let open_options = OpenOptions {
             file_name: export.file_name.clone(),
-            path: Default::default(),
+            path: export.indexed_path.clone().unwrap_or_default(),
             ignore_zeros: false,
             charset: export.charset.clone().filter(|_| container(kind) == Container::Zip),
             is_single_file: kind.capabilities().single_file,
@@ -135,7 +143,7 @@ impl Exporter {
             has_waiting_edits: false,
             cache: Cache::new(READ_BACK_CACHE.min(self.cache.stats().limit), None, decoding),
             progress: export.progress.clone(),
-            indexes: None,
+            indexes: if has_index { self.indexes.clone() } else { None },
             temporary: None,
             known_type: Some(kind),
             carried: None,

@@ -222,6 +222,44 @@ fn a_save_carries_those_of_copied_data_and_no_others() {
     assert!(points(&sandbox).is_none());
 }
 
+/// A sandbox with `src`, which has so much noise in its second third that a stream of it resets its state there.
+fn with_a_state_reset() -> Sandbox {
+    let sandbox = archive("true");
+    for file in 13..19 {
+        sandbox.write(format!("src/{file:02}"), noise(file, FILE_SIZE as usize));
+    }
+    sandbox
+}
+
+#[test]
+fn what_a_save_has_spliced_has_them_before_it_is_read() {
+    let sandbox = with_a_state_reset();
+    let seven = ONE_STREAM.replace("-m0=LZMA:d=64k", "-m0=LZMA2:d=64k -mmt=off");
+    for pack in [&seven, "tar -C src -c $(ls src) | xz -0 -T1 > a"] {
+        sandbox.sh(&format!("rm -rf a .cache; {pack}"));
+        sandbox.edit("a", "mx=1", "echo x | tee -a src/00 >> mnt/00");
+        assert!(cost_of(&sandbox, "28", "") < NEAR, "{pack}");
+        sandbox.edit("a", "mx=1", "echo x | tee -a src/28 >> mnt/28");
+        sandbox.sh("rm -rf out; mkdir out; bsdtar -C out -xf a; diff -r src out");
+    }
+}
+
+#[test]
+fn what_an_export_has_encoded_has_them_unless_it_was_secret() {
+    let sandbox = with_a_state_reset();
+    sandbox.sh("echo pw > password; cd src; zip -q0 ../plain.zip *; zip -q0 -Ppw ../secret.zip *");
+    // The header can only state a dictionary of 96 KiB.
+    let method = "format=7z,mx=1,m0=LZMA2:d=80k,mmt=1,mf=off";
+    let mount = sandbox.mount("secret.zip", "passfile=password");
+    sandbox.packfs(&["--save", "mnt", "--to", "b", "-o", method, "-o", "noencrypt"]).succeeds();
+    mount.unmount();
+    assert_eq!(sandbox.sh("ls .cache/packfs"), "");
+    let mount = sandbox.mount("plain.zip", "");
+    sandbox.packfs(&["--save", "mnt", "--to", "a", "-o", method]).succeeds();
+    mount.unmount();
+    assert!(cost_of(&sandbox, "28", "") < NEAR);
+}
+
 #[test]
 fn they_go_with_their_archive() {
     for change in ["rm a", "touch a"] {

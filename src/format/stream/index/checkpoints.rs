@@ -26,7 +26,7 @@ use crate::base::bytes::{Bytes, Put};
 use crate::base::disk::DiskFile;
 use crate::base::error::{Error, Result};
 use crate::base::memory::try_zeroed;
-use crate::cache::{CheckpointStore, CopiedRange, Decoded, Locator};
+use crate::cache::{CheckpointStore, CopiedRange, Decoded, Locator, Samples};
 use crate::format::{Archive, OpenOptions, Segment};
 use crate::source::Source;
 
@@ -74,10 +74,16 @@ pub fn keep_stream_checkpoints(decoded: &Decoded, source: &Source, index: Option
 }
 
 /// Has `new`, which a save has written as `segments` and verified, take checkpoints from now on, and gives it
-/// those of `old` that stay good.
+/// those of `old` that stay good, and the `samples` of what was coded.
 ///
 /// Until then liblzma has decoded it, which shares nothing with the encoder.
-pub fn carry_checkpoints(old: &Archive, new: &Archive, segments: &[Segment], open_options: &OpenOptions) {
+pub fn carry_checkpoints(
+    old: &Archive,
+    new: &Archive,
+    segments: &[Segment],
+    samples: &Samples,
+    open_options: &OpenOptions,
+) {
     if !new.decoded.has_long_lzma_blocks() {
         return;
     }
@@ -96,7 +102,7 @@ pub fn carry_checkpoints(old: &Archive, new: &Archive, segments: &[Segment], ope
         }
         Segment::Written { .. } => None,
     };
-    new.decoded.inherit_checkpoints(&old.decoded, segments.iter().filter_map(copied).collect());
+    new.decoded.inherit_checkpoints(&old.decoded, segments.iter().filter_map(copied).collect(), samples);
 }
 
 /// What changes when a file is replaced or written to: its number of names, and its change time.

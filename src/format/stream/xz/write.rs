@@ -163,7 +163,8 @@ impl BlockPlan for XzPlan<'_> {
         let content = Metered(read_parts(self.job, &new.content.parts), self.job.progress);
         let mut input = Tee(HashingReader::new(content, self.xz.check), Summer::default());
         let mut packed = vec![PackedStream::new(self.job)];
-        graph.encode(
+        PackedStream::encode(
+            graph,
             &mut input,
             &mut packed,
             EncodeContext { size: new.size, cores, keys: &Keyring::default() },
