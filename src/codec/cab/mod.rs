@@ -1,8 +1,9 @@
 //! Decodes a cabinet's folder: a series of `CFDATA` records, each of up to 32 KiB when decoded (MS-CAB 2.4).
 //!
 //! Each record has a checksum of its packed bytes, which is verified before they are decoded. So what comes
-//! before a damaged record stays readable. zlib-rs decodes MSZIP, and `compcol` LZX and Quantum.
+//! before a damaged record stays readable. zlib-rs decodes MSZIP, `compcol` Quantum, and [`lzx`] LZX.
 
+mod lzx;
 mod methods;
 mod records;
 
@@ -45,7 +46,7 @@ impl Folder {
         restarts: &Restarts,
         mut charge: Charge,
     ) -> Result<Input> {
-        let decompressor = Decompressor::new(self.compression, self.size, &mut charge)?;
+        let decompressor = Decompressor::new(self.compression, &mut charge)?;
         let records = Records::new(source.clone(), &self.extents);
         sound_prefix::reader(FolderDecoder { records, decompressor }, |given| given, from, restarts)
     }
@@ -59,13 +60,7 @@ struct FolderDecoder {
 
 impl BlockDecoder for FolderDecoder {
     fn decode_block(&mut self, out: &mut Vec<u8>) -> Result<bool> {
-        match self.records.next_record() {
-            Ok(record) => self.decompressor.decode(record, out).map(|()| false),
-            Err(error) => {
-                // The records run out with an error too, which a reader of a whole folder never gets to.
-                self.decompressor.flush(out);
-                Err(error)
-            }
-        }
+        // The records run out with an error too, which a reader of a whole folder never gets to.
+        self.decompressor.decode(self.records.next_record()?, out).map(|()| false)
     }
 }

@@ -6,7 +6,7 @@ use crate::base::error::{Error, Result};
 use crate::source::Source;
 
 /// The most bytes that a record decodes to.
-pub const MAX_RECORD_SIZE: usize = 32 << 10;
+const MAX_RECORD_SIZE: usize = 32 << 10;
 /// The most packed bytes of a record, which is all that its field can count.
 const MAX_PACKED_SIZE: usize = u16::MAX as usize;
 /// `csum`, `cbData` and `cbUncomp`.

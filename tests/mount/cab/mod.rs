@@ -1,12 +1,14 @@
 //! Cabinets, written by `gcab` and built by hand, with `cabextract` as the judge.
 
+mod lzx;
 mod raw;
 
 use std::fs;
 
 use crate::damage::assert_never_misread;
 use crate::support::{Sandbox, Tree, errno, noise, setting, text};
-use raw::{Cabinet, FROM_PREVIOUS, FROM_PREVIOUS_TO_NEXT, LZX, TO_NEXT};
+use lzx::LZX;
+use raw::{Cabinet, FROM_PREVIOUS, FROM_PREVIOUS_TO_NEXT, TO_NEXT};
 
 fn extracted(sandbox: &Sandbox, archive: &str) -> Tree {
     sandbox.sh(&format!("rm -rf .out; cabextract -q -d .out {archive}"));
@@ -15,7 +17,7 @@ fn extracted(sandbox: &Sandbox, archive: &str) -> Tree {
 
 /// Writes three cabinets, through all of which one folder goes, with a record split at each cut.
 fn write_set(sandbox: &Sandbox) {
-    let whole = raw::lzx(&text(1, 100_000));
+    let whole = lzx::literals(&text(1, 100_000));
     let head = |index: usize| (whole[index].0[..999].to_vec(), 0);
     let tail = |index: usize| (whole[index].0[999..].to_vec(), whole[index].1);
     let cabinets = [
@@ -82,10 +84,24 @@ fn lzx_translates_calls_in_every_frame() {
     let sandbox = Sandbox::new();
     let calls = b"\xe8\0\0\0\0 \xe8\x10\x27\0\0\xe8\xf0\xff\xff\xff".repeat(5000);
     let files = vec![(&b"code"[..], calls.len(), 0, 0)];
-    let cabinet = Cabinet { reserve: 5, folders: vec![(LZX, raw::lzx(&calls))], files, ..Cabinet::default() };
+    let cabinet =
+        Cabinet { reserve: 5, folders: vec![(LZX, lzx::literals(&calls))], files, ..Cabinet::default() };
     sandbox.write("a.cab", cabinet.bytes());
     assert_eq!(sandbox.mounted_tree("a.cab", ""), extracted(&sandbox, "a.cab"));
     assert!(sandbox.read(".out/code") != calls);
+}
+
+#[test]
+fn lzx_blocks_of_every_type_may_end_anywhere_in_a_frame() {
+    let sandbox = Sandbox::new();
+    let mut random = fastrand::Rng::with_seed(setting("PACKFS_SEED"));
+    for window_log2 in [15, 18, 21] {
+        let records = lzx::random(window_log2, 600_000, &mut random);
+        let files = vec![(&b"a"[..], records.iter().map(|(_, size)| size).sum(), 0, 0)];
+        let cabinet = Cabinet { folders: vec![(window_log2 << 8 | 3, records)], files, ..Cabinet::default() };
+        sandbox.write("a.cab", cabinet.bytes());
+        assert!(sandbox.mounted_tree("a.cab", "") == extracted(&sandbox, "a.cab"), "{window_log2}");
+    }
 }
 
 #[test]

@@ -1,10 +1,8 @@
-//! Cabinets built byte by byte, for what `gcab` does not write: LZX, reserved fields and sets.
+//! Cabinets built byte by byte, for what `gcab` does not write: reserved fields, sets and any packed data.
 
 pub const FROM_PREVIOUS: u16 = 0xfffd;
 pub const TO_NEXT: u16 = 0xfffe;
 pub const FROM_PREVIOUS_TO_NEXT: u16 = 0xffff;
-/// The `typeCompress` of LZX with a window of 64 KiB.
-pub const LZX: u16 = 0x1003;
 
 /// Packed bytes with the size that they decode to, which is 0 if they go on in the next cabinet.
 pub type Record = (Vec<u8>, usize);
@@ -23,7 +21,7 @@ pub struct Cabinet<'a> {
     pub files: Vec<(&'a [u8], usize, usize, u16)>,
 }
 
-fn words(words: &[u16]) -> Vec<u8> {
+pub fn words(words: &[u16]) -> Vec<u8> {
     words.iter().flat_map(|word| word.to_le_bytes()).collect()
 }
 
@@ -71,27 +69,4 @@ impl Cabinet<'_> {
 
 pub fn stored(data: &[u8]) -> Vec<Record> {
     data.chunks(32 << 10).map(|chunk| (chunk.into(), chunk.len())).collect()
-}
-
-/// One verbatim LZX block in which each byte is its own code, with calls translated up to 12,000,000.
-pub fn lzx(data: &[u8]) -> Vec<Record> {
-    let mut bits: Vec<bool> = Vec::new();
-    let put = |bits: &mut Vec<bool>, value: usize, count: u32| {
-        bits.extend((0..count).rev().map(|bit| value >> bit & 1 == 1));
-    };
-    for (value, count) in [(1, 1), (12_000_000, 32), (1, 3), (data.len(), 24)] {
-        put(&mut bits, value, count);
-    }
-    // The lengths of the literals, the matches and the long matches. Each pretree has the codes 0 and 9.
-    for (count, is_used) in [(256, true), (8 * 32, false), (249, false)] {
-        (0..20).for_each(|symbol| put(&mut bits, usize::from(symbol % 9 == 0 && symbol < 18), 4));
-        bits.extend(vec![is_used; count]);
-    }
-    let record = |chunk: &[u8]| {
-        chunk.iter().for_each(|byte| put(&mut bits, usize::from(*byte), 8));
-        bits.resize(bits.len().next_multiple_of(16), false);
-        let word = |bits: &[bool]| bits.iter().fold(0, |word, bit| word << 1 | u16::from(*bit));
-        (words(&std::mem::take(&mut bits).chunks(16).map(word).collect::<Vec<_>>()), chunk.len())
-    };
-    data.chunks(32 << 10).map(record).collect()
 }
