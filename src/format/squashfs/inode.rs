@@ -7,8 +7,8 @@ use crate::base::error::{Error, Result};
 use crate::format::Kind;
 use crate::format::image::fields::{u16_at, u32_at, u64_at};
 
-const DIRECTORY: u16 = 1;
-const FILE: u16 = 2;
+pub const DIRECTORY: u16 = 1;
+pub const FILE: u16 = 2;
 const SYMLINK: u16 = 3;
 const BLOCK_DEVICE: u16 = 4;
 const CHAR_DEVICE: u16 = 5;
@@ -60,7 +60,23 @@ pub struct File {
     pub fragment: Option<(u32, u32)>,
 }
 
+impl Directory {
+    /// Takes the size as it is stored.
+    pub fn new(block: u32, offset: u16, size: u32) -> Self {
+        Self { block, offset, size: size.saturating_sub(IMPLIED_SIZE) }
+    }
+}
+
+impl File {
+    /// Takes the index of the fragment as it is stored.
+    pub fn new(start: u64, size: u64, block_sizes: Cursor, fragment: u32, offset: u32) -> Result<Self> {
+        let fragment = (fragment != NONE).then_some((fragment, offset));
+        Ok(Self { size: checked_sum(size, 0)?, start, block_sizes, fragment })
+    }
+}
+
 impl Inode {
+    /// Reads an inode of version 4.
     pub fn read(reader: &mut MetadataReader, mut cursor: Cursor) -> Result<Self> {
         let cursor = &mut cursor;
         let header: [u8; 16] = reader.array(cursor)?;
@@ -71,7 +87,11 @@ impl Inode {
             DIRECTORY => read_directory(reader, cursor, is_extended)?,
             FILE => read_file(reader, cursor, is_extended)?,
             _ => {
-                (read_other(reader, cursor, file_type)?, if is_extended { reader.u32(cursor)? } else { NONE })
+                let _link_count = reader.u32(cursor)?;
+                (
+                    read_other(reader, cursor, file_type, MetadataReader::u32)?,
+                    if is_extended { reader.u32(cursor)? } else { NONE },
+                )
             }
         };
         Ok(Self {
@@ -98,7 +118,7 @@ fn read_directory(
         let fields: [u8; 16] = reader.array(cursor)?;
         (u32_at(&fields, 0), u16_at(&fields, 10), u16_at(&fields, 8).into(), NONE)
     };
-    Ok((Body::Directory(Directory { block, offset, size: size.saturating_sub(IMPLIED_SIZE) }), xattrs))
+    Ok((Body::Directory(Directory::new(block, offset, size)), xattrs))
 }
 
 /// Reads a regular file's inode up to its list of blocks. Returns the index of its extended attributes too.
@@ -116,20 +136,25 @@ fn read_file(reader: &mut MetadataReader, cursor: &mut Cursor, is_extended: bool
         let fields: [u8; 16] = reader.array(cursor)?;
         (u32_at(&fields, 0).into(), u32_at(&fields, 12).into(), u32_at(&fields, 4), u32_at(&fields, 8), NONE)
     };
-    let fragment = (fragment != NONE).then_some((fragment, offset));
-    Ok((Body::File(File { size: checked_sum(size, 0)?, start, block_sizes: *cursor, fragment }), xattrs))
+    Ok((Body::File(File::new(start, size, *cursor, fragment, offset)?), xattrs))
 }
 
-/// Reads the rest of an inode whose extended form only adds a field at its end.
-fn read_other(reader: &mut MetadataReader, cursor: &mut Cursor, file_type: u16) -> Result<Body> {
-    let _link_count = reader.u32(cursor)?;
+/// Reads what follows the link count in an inode that is no directory or regular file.
+///
+/// `read_number` reads a target's length or a device's number, whose width depends on the version.
+pub fn read_other(
+    reader: &mut MetadataReader,
+    cursor: &mut Cursor,
+    file_type: u16,
+    read_number: fn(&mut MetadataReader, &mut Cursor) -> Result<u32>,
+) -> Result<Body> {
     Ok(match file_type {
         SYMLINK => {
-            let len = reader.u32(cursor)?;
+            let len = read_number(reader, cursor)?;
             Body::Symlink(reader.bytes(cursor, len, MAX_TARGET_SIZE, "its target")?)
         }
         BLOCK_DEVICE | CHAR_DEVICE => {
-            let device = reader.u32(cursor)?.into();
+            let device = read_number(reader, cursor)?.into();
             let (major, minor) = (libc::major(device), libc::minor(device));
             Body::Special(match file_type {
                 BLOCK_DEVICE => Kind::BlockDevice { major, minor },

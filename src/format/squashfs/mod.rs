@@ -1,4 +1,4 @@
-//! squashfs 4, after David Oberhollenzer's "Squashfs Binary Format". It is only read.
+//! squashfs 4, after David Oberhollenzer's "Squashfs Binary Format", and squashfs 3 ([`v3`]). Both are only read.
 //!
 //! Inodes and directories lie in tables of small compressed blocks ([`metadata`]), which are read at the
 //! mount ([`tree`]). A file's data is a run of blocks of its own, and may end in a *fragment* block that
@@ -10,6 +10,7 @@ mod metadata;
 mod superblock;
 mod tables;
 mod tree;
+mod v3;
 
 use std::sync::Arc;
 

@@ -7,7 +7,8 @@ use std::collections::HashMap;
 
 use super::blocks::Packed;
 use super::metadata::{BLOCK_SIZE, Cursor, MetadataReader};
-use super::superblock::Superblock;
+use super::superblock::{Superblock, Version};
+use super::v3;
 use crate::base::error::{Error, Result};
 use crate::base::limits::{self, MAX_LISTING_SIZE};
 use crate::format::Xattrs;
@@ -29,6 +30,7 @@ const MAX_XATTRS_SIZE: u64 = 16 << 20;
 pub struct Tables {
     /// The position of the image in its file.
     start: u64,
+    version: Version,
     ids: LookupTable,
     fragments: LookupTable,
     xattr_header: Option<u64>,
@@ -60,7 +62,7 @@ impl LookupTable {
         index: u32,
     ) -> Result<[u8; N]> {
         if index >= self.count {
-            return Err(Error::damaged("a squashfs inode points outside a table"));
+            return Err(outside_table());
         }
         let per_block = (BLOCK_SIZE / N) as u32;
         let number = u64::from(index / per_block);
@@ -79,6 +81,7 @@ impl Tables {
     pub fn new(superblock: &Superblock) -> Self {
         Self {
             start: superblock.start,
+            version: superblock.version,
             ids: LookupTable::new(superblock.id_table, superblock.id_count),
             fragments: LookupTable::new(superblock.fragment_table, superblock.fragment_count),
             xattr_header: superblock.xattr_table,
@@ -87,9 +90,20 @@ impl Tables {
         }
     }
 
-    /// A user or group id.
-    pub fn id(&mut self, reader: &mut MetadataReader, index: u16) -> Result<u32> {
-        self.ids.get(reader, self.start, index.into()).map(u32::from_le_bytes)
+    /// The user and the group that have these indexes.
+    pub fn owners(&mut self, reader: &mut MetadataReader, user: u16, group: u16) -> Result<(u32, u32)> {
+        let Version::V3 { group_table, group_count } = self.version else {
+            let mut id = |index: u16| self.ids.get(reader, self.start, index.into()).map(u32::from_le_bytes);
+            return Ok((id(user)?, id(group)?));
+        };
+        let id = |table: u64, count: u32, index: u16| {
+            if u32::from(index) >= count {
+                return Err(outside_table());
+            }
+            Ok(u32_at(&reader.source.bytes(table.saturating_add(4 * u64::from(index)), 4)?, 0))
+        };
+        let uid = id(self.ids.list, self.ids.count, user)?;
+        Ok((uid, if group == v3::SAME_AS_OWNER { uid } else { id(group_table, group_count, group)? }))
     }
 
     /// Where a fragment block is.
@@ -117,6 +131,10 @@ impl Tables {
         limits::check_size("the list of its extended attributes", self.xattr_bytes, MAX_LISTING_SIZE as u64)?;
         xattrs
     }
+}
+
+fn outside_table() -> Error {
+    Error::damaged("a squashfs inode points outside a table")
 }
 
 /// Reads `count` names with their values, from `reference` on in the table at `table`. Adds their bytes to `size`.

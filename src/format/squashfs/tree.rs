@@ -3,8 +3,9 @@
 use super::blocks::{BlockAllocator, Packed, SquashBlocks};
 use super::inode::{Body, Directory, File, Inode};
 use super::metadata::{Cursor, MetadataReader};
-use super::superblock::Superblock;
+use super::superblock::{Superblock, Version};
 use super::tables::Tables;
+use super::v3;
 use crate::base::error::{Error, Result};
 use crate::base::time::Timestamp;
 use crate::cache::Blocks;
@@ -13,9 +14,6 @@ use crate::format::image::{Children, FileTree, Node, data_of, push_span};
 use crate::format::{Data, Kind, Metadata, Span};
 use crate::source::Source;
 
-/// The size of the header in front of the entries whose inodes are in one block, and of an entry before its name.
-const HEADER_SIZE: usize = 12;
-const ENTRY_SIZE: usize = 8;
 /// The most entries behind one header.
 const MAX_RUN: u32 = 256;
 const MAX_NAME_SIZE: u32 = 256;
@@ -45,12 +43,31 @@ impl<'a> SquashTree<'a> {
 
     /// Fills in an inode's owners and extended attributes, whose tables are the first that a cut image loses.
     fn look_up(&mut self, inode: &Inode, metadata: &mut Metadata) -> Result<()> {
-        metadata.uid = Some(self.tables.id(&mut self.reader, inode.uid)?);
-        metadata.gid = Some(self.tables.id(&mut self.reader, inode.gid)?);
+        let (uid, gid) = self.tables.owners(&mut self.reader, inode.uid, inode.gid)?;
+        metadata.uid = Some(uid);
+        metadata.gid = Some(gid);
         if let Some(index) = inode.xattrs {
             metadata.xattrs = self.tables.xattrs(&mut self.reader, index)?;
         }
         Ok(())
+    }
+
+    /// Reads the header of a run of entries. Returns their number less one, and the block of their inodes.
+    fn run_header(&mut self, cursor: &mut Cursor) -> Result<(u32, u32)> {
+        if self.superblock.version == Version::V4 {
+            self.reader.array::<12>(cursor).map(|header| (u32_at(&header, 0), u32_at(&header, 4)))
+        } else {
+            self.reader.array::<9>(cursor).map(|header| (header[0].into(), u32_at(&header, 1)))
+        }
+    }
+
+    /// Reads an entry up to its name. Returns its inode's offset in its block, and the name's length less one.
+    fn entry(&mut self, cursor: &mut Cursor) -> Result<(u16, u16)> {
+        if self.superblock.version == Version::V4 {
+            self.reader.array::<8>(cursor).map(|entry| (u16_at(&entry, 0), u16_at(&entry, 6)))
+        } else {
+            self.reader.array::<5>(cursor).map(|entry| (u16_at(&entry, 0) & 0x1fff, entry[2].into()))
+        }
     }
 
     /// Reads a file's list of blocks, and gives its bytes their addresses.
@@ -96,7 +113,8 @@ impl FileTree for SquashTree<'_> {
     }
 
     fn node(&mut self, link: u64) -> Result<Node<Directory>> {
-        let inode = Inode::read(&mut self.reader, Cursor::of_reference(self.superblock.inode_table, link))?;
+        let read = if self.superblock.version == Version::V4 { Inode::read } else { v3::read_inode };
+        let inode = read(&mut self.reader, Cursor::of_reference(self.superblock.inode_table, link))?;
         let mut metadata = Metadata {
             mode: Some(u32::from(inode.permissions) & 0o7777),
             modified: Some(Timestamp::new(inode.modified.into(), 0)),
@@ -116,21 +134,20 @@ impl FileTree for SquashTree<'_> {
         let invalid = || Error::damaged("its squashfs directory entries are invalid");
         let Directory { block, offset, size } = directory;
         let mut cursor = Cursor::new(self.superblock.directory_table, block.into(), offset.into());
-        let mut left = size as usize;
+        let (header_size, entry_size) = if self.superblock.version == Version::V4 { (12, 8) } else { (9, 5) };
+        let mut left = size;
         while left > 0 {
-            left = left.checked_sub(HEADER_SIZE).ok_or_else(invalid)?;
-            let header: [u8; HEADER_SIZE] = self.reader.array(&mut cursor)?;
-            // Counts and the lengths of names are stored less one.
-            let (last, inode_block) = (u32_at(&header, 0), u64::from(u32_at(&header, 4)));
+            left = left.checked_sub(header_size).ok_or_else(invalid)?;
+            let (last, inode_block) = self.run_header(&mut cursor)?;
             if last >= MAX_RUN {
                 return Err(invalid());
             }
             for _ in 0..=last {
-                let entry: [u8; ENTRY_SIZE] = self.reader.array(&mut cursor)?;
-                let name_len = u32::from(u16_at(&entry, 6)) + 1;
-                left = left.checked_sub(ENTRY_SIZE + name_len as usize).ok_or_else(invalid)?;
+                let (inode_offset, name_last) = self.entry(&mut cursor)?;
+                let name_len = u32::from(name_last) + 1;
+                left = left.checked_sub(entry_size + name_len).ok_or_else(invalid)?;
                 let name = self.reader.bytes(&mut cursor, name_len, MAX_NAME_SIZE, "a name in it")?;
-                children.push(name, inode_block << 16 | u64::from(u16_at(&entry, 0)))?;
+                children.push(name, u64::from(inode_block) << 16 | u64::from(inode_offset))?;
             }
         }
         Ok(())

@@ -3,6 +3,7 @@
 mod damage;
 mod iso;
 mod squashfs;
+mod squashfs3;
 mod udf;
 mod udf_builder;
 

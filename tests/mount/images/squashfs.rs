@@ -155,7 +155,7 @@ fn loops_other_versions_and_unknown_compressors_are_refused() {
     let [outer, inner] = [b"outer", b"inner"].map(|name| find(&whole, name) - 8);
     for (at, bytes, saying) in [
         (inner, &whole[outer..][..2], "outer/inner is a loop of directories"),
-        (28, &[3, 0], "it is squashfs 3, and packfs reads only version 4"),
+        (28, &[2, 0], "it is squashfs 2, which packfs does not read"),
         (20, &[9, 0], "squashfs compressor 9"),
     ] {
         let mut image = whole.clone();
