@@ -29,7 +29,7 @@ pub enum ContentKind {
     Zip,
     SevenZ,
     Tar,
-    /// An archive of which only the names of the volumes can tell whether it is cut.
+    /// An archive of which only the names and sizes of the volumes can tell whether it is cut.
     OtherArchive,
     Compressed(&'static Compressor),
 }
@@ -79,6 +79,8 @@ pub struct CandidateSet {
     /// `first` and all that follow it without a gap.
     pub joined: Source,
     pub evidence: NameEvidence,
+    /// Whether nothing follows the counter, as in `backup_aa`.
+    pub ends_with_counter: bool,
 }
 
 impl CandidateSet {
@@ -112,7 +114,7 @@ impl CandidateSet {
 
     /// Whether the first file stops in the middle of an archive.
     pub fn is_cut(&self) -> Result<bool> {
-        let Self { first, second, joined, evidence } = self;
+        let Self { first, second, joined, evidence, .. } = self;
         let Some(kind) = content_kind(joined)? else { return has_archive_across(joined) };
         let coder = match kind {
             ContentKind::Zip => {
@@ -129,20 +131,30 @@ impl CandidateSet {
                 return Ok(signature.is_ok_and(|signature| signature.header.end > first.len()));
             }
             ContentKind::Tar => return is_cut_tar(first, second, joined),
-            ContentKind::OtherArchive => return Ok(*evidence == NameEvidence::Evident),
+            ContentKind::OtherArchive => return self.looks_cut(),
             ContentKind::Compressed(compressor) => match (compressor.coder)() {
                 // It has no end that a volume could lack.
-                Coder::Lzw => return Ok(*evidence == NameEvidence::Evident),
+                Coder::Lzw => return self.looks_cut(),
                 coder => coder,
             },
         };
-        // Sizes like these were chosen by somebody, which spares decoding a large volume twice.
-        let is_round = first.len().is_multiple_of(1000) || first.len().is_multiple_of(1024);
-        let is_chosen =
-            first.len().abs_diff(second.len()) < MAX_REMAINDER || (second.len() < first.len() && is_round);
+        // This spares decoding a large volume twice.
         let is_clearly_cut =
-            first.len() > MAX_DECODED_FIRST && is_chosen && *evidence != NameEvidence::Ambiguous;
+            first.len() > MAX_DECODED_FIRST && self.has_chosen_size() && *evidence != NameEvidence::Ambiguous;
         Ok(is_clearly_cut || fails_to_decode(first, coder)?)
+    }
+
+    /// Whether names and sizes alone say that the first file is cut, where its content does not tell.
+    fn looks_cut(&self) -> Result<bool> {
+        Ok(self.evidence == NameEvidence::Evident
+            || (self.ends_with_counter && self.has_chosen_size() && content_kind(&self.second)?.is_none()))
+    }
+
+    /// Whether the first file's size looks like one that somebody chose for volumes.
+    fn has_chosen_size(&self) -> bool {
+        let (first, second) = (self.first.len(), self.second.len());
+        let is_round = first.is_multiple_of(1000) || first.is_multiple_of(1024);
+        first.abs_diff(second) < MAX_REMAINDER.min(first / 16) || (second < first && is_round)
     }
 }
 

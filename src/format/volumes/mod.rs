@@ -154,7 +154,13 @@ fn join_series(
     let volume = names.iter().position(|other| other.as_bytes() == name).unwrap_or(names.len());
     let candidate =
         match (open_volume(siblings, &names[0]), open_volume(siblings, second), siblings.join(names)) {
-            (Ok(first), Ok(second), Ok(joined)) => CandidateSet { first, second, joined, evidence },
+            (Ok(first), Ok(second), Ok(joined)) => CandidateSet {
+                first,
+                second,
+                joined,
+                evidence,
+                ends_with_counter: pattern.ends_with_counter(),
+            },
             // A neighbour that cannot be read is no reason to refuse an ordinary file.
             (Err(error), ..) | (_, Err(error), _) | (.., Err(error)) => {
                 return if evidence == NameEvidence::Evident { Err(error) } else { Ok(None) };

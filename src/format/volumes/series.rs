@@ -92,6 +92,11 @@ impl NamePattern {
             && self.counter.iter().all(u8::is_ascii_digit)
     }
 
+    /// Whether the name ends with a counter that is set off from the rest, as `backup_aa` does.
+    pub fn ends_with_counter(&self) -> bool {
+        self.suffix.is_empty() && self.is_delimited()
+    }
+
     /// Whether it is as likely to be one of several archives, such as `a.tar` or `log1.tar`.
     pub fn is_ambiguous(&self) -> bool {
         self.counter.len() == 1 && !self.suffix.is_empty()

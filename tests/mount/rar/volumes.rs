@@ -90,5 +90,8 @@ fn one_archive_that_was_cut_up_is_joined() {
     let (sandbox, files) = (Sandbox::new(), sample());
     super::write(&sandbox, builder(Rar50, &files));
     sandbox.sh("split -b 5000 -a3 --numeric-suffixes=1 a.rar b.rar.");
-    assert_eq!(sandbox.mounted_tree("b.rar.002", ""), tree_of(&files));
+    sandbox.sh("split -b 5000 a.rar backup_; split -n 2 -d a.rar half-");
+    for name in ["b.rar.002", "backup_aa", "backup_ac", "half-01"] {
+        assert_eq!(sandbox.mounted_tree(name, ""), tree_of(&files), "{name}");
+    }
 }
