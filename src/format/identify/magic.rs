@@ -161,6 +161,7 @@ const MAGICS: &[Magic] = &[
     container("a RAR archive", 0, b"Rar!\x1a\x07\0").when(|head| has(head, 9, b"\x73")).payload(),
     container("a RAR archive", 0, b"Rar!\x1a\x07\x01\0").payload(),
     container("a RAR archive", 0, b"Rar!\x1a\x07"),
+    container("an archive of RAR 1.3 or 1.4", 0, b"RE~^"),
     container("an NSIS installer", 0, b"\xef\xbe\xad\xdeNullsoftInst").payload(),
     container("an InstallShield archive", 0, b"ISc("),
     container("a xar archive", 0, b"xar!"),
