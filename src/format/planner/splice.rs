@@ -18,7 +18,7 @@ use crate::base::parallel::Cores;
 use crate::base::text::counted;
 use crate::cache::{Blocks, CHUNK_SIZE};
 use crate::codec::lzma::lzma2::END_OF_STREAM;
-use crate::codec::lzma::splice::{Edits, Framing, RESET_SPACING, Splice, SplicePiece, Stretch, divide};
+use crate::codec::lzma::splice::{Framing, RESET_SPACING, Splice, SplicePiece, Stretch, divide};
 use crate::codec::lzma::{Lzma, Sample, Sampler};
 use crate::format::{Job, Scratch};
 use crate::graph::Block;
@@ -141,9 +141,14 @@ impl<'a> Splicer<'a> {
         let old_size = self.addresses.end - self.addresses.start;
         let stretches = divide(old.framing, &old.lzma, &old.packed, old_size, &self.pieces)?;
         let edited: Vec<_> = stretches.iter().filter(|stretch| stretch.edits.is_some()).collect();
-        let recode = |stretch: &Stretch, output: &mut dyn Write| match &stretch.edits {
-            Some(edits) => self.recode(old, search, stretch, edits, checks, output),
-            None => Ok(Vec::new()),
+        let takes_samples = old.framing == Framing::Lzma2 && matches!(output, Destination::Stream(_));
+        let recode = |stretch: &Stretch, output: &mut dyn Write| -> Result<Vec<Sample>> {
+            let sampler = match stretch.edits {
+                Some(_) if takes_samples => Sampler::new(&old.lzma, stretch.new.clone(), self.size),
+                _ => Sampler::default(),
+            };
+            self.recode(old, search, stretch, checks, &sampler, output)?;
+            Ok(sampler.finish())
         };
         if edited.len().min(self.share) > 1 {
             let is_secret = self.job.encrypts_scratch || matches!(output, Destination::Bytes(_));
@@ -210,18 +215,19 @@ impl<'a> Splicer<'a> {
         Ok(())
     }
 
-    /// Codes `stretch` again with its `edits`, and checks the result. Returns checkpoints of that, if it is long.
+    /// Codes `stretch` again if it has edits, and checks the result, which `sampler` follows too.
     fn recode(
         &self,
         old: &OldStream,
         search: &Lzma,
         stretch: &Stretch,
-        edits: &Edits,
         checks: &[NewCheck],
+        sampler: &Sampler,
         output: &mut dyn Write,
-    ) -> Result<Vec<Sample>> {
+    ) -> Result<()> {
+        let Some(edits) = &stretch.edits else { return Ok(()) };
         if stretch.new.is_empty() && old.framing == Framing::Lzma2 {
-            return Ok(Vec::new());
+            return Ok(());
         }
         let splice = Splice {
             framing: old.framing,
@@ -240,17 +246,13 @@ impl<'a> Splicer<'a> {
 
         let reference = Reference::new(&edits.pieces, splice.old_decoder(packed())?, inserted());
         let mut check = StretchCheck::new(stretch.new.clone(), checks, reference, self.job.progress);
-        let sampler = match old.framing {
-            Framing::Lzma => Sampler::default(),
-            Framing::Lzma2 => Sampler::new(&old.lzma, stretch.new.clone(), self.size),
-        };
         splice.run(
             packed(),
             &mut inserted(),
             &mut Tee(output, sampler.packed()),
             &mut Tee(&mut check, sampler.plain()),
         )?;
-        check.finish().map(|()| sampler.finish())
+        check.finish()
     }
 
     /// Reads the old bytes at `addresses`.

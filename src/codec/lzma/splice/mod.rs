@@ -52,7 +52,7 @@ use new_stream::NewStream;
 use reader::SymbolReader;
 pub use request::Splice;
 use sparse_index::SparseIndex;
-pub use stretch::{Edits, Stretch, divide};
+pub use stretch::{Stretch, divide};
 
 /// How many batches a stage may be ahead of the next.
 const QUEUE_LEN: usize = 8;
