@@ -148,6 +148,8 @@ const MAGICS: &[Magic] = &[
     container("a tar whose first header is damaged", 257, b"ustar\x0000"),
     container("a tar whose first header is damaged", 257, b"ustar  \0"),
     container("a cpio archive", 0, b"07070").when(is_ascii_cpio).payload(),
+    container("a cpio archive whose first header is damaged", 0, b"07070")
+        .when(|head| matches!(head.get(5), Some(b'1' | b'2' | b'7'))),
     container("a cpio archive", 0, b"\xc7\x71").when(|head| is_binary_cpio(head, u16::from_le_bytes)),
     container("a cpio archive", 0, b"\x71\xc7").when(|head| is_binary_cpio(head, u16::from_be_bytes)),
     container("a Debian package", 0, b"!<arch>\ndebian-binary").when(has_ar_header).payload(),

@@ -181,6 +181,9 @@ fn open_found(
 ) -> Result<(Archive, Option<String>)> {
     let (extent, is_in_place) = (found.location.range(), found.location.counts_prefix);
     let stub = Stub::of(&source, ends.head(), extent.start)?;
+    if *found.format != ZIP && has_cut_zip(&source, stub.as_ref(), extent.start)? {
+        return Ok((open_as(&ZIP, source, open_options)?, None));
+    }
     let claim = match ends.foreign_format_outside(&extent) {
         None if stub.is_some() || !is_in_place => payload(&source, stub.as_ref(), extent.start)?,
         claim => claim,
@@ -203,6 +206,15 @@ fn open_found(
         (None, None) => Some("the data before the archive is no stub that packfs knows".into()),
     };
     Ok((open_as(found.format, source, open_options)?, save_hazard))
+}
+
+/// Whether a zip that has lost its central directory starts behind a `stub` and before `end`.
+///
+/// What is found from `end` on is then one of its members.
+fn has_cut_zip(source: &Source, stub: Option<&Stub>, end: u64) -> Result<bool> {
+    let Some(stub) = stub.filter(|stub| stub.end() < end) else { return Ok(false) };
+    Ok(zip::first_local_header(source)?.is_some_and(|start| (stub.end()..end).contains(&start))
+        && zip::locate(source)?.is_none())
 }
 
 /// The container that starts before `end`, behind `stub` or behind unknown data.
@@ -274,7 +286,13 @@ fn blank_refusal(open_options: &OpenOptions) -> Error {
 
 /// The error for a file that is of another format.
 fn refusal(claim: ForeignFormat) -> Error {
-    not_an_archive(&format!("it is {claim}, "))
+    match claim.start {
+        0 => not_an_archive(&format!("it is {claim}, ")),
+        // The format by itself may well be one that is read.
+        start => {
+            Error::unsupported(format!("it is {claim}, at byte {start}, and packfs cannot open it there"))
+        }
+    }
 }
 
 /// The error for a file in no known format. `preamble` says what it is instead.
@@ -291,13 +309,11 @@ fn open_last_resort(source: Source, ends: &FileEnds, open_options: &OpenOptions)
         None => payload(&source, stub.as_ref(), source.len())?,
         claim => claim,
     };
+    if has_cut_zip(&source, stub.as_ref(), claim.map_or(source.len(), |claim| claim.start))? {
+        return open_as(&ZIP, source, open_options);
+    }
     if let Some(start) = cpio_behind(&source, stub.as_ref(), claim)? {
         return cpio::open(source, start, None, open_options);
-    }
-    if let (None, Some(stub)) = (claim, &stub)
-        && zip::first_local_header(&source)?.is_some_and(|start| start >= stub.end())
-    {
-        return open_as(&ZIP, source, open_options);
     }
     Err(match (claim, stub) {
         (Some(claim), _) => refusal(claim),

@@ -33,6 +33,10 @@ fn a_container_that_stores_an_archive_is_refused_by_name() {
                 "a tar whose first header is damaged",
             ),
             (
+                "find held | cpio -oH newc > outer; printf _ | dd of=outer seek=9 bs=1 conv=notrunc",
+                "a cpio archive whose first header is damaged",
+            ),
+            (
                 "(cat /bin/true; printf 'Rar!\\x1a\\7\\1\\0'; cat held/*) > outer",
                 "a RAR archive behind a stub",
             ),
@@ -40,6 +44,16 @@ fn a_container_that_stores_an_archive_is_refused_by_name() {
             sandbox.sh(&format!("rm -rf held outer; mkdir held; cp {inner} held; {make}"));
             assert_refused(&sandbox, "outer", &format!("it is {name}"));
         }
+    }
+}
+
+#[test]
+fn a_self_extracting_zip_that_is_cut_short_is_not_taken_for_an_archive_that_it_stores() {
+    let sandbox = with_inner_archives();
+    sandbox.sh("gcab -c inner.cab src/*; find src | cpio -oH newc > inner.cpio; tar -cf inner.tar src");
+    for inner in ["inner.7z", "inner.cab", "inner.cpio", "inner.tar"] {
+        sandbox.sh(&format!("rm -f a.zip; zip -0 a.zip {inner}; cat /bin/true a.zip | head -c -30 > a.exe"));
+        sandbox.edit("a.exe", "", &format!("cmp {inner} mnt/{inner}"));
     }
 }
 
