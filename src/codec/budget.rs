@@ -30,6 +30,8 @@ pub struct Budget(Arc<Account>);
 /// What the clones of a [`Budget`] share.
 struct Account {
     limit: u64,
+    /// The most that will be read from its decoders.
+    max_output: u64,
     used: AtomicU64,
     /// This account's share of the mount's reservations.
     untouched: AtomicU64,
@@ -39,7 +41,19 @@ struct Account {
 impl Budget {
     pub fn new(limit: u64, reservations: &Reservations) -> Self {
         let (used, untouched) = Default::default();
-        Self(Arc::new(Account { limit, used, untouched, reservations: reservations.clone() }))
+        Self(Arc::new(Account {
+            limit,
+            max_output: u64::MAX,
+            used,
+            untouched,
+            reservations: reservations.clone(),
+        }))
+    }
+
+    /// For a decoder that is dropped after `max_output` bytes, and so touches little of a large window.
+    pub fn for_peek(limit: u64, max_output: u64) -> Self {
+        let (used, untouched, reservations) = Default::default();
+        Self(Arc::new(Account { limit, max_output, used, untouched, reservations }))
     }
 
     pub fn limit(&self) -> u64 {
@@ -54,7 +68,7 @@ impl Budget {
     pub fn charge(&self, bytes: u64, size: u64) -> Result<()> {
         let account = &*self.0;
         check_decoder_memory(self.used().saturating_add(bytes), account.limit)?;
-        let touched = bytes.min(size.saturating_mul(MAX_TOUCHED_PER_BYTE));
+        let touched = bytes.min(size.min(account.max_output).saturating_mul(MAX_TOUCHED_PER_BYTE));
         if touched >= MIN_RESERVATION {
             account.untouched.fetch_add(touched, Relaxed);
             let others = account.reservations.0.fetch_add(touched, Relaxed);

@@ -11,7 +11,9 @@ use crate::codec::bzip2::Bzip2;
 use crate::codec::cipher::Keyring;
 use crate::codec::deflate::Deflate;
 use crate::codec::lzma::Lzma;
-use crate::codec::{Coder, EncodeContext, Input, Restart, Restarts, brotli, lz4, lzip, lzma_alone, lzw};
+use crate::codec::{
+    Budget, Coder, EncodeContext, Input, Restart, Restarts, brotli, lz4, lzip, lzma_alone, lzw,
+};
 use crate::format::OpenOptions;
 use crate::graph::{Block, Graph};
 use crate::method::Container;
@@ -157,17 +159,21 @@ impl Compressor {
 
     /// Decodes `source` past the cache. `restarts` learns where other data follows the stream.
     pub fn decoder(&self, source: &Source, restarts: &Restarts, open_options: &OpenOptions) -> Result<Input> {
+        self.decoder_within(&open_options.cache.decoding().memory_limit.into(), source, restarts)
+    }
+
+    fn decoder_within(&self, budget: &Budget, source: &Source, restarts: &Restarts) -> Result<Input> {
         let (graph, packed) = (Graph::single((self.coder)()), 0..source.len());
         let block =
             Block { graph, source: source.clone(), packed: vec![packed], sizes: Vec::new(), digest: None };
-        let decoding = open_options.cache.decoding();
-        block.decoder_from(&Restart::default(), restarts, &decoding.keys, &decoding.memory_limit.into())
+        block.decoder_from(&Restart::default(), restarts, &Keyring::default(), budget)
     }
 
     /// The first [`HEAD_SIZE`] bytes that `source` decodes to, or fewer if it ends or breaks before that.
     pub fn decode_head(&self, source: &Source, open_options: &OpenOptions) -> Result<Vec<u8>> {
         let mut head = Vec::new();
-        let decoder = self.decoder(source, &Restarts::default(), open_options);
+        let budget = Budget::for_peek(open_options.cache.decoding().memory_limit, HEAD_SIZE);
+        let decoder = self.decoder_within(&budget, source, &Restarts::default());
         match decoder.and_then(|decoder| decoder.take(HEAD_SIZE).read_to_end(&mut head).map_err(Error::from))
         {
             Err(error) if !error.is_damage() => Err(error),
