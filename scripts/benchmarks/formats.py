@@ -9,7 +9,7 @@ from reading import IN_ORDER
 from tools import DATA, RECIPES, RUNS, mounted, need, peak_megabytes, sh, show, timed
 
 RARS_VERSION = "0.12.3"
-RAR = "cd linkless; rars add --progress never {0} ../$out *"
+RAR = "cd linkless; rars add --progress never --level 1 --no-filter {0} ../$out *"
 
 RECIPES |= {
     "tree.iso": (["tree"], "xorriso -report_about SORRY -outdev $out -joliet on -map tree / 2> /dev/null"),
