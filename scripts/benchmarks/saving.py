@@ -68,10 +68,10 @@ def large_edits() -> None:
     # `one-stream.7z` is plain LZMA, which has no chunks to copy.
     sh(f"packfs {need('one-stream.7z')} mnt -o ro; packfs --save mnt --to long.7z -o mx=1,m0=LZMA2:d=8m,mmt=1,ms=4g,mf=off; packfs -u mnt")
     testing = best("7zz t long.7z")
-    show("one LZMA2 stream that packfs wrote, with no index: 7zz t", testing)
-    timed_edits("long.7z", testing, folders, before="rm -rf cache")
-    print("the same, with the restart points that those edits have left:")
+    show("one LZMA2 stream that packfs wrote: 7zz t", testing)
     timed_edits("long.7z", testing, folders, before=":")
+    print("the same, once the index is lost:")
+    timed_edits("long.7z", testing, folders, before="rm -rf cache")
     sh("7zz t long.7z; rm long.7z")
 
 
