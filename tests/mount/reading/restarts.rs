@@ -237,9 +237,10 @@ fn what_a_save_has_spliced_has_them_before_it_is_read() {
     let seven = ONE_STREAM.replace("-m0=LZMA:d=64k", "-m0=LZMA2:d=64k -mmt=off");
     for pack in [&seven, "tar -C src -c $(ls src) | xz -0 -T1 > a"] {
         sandbox.sh(&format!("rm -rf a .cache; {pack}"));
-        sandbox.edit("a", "mx=1", "echo x | tee -a src/00 >> mnt/00");
+        let log = sandbox.edit("a", "", "echo x | tee -a src/00 >> mnt/00");
+        assert!(log.contains("a splice recodes"), "{log}");
         assert!(cost_of(&sandbox, "28", "") < NEAR, "{pack}");
-        sandbox.edit("a", "mx=1", "echo x | tee -a src/28 >> mnt/28");
+        sandbox.edit("a", "", "echo x | tee -a src/28 >> mnt/28");
         sandbox.sh("rm -rf out; mkdir out; bsdtar -C out -xf a; diff -r src out");
     }
 }
