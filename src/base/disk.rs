@@ -257,6 +257,16 @@ impl DiskFile {
         Ok(())
     }
 
+    /// Has the kernel begin to write a range to disk, so that [`Self::sync`] has less to wait for.
+    ///
+    /// It is only a hint. As it waits for no result, an error in writing is left for the sync to report.
+    pub fn start_writeback(&self, offset: u64, len: u64) {
+        // SAFETY: the call takes no pointer.
+        unsafe {
+            libc::sync_file_range(self.file.as_raw_fd(), offset as _, len as _, libc::SYNC_FILE_RANGE_WRITE)
+        };
+    }
+
     pub fn resize(&self, len: u64) -> Result<()> {
         self.observer.before(Step::Resize { file: &self.file, len })?;
         Ok(self.file.set_len(len)?)

@@ -118,7 +118,7 @@ impl Cores {
         self.count > 1 && size > self.work / 4 * 3
     }
 
-    /// Runs `first` here and `second` on another core. There must be more than one.
+    /// Runs `first` here and `second` on another core. With only one, `second` waits for it.
     pub fn join(
         &self,
         first: impl FnOnce() -> Result<()>,

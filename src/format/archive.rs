@@ -68,12 +68,20 @@ pub struct OpenOptions {
     pub carried: Option<Arc<Carried>>,
 }
 
+/// What a [`Reader`] has decoded to list its entries, if anything. It is freed when the last hold is dropped.
+pub type ListingHold = Option<Arc<dyn Send + Sync>>;
+
 /// Lists one archive. The data is read through [`Archive::decoded`].
 pub trait Reader: Send + Sync {
     /// Goes through the entries in their stored order, the same way each time.
     ///
     /// It runs at mount and at each save. Holding entries only in passing keeps memory low.
     fn entries(&self, visit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<()>;
+
+    /// Keeps what [`Self::entries`] would decode anew each time, for as long as the result is kept.
+    fn hold_listing(&self) -> Result<ListingHold> {
+        Ok(None)
+    }
 
     /// The method that most of the data is packed with, which new data follows.
     fn dominant_method(&self) -> Option<InheritedMethod> {

@@ -42,7 +42,7 @@ pub mod volumes;
 pub mod zip;
 
 use archive::Opened;
-pub use archive::{Archive, OpenOptions, Reader, Writer};
+pub use archive::{Archive, ListingHold, OpenOptions, Reader, Writer};
 pub use descriptor::Fidelity;
 pub use entry::{Data, Entry, EntryId, Kind, Metadata, Span, Xattrs};
 pub use identify::{leading_zeros, open};

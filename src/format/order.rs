@@ -3,7 +3,7 @@
 //! An extractor that meets a file first makes its directory on the spot. UnZip and busybox then skip the
 //! directory's own entry, so a private directory comes out readable by all, and libarchive loses its time.
 
-use std::collections::HashMap;
+use hashbrown::HashMap;
 
 use super::{Item, Kind};
 

@@ -176,7 +176,7 @@ impl<'a> Output<'a> {
     }
 
     /// Writes the buffered bytes, or makes the delayed copy.
-    fn flush_pending(&mut self) -> Result<()> {
+    pub fn flush_pending(&mut self) -> Result<()> {
         self.progress.check()?;
         if !self.buffer.is_empty() {
             self.file.write_at(&self.buffer, self.flushed)?;
@@ -235,7 +235,11 @@ impl<'a> Output<'a> {
     /// Copies `len` bytes from the old archive, within the kernel if possible.
     fn copy_range(&self, from: u64, to: u64, len: u64) -> Result<()> {
         if let (Some(file), Some(old)) = (self.file.disk_file(), self.old_file()?) {
-            return file.copy_from(old, from, to, len);
+            file.copy_from(old, from, to, len)?;
+            if len >= BUFFER_SIZE as u64 {
+                file.start_writeback(to, len);
+            }
+            return Ok(());
         }
         for done in (0..len).step_by(BUFFER_SIZE) {
             self.file

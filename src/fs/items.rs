@@ -10,7 +10,7 @@
 //! 4. Each node's first item keeps its data, and its others become hard links. This follows the sorting,
 //!    as a link must come after its target.
 
-use std::collections::HashMap;
+use hashbrown::HashMap;
 
 use super::content::Content;
 use super::node::{Flags, UNKNOWN_ID};
@@ -18,8 +18,9 @@ use super::transient::is_transient;
 use super::tree::Tree;
 use super::view::{Displaced, View};
 use super::{Ino, Ownership, ROOT};
+use crate::base::memory::large_vec;
 use crate::base::time::Timestamp;
-use crate::format::{Changes, EntryId, Item, Kind, Metadata};
+use crate::format::{Changes, EntryId, Item, Kind, ListingHold, Metadata};
 
 /// The inode number of an item that has no node in the tree: a shadowed file.
 const NO_NODE: Ino = 0;
@@ -44,8 +45,16 @@ pub struct NamedNode {
 }
 
 impl NamedNode {
+    /// Copies the root and then every other name, each directory before what it holds.
+    pub fn all(tree: &Tree) -> Vec<Self> {
+        let mut names = large_vec(tree.count());
+        names.push(Self::of(tree, &[], ROOT));
+        tree.walk(|path, dirent| names.push(Self::of(tree, path, dirent.ino)));
+        names
+    }
+
     /// Copies the node `ino`, under the name `path`.
-    pub fn of(tree: &Tree, path: &[u8], ino: Ino) -> Self {
+    fn of(tree: &Tree, path: &[u8], ino: Ino) -> Self {
         let node = &tree[ino];
         let known = |id: u32| (id != UNKNOWN_ID).then_some(id);
         let metadata = Metadata {
@@ -100,6 +109,8 @@ pub struct ItemList {
     /// The items that keep a stored name which another entry has too. Each is an index into `items`, with
     /// the first entry that was renamed for that name, which identifies the clash.
     pub ambiguous: Vec<(usize, EntryId)>,
+    /// Keeps the old archive cheap to list, for the format that looks up the items' origins.
+    _old_listing: ListingHold,
 }
 
 /// An item whose position and hard links are not settled yet.
@@ -125,22 +136,30 @@ struct OldName {
 ///
 /// `names` is the root and then every other name, each directory before what it holds.
 pub fn list(names: Vec<NamedNode>, old: &View, ownership: &Ownership) -> ItemList {
-    let old_names = old_names(&old.tree);
-    let mut pending = Vec::with_capacity(names.len());
+    let mut finder = old.finder();
+    let mut pending = large_vec(names.len() + old.shadowed.len());
     let mut names = names.into_iter().peekable();
     while let Some(named) = names.next() {
         if needs_entry(&named, names.peek()) {
-            let old_name = old_names.get(&named.path).copied();
+            let old_name = finder
+                .find(&named.path)
+                .and_then(|found| Some(OldName { entry: found.entry?, ino: found.ino }));
             pending.push(match_with_entry(named, old_name, &old.tree, ownership));
         }
     }
     add_shadowed(&mut pending, old);
-    pending.sort_by_key(PendingItem::sort_key);
+    // This sorts the keys alone, and so moves each of the large items once.
+    pending.sort_by_cached_key(PendingItem::sort_key);
     join_hard_links(&mut pending, old);
 
-    // A removal leaves no item to carry a change, so it shows only in the count.
-    let old_count = old_names.len() + old.shadowed.len();
-    let mut item_list = ItemList { differs: pending.len() != old_count, ..ItemList::default() };
+    let mut item_list = ItemList {
+        items: large_vec(pending.len()),
+        backings: large_vec(pending.len()),
+        // A removal leaves no item to carry a change, so it shows only in the count.
+        differs: pending.len() != stored_name_count(&old.tree) + old.shadowed.len(),
+        ambiguous: Vec::new(),
+        _old_listing: old.listing.clone(),
+    };
     for item in pending {
         item_list.push(item, old);
     }
@@ -195,18 +214,11 @@ impl PendingItem {
     }
 }
 
-/// Every path of the old tree that has an entry, which an implied directory lacks.
-fn old_names(old: &Tree) -> HashMap<Vec<u8>, OldName> {
-    let mut names = HashMap::new();
-    if let Some(entry) = old[ROOT].entry {
-        names.insert(Vec::new(), OldName { entry, ino: ROOT });
-    }
-    old.walk(|path, dirent| {
-        if let Some(entry) = dirent.entry.or(old[dirent.ino].entry) {
-            names.insert(path.to_vec(), OldName { entry, ino: dirent.ino });
-        }
-    });
-    names
+/// How many paths of the old tree have an entry, which an implied directory lacks.
+fn stored_name_count(old: &Tree) -> usize {
+    let mut count = usize::from(old[ROOT].entry.is_some());
+    old.walk(|_, dirent| count += usize::from(dirent.entry.is_some() || old[dirent.ino].entry.is_some()));
+    count
 }
 
 /// Whether the archive must store `named`. The root, and an implied directory that still holds
@@ -274,6 +286,7 @@ fn add_shadowed(pending: &mut Vec<PendingItem>, old: &View) {
         .collect();
     let kept: Vec<PendingItem> =
         old.shadowed.iter().filter_map(|shadowed| keep_shadowed(shadowed, &untouched, old)).collect();
+    drop(untouched);
     pending.extend(kept);
 }
 
@@ -316,20 +329,24 @@ fn keep_shadowed(
 
 /// Leaves each node's data with its first item, and turns its later items into hard links to that.
 fn join_hard_links(pending: &mut [PendingItem], old: &View) {
-    let mut first_paths: HashMap<Ino, Vec<u8>> = HashMap::new();
-    // The entries that are still there under their names, with the node of each.
+    let last_ino = pending.iter().map(|item| item.named.ino).max().unwrap_or(NO_NODE);
+    // The index of each node's first item.
+    let mut firsts: Vec<Option<usize>> = vec![None; last_ino as usize + 1];
+    // The entries that are still there under their names, with the node of each. Only old links ask for them.
     let mut in_place: HashMap<EntryId, Ino> = HashMap::new();
-    for item in pending {
+    for index in 0..pending.len() {
+        let (earlier, rest) = pending.split_at_mut(index);
+        let item = &mut rest[0];
         let ino = item.named.ino;
         if item.named.kind == Kind::Directory || ino == NO_NODE {
             continue;
         }
         let old_target = item.origin.and_then(|origin| old.link_targets.get(&origin));
-        if let Some(first_path) = first_paths.get(&ino) {
+        if let Some(first) = firsts[ino as usize] {
             // A link's "data" is its target, which stands only if it still names this node.
             let target_stands = old_target.is_some_and(|target| in_place.get(target) == Some(&ino));
             item.changes.set(Changes::DATA, !target_stands);
-            item.named.kind = Kind::HardLink(first_path.clone());
+            item.named.kind = Kind::HardLink(earlier[first].named.path.clone());
             item.named.content = Content::EMPTY;
         } else {
             if old_target.is_some() {
@@ -337,9 +354,9 @@ fn join_hard_links(pending: &mut [PendingItem], old: &View) {
                 item.origin = item.named.entry;
                 item.changes |= if item.origin.is_some() { Changes::NAME } else { Changes::all() };
             }
-            first_paths.insert(ino, item.named.path.clone());
+            firsts[ino as usize] = Some(index);
         }
-        if let Some(entry) = item.entry_kept_in_place() {
+        if let Some(entry) = item.entry_kept_in_place().filter(|_| !old.link_targets.is_empty()) {
             in_place.insert(entry, ino);
         }
     }

@@ -9,6 +9,13 @@ pub fn zeroed_table(len: usize) -> Vec<u32> {
     table
 }
 
+/// An empty list with room for `capacity` items, in huge pages if possible. Filling it takes few page faults.
+pub fn large_vec<T>(capacity: usize) -> Vec<T> {
+    let mut items = Vec::with_capacity(capacity);
+    prefer_huge_pages(&mut items);
+    items
+}
+
 /// Asks for transparent huge pages behind `table`. With small pages, most random reads of a large table
 /// miss the TLB as well as the cache.
 pub fn prefer_huge_pages<T>(table: &mut Vec<T>) {

@@ -11,7 +11,7 @@ mod threads;
 use std::fmt::Display;
 
 pub use available::{available_memory, total_memory};
-pub use hints::{prefer_huge_pages, prefetch, zeroed_table};
+pub use hints::{large_vec, prefer_huge_pages, prefetch, zeroed_table};
 pub use threads::{THREAD_MEMORY, has_room_for_thread, map_large_allocations, threads_to_serve};
 
 use super::error::{Cause, Error, Result};

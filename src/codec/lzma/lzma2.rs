@@ -91,7 +91,7 @@ pub(in crate::codec) fn find_restarts(packed: &PackedReader, restarts: &Restarts
 }
 
 /// Opens a decoder of a raw LZMA2 stream. `size` only bounds the dictionary that is allocated.
-pub(in crate::codec) fn decoder(lzma: &Lzma, input: Input, size: u64) -> Result<Input> {
+pub fn decoder(lzma: &Lzma, input: Input, size: u64) -> Result<Input> {
     liblzma_stream::reader(
         Stream::new_raw_decoder(Filters::new().lzma2(&liblzma_stream::options(lzma, size))),
         input,

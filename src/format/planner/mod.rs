@@ -19,6 +19,7 @@
 
 mod check;
 mod crc;
+mod overhang;
 mod packed;
 mod rules;
 mod splice;

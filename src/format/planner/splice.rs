@@ -9,6 +9,7 @@ use std::ops::Range;
 
 use super::MAX_WAITING_BLOCKS;
 use super::check::{NewCheck, Reference, StretchCheck};
+use super::overhang::Overhang;
 use super::packed::PackedStream;
 use crate::base::bytes::{Chain, Tee};
 use crate::base::error::{Error, Result};
@@ -34,7 +35,7 @@ pub struct OldStream {
 
 impl OldStream {
     /// The packed bytes of `stretch`.
-    fn packed(&self, stretch: &Stretch) -> PackedReader {
+    pub(super) fn packed(&self, stretch: &Stretch) -> PackedReader {
         let start = self.packed.range.start;
         self.packed.source.stream(start + stretch.packed.start..start + stretch.packed.end)
     }
@@ -147,7 +148,8 @@ impl<'a> Splicer<'a> {
                 Some(_) if takes_samples => Sampler::new(&old.lzma, stretch.new.clone(), self.size),
                 _ => Sampler::default(),
             };
-            self.recode(old, search, stretch, checks, &sampler, output)?;
+            let overhang = Overhang::of(stretch, &stretches, checks, old);
+            self.recode(old, search, (stretch, overhang), checks, &sampler, output)?;
             Ok(sampler.finish())
         };
         if edited.len().min(self.share) > 1 {
@@ -220,7 +222,7 @@ impl<'a> Splicer<'a> {
         &self,
         old: &OldStream,
         search: &Lzma,
-        stretch: &Stretch,
+        (stretch, overhang): (&Stretch, Overhang<'_>),
         checks: &[NewCheck],
         sampler: &Sampler,
         output: &mut dyn Write,
@@ -244,14 +246,18 @@ impl<'a> Splicer<'a> {
         let inserted = || Chain::new(insertions.iter().map(|insertion| (insertion.open)()));
         let packed = || Box::new(old.packed(stretch));
 
-        let reference = Reference::new(&edits.pieces, splice.old_decoder(packed())?, inserted());
-        let mut check = StretchCheck::new(stretch.new.clone(), checks, reference, self.job.progress);
+        let beyond = SplicePiece::Keep(splice.old_size..splice.old_size + overhang.len);
+        let pieces = [&edits.pieces[..], &[beyond]].concat();
+        let reference = Reference::new(&pieces, splice.old_decoder(packed())?, inserted());
+        let checked = stretch.new.start..stretch.new.end + overhang.len;
+        let mut check = StretchCheck::new(checked, checks, reference, self.job.progress);
         splice.run(
             packed(),
             &mut inserted(),
             &mut Tee(output, sampler.packed()),
             &mut Tee(&mut check, sampler.plain()),
         )?;
+        overhang.decode(old, &mut check)?;
         check.finish()
     }
 

@@ -28,5 +28,5 @@ pub fn entry(file: &FileRow<'_>, data: Data) -> Result<Entry> {
         created: time(file.created),
         ..Metadata::default()
     };
-    Ok(Entry { path: names::decode(&file.name, file.is_from_windows()).into_bytes(), kind, metadata, data })
+    Ok(Entry { path: names::decode(&file.name, file.is_from_windows()), kind, metadata, data })
 }

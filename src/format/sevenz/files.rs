@@ -7,6 +7,7 @@ use super::primitives::{
 };
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::Result;
+use crate::base::memory::large_vec;
 
 /// The properties that have a number for each file, with its width in bytes.
 const COLUMNS: [(u64, usize); 5] =
@@ -132,8 +133,9 @@ impl<'a> FilesInfo<'a> {
         Ok(())
     }
 
+    /// All rows. They must have been listed before, which shows that `count` is within the limits.
     pub fn to_vec(&self) -> Result<Vec<FileRow<'a>>> {
-        let mut files = Vec::new();
+        let mut files = large_vec(self.count);
         self.for_each(|file| {
             files.push(file);
             Ok(())
@@ -179,7 +181,7 @@ impl<'a> Column<'a> {
 }
 
 /// Appends a `FilesInfo` with these rows. `others` are properties to write as they are, by id.
-pub fn write(out: &mut Vec<u8>, files: &[FileRow<'_>], others: &[(u64, &[u8])]) {
+pub fn write(out: &mut Vec<u8>, files: &[&FileRow<'_>], others: &[(u64, &[u8])]) {
     put_number(out, files.len() as u64);
     let empties = || files.iter().filter(|file| !file.has_stream);
     let flags: [(u64, Vec<bool>); 3] = [
@@ -188,57 +190,47 @@ pub fn write(out: &mut Vec<u8>, files: &[FileRow<'_>], others: &[(u64, &[u8])]) 
         (id::ANTI, empties().map(|file| file.is_anti).collect()),
     ];
     for (id, flags) in flags.iter().filter(|(_, flags)| flags.contains(&true)) {
-        put_property(out, *id, 1, |body| put_bits(body, flags), |_| {});
+        let mut bits = Vec::new();
+        put_bits(&mut bits, flags);
+        begin_property(out, *id, &bits, 0, 1);
     }
     if files.iter().any(|file| !file.name.is_empty()) {
-        let names = |body: &mut Vec<u8>| {
-            for file in files {
-                body.put(&file.name).put_u16(0);
-            }
-        };
-        put_property(out, id::NAME, 4, |head| head.push(0), names);
+        begin_property(out, id::NAME, &[0], files.iter().map(|file| file.name.len() + 2).sum(), 4);
+        for file in files {
+            out.put(&file.name).put_u16(0);
+        }
     }
     for (column, (id, width)) in COLUMNS.into_iter().enumerate() {
         let values: Vec<Option<u64>> = files.iter().map(|file| file.numbers()[column]).collect();
-        let head = |head: &mut Vec<u8>| {
-            put_defined(head, &values);
-            head.push(0);
-        };
-        let body = |body: &mut Vec<u8>| {
-            for value in values.iter().flatten() {
-                body.extend(&value.to_le_bytes()[..width]);
-            }
-        };
-        if values.iter().any(Option::is_some) {
-            put_property(out, id, width, head, body);
+        let defined = values.iter().flatten().count();
+        if defined == 0 {
+            continue;
+        }
+        let mut head = Vec::new();
+        put_defined(&mut head, &values);
+        head.push(0);
+        begin_property(out, id, &head, defined * width, width);
+        for value in values.iter().flatten() {
+            out.extend(&value.to_le_bytes()[..width]);
         }
     }
     for (id, bytes) in others {
-        put_property(out, *id, 1, |head| head.extend(*bytes), |_| {});
+        begin_property(out, *id, bytes, 0, 1);
     }
     put_number(out, id::END);
 }
 
-/// Appends a property whose bytes are what `head` and `body` write.
+/// Appends a property up to the end of its `head`. The caller appends its body, of `body_len` bytes.
 ///
 /// A `kDummy` before it makes the body start at a multiple of `alignment`, which compresses better.
-fn put_property(
-    out: &mut Vec<u8>,
-    id: u64,
-    alignment: usize,
-    head: impl FnOnce(&mut Vec<u8>),
-    body: impl FnOnce(&mut Vec<u8>),
-) {
-    let (mut prefix, mut bytes) = (Vec::new(), Vec::new());
-    head(&mut bytes);
-    let head_len = bytes.len();
-    body(&mut bytes);
+fn begin_property(out: &mut Vec<u8>, id: u64, head: &[u8], body_len: usize, alignment: usize) {
+    let mut prefix = Vec::new();
     put_number(&mut prefix, id);
-    put_number(&mut prefix, bytes.len() as u64);
-    let start = out.len() + prefix.len() + head_len;
+    put_number(&mut prefix, (head.len() + body_len) as u64);
+    let start = out.len() + prefix.len() + head.len();
     if !start.is_multiple_of(alignment) {
         let padding = (start + 2).next_multiple_of(alignment) - (start + 2);
         out.put(&[id::DUMMY as u8, padding as u8]).put(&[0; 8][..padding]);
     }
-    out.put(&prefix).put(&bytes);
+    out.put(&prefix).put(head);
 }

@@ -9,7 +9,7 @@ use super::streams::{LocatedStreams, StreamsInfo};
 use crate::base::bytes::{Bytes, Put, checked_sum};
 use crate::base::error::{About, Error, Result};
 use crate::base::limits::{MAX_HEADER_SIZE, check_decoder_memory, check_size};
-use crate::base::memory::{check_available, try_reserve, try_zeroed};
+use crate::base::memory::{check_available, prefer_huge_pages, try_reserve, try_zeroed};
 use crate::base::secret::wrong_password;
 use crate::cache::Blocks;
 use crate::graph::{Block, DecodeContext};
@@ -161,6 +161,7 @@ impl RawHeader {
         check_decoder_memory(block.decoder_memory(), decoding.memory_limit).about(SUBJECT)?;
         check_available("the 7z header and its decoder", size + block.decoder_memory())?;
         try_reserve(SUBJECT, &mut self.bytes, size as usize)?;
+        prefer_huge_pages(&mut self.bytes);
         block
             .decoder(decoding)
             .and_then(|mut decoder| Ok(decoder.read_to_end(&mut self.bytes)?))

@@ -23,14 +23,16 @@ mod write;
 
 use std::collections::HashMap;
 use std::io::{self, Read};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
 pub use header::{MAGIC, SignatureHeader};
 
 use super::descriptor::Location;
-use super::{Data, Entry, Fidelity, Item, Job, OpenOptions, Opened, Plan, Reader, Writer, index};
+use super::{
+    Data, Entry, Fidelity, Item, Job, ListingHold, OpenOptions, Opened, Plan, Reader, Writer, index,
+};
 use crate::base::bytes::{Bytes, Checksum, fill};
 use crate::base::error::{Cause, Result};
 use crate::base::limits::check_decoder_memory;
@@ -56,13 +58,19 @@ struct SevenZ {
     signature: SignatureHeader,
     blocks: Arc<LocatedStreams>,
     decoding: DecodeContext,
-    /// The decoded header. It is kept from opening until the entries are first listed, and read again when
-    /// needed after that.
-    header: Mutex<Option<RawHeader>>,
+    header: Mutex<KeptHeader>,
     header_is_encrypted: bool,
     /// Whether nothing could be decoded to check the password. Saving then would encrypt new files under
     /// what may be a mistyped one.
     password_is_unproven: bool,
+}
+
+/// The decoded header, which is too large to keep for as long as the archive is open.
+enum KeptHeader {
+    /// Opening has left it for the first listing.
+    Unused(Arc<RawHeader>),
+    /// It lasts while it is in use, and is read again after that.
+    Lent(Weak<RawHeader>),
 }
 
 /// The bytes of an archive with no entries.
@@ -139,7 +147,7 @@ impl SevenZ {
             blocks,
             decoding,
             header_is_encrypted: header.is_encrypted,
-            header: Mutex::new(Some(header)),
+            header: Mutex::new(KeptHeader::Unused(Arc::new(header))),
             password_is_unproven: false,
         };
         if open_options.known_type.is_none() {
@@ -151,12 +159,19 @@ impl SevenZ {
         Ok(archive)
     }
 
-    /// Takes the header that opening has left, or reads it again.
-    fn raw_header(&self) -> Result<RawHeader> {
-        if let Some(header) = self.header.lock().take() {
-            return Ok(header);
-        }
-        RawHeader::read(&self.blocks.source, &self.signature, &self.decoding, self.blocks.literal_escapes)
+    /// The decoded header, which is read again unless it is still kept.
+    fn raw_header(&self) -> Result<Arc<RawHeader>> {
+        let mut kept = self.header.lock();
+        let header = match &*kept {
+            KeptHeader::Unused(header) => Some(header.clone()),
+            KeptHeader::Lent(header) => header.upgrade(),
+        };
+        let read = || {
+            RawHeader::read(&self.blocks.source, &self.signature, &self.decoding, self.blocks.literal_escapes)
+        };
+        let header = header.map_or_else(|| read().map(Arc::new), Ok)?;
+        *kept = KeptHeader::Lent(Arc::downgrade(&header));
+        Ok(header)
     }
 
     /// Checks the password by decoding the cheapest encrypted blocks. Any one that decodes is enough, as
@@ -267,6 +282,10 @@ impl Reader for SevenZ {
             };
             visit(entry::entry(&file, data)?)
         })
+    }
+
+    fn hold_listing(&self) -> Result<ListingHold> {
+        Ok(Some(self.raw_header()?))
     }
 
     /// The method of the largest block of the compressor that has the most data.

@@ -5,6 +5,7 @@
 //! partly encrypted archive: it is encrypted, while its neighbours stay readable without the password.
 
 use std::io::Read;
+use std::sync::Arc;
 
 use super::SevenZ;
 use super::header::RawHeader;
@@ -35,7 +36,7 @@ pub struct SevenZPlan<'a> {
     pub archive: &'a SevenZ,
     pub job: &'a Job<'a>,
     /// The old archive's header, from which unchanged records are carried over.
-    pub header: RawHeader,
+    pub header: Arc<RawHeader>,
     pub blocks: Vec<PlannedFolder>,
 }
 

@@ -4,12 +4,13 @@
 //! rows of a block to be neighbours, and otherwise extracts bytes into the wrong file. So rows
 //! without data come first, as 7-Zip writes them.
 
-use std::collections::HashMap;
+use hashbrown::HashMap;
 
 use super::files::{self, ARCHIVE, DIRECTORY, FileRow, FilesInfo};
 use super::primitives::id;
 use super::row::RowWriter;
 use crate::base::error::Result;
+use crate::base::memory::large_vec;
 use crate::format::order::hoist_directories;
 use crate::format::{Changes, Item, Job};
 
@@ -39,7 +40,7 @@ pub fn write(
         places[item] = Some(place);
     }
     let writer = RowWriter::new(job, old, &old_rows);
-    let mut rows = Vec::with_capacity(items.len());
+    let mut rows = large_vec(items.len());
     for (item, place) in items.iter().zip(&places) {
         let origin = item.origin.and_then(|origin| old_rows.get(origin as usize));
         rows.push(writer.row(item, origin, place.is_some()));
@@ -62,7 +63,7 @@ pub fn write(
             );
         }
     }
-    let rows: Vec<FileRow<'_>> = order.into_iter().map(|index| std::mem::take(&mut rows[index])).collect();
+    let rows: Vec<&FileRow<'_>> = order.into_iter().map(|index| &rows[index]).collect();
     files::write(out, &rows, &others);
     Ok(())
 }

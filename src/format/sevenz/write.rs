@@ -10,6 +10,7 @@ use super::primitives::{id, put_number};
 use super::streams::{SizeAndCrc, StreamsInfo};
 use super::table;
 use crate::base::error::{Cause, Error, Result};
+use crate::base::memory::large_vec;
 use crate::base::parallel::Cores;
 use crate::base::progress::Metered;
 use crate::base::text::abbreviated_list;
@@ -58,18 +59,29 @@ impl CrcKinds {
     }
 }
 
-/// Writes a block's packed streams to `output`, and adds its records to `streams`.
-fn write_folder(
-    folder: EncodedFolder,
-    crc_kinds: CrcKinds,
-    streams: &mut StreamsInfo,
-    output: &mut Output<'_>,
-) -> Result<()> {
-    let mut packs: Vec<SizeAndCrc> = Vec::new();
-    for packed in folder.packed {
-        packs.push((packed.len(), packed.crc().filter(|_| crc_kinds.packs)));
-        packed.drain_into(output, folder.proven)?;
+/// The packed streams of a block that the header describes already, and that are still to be written.
+#[derive(Default)]
+struct Unwritten {
+    packed: Vec<PackedStream>,
+    proven: bool,
+}
+
+impl Unwritten {
+    fn write(self, output: &mut Output<'_>) -> Result<()> {
+        self.packed.into_iter().try_for_each(|packed| packed.drain_into(output, self.proven))
     }
+}
+
+/// The new header, as it is to be stored.
+enum NewHeader {
+    Plain(Vec<u8>),
+    Encoded(EncodedFolder),
+}
+
+/// Adds a block's records to `streams`, and returns its packed streams.
+fn add_folder(folder: EncodedFolder, crc_kinds: CrcKinds, streams: &mut StreamsInfo) -> Result<Unwritten> {
+    let size_and_crc = |packed: &PackedStream| (packed.len(), packed.crc().filter(|_| crc_kinds.packs));
+    let packs: Vec<SizeAndCrc> = folder.packed.iter().map(size_and_crc).collect();
 
     let FolderSummary { mut sizes, mut files } = folder.summary;
     let crc = if crc_kinds.folders { combined_crc(&files) } else { None };
@@ -79,7 +91,21 @@ fn write_folder(
         }
     }
     sizes.reverse();
-    streams.push(Arc::new(FolderCoders::of(&folder.graph)?), &packs, &sizes, crc, &files)
+    streams.push(Arc::new(FolderCoders::of(&folder.graph)?), &packs, &sizes, crc, &files)?;
+    Ok(Unwritten { packed: folder.packed, proven: folder.proven })
+}
+
+/// Writes the block of an encoded header, and returns the `kEncodedHeader` record that points to it.
+///
+/// `base` is where the signature header ends.
+fn write_header_block(folder: EncodedFolder, base: u64, output: &mut Output<'_>) -> Result<Vec<u8>> {
+    let mut streams = StreamsInfo::default();
+    streams.pack_position = output.position() - base;
+    add_folder(folder, CrcKinds::HEADER, &mut streams)?.write(output)?;
+    let mut record = Vec::new();
+    put_number(&mut record, id::ENCODED_HEADER);
+    streams.write(&mut record, false);
+    Ok(record)
 }
 
 /// The CRC of `files` laid end to end.
@@ -144,15 +170,18 @@ impl BlockPlan for SevenZPlan<'_> {
         output.copy(self.job.kept(0..old.start))?;
         let start = output.reserve(SIGNATURE_HEADER_SIZE)?;
         let base = output.position();
-        let streams = self.write_folders(output, cores)?;
+        let (streams, last) = self.write_folders(output, cores)?;
 
-        let old_header = self.header.parse()?;
-        let mut header = self.build_header(&old_header, &streams)?;
-        if !header.is_empty()
-            && let Some(graph) = self.header_graph(&old_header)?
-        {
-            header = self.encode_header(&header, graph, base, output, cores)?;
-        }
+        // Copying what is left of a large archive takes about as long as making its header.
+        let mut header = NewHeader::Plain(Vec::new());
+        cores.join(
+            || last.write(output).and_then(|()| output.flush_pending()),
+            || self.new_header(&streams, cores).map(|new| header = new),
+        )?;
+        let header = match header {
+            NewHeader::Plain(bytes) => bytes,
+            NewHeader::Encoded(folder) => write_header_block(folder, base, output)?,
+        };
         let signature = SignatureHeader::encode(old.minor_version, output.position() - base, &header);
         output.write_all(&header)?;
         output.copy(self.job.kept(old.header.end..self.archive.blocks.source.len()))?;
@@ -161,13 +190,21 @@ impl BlockPlan for SevenZPlan<'_> {
 }
 
 impl SevenZPlan<'_> {
-    /// Writes the packed streams of all blocks, and returns the header's description of them.
-    fn write_folders(&self, output: &mut Output<'_>, cores: &Cores) -> Result<StreamsInfo> {
-        let mut streams = StreamsInfo::default();
+    /// Writes the packed streams of the blocks. Returns the header's description of them all, and those of the
+    /// last block, which it leaves to the caller.
+    fn write_folders(&self, output: &mut Output<'_>, cores: &Cores) -> Result<(StreamsInfo, Unwritten)> {
+        let (mut streams, mut last) = (StreamsInfo::default(), Unwritten::default());
         let crc_kinds = CrcKinds::following(&self.archive.blocks.streams, self.job.encrypt);
         write_blocks(self, cores, |_, ready| match ready {
             ReadyBlock::Old(block) => self.copy(block, &mut streams, output),
-            ReadyBlock::Encoded(folder) => write_folder(folder, crc_kinds, &mut streams, output),
+            ReadyBlock::Encoded(folder) => {
+                let unwritten = add_folder(folder, crc_kinds, &mut streams)?;
+                if streams.folders.len() < self.blocks.len() {
+                    return unwritten.write(output);
+                }
+                last = unwritten;
+                Ok(())
+            }
         })?;
         // py7zr fails on the CRC of a block of several files. That of a lone file lives on as the file's.
         if !self.archive.blocks.streams.has_solid_block() && streams.has_solid_block() {
@@ -177,33 +214,22 @@ impl SevenZPlan<'_> {
         }
         let stays_solid = self.archive.is_solid() && self.job.method.solid(true).max_files != Some(1);
         streams.has_counts = stays_solid && !streams.is_solid();
-        Ok(streams)
+        Ok((streams, last))
     }
 
-    /// Writes `header` as a block of its own, and returns the `kEncodedHeader` record that points to it.
-    ///
-    /// `base` is where the signature header ends.
-    fn encode_header(
-        &self,
-        header: &[u8],
-        graph: Graph,
-        base: u64,
-        output: &mut Output<'_>,
-        cores: &Cores,
-    ) -> Result<Vec<u8>> {
-        let mut streams = StreamsInfo::default();
-        streams.pack_position = output.position() - base;
+    /// Builds the header that describes `streams`, and splices or encodes it unless it is stored as it is.
+    fn new_header(&self, streams: &StreamsInfo, cores: &Cores) -> Result<NewHeader> {
+        let old = self.header.parse()?;
+        let header = self.build_header(&old, streams)?;
+        let graph = if header.is_empty() { None } else { self.header_graph(&old)? };
+        let Some(graph) = graph else { return Ok(NewHeader::Plain(header)) };
         let size = header.len() as u64;
-        let mut folder = match self.splice_header(header, &graph, cores) {
+        let mut folder = match self.splice_header(&header, &graph, cores) {
             Some(spliced) => spliced,
             None => self.encode_bytes(graph, &mut &header[..], size, cores)?,
         };
-        folder.summary.files.push((size, Some(crc32fast::hash(header))));
-        write_folder(folder, CrcKinds::HEADER, &mut streams, output)?;
-        let mut record = Vec::new();
-        put_number(&mut record, id::ENCODED_HEADER);
-        streams.write(&mut record, false);
-        Ok(record)
+        folder.summary.files.push((size, Some(crc32fast::hash(&header))));
+        Ok(NewHeader::Encoded(folder))
     }
 
     /// Copies an old block's packed streams to `output`, and its records to `streams`.
@@ -304,7 +330,7 @@ impl SevenZPlan<'_> {
         if items.is_empty() && old.properties.is_empty() && !is_secret {
             return Ok(Vec::new());
         }
-        let mut header = Vec::new();
+        let mut header = large_vec(self.header.bytes.len() + self.header.bytes.len() / 16);
         put_number(&mut header, id::HEADER);
         header.extend(old.properties);
         if !streams.folders.is_empty() {

@@ -47,8 +47,7 @@ impl Capture {
         }
         state.tree.suspend_ino_reuse();
         let state = RwLockWriteGuard::downgrade(state);
-        let mut names = vec![NamedNode::of(&state.tree, &[], ROOT)];
-        state.tree.walk(|path, dirent| names.push(NamedNode::of(&state.tree, path, dirent.ino)));
+        let names = NamedNode::all(&state.tree);
         let archive = state.archive.clone();
         drop(state);
 

@@ -31,7 +31,7 @@ impl LevelSnapshot {
     /// Has `repack` write the changed levels inside `capture`, and compares the result with the archive.
     pub(super) fn new(mut capture: Capture, repack: &Repack<'_>) -> Result<Self> {
         let inner = capture.repack_inner(repack)?;
-        let Capture { fs, archive, names, within, .. } = capture;
+        let Capture { fs, archive, mut names, within, .. } = capture;
         let old = View::load(&archive, &fs.settings.defaults)?;
         let mut only_file = None;
         if archive.kind.capabilities().single_file {
@@ -41,7 +41,7 @@ impl LevelSnapshot {
             Some(only) => named.ino == ROOT || (named.path == *only && named.kind == Kind::File),
             None => !named.is_transient,
         };
-        let (names, strays): (Vec<_>, Vec<_>) = names.into_iter().partition(fits);
+        let strays = names.extract_if(.., |named| !fits(named)).collect();
         let has_only_root = names.len() == 1;
         let missing = if has_only_root { only_file } else { None };
         let mut item_list = items::list(names, &old, &fs.settings.ownership);

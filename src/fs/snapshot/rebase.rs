@@ -16,16 +16,20 @@
 //! No inode number, name or byte that a program can see changes, but for repacked members. Afterwards only orphans hold addresses
 //! in an old archive, and `unsaved` of a saved node is what has changed since the snapshot.
 
-use std::collections::HashSet;
 use std::sync::Arc;
+use std::thread;
 
 use super::strays::CarriedLevel;
 use super::{LevelSnapshot, Repacked};
+use crate::base::memory::has_room_for_thread;
 use crate::format::{Archive, Changes};
 use crate::fs::content::Content;
 use crate::fs::node::{Flags, Node};
 use crate::fs::tree::Tree;
 use crate::fs::{Ino, ROOT, State, View};
+
+/// From so many items on, a thread is started to free them, so that the save need not wait for that.
+const MANY_ITEMS: usize = 20_000;
 
 impl LevelSnapshot {
     /// Moves this level onto `new`, an archive and the tree that it shows as, and those inside it onto theirs.
@@ -64,6 +68,11 @@ impl LevelSnapshot {
         }
         if let Some((archive, view)) = new {
             self.move_onto(&mut state, archive, &view, first_new);
+            if self.item_list.items.len() >= MANY_ITEMS && has_room_for_thread() {
+                let used = (std::mem::take(&mut self.item_list), view);
+                // If there is no thread to be had, they are freed here.
+                let _ = thread::Builder::new().name("free".into()).spawn(move || drop(used));
+            }
         }
         state.repoint_members();
     }
@@ -72,18 +81,18 @@ impl LevelSnapshot {
     fn move_onto(&self, state: &mut State, archive: Archive, view: &View, first_new: u64) {
         let old_archive = std::mem::replace(&mut state.archive, Arc::new(archive));
         let tree = &mut state.tree;
-        let mut rebased = HashSet::new();
+        let (mut finder, mut is_rebased) = (view.finder(), vec![false; tree.end() as usize]);
         for (item, backing) in self.item_list.items.iter().zip(&self.item_list.backings) {
             let Some(ino) = backing.ino else { continue };
             // The node may have been freed since, or have come up already under another name.
-            if tree.get(ino).is_err() || !rebased.insert(ino) {
+            if tree.get(ino).is_err() || std::mem::replace(&mut is_rebased[ino as usize], true) {
                 continue;
             }
-            if let Some(saved) = view.tree.resolve(&item.path) {
-                rebase_node(tree, ino, &view.tree[saved], first_new);
+            if let Some(saved) = finder.node(&item.path) {
+                rebase_node(tree, ino, saved, first_new);
             }
         }
-        for ino in (ROOT..tree.end()).filter(|ino| !rebased.contains(ino)) {
+        for ino in (ROOT..tree.end()).filter(|ino| !is_rebased[*ino as usize]) {
             tree[ino].entry = None;
             if tree[ino].is_in_use() && tree[ino].content().is_some_and(Content::uses_archive) {
                 // An orphan of an earlier save keeps the archive that it has.

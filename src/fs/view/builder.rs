@@ -52,6 +52,7 @@ pub fn build(archive: &Archive, defaults: &EntryDefaults) -> Result<View> {
         renamed: HashMap::new(),
         dangling: Vec::new(),
         link_targets: HashMap::new(),
+        listing: archive.reader.hold_listing()?,
     };
     let last_wins = archive.kind.capabilities().last_name_wins;
     let mut builder = Builder {

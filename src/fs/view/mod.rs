@@ -10,17 +10,18 @@
 //! Journals name files by these paths, so the rules here are part of the journal's format.
 
 mod builder;
+mod finder;
 mod names;
 mod order;
 
 use std::collections::HashMap;
 
 use super::Ino;
-use super::content::Content;
 use super::tree::Tree;
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
 use crate::base::time::Timestamp;
-use crate::format::{Archive, EntryId, Item, Kind};
+use crate::format::{Archive, EntryId, ListingHold};
+use finder::Finder;
 use names::{safe_name, split_extension};
 
 /// The memory that sorting a directory or renaming clashes takes, for each name.
@@ -38,6 +39,8 @@ pub struct View {
     pub(super) dangling: Vec<Vec<u8>>,
     /// Hard links, each with the entry that it names.
     pub(super) link_targets: HashMap<EntryId, EntryId>,
+    /// Keeps the archive cheap to list, as a save goes over the entries of each view again.
+    pub(super) listing: ListingHold,
 }
 
 /// An entry that did not get, or did not keep, `name` in `directory`.
@@ -81,18 +84,8 @@ impl View {
         count
     }
 
-    /// The entry that gives the file or directory at `path` its metadata.
-    pub fn entry_at(&self, path: &[u8]) -> Option<EntryId> {
-        self.tree[self.tree.resolve(path)?].entry
-    }
-
-    /// Finds `item`, which must be there as that kind of file. Returns its content, if it has its own.
-    pub fn content_of(&self, item: &Item) -> Result<Option<&Content>> {
-        let ino = self.tree.resolve(&item.path).ok_or_else(|| Error::damaged("it is missing"))?;
-        match &item.kind {
-            Kind::HardLink(target) if self.tree.resolve(target) == Some(ino) => Ok(None),
-            kind if *kind == self.tree[ino].kind() => Ok(self.tree[ino].content()),
-            _ => Err(Error::damaged("it is another kind of file")),
-        }
+    /// What looks paths up in it.
+    pub fn finder(&self) -> Finder<'_> {
+        Finder::new(self)
     }
 }

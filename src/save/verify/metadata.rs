@@ -71,16 +71,21 @@ fn differences(old: &Metadata, new: &Metadata) -> Changes {
 /// Compares the items of `job` with the entries of `new`, which shows as `view`.
 pub fn verify(job: &Job<'_>, new: &Archive, view: &View) -> Result<()> {
     let visible = job.items.iter().filter(|item| !item.is_hidden && !matches!(item.kind, Kind::HardLink(_)));
-    let items = visible.filter_map(|item| Some((view.entry_at(&item.path)?, item))).collect();
+    let (mut finder, mut items) = (view.finder(), Vec::new());
+    for item in visible {
+        let Some(id) = finder.entry_at(&item.path) else { continue };
+        items.resize(items.len().max(id as usize + 1), None);
+        items[id as usize] = Some(item);
+    }
     compare(&items, job.old, new)
 }
 
-/// Compares `items`, each under the entry of `new` that it has become, and asks `old` where they differ.
-fn compare(items: &HashMap<EntryId, &Item>, old: &Archive, new: &Archive) -> Result<()> {
+/// Compares `items`, each at the index of the entry of `new` that it has become, and asks `old` where they differ.
+fn compare(items: &[Option<&Item>], old: &Archive, new: &Archive) -> Result<()> {
     // The fields that are in doubt until the old entry has been seen, by that entry.
     let mut doubtful: HashMap<EntryId, Vec<(&Item, Changes, Metadata)>> = HashMap::new();
     each_entry(new, |id, stored| {
-        let Some(item) = items.get(&id) else { return Ok(()) };
+        let Some(&Some(item)) = items.get(id as usize) else { return Ok(()) };
         let fidelity = new.kind.format.writing.as_ref().and_then(|writing| (writing.fidelity)(item));
         let fields = fidelity.map_or(Changes::empty(), |fidelity| mismatches(&fidelity, item, &stored));
         match item.origin {
@@ -162,7 +167,7 @@ mod tests {
             pieces: Vec::new(),
         };
         change(&mut item);
-        compare(&HashMap::from([(0, &item)]), &archive, &archive).map_err(|error| error.to_string())
+        compare(&[Some(&item)], &archive, &archive).map_err(|error| error.to_string())
     }
 
     #[test]

@@ -52,17 +52,18 @@ pub fn verify(
     if segments.last().map_or(0, |last| last.range().end) != new.source.len() {
         return Err(Error::damaged("it has the wrong size"));
     }
-    // With many entries, each half takes about as long as the rest of a splice.
-    let (bytes, unproven, metadata) = thread::scope(|scope| {
-        let names =
-            || catch_panic(|| check_items(job, view, Proven::new(segments, decode_copies, &new.decoded)));
-        let names = thread::Builder::new().name("verify".into()).spawn_scoped(scope, names)?;
+    // With many entries, comparing those takes about as long as comparing the bytes.
+    let check_entries = || {
+        let unproven = check_items(job, view, Proven::new(segments, decode_copies, &new.decoded))?;
+        metadata::verify(job, new, view).map(|()| unproven)
+    };
+    let mut unproven = thread::scope(|scope| {
+        let entries = thread::Builder::new()
+            .name("verify".into())
+            .spawn_scoped(scope, || catch_panic(check_entries))?;
         let check = |segment| check_segment(segment, &job.old.source, &new.source, job.progress);
-        let (bytes, metadata) = (segments.iter().try_for_each(check), metadata::verify(job, new, view));
-        Ok::<_, Error>((bytes, names.join().unwrap_or_else(|_| Err(Error::os(libc::EIO))), metadata))
+        segments.iter().try_for_each(check).and(entries.join().unwrap_or_else(|_| Err(Error::os(libc::EIO))))
     })?;
-    let mut unproven = bytes.and(unproven)?;
-    metadata?;
 
     unproven.sort_by_key(|range| range.addresses.start);
     let bytes = unproven.iter().map(|range| range.addresses.end - range.addresses.start).sum();
@@ -89,9 +90,11 @@ fn check_items(job: &Job<'_>, view: &View, mut proven: Proven<'_>) -> Result<Vec
     if names != expected_names {
         return Err(Error::damaged(format!("it has {names} names, not {expected_names}")));
     }
-    let mut unproven = Vec::new();
+    let (mut finder, mut unproven) = (view.finder(), Vec::new());
     for (index, item) in job.items.iter().enumerate().filter(|(_, item)| !item.is_hidden) {
-        check_item(job, index, view, &mut proven, &mut unproven).about(Escaped(&item.path))?;
+        if let Some(content) = finder.content_of(item).about(Escaped(&item.path))? {
+            check_content(job, index, content, &mut proven, &mut unproven).about(Escaped(&item.path))?;
+        }
     }
     Ok(unproven)
 }
@@ -156,16 +159,15 @@ fn check_range(
     }
 }
 
-/// Checks all of an item that needs no decoding, and adds the rest to `unproven`.
-fn check_item(
+/// Checks as much of the new `content` of an item as needs no decoding, and adds the rest to `unproven`.
+fn check_content(
     job: &Job<'_>,
     index: usize,
-    view: &View,
+    content: &Content,
     proven: &mut Proven<'_>,
     unproven: &mut Vec<Unproven>,
 ) -> Result<()> {
     let item = &job.items[index];
-    let Some(content) = view.content_of(item)? else { return Ok(()) };
     if content.size() != item.size {
         return Err(Error::damaged("its size differs"));
     }
