@@ -216,3 +216,13 @@ fn a_tar_that_was_compressed_twice_leaves_no_clear_copy_of_a_file_of_an_encrypte
         outer.unmount();
     }
 }
+
+#[test]
+fn a_legacy_name_that_passes_for_utf8_is_decoded_and_converts() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir src; cd src; name=$'\\xc9\\xbd.txt'; echo 1 > $name; ln -s $name link
+        tar -cf - * | compress -f > ../a.tar.Z");
+    let _mount = sandbox.mount("a.tar.Z", "charset=euc-jp");
+    sandbox.sh("cmp mnt/表.txt mnt/link; packfs --save mnt --to b.tar
+        mkdir out; tar -C out -xf b.tar; diff -r --no-dereference mnt out");
+}

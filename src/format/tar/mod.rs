@@ -177,10 +177,19 @@ impl Tar {
     /// Decodes `name` from the code page, unless it is UTF-8 already.
     fn decode_name(&self, name: &mut Vec<u8>) {
         if let Some(charset) = &self.charset
-            && str::from_utf8(name).is_err()
+            && (str::from_utf8(name).is_err() || self.only_looks_like_utf8(name))
         {
             *name = charset.decode(name);
         }
+    }
+
+    /// Whether `name` is valid UTF-8, but is taken for a legacy one.
+    ///
+    /// Never in a tar that can be saved, since a save stores a UTF-8 name as it is, and must read it back the same.
+    fn only_looks_like_utf8(&self, name: &[u8]) -> bool {
+        self.stream.compressor.is_some_and(|compressor| compressor.methods.is_none())
+            && str::from_utf8(name).is_ok()
+            && self.charset.as_ref().is_some_and(|charset| charset.explains(name))
     }
 }
 

@@ -131,6 +131,7 @@ impl LayoutBuilder<'_> {
     fn name_of(&self, item: &Item, origin: Option<&TarMember>) -> StoredName {
         if let Some(origin) = origin
             && !item.changes.contains(Changes::NAME)
+            && !self.would_be_misread(origin)
         {
             return (origin.entry.path.clone(), origin.is_binary);
         }
@@ -145,7 +146,8 @@ impl LayoutBuilder<'_> {
     /// The link name to store, which is empty for a member that is no link.
     fn link_of(&self, placed: &PlacedItem<'_>, origin: Option<&TarMember>) -> Result<StoredName> {
         let item = &placed.item;
-        let kept = if item.changes.contains(Changes::DATA) { None } else { origin };
+        let kept =
+            origin.filter(|origin| !item.changes.contains(Changes::DATA) && !self.would_be_misread(origin));
         match (&item.kind, kept.map(|origin| (&origin.entry.data, origin.is_binary))) {
             (Kind::HardLink(target), _) => {
                 self.names.get(&target[..]).cloned().ok_or_else(|| Error::damaged("its link has no target"))
@@ -174,7 +176,19 @@ impl LayoutBuilder<'_> {
     /// Whether the origin's bytes can be reused as they are. Out of order they would keep their xz block
     /// from being spliced.
     fn can_copy(&self, placed: &PlacedItem<'_>, origin: &TarMember) -> bool {
-        placed.item.changes.is_empty() && placed.is_in_old_order && !self.is_relinked(&placed.item, origin)
+        placed.item.changes.is_empty()
+            && placed.is_in_old_order
+            && !self.is_relinked(&placed.item, origin)
+            && !self.would_be_misread(origin)
+    }
+
+    /// Whether the new tar would take the origin's legacy name or link name for UTF-8.
+    fn would_be_misread(&self, origin: &TarMember) -> bool {
+        let link: &[u8] = match (&origin.entry.kind, &origin.entry.data) {
+            (Kind::HardLink(target), _) | (_, Data::Inline(target)) => target,
+            _ => b"",
+        };
+        !origin.is_binary && [&origin.entry.path, link].iter().any(|name| self.tar.only_looks_like_utf8(name))
     }
 
     /// The member's name and link as they are to be stored, and whether they are marked as binary.
