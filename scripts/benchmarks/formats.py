@@ -16,13 +16,11 @@ RECIPES |= {
     "tree.cpio.zst": (["tree"], "(cd tree; find . | sort | cpio --quiet -o -H newc) | zstd -q > $out"),
     "tree.squashfs": (["tree"], "mksquashfs tree $out -quiet -no-progress"),
     "tree.zstd.squashfs": (["tree"], "mksquashfs tree $out -quiet -no-progress -comp zstd"),
-    "tree.xz.squashfs": (["tree"], "mksquashfs tree $out -quiet -no-progress -comp xz"),
     # rars refuses symbolic links.
     "linkless": (["tree"], "cp -al tree $out; find $out -type l -delete"),
     "solid.rar": (["linkless"], RAR.format("--solid")),
     "plain.rar": (["linkless"], RAR.format("")),
-    # unar 1.10 fails on many of the files in rars's RAR 5, and on none in these.
-    "solid3.rar": (["linkless"], RAR.format("--solid --format rar29")),
+    # unar 1.10 fails on many of the files in rars's RAR 5, and on none in this.
     "plain3.rar": (["linkless"], RAR.format("--format rar29")),
 }
 
@@ -44,10 +42,8 @@ ROWS = [
     Row("tree.cpio.zst", BSDTAR),
     Row("tree.squashfs", UNSQUASHFS, "squashfuse"),
     Row("tree.zstd.squashfs", UNSQUASHFS, "squashfuse"),
-    Row("tree.xz.squashfs", UNSQUASHFS, "squashfuse"),
     Row("solid.rar", UNAR),
     Row("plain.rar", UNAR),
-    Row("solid3.rar", UNAR),
     Row("plain3.rar", UNAR),
 ]
 
@@ -76,7 +72,7 @@ def tree() -> None:
 
 def read_round(row: Row, archive: str) -> dict[str, float]:
     """The seconds that each way of reading takes, and the extractor's exit status."""
-    extract = f"mkdir out; status=0; {row.extract.format(archive)} > /dev/null || status=$?; echo $status > status"
+    extract = f"mkdir out; status=0; {row.extract.format(archive)} &> /dev/null || status=$?; echo $status > status"
     times = {"extract": timed(extract), "status": float(sh("cat status; sync"))}
     times["plain"] = timed(IN_ORDER.format("out"))
     # With no index, a compressed cpio is scanned as at its first mount.
