@@ -4,13 +4,12 @@ import io
 import os
 import random
 import subprocess
-import threading
 import time
 import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from tools import DATA, RUNS, mounted, need, peak_megabytes, sh, show, status, timed
+from tools import DATA, RUNS, mounted, need, peak_megabytes, sh, show, status, timed, timed_with_peak
 
 # BENCH_SCALE shrinks the counts, for trying the benchmark out.
 SCALE = float(os.environ.get("BENCH_SCALE", "1"))
@@ -112,20 +111,8 @@ def folder() -> None:
 
 def timed_counting_descriptors(script: str) -> tuple[float, int]:
     """Also gives the most descriptors that the daemon was seen to have meanwhile."""
-    table, counts, done = f"/proc/{status()['pid']}/fd", [0], threading.Event()
-
-    def count() -> None:
-        while not done.wait(0.02):
-            counts.append(len(os.listdir(table)))
-
-    counter = threading.Thread(target=count)
-    counter.start()
-    try:
-        seconds = timed(script)
-    finally:
-        done.set()
-        counter.join()
-    return seconds, max(*counts, len(os.listdir(table)))
+    table = f"/proc/{status()['pid']}/fd"
+    return timed_with_peak(script, lambda: len(os.listdir(table)))
 
 
 def merged() -> None:

@@ -2,10 +2,9 @@
 
 import os
 import shutil
-import threading
 from pathlib import Path
 
-from tools import RUNS, best, mounted, need, peak_megabytes, sh, show, shuffled_files, timed
+from tools import RUNS, best, mounted, need, peak_megabytes, sh, show, shuffled_files, timed, timed_with_peak
 
 PLACES = {"start": "Documentation/ABI/README", "middle": "include/linux/fs.h", "end": "sound/usb/usbaudio.h"}
 LINUX = "/usr/src/linux-source-6.1.tar.xz"
@@ -122,22 +121,9 @@ def methods() -> None:
 def timed_with_disk(script: str) -> tuple[float, int]:
     """Its time, and how far the disk's use rose at most. Nameless files count, and so do other programs'."""
     sh("sync")
-    start = peak = shutil.disk_usage(".").used
-    done = threading.Event()
-
-    def watch() -> None:
-        nonlocal peak
-        while not done.wait(0.02):
-            peak = max(peak, shutil.disk_usage(".").used)
-
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    try:
-        seconds = timed(script)
-    finally:
-        done.set()
-        watcher.join()
-    return seconds, max(peak, shutil.disk_usage(".").used) - start
+    start = shutil.disk_usage(".").used
+    seconds, peak = timed_with_peak(script, lambda: shutil.disk_usage(".").used)
+    return seconds, peak - start
 
 
 def convert() -> None:

@@ -4,8 +4,9 @@ import json
 import os
 import random
 import subprocess
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from shlex import quote
@@ -54,6 +55,24 @@ def timed(script: str) -> float:
     start = time.perf_counter()
     sh(script)
     return time.perf_counter() - start
+
+
+def timed_with_peak(script: str, measure: Callable[[], int]) -> tuple[float, int]:
+    """Its time, and the most that `measure` was seen to give meanwhile."""
+    samples, done = [measure()], threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.02):
+            samples.append(measure())
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        seconds = timed(script)
+    finally:
+        done.set()
+        watcher.join()
+    return seconds, max(*samples, measure())
 
 
 def best(script: str, before: str = ":", after: str = ":") -> float:
