@@ -1,8 +1,7 @@
 //! Keeps the chunks out of the spill file that a reader of everything has finished with.
 //!
 //! Such a reader knows beforehand which addresses it wants. A chunk whose wanted bytes have all been read is
-//! the first to be evicted, and is dropped then. So reading in order spills nothing, and any other order
-//! still costs one decode.
+//! dropped when it is evicted. So reading in order spills nothing, and any other order still costs one decode.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -44,7 +43,7 @@ impl<'a> SinglePass<'a> {
             *left = left.saturating_sub(slice.range.end - slice.range.start);
             if *left == 0 {
                 unread.remove(&slice.chunk);
-                archive.cache.store.mark_finished(archive.key(slice.chunk));
+                archive.cache.store.exempt_from_spill(archive.key(slice.chunk));
             }
         }
     }

@@ -155,12 +155,12 @@ impl Store {
         self.memory.lock().chunks.demote(&key);
     }
 
-    /// Makes a chunk the next to be evicted, and lets it be dropped then, however costly it is.
-    pub fn mark_finished(&self, key: Key) {
-        let mut memory = self.memory.lock();
-        if let Some((_, is_costly)) = memory.chunks.peek_mut(&key) {
+    /// Lets a chunk be dropped when it is evicted, however costly it is.
+    ///
+    /// It keeps its place in the order. If it went at once, a read-ahead that starts late would decode it again.
+    pub fn exempt_from_spill(&self, key: Key) {
+        if let Some((_, is_costly)) = self.memory.lock().chunks.peek_mut(&key) {
             *is_costly = false;
-            memory.chunks.demote(&key);
         }
     }
 
