@@ -73,13 +73,29 @@ fn contents(tree: &Tree) -> Vec<String> {
     )
 }
 
-fn hashes(tree: &Tree) -> BTreeMap<String, String> {
-    let describe = |(path, node): (&PathBuf, &Node)| match node {
-        Node::File(bytes) => Some((path.to_string_lossy().into(), hex(bytes))),
-        Node::Symlink(target) => Some((path.to_string_lossy().into(), format!("-> {}", target.display()))),
+/// A file's hash, or a link's target behind an arrow.
+fn describe(node: &Node) -> Option<String> {
+    match node {
+        Node::File(bytes) => Some(hex(bytes)),
+        Node::Symlink(target) => Some(format!("-> {}", target.display())),
         _ => None,
-    };
-    tree.iter().filter_map(describe).collect()
+    }
+}
+
+fn hashes(tree: &Tree) -> BTreeMap<String, String> {
+    tree.iter().filter_map(|(path, node)| Some((path.to_string_lossy().into(), describe(node)?))).collect()
+}
+
+/// `path` below `directory`, with no `.` or `..` left.
+fn resolved(mut directory: PathBuf, path: &str) -> PathBuf {
+    for name in path.split('/').filter(|name| !matches!(*name, "" | ".")) {
+        if name == ".." {
+            directory.pop();
+        } else {
+            directory.push(name);
+        }
+    }
+    directory
 }
 
 fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<T> {
@@ -211,11 +227,14 @@ impl Case {
                 "packfs --save mnt --to {target}; find mnt -type b,c -printf '%P\\n' > .devices
                 rm -rf .out; mkdir .out; {extract}; chmod -R u+rwX .out"
             ));
-            // 7-Zip puts the output directory in front of a link's absolute target.
-            let root = format!("-> {}", sandbox.path(".out").display());
-            let extracted =
-                hashes(&sandbox.tree(".out")).into_values().map(|hash| hash.replace(&root, "-> "));
-            assert_eq!(sorted(extracted), expected, "{target}");
+            // 7-Zip puts the output directory in front of a link's absolute target, and resolves its `..`.
+            let by_7zz = extract.starts_with("7zz");
+            let as_extracted = |described: &String| match described.strip_prefix("-> /") {
+                Some(target) if by_7zz => format!("-> {}", resolved(sandbox.path(".out"), target).display()),
+                _ => described.clone(),
+            };
+            let extracted = sorted(sandbox.tree(".out").values().filter_map(describe));
+            assert_eq!(extracted, sorted(expected.iter().map(as_extracted)), "{target}");
         }
         mount.unmount();
     }

@@ -97,7 +97,7 @@ fn legacy_names_are_decoded() {
 #[test]
 fn files_of_several_extents_and_interleaved_ones_are_joined() {
     let (sandbox, mut image) =
-        made("seq 9000 | head -c 4096 > p1; seq 5000 > p2; seq 7000 > p3; seq 9 > p4", "");
+        made("seq 9000 > p1; truncate -s 4096 p1; seq 5000 > p2; seq 7000 > p3; seq 9 > p4", "");
     let [first, second, third] = ["P1.;1", "P2.;1", "P3.;1"].map(|name| record(&image, name));
     // Of the first two files' data, the later comes first.
     let extents = [first, second].map(|record| number(&image, record + EXTENT));
