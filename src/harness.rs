@@ -66,6 +66,12 @@ impl TestArchive {
         Ok((fs, saver.ok_or_else(|| Error::os(libc::EROFS))?))
     }
 
+    /// Opens it for writing, with no password and no fault injected.
+    #[cfg(test)]
+    pub fn open_writable(&self) -> (Arc<Filesystem>, Saver) {
+        self.open(Some(&Observer::default()), DecodeContext::default()).unwrap()
+    }
+
     /// Like [`Self::open`], for an archive that may be read-only.
     pub fn open_any(&self, observer: Option<&Observer>, decoding: DecodeContext) -> Result<OpenArchive> {
         let depth = self.depth;

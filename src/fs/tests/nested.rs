@@ -2,12 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::base::disk::Observer;
 use crate::base::error::Result;
 use crate::fs::{Filesystem, Ino, ROOT, Replace};
-use crate::graph::DecodeContext;
 use crate::harness::{TestArchive, create, enter, find, state};
-use crate::save::Saver;
 
 /// A tar of `b.zip`, `c.zip` and `s.gz`, which each hold the text "old".
 fn sample() -> TestArchive {
@@ -17,10 +14,6 @@ fn sample() -> TestArchive {
     );
     site.depth = 1;
     site
-}
-
-fn open(site: &TestArchive) -> (Arc<Filesystem>, Saver) {
-    site.open(Some(&Observer::default()), DecodeContext::default()).unwrap()
 }
 
 /// The level that `path` lies in, and its number there.
@@ -42,7 +35,7 @@ fn write((fs, ino): &(Arc<Filesystem>, Ino), bytes: &[u8]) -> Result<(), i32> {
 #[test]
 fn an_unedited_level_closes_with_its_last_holder_and_an_edited_one_stays() {
     let site = sample();
-    let (fs, _) = open(&site);
+    let (fs, _) = site.open_writable();
     write(&file(&fs, "b.zip/f"), b"new").unwrap();
     assert_eq!(read(&file(&fs, "c.zip/f")), b"old");
     let is_open = |name| fs.inner(find(&fs, name).unwrap()).is_some();
@@ -53,7 +46,7 @@ fn an_unedited_level_closes_with_its_last_holder_and_an_edited_one_stays() {
 #[test]
 fn a_save_lets_go_of_the_old_archive_and_open_levels_go_on() {
     let site = sample();
-    let (fs, mut saver) = open(&site);
+    let (fs, mut saver) = site.open_writable();
     let (edited, untouched) = (file(&fs, "b.zip/f"), file(&fs, "c.zip/f"));
     let old = Arc::downgrade(&fs.archive());
     write(&edited, &[b'x'; 9000]).unwrap();
@@ -66,7 +59,7 @@ fn a_save_lets_go_of_the_old_archive_and_open_levels_go_on() {
 #[test]
 fn a_members_bytes_and_the_edits_inside_it_exclude_each_other() {
     let site = sample();
-    let (fs, mut saver) = open(&site);
+    let (fs, mut saver) = site.open_writable();
     let inner = file(&fs, "b.zip/f");
     fs.link(find(&fs, "b.zip").unwrap(), ROOT, b"link").unwrap();
     write(&inner, b"new").unwrap();
@@ -80,7 +73,7 @@ fn a_members_bytes_and_the_edits_inside_it_exclude_each_other() {
 #[test]
 fn an_open_file_outlives_its_member_and_the_saves_after_that() {
     let site = sample();
-    let (fs, mut saver) = open(&site);
+    let (fs, mut saver) = site.open_writable();
     let (inner, unlinked) = (file(&fs, "b.zip/f"), file(&fs, "c.zip/f"));
     write(&inner, &[b'x'; 9000]).unwrap();
     fs.remove(ROOT, b"b.zip", false).unwrap();
@@ -96,19 +89,19 @@ fn an_open_file_outlives_its_member_and_the_saves_after_that() {
 #[test]
 fn a_single_file_keeps_its_name_through_a_rename_of_its_member_and_a_crash() {
     let site = sample();
-    let (fs, saver) = open(&site);
+    let (fs, saver) = site.open_writable();
     let inner = file(&fs, "s.gz/s");
     fs.rename((ROOT, b"s.gz"), (ROOT, b"t.gz"), Replace::Never).unwrap();
     write(&inner, b"new").unwrap();
     drop((fs, saver, inner));
-    assert_eq!(read(&file(&open(&site).0, "t.gz/s")), b"new");
+    assert_eq!(read(&file(&site.open_writable().0, "t.gz/s")), b"new");
 }
 
 #[test]
 fn replay_does_not_open_a_member_whose_bytes_have_been_reclaimed() {
     let site = sample();
     site.sh("head -c 50000 /dev/urandom > f; zip -q new.zip f");
-    let (fs, saver) = open(&site);
+    let (fs, saver) = site.open_writable();
     create(&fs, "new.zip", libc::S_IFREG | 0o644).unwrap();
     write(&file(&fs, "new.zip"), &std::fs::read(site.directory().join("new.zip")).unwrap()).unwrap();
     write(&file(&fs, "new.zip/f"), b"new").unwrap();
@@ -117,7 +110,7 @@ fn replay_does_not_open_a_member_whose_bytes_have_been_reclaimed() {
     assert_eq!(std::fs::read(site.journals().join("1.data")).unwrap()[..4096], [0; 4096]);
     let expected = state(&fs);
     drop((fs, saver));
-    assert_eq!(state(&open(&site).0), expected);
+    assert_eq!(state(&site.open_writable().0), expected);
 }
 
 #[test]
@@ -125,7 +118,7 @@ fn damage_that_only_the_outer_checksum_shows_gets_no_new_one() {
     let site = TestArchive::new("a.zip");
     site.sh("seq 200000 > big; echo old > f; tar -cf b.tar big f; zip -q0 a.zip b.tar
         printf X | dd of=a.zip bs=1 seek=600000 conv=notrunc");
-    let (fs, mut saver) = open(&site);
+    let (fs, mut saver) = site.open_writable();
     write(&file(&fs, "b.tar/f"), b"new").unwrap();
     let error = saver.save(&fs).err().unwrap().to_string();
     assert!(error.ends_with("a.zip: b.tar: data fails its checksum"), "{error}");
