@@ -189,6 +189,21 @@ impl Write for Checksum {
     }
 }
 
+/// How many bytes are written to it.
+#[derive(Default)]
+pub struct ByteCount(pub u64);
+
+impl Write for ByteCount {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        self.0 += data.len() as u64;
+        Ok(data.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 /// A reader or writer that also writes all that passes through it to a second writer.
 pub struct Tee<A, B>(pub A, pub B);
 

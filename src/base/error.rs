@@ -77,6 +77,11 @@ impl Error {
         matches!(self.cause, Cause::Damaged | Cause::Truncated)
     }
 
+    /// Whether it may say only that some data cannot be read, so that leaving that data out could help.
+    pub fn is_unreadable_data(&self) -> bool {
+        self.is_damage() || matches!(self.cause, Cause::Unsupported | Cause::Password | Cause::Os(libc::EIO))
+    }
+
     /// Puts what the error is about in front of its text.
     pub fn about(self, subject: impl Display) -> Self {
         Self::new(self.cause, format!("{subject}: {}", self.message))

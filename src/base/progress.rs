@@ -37,6 +37,11 @@ impl Progress {
         self.begin("", 0);
     }
 
+    /// Adds `bytes` of work that was not foreseen when the step began.
+    pub fn add_to_total(&self, bytes: u64) {
+        self.total.fetch_add(bytes, Relaxed);
+    }
+
     /// Adds `bytes` to what is done.
     pub fn advance(&self, bytes: u64) {
         self.done.fetch_add(bytes, Relaxed);

@@ -61,6 +61,12 @@ impl CachedArchive {
         }
     }
 
+    /// The same blocks as another archive of the same cache, with no chunks, checkpoints or known damage.
+    pub fn afresh(&self) -> Self {
+        let context = Context::new(self.cache.clone(), self.decoding.clone(), self.blocks.clone());
+        Self::new(context, self.parking.clone())
+    }
+
     /// Whether the blocks' source is known to be cheap to read.
     ///
     /// The first block that is opened tells. Until then it is not, as asking a block may read the source.

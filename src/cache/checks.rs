@@ -46,6 +46,14 @@ impl DamageMap {
         self.overlapping(range).map_or(Ok(()), |(_, (_, error))| Err(error.clone()))
     }
 
+    /// The damaged parts of `range`, the last first, each with its reason.
+    pub fn within(&self, range: &Range<u64>) -> Vec<(Range<u64>, Error)> {
+        let overlapping = self.0.range(..range.end).rev().take_while(|(_, (end, _))| *end > range.start);
+        overlapping
+            .map(|(start, (end, error))| (range.start.max(*start)..range.end.min(*end), error.clone()))
+            .collect()
+    }
+
     /// The lowest damaged address, with its reason.
     pub fn first(&self) -> Option<(u64, Error)> {
         self.0.first_key_value().map(|(start, (_, error))| (*start, error.clone()))

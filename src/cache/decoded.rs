@@ -3,14 +3,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::archive::CachedArchive;
+use super::archive::{CachedArchive, ChunkSlice};
 use super::carry::{CopiedRange, Samples, carry};
 use super::checkpoints::CheckpointStore;
 use super::chunk::{Chunk, copy_range};
 use super::open_block::Need;
 use super::pattern::Prediction;
 use super::read_ahead::ReadAhead;
-use super::{Blocks, CHUNK_SIZE, Check, UNKNOWN_END};
+use super::{Blocks, CHUNK_SIZE, Check, Proofs};
 use crate::base::error::{Error, Result};
 use crate::codec::Restarts;
 
@@ -23,6 +23,21 @@ pub struct Decoded(pub(super) Arc<CachedArchive>, pub(super) Arc<ReadAhead>);
 impl Decoded {
     pub fn blocks(&self) -> &dyn Blocks {
         &*self.0.blocks
+    }
+
+    /// Another reader of the same blocks, which has nothing cached and so reads the source as it is now.
+    pub fn afresh(&self) -> Self {
+        Self(Arc::new(self.0.afresh()), self.1.clone())
+    }
+
+    /// Whether any of its chunks is in memory or spilled.
+    pub fn has_chunks(&self) -> bool {
+        self.0.slices(0..self.end()).any(|slice| self.0.has_chunk(slice.chunk))
+    }
+
+    /// The address at which the last block ends.
+    pub fn end(&self) -> u64 {
+        self.0.end()
     }
 
     /// The block that holds `address`.
@@ -40,18 +55,47 @@ impl Decoded {
 
     /// Appends the bytes of `range` to `out`, fewer where the addresses end. Returns how many.
     pub fn read_up_to(&self, range: Range<u64>, out: &mut Vec<u8>) -> Result<u64> {
-        self.0.damage.read().check(&range)?;
+        self.check_known_damage(&range)?;
+        let count = self.copy_out(&range, out)?;
+        if self.waits_for_digest(&range) {
+            self.verify(range.clone())?;
+        }
+        // Decoding may have found new damage.
+        self.check_known_damage(&range)?;
+        Ok(count)
+    }
+
+    /// Appends the bytes of `range` to `out` even if they fail their checksum, as long as they decode.
+    ///
+    /// This is for an inner archive. Its own checksums can tell which of its files the damage has hit.
+    pub fn read_unverified(&self, range: Range<u64>, out: &mut Vec<u8>) -> Result<()> {
+        if self.copy_out(&range, out)? < range.end - range.start {
+            self.check_known_damage(&range)?;
+            return Err(Error::truncated("the archive is cut short"));
+        }
+        Ok(())
+    }
+
+    /// Whether only a checksum of several files covers `range`, which reading one of them whole would not complete.
+    fn waits_for_digest(&self, range: &Range<u64>) -> bool {
+        let is_shared =
+            self.block_at(range.start).is_some_and(|block| self.0.blocks.has_shared_checksum(block));
+        is_shared && self.check_at(range.start).is_none()
+    }
+
+    /// Appends as much of `range` to `out` as decodes, and returns how much. Damage is recorded, but is no error.
+    fn copy_out(&self, range: &Range<u64>, out: &mut Vec<u8>) -> Result<u64> {
         let before = out.len();
         // Going over all of a small file's chunks verifies it before any of it is served.
-        for slice in self.0.slices(self.widen_to_small_files(&range)) {
+        for slice in self.0.slices(self.widen_to_small_files(range)) {
             let offset =
                 |address: u64| (address.clamp(slice.range.start, slice.range.end) - slice.chunk) as usize;
             let within = offset(range.start)..offset(range.end);
             let len = match self.0.cache.store.read(self.0.key(slice.chunk), within.clone(), out) {
                 Some(len) => len,
-                None => copy_range(&self.0.decode(&slice, Need::Always)?, within, out),
+                None => copy_range(&self.decode_slice(&slice)?, within, out),
             };
-            if slice.range == slice.block_range && range == slice.range {
+            if slice.range == slice.block_range && *range == slice.range {
                 // This read took a whole block of one chunk. The kernel caches it now, and it is quick
                 // to decode again.
                 self.0.cache.store.demote(self.0.key(slice.chunk));
@@ -60,9 +104,16 @@ impl Decoded {
                 break;
             }
         }
-        // Decoding may have found new damage.
-        self.0.damage.read().check(&range)?;
         Ok((out.len() - before) as u64)
+    }
+
+    /// Decodes the chunk of `slice`. A block that is too damaged to be opened is recorded as damaged too.
+    fn decode_slice(&self, slice: &ChunkSlice) -> Result<Chunk> {
+        self.0.decode(slice, Need::Always).inspect_err(|error| {
+            if error.is_damage() && self.0.blocks.block(slice.block).is_err() {
+                self.mark_damaged(slice.block_range.clone(), error.clone());
+            }
+        })
     }
 
     /// Extends `range` over the whole of a file of up to [`CHUNK_SIZE`] bytes at either of its ends.
@@ -99,39 +150,19 @@ impl Decoded {
         self.0.damage.read().check(range)
     }
 
-    /// Makes reads of `range` fail, for a format that has run a checksum of its own.
+    /// The parts of `range` that are known to be damaged, each with the reason.
+    pub fn damage_within(&self, range: &Range<u64>) -> Vec<(Range<u64>, Error)> {
+        self.0.damage.read().within(range)
+    }
+
+    /// Makes reads of `range` fail, for damage that was not found by decoding it here.
     pub fn mark_damaged(&self, range: Range<u64>, error: Error) {
         self.0.damage.write().add(range, error);
     }
 
-    /// Runs every checksum that `range` depends on, though they may cover far more.
-    ///
-    /// A save calls this for what it has read: it must not give damaged bytes a new checksum.
-    pub fn verify(&self, range: Range<u64>) -> Result<()> {
-        if range.is_empty() {
-            return Ok(());
-        }
-        // The checks in between lie wholly in `range`, so reading it has run them.
-        for address in [range.start, range.end - 1] {
-            let Some(block) = self.block_at(address) else { continue };
-            let whole = self.0.blocks.range(block);
-            let needed = match self.check_at(address) {
-                // Reading has verified these already.
-                _ if whole.end - whole.start <= CHUNK_SIZE => continue,
-                Some(check) if check.range.end - check.range.start <= CHUNK_SIZE => continue,
-                Some(check) if self.0.open_block(block)?.findings.is_fully_checked(&check) => continue,
-                Some(check) => check.range,
-                // With no check of its own, it relies on one at the end of its block.
-                None if whole.end == UNKNOWN_END || self.0.open_block(block)?.findings.has_ended() => {
-                    continue;
-                }
-                None => whole.end - 1..whole.end,
-            };
-            for slice in self.0.slices(needed) {
-                self.0.chunk(&slice)?;
-            }
-        }
-        self.check_known_damage(&range)
+    /// What is known to be sound of the packed bytes.
+    pub fn proofs(&self) -> &Proofs {
+        &self.0.proofs
     }
 
     /// The start and the bytes of the chunk that holds `address`, for a scan.

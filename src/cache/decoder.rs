@@ -4,14 +4,17 @@
 //! the next time. A codec cannot be trusted to keep the two apart: a library may report its reader's
 //! error as corrupt data, take it for the end of the input, or decode on from zeros. So each decoder
 //! reads through a [`WatchedSource`], and once that has seen a failure, nothing the codec says counts.
+//!
+//! A block with no checksum, such as a tar inside a zip, has nothing to tell wrong packed bytes by. Its watched
+//! source gives only bytes that have passed the checksums of the archives around it.
 
 use std::io::{self, Read};
 use std::sync::{Arc, OnceLock};
 
 use super::checkpoints::Checkpoints;
-use super::context::Context;
+use super::open_block::OpenBlock;
 use crate::base::error::{Error, Result};
-use crate::codec::{Budget, Input, Restart, Restarts};
+use crate::codec::{Budget, Input, Restart};
 use crate::graph::Block;
 use crate::source::{Source, Storage};
 
@@ -33,23 +36,22 @@ pub struct Step {
 }
 
 impl Decoder {
-    /// Starts decoding at `from`. The restart points that it passes are added to `checkpoints`, or
-    /// else to `restarts`.
-    pub fn start(
-        block: &Block,
-        from: &Restart,
-        restarts: &Restarts,
-        checkpoints: Option<&Arc<Checkpoints>>,
-        context: &Context,
-    ) -> Result<Self> {
+    /// Starts decoding `open` at `from`. The restart points that it passes are added to `checkpoints`, or
+    /// else to the block's own.
+    pub fn start(open: &OpenBlock, from: &Restart, checkpoints: Option<&Arc<Checkpoints>>) -> Result<Self> {
+        let OpenBlock { block, starts, context, .. } = open;
         let source_failure = Arc::new(OnceLock::new());
-        let watched = WatchedSource { source: block.source.clone(), failure: source_failure.clone() };
+        let watched = WatchedSource {
+            source: block.source.clone(),
+            verifies: !open.has_checksum,
+            failure: source_failure.clone(),
+        };
         let block = Block { source: Source::new(watched), ..block.clone() };
         let (keys, checkpoints) = (&context.decoding.keys, checkpoints.cloned());
         let budget = Budget::new(context.decoding.memory_limit, &context.cache.promised);
         let started = match checkpoints.clone() {
             Some(checkpoints) => block.recording_decoder(from, checkpoints, keys, &budget),
-            None => block.decoder_from(from, restarts, keys, &budget),
+            None => block.decoder_from(from, &starts.restarts, keys, &budget),
         };
         match started {
             Ok(output) => Ok(Self { output, budget, checkpoints, source_failure }),
@@ -97,6 +99,8 @@ impl Decoder {
 /// Passes reads on to a source, and records the first that fails.
 struct WatchedSource {
     source: Source,
+    /// Whether each read waits for [`Source::verify`].
+    verifies: bool,
     failure: Arc<OnceLock<Error>>,
 }
 
@@ -108,7 +112,13 @@ impl Storage for WatchedSource {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
         // Reading as a stream moves the source's measure of progress.
         let mut stream = self.source.stream(offset..offset + buffer.len() as u64);
-        match stream.read(buffer).map_err(Error::from) {
+        let verified = |count: usize| {
+            if self.verifies {
+                self.source.verify(offset..offset + count as u64)?;
+            }
+            Ok(count)
+        };
+        match stream.read(buffer).map_err(Error::from).and_then(verified) {
             Ok(count) => Ok(count),
             // The only damage that a source reports is that its bytes end early.
             Err(error) if error.is_damage() => Ok(0),

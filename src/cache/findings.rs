@@ -24,6 +24,8 @@ struct State {
     crcs: CrcCombiner,
     /// Whether a decoder has run the checks at the end of the stream.
     ended: bool,
+    /// Whether every chunk of a stored block has been read, which runs its checksum.
+    is_fully_read: bool,
     /// Offsets that no decoder gets past, each with its damage. `None` means that a block of unknown
     /// size ends there.
     stops: Vec<(u64, Option<Error>)>,
@@ -42,6 +44,16 @@ impl Findings {
     /// Whether the checks at the end of the stream have passed.
     pub fn has_ended(&self) -> bool {
         self.state.lock().ended
+    }
+
+    /// Whether [`Self::note_fully_read`] has been called.
+    pub fn is_fully_read(&self) -> bool {
+        self.state.lock().is_fully_read
+    }
+
+    /// Notes that every chunk of a stored block has been read without an error.
+    pub fn note_fully_read(&self) {
+        self.state.lock().is_fully_read = true;
     }
 
     /// How decoding ends, if it does at one of these offsets.

@@ -20,7 +20,9 @@
 //!
 //! - No lock is held while decoding.
 //! - A chunk's checksums are run before it is stored ([`checks`], [`findings`]), and an address that is known to be
-//!   damaged is never read.
+//!   damaged is never served.
+//! - A block with no checksum of its own is decoded only from packed bytes that have passed those of the archives
+//!   around it ([`decoder`], [`verify`]).
 //! - Only damage is remembered. A read that failed for lack of memory, or because its source did
 //!   ([`decoder`]), can be tried again.
 
@@ -38,6 +40,7 @@ mod nested;
 mod open_block;
 mod parking;
 pub mod pattern;
+mod proofs;
 mod read_ahead;
 mod single_pass;
 mod spill;
@@ -45,6 +48,7 @@ mod starts;
 mod store;
 #[cfg(test)]
 mod tests;
+mod verify;
 
 use std::fs::File;
 use std::ops::Range;
@@ -56,6 +60,7 @@ pub use checkpoints::{CheckpointStore, Locator};
 pub use checks::Check;
 pub use chunk::CHUNK_SIZE;
 pub use decoded::Decoded;
+pub use proofs::{MAX_PROOF_LEN, Proof, Proofs};
 pub use single_pass::SinglePass;
 
 use crate::base::error::Result;
@@ -88,6 +93,16 @@ pub trait Blocks: Send + Sync {
     /// The checks that overlap `range`, which lies in `block`. They are ordered and disjoint.
     fn checks(&self, block: usize, range: Range<u64>) -> Vec<Check>;
 
+    /// Whether reading all of the block runs a checksum that neither its checks nor its [`Block`] tell of.
+    fn has_checksum(&self, _block: usize) -> bool {
+        false
+    }
+
+    /// Whether the block's digest covers several files. A file with no check of its own has to wait for that.
+    fn has_shared_checksum(&self, _block: usize) -> bool {
+        false
+    }
+
     /// Called when some of the data has failed to decode, or has failed a check.
     fn note_damage(&self) {}
 }
@@ -101,7 +116,6 @@ struct Shared {
     resources: Arc<Resources>,
     parking: Arc<parking::Parking<open_block::ParkedDecoder>>,
     read_ahead: Arc<ReadAhead>,
-    next_archive_id: AtomicU64,
 }
 
 /// A cache's counters, as `--status` shows them. Sizes are in bytes.
@@ -134,11 +148,12 @@ impl Cache {
             promised: Reservations::default(),
             decoded_bytes: AtomicU64::new(0),
             checkpoint_bytes: AtomicU64::new(0),
+            next_archive_id: AtomicU64::new(0),
         });
         let read_ahead = Arc::new(ReadAhead::new());
         let threads = read_ahead.clone();
         let parking = Arc::new(parking::Parking::new(spare / 4, move |evicted| threads.retire(evicted)));
-        let shared = Shared { resources, parking, read_ahead, next_archive_id: AtomicU64::new(0) };
+        let shared = Shared { resources, parking, read_ahead };
         Self(Arc::new(shared), decoding)
     }
 
@@ -159,15 +174,8 @@ impl Cache {
 
     /// Makes an archive's blocks readable through this cache.
     pub fn attach(&self, blocks: Arc<dyn Blocks>) -> Decoded {
-        let Shared { resources, parking, read_ahead, next_archive_id } = &*self.0;
-        let context = Context {
-            cache: resources.clone(),
-            decoding: self.1.clone(),
-            blocks,
-            damage: Default::default(),
-            is_read_scattered: false.into(),
-            id: next_archive_id.fetch_add(1, Relaxed),
-        };
+        let Shared { resources, parking, read_ahead } = &*self.0;
+        let context = Context::new(resources.clone(), self.1.clone(), blocks);
         Decoded(Arc::new(CachedArchive::new(context, parking.clone())), read_ahead.clone())
     }
 

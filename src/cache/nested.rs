@@ -32,6 +32,10 @@ impl Storage for DecodedRange {
         Ok(bytes.len())
     }
 
+    fn verify(&self, range: Range<u64>) -> Result<()> {
+        self.decoded.verify(self.range.start + range.start..self.range.start + range.end)
+    }
+
     fn is_cheap(&self) -> bool {
         false
     }

@@ -15,7 +15,6 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::CHUNK_SIZE;
 use super::checkpoints::{Checkpoints, Keeping};
 use super::chunk::{Chunk, next_boundary};
 use super::context::Context;
@@ -24,6 +23,7 @@ use super::decoder::{Decoder, Step};
 use super::findings::Findings;
 use super::parking::{Parked, Parking};
 use super::starts::{Start, Starts};
+use super::{Blocks, CHUNK_SIZE};
 use crate::base::error::{Result, catch_panic};
 use crate::graph::Block;
 
@@ -33,6 +33,8 @@ pub struct OpenBlock {
     pub id: usize,
     pub addresses: Range<u64>,
     pub block: Block,
+    /// Whether its own archive has checksums of all of it.
+    pub has_checksum: bool,
     pub starts: Starts,
     pub findings: Findings,
     pub context: Arc<Context>,
@@ -73,6 +75,14 @@ pub enum Need<'a> {
 /// nothing because of a checkpoint, and the next decoder will do without that.
 type Advance = (Option<Chunk>, Option<Decoder>);
 
+/// Whether the format has checksums of all of a block, besides any in its packed bytes.
+fn has_checksums(blocks: &dyn Blocks, block: usize) -> bool {
+    let addresses = blocks.range(block);
+    let checks = blocks.checks(block, addresses.clone());
+    let covered: u64 = checks.iter().map(|check| check.range.end - check.range.start).sum();
+    covered == addresses.end - addresses.start || blocks.has_checksum(block)
+}
+
 impl OpenBlock {
     /// Opens a block, which may read the source.
     pub fn new(id: usize, context: Arc<Context>, parking: Arc<Parking<ParkedDecoder>>) -> Result<Self> {
@@ -80,8 +90,10 @@ impl OpenBlock {
         log::debug!("block {id} is opened: {}, from address {}", block.graph, addresses.start);
         let starts = Starts::new(&block, addresses.end - addresses.start);
         let findings = Findings::new(context.clone(), id, addresses.clone());
-        let (cursors, stepped) = (Mutex::new(Cursors::new(id)), Condvar::new());
-        Ok(Self { id, addresses, block, starts, findings, context, parking, cursors, stepped })
+        let has_checksum = block.has_checksum() || has_checksums(&*context.blocks, id);
+        let cursors = Mutex::new(Cursors::new(id));
+        let stepped = Condvar::new();
+        Ok(Self { id, addresses, block, has_checksum, starts, findings, context, parking, cursors, stepped })
     }
 
     pub fn size(&self) -> u64 {
@@ -166,7 +178,7 @@ impl OpenBlock {
             Start::Checkpoint(offset) => checkpoints.and_then(|checkpoints| checkpoints.load(offset)),
         };
         let Some(from) = from else { return Ok((None, None)) };
-        match Decoder::start(&self.block, &from, &self.starts.restarts, checkpoints, &self.context) {
+        match Decoder::start(self, &from, checkpoints) {
             Ok(decoder) => self.advance(decoder, offset),
             Err(error) if error.is_damage() => {
                 let step = Step { bytes: Vec::new(), ended: Some(Err(error)) };

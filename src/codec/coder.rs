@@ -121,6 +121,11 @@ impl Coder {
         matches!(self, Self::SevenZipAes(_) | Self::ZipCrypto(_) | Self::WinZipAes(_))
     }
 
+    /// Whether every stream of this coder carries a checksum, which its decoder runs.
+    pub fn has_checksum(&self) -> bool {
+        matches!(self, Self::Gzip(_) | Self::Bzip2(_) | Self::Lzip | Self::WinZipAes(_))
+    }
+
     /// Whether the packed stream marks its own end, so that reading past the last byte checks it.
     pub fn marks_its_end(&self) -> bool {
         #[cfg(feature = "rar")]

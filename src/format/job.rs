@@ -80,6 +80,16 @@ impl Item {
     pub fn untouched_origin(&self) -> Option<EntryId> {
         self.origin.filter(|_| !self.changes.contains(Changes::DATA))
     }
+
+    /// The addresses of its unchanged bytes.
+    pub fn old_ranges(&self) -> impl Iterator<Item = &Range<u64>> {
+        self.pieces.iter().filter_map(|piece| if let Piece::Old(range) = piece { Some(range) } else { None })
+    }
+
+    /// How many of its bytes are unchanged.
+    pub fn old_len(&self) -> u64 {
+        self.old_ranges().map(|range| range.end - range.start).sum()
+    }
 }
 
 /// The bytes of the items, as they were when the save began.
@@ -140,6 +150,11 @@ impl Job<'_> {
         self.contents.read(index, 0..self.items[index].size)
     }
 
+    /// Drops the proofs of the old archive's bytes at `offsets` that the disk no longer bears out.
+    pub fn recheck_proofs(&self, offsets: &Range<u64>) -> Result<()> {
+        self.old.decoded.proofs().recheck(&self.old.source, offsets, self.progress)
+    }
+
     /// An empty buffer for packed bytes that cannot go into the archive yet.
     pub fn scratch(&self) -> Scratch {
         Scratch::new(self.directory.clone(), self.encrypts_scratch)
@@ -163,6 +178,10 @@ pub struct Carried {
     pub scan: Option<CarriedScan>,
     /// Checkpoints of the LZMA2 streams that were coded.
     pub samples: Samples,
+    /// Whether a later save may need the proofs of its packed bytes, as in formats that are spliced.
+    pub keeps_proofs: bool,
+    /// The ranges of its file that were written anew, but from old bytes that are not proved. They are in order.
+    pub unproved: Vec<Range<u64>>,
 }
 
 /// What a save does with a block.

@@ -15,12 +15,14 @@ use std::ops::Range;
 use crc32fast::Hasher;
 
 use super::Carried;
+use crate::base::bytes::at_most;
 use crate::base::disk::DiskFile;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Progress;
+use crate::cache::MAX_PROOF_LEN;
 use crate::source::{Integrity, Source};
 
-/// How many new bytes are gathered before they are written.
+/// How much is read at a time where the kernel cannot copy.
 const BUFFER_SIZE: usize = 1 << 20;
 /// How much is copied at a time, so that progress shows.
 const COPY_STEP: u64 = 32 << 20;
@@ -31,8 +33,10 @@ const MIN_SHARED_LEN: u64 = 256 << 10;
 #[derive(Clone, Debug)]
 pub enum Segment {
     /// The old archive's bytes from `from` on. The `shared` part of `range` has the very same disk blocks.
-    Copied { range: Range<u64>, from: u64, shared: Range<u64> },
-    /// New bytes, with their CRC. `proven` ones have passed an independent decoder already.
+    ///
+    /// New data may depend on a `proven` copy, so that has to match the old archive's proofs, shared or not.
+    Copied { range: Range<u64>, from: u64, shared: Range<u64>, proven: bool },
+    /// Up to [`MAX_PROOF_LEN`] new bytes, with their CRC. `proven` ones have passed an independent decoder already.
     Written { range: Range<u64>, crc: Hasher, proven: bool },
 }
 
@@ -124,22 +128,30 @@ impl<'a> Output<'a> {
         }
         let end = self.position + (old.end - old.start);
         match self.segments.last_mut() {
-            Some(Segment::Copied { range, from, .. })
-                if range.end == self.position && *from + (range.end - range.start) == old.start =>
+            Some(Segment::Copied { range, from, proven, .. })
+                if range.end == self.position
+                    && *from + (range.end - range.start) == old.start
+                    && *proven == self.proving =>
             {
                 range.end = end;
             }
             _ => {
                 self.flush_pending()?;
                 let range = self.position..end;
-                self.segments.push(Segment::Copied { range, from: old.start, shared: end..end });
+                self.segments.push(Segment::Copied {
+                    range,
+                    from: old.start,
+                    shared: end..end,
+                    proven: self.proving,
+                });
             }
         }
         self.position = end;
         Ok(())
     }
 
-    /// Runs `write`, whose bytes an independent decoder has checked, so the save need not.
+    /// Runs `write`, whose new bytes an independent decoder has checked, so that the save need not. The proofs of
+    /// what it copies, if there are any, have been rechecked.
     pub fn proven(&mut self, write: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         self.proving = true;
         let result = write(self);
@@ -194,6 +206,18 @@ impl<'a> Output<'a> {
         }
         self.flushed = self.position;
         Ok(())
+    }
+
+    /// How many more new bytes the last segment takes. Its limit is also that of `buffer`.
+    fn room_in_segment(&self) -> u64 {
+        match self.segments.last() {
+            Some(Segment::Written { range, proven, .. })
+                if range.end == self.position && *proven == self.proving =>
+            {
+                MAX_PROOF_LEN.saturating_sub(range.end - range.start)
+            }
+            _ => 0,
+        }
     }
 
     /// The old archive's file, if the kernel can copy from it: it is one file, and still what the source shows.
@@ -262,22 +286,18 @@ impl Write for Output<'_> {
         if data.is_empty() {
             return Ok(0);
         }
-        let continues = matches!(self.segments.last(),
-            Some(Segment::Written { range, proven, .. }) if range.end == self.position && *proven == self.proving);
-        if !continues {
+        if self.room_in_segment() == 0 {
             self.flush_pending()?;
             let range = self.position..self.position;
             self.segments.push(Segment::Written { range, crc: Hasher::new(), proven: self.proving });
         }
+        let data = &data[..at_most(data.len(), self.room_in_segment())];
         self.position += data.len() as u64;
         if let Some(Segment::Written { range, crc, .. }) = self.segments.last_mut() {
             range.end = self.position;
             crc.update(data);
         }
         self.buffer.extend_from_slice(data);
-        if self.buffer.len() >= BUFFER_SIZE {
-            self.flush_pending()?;
-        }
         Ok(data.len())
     }
 

@@ -92,10 +92,9 @@ impl Filesystem {
         let damage = decoded.first_damage();
         let change = data_change(&state.tree, edit);
 
-        // In a tar that is one block, names and attributes are part of that block too.
+        // No edit of a tar is saved while it keeps damage, as other programs would stop there.
         if let Some((_, error)) = &damage
             && has_headers_in_stream
-            && decoded.blocks().count() == 1
             && !(has_edits && matches!(change, Some((_, EVERYTHING))))
         {
             return Err(error.clone().about("the archive"));

@@ -80,6 +80,16 @@ impl Block {
         matches!(self.lone_coder(), Some((Coder::Copy, _)))
     }
 
+    /// Whether decoding all of it is certain to run a checksum over all of it.
+    pub fn has_checksum(&self) -> bool {
+        self.digest.is_some() || self.graph.coders.iter().any(Coder::has_checksum)
+    }
+
+    /// Whether its decoder verifies bytes before it gives them, so that its end has no more to say of them.
+    pub fn is_verified_as_it_goes(&self) -> bool {
+        matches!(self.graph.coders[..], [Coder::Cab(_)])
+    }
+
     /// Adds the restart points that can be found without decoding.
     pub fn find_restarts(&self, restarts: &Restarts) {
         if let Some((coder, packed)) = self.lone_coder() {

@@ -29,9 +29,17 @@ struct InnerSettings {
 impl Repacker<'_> {
     /// Writes the new archive of `inner` to the journal, and verifies it.
     pub fn repack(&self, inner: &mut InnerSnapshot) -> Result<Repacked> {
+        inner.verify_member()?;
+        let repacked = self.repack_readable(inner)?;
+        // Bytes that were evicted meanwhile have been decoded again, perhaps from a disk that is going bad.
+        inner.check_known_damage()?;
+        Ok(repacked)
+    }
+
+    /// [`Self::repack`] without the checksum of the whole member, for a level whose items have all been read.
+    pub(super) fn repack_readable(&self, inner: &mut InnerSnapshot) -> Result<Repacked> {
         log::info!("repacking {}", Escaped(&inner.level.path()));
         let settings = self.settings(inner)?;
-        inner.verify_member()?;
         write_level(&mut inner.level, |level| {
             let (draft, open_options) = (level.new_draft(), &settings.open_options);
             let read_back = ReadBack { open_options, defaults: level.defaults(), decode_copies: false };

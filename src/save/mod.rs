@@ -7,6 +7,7 @@
 
 mod attributes;
 mod cancel;
+mod carry;
 pub mod export;
 mod inner;
 mod overwrite;

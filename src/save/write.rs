@@ -6,10 +6,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::carry::{carry_damage, carry_proofs};
 use super::verify::verify;
 use crate::base::error::{Error, Result};
-use crate::base::text::{counted, rounded_size};
-use crate::format::{self, Archive, Carried, Job, OpenOptions, Output, Segment, Sink, Step};
+use crate::base::text::{abbreviated_list, counted, rounded_size};
+use crate::format::{self, Archive, Carried, Item, Job, OpenOptions, Output, Segment, Sink, Step};
 use crate::fs::{EntryDefaults, LevelSnapshot, View};
 use crate::source::Source;
 
@@ -43,26 +44,39 @@ pub fn write_and_verify(
     finish: impl FnOnce() -> Result<Source>,
     read_back: &ReadBack<'_>,
 ) -> Result<Verified, Failure> {
-    let (segments, mut carried) = write(job, file).map_err(Failure::Write)?;
+    let (segments, mut carried) =
+        write(job, file).map_err(|error| Failure::Write(name_damaged_files(job, error)))?;
     let samples = std::mem::take(&mut carried.samples);
+    let unproved = carried.keeps_proofs.then(|| std::mem::take(&mut carried.unproved));
     let written = finish().map_err(Failure::Write)?;
     let new = reopen(job, written, carried, read_back).map_err(|error| Failure::Verify(error, None))?;
-    match verify(job, &new.archive, &new.view, &segments, read_back.decode_copies) {
-        Ok(()) => {
-            // An export is not read again, but by a later mount.
-            if !job.is_export || read_back.open_options.indexes.is_some() {
-                format::index::carry_checkpoints(
-                    job.old,
-                    &new.archive,
-                    &segments,
-                    &samples,
-                    read_back.open_options,
-                );
-            }
-            Ok(new)
-        }
-        Err(error) => Err(Failure::Verify(error, Some(Box::new(new.view)))),
+    if let Err(error) = verify(job, &new.archive, &new.view, &segments, read_back.decode_copies) {
+        return Err(Failure::Verify(error, Some(Box::new(new.view))));
     }
+    // An export is not read again, but by a later mount.
+    if !job.is_export || read_back.open_options.indexes.is_some() {
+        if let Some(unproved) = unproved {
+            carry_proofs(job.old, &new.archive, &segments, &unproved).map_err(Failure::Write)?;
+        }
+        carry_damage(job, &new.archive, &new.view);
+        format::index::attach_saved(job.old, &new.archive, &segments, &samples, read_back.open_options);
+    }
+    Ok(new)
+}
+
+/// Adds to an error of a compressed stream the files that its damage has hit. Such a stream is read in ranges of
+/// many files, so its errors name none.
+fn name_damaged_files(job: &Job<'_>, error: Error) -> Error {
+    if !error.is_damage() || job.old.kind.compressor.is_none() {
+        return error;
+    }
+    let is_hit =
+        |item: &&Item| item.old_ranges().any(|range| job.old.decoded.check_known_damage(range).is_err());
+    let names = abbreviated_list(job.items.iter().filter(is_hit).map(|item| &item.path[..]));
+    if names.is_empty() {
+        return error;
+    }
+    error.advise(format_args!("the stream has changed, so remove or replace what cannot be read: {names}"))
 }
 
 /// Runs `attempt`, which writes and verifies `level`, until it succeeds or a change of names cannot help.
@@ -158,7 +172,7 @@ mod tests {
     use super::*;
     use crate::base::disk::{Dir, Observer};
     use crate::base::time::Timestamp;
-    use crate::format::{ArchiveType, Changes, Contents, Item, Kind, Metadata, Piece};
+    use crate::format::{ArchiveType, Changes, Contents, Kind, Metadata, Piece};
     use crate::method::Method;
 
     /// The bytes of the only item.

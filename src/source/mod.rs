@@ -33,6 +33,13 @@ pub trait Storage: Send + Sync {
     /// Fills the front of `buffer`, which does not reach past [`Self::len`], and returns how much.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize>;
 
+    /// Fails unless `range`, which has been read, passes the checksums that an archive around these bytes has.
+    ///
+    /// A checksum may cover far more than `range`, so the first call can take long. A file has none.
+    fn verify(&self, _range: Range<u64>) -> Result<()> {
+        Ok(())
+    }
+
     /// Whether a read takes about as long as one of a file, rather than having to decode.
     fn is_cheap(&self) -> bool {
         true
@@ -110,6 +117,11 @@ impl Source {
         self.0.storage.len()
     }
 
+    /// See [`Storage::verify`].
+    pub fn verify(&self, range: Range<u64>) -> Result<()> {
+        self.0.storage.verify(range).map_err(storage_failure)
+    }
+
     /// See [`Storage::is_cheap`].
     pub fn is_cheap(&self) -> bool {
         self.0.storage.is_cheap()
@@ -165,12 +177,9 @@ impl Source {
             (Some(guard), Some(file)) => guard.read_at(file, &mut buffer[..len], offset),
             _ => self.0.storage.read_at(&mut buffer[..len], offset),
         };
-        match read {
-            Ok(0) => Err(cut_short()),
-            Ok(count) => Ok(count),
-            // A failure of the storage says nothing of the archive, and must not be remembered as damage to it.
-            Err(error) if error.is_damage() => Err(error.with_cause(Cause::Os(libc::EIO))),
-            Err(error) => Err(error),
+        match read.map_err(storage_failure)? {
+            0 => Err(cut_short()),
+            count => Ok(count),
         }
     }
 
@@ -204,6 +213,11 @@ fn pread(file: &File, buffer: &mut [u8], offset: u64) -> Result<usize> {
             result => return Ok(result?),
         }
     }
+}
+
+/// Turns damage to the storage into `EIO`. It says nothing of the archive, and must not be remembered as damage to it.
+fn storage_failure(error: Error) -> Error {
+    if error.is_damage() { error.with_cause(Cause::Os(libc::EIO)) } else { error }
 }
 
 fn cut_short() -> Error {

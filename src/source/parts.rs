@@ -1,5 +1,7 @@
 //! Ranges of other sources, laid end to end: a package's payload, or packed data that headers interrupt.
 
+use std::ops::Range;
+
 use super::{PackedReader, Source, Storage};
 use crate::base::bytes::at_most;
 use crate::base::error::Result;
@@ -31,6 +33,15 @@ impl Storage for Parts {
         let left = end - offset;
         let len = at_most(buffer.len(), left);
         part.source.read_at(&mut buffer[..len], part.range.end - left)
+    }
+
+    fn verify(&self, range: Range<u64>) -> Result<()> {
+        let from_first = &self.0[self.0.partition_point(|(end, _)| *end <= range.start)..];
+        for (end, part) in from_first.iter().take_while(|(end, part)| end - part.len() < range.end) {
+            let in_source = |offset: u64| part.range.end - end.saturating_sub(offset).min(part.len());
+            part.source.verify(in_source(range.start)..in_source(range.end))?;
+        }
+        Ok(())
     }
 
     fn is_cheap(&self) -> bool {

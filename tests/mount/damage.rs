@@ -1,5 +1,10 @@
 //! Damaged and hostile archives give the right bytes or an error.
 
+mod disk;
+mod model;
+mod nested;
+mod saving;
+
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 

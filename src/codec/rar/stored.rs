@@ -1,6 +1,7 @@
 //! Keeps a stored member seekable though it is encrypted, or has a checksum that the cache cannot verify.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use parking_lot::Mutex;
 
@@ -47,6 +48,10 @@ impl Storage for Decrypted {
         self.cipher.decryptor(&self.keys)?.decrypt(&mut blocks)?;
         buffer.copy_from_slice(&blocks[(offset - start) as usize..][..buffer.len()]);
         Ok(buffer.len())
+    }
+
+    fn verify(&self, range: Range<u64>) -> Result<()> {
+        self.packed.verify(range)
     }
 
     fn is_cheap(&self) -> bool {

@@ -8,12 +8,13 @@ use std::sync::Arc;
 
 use super::descriptor::{Access, Format};
 use super::identify::anchored_zip;
-use super::stream::index::{Index, IndexFile, keep_stream_checkpoints};
+use super::stream::index::{Index, IndexFile, attach_stream};
 use super::stream::{Catalog, Compressor, Stream};
 use super::table::{CPIO, FORMATS, SINGLE_FILE};
 use super::{Archive, ArchiveType, OpenOptions, Opened, cpio};
 use crate::base::error::{Error, Result};
 use crate::base::text::{Escaped, counted};
+use crate::cache::Proof;
 use crate::source::Source;
 use content::InnerFormat;
 use nested::CompressionLayers;
@@ -45,7 +46,7 @@ pub fn open(source: Source, compressor: &'static Compressor, open_options: &Open
     let size = index.as_ref().map(|(index, _)| index.size);
     let mut stream = Stream::compressed(&source, compressor, size, index_file.clone(), open_options)?;
     if open_options.known_type.is_none() {
-        keep_stream_checkpoints(&stream.decoded, &source, index_file.clone());
+        attach_stream(&stream.decoded, &source, index_file.clone());
     }
     let mut listed = match index {
         Some((index, (format, catalog))) => {
@@ -105,16 +106,38 @@ fn list(
     let is_indexable = format == found
         && layers.is_none()
         && !InnerFormat::depends_on_options(&stream.decoded, open_options)?;
+    let proofs = proofs_to_scan(&stream, format, source, open_options)?;
     let Some(scanned) = stream.scan(source, format.lister(), open_options)? else {
         return Ok(ListedStream { stream, format, catalog: None });
     };
-    if let Some(index_file) = index_file
-        && is_indexable
-        && stream.defect.is_none()
-    {
-        index_file.keep(&stream, format.name, &scanned);
+    if stream.defect.is_none() {
+        stream.decoded.proofs().add(proofs);
+        if let Some(index_file) = index_file.filter(|_| is_indexable) {
+            index_file.keep(&stream, format.name, &scanned);
+            index_file.keep_proofs(&stream.decoded);
+        }
     }
     Ok(ListedStream { stream, format, catalog: scanned.catalog })
+}
+
+/// Hashes the packed bytes that a scan is about to prove, if a save could copy them and they have no proofs yet.
+fn proofs_to_scan(
+    stream: &Stream,
+    format: &Format,
+    source: &Source,
+    open_options: &OpenOptions,
+) -> Result<Vec<Proof>> {
+    let is_xz = stream.compressor.is_some_and(|compressor| compressor.has_blocks());
+    let is_scanned = format.lister().is_some();
+    // A save has the proofs of what it has written, and an inner archive's bytes are costly to read twice.
+    let is_mounted_file = open_options.known_type.is_none() && source.only_file().is_some();
+    let mut proofs = Vec::new();
+    if is_xz && is_scanned && is_mounted_file {
+        for gap in stream.decoded.proofs().gaps(&(0..source.len())) {
+            proofs.extend(Proof::take(source, gap, &open_options.progress)?);
+        }
+    }
+    Ok(proofs)
 }
 
 /// Lists the archive within several layers of compression.

@@ -16,17 +16,20 @@
 //! - A splice is only a shortcut. If it fails, for any reason, the block is encoded instead.
 //! - What a splice codes is always checked by an independent decoder; see [`Splicer::run`].
 //! - No checksum is computed from old bytes that have not passed their own; see [`crc`].
+//! - New data never lies behind packed bytes that are not proved; see [`proof`].
 
 mod check;
 mod crc;
 mod overhang;
 mod packed;
+mod proof;
 mod rules;
 mod splice;
 
 pub use check::NewCheck;
 pub use crc::{CrcKind, OldCrc};
 pub use packed::PackedStream;
+pub use proof::Prefix;
 pub use rules::{ChangedBlock, SpliceRules};
 pub use splice::{Destination, OldStream, Splicer};
 
@@ -101,6 +104,17 @@ pub trait BlockPlan: Sync {
         graph.to_string()
     }
 
+    /// Gets an old block ready to be copied as `new`. A format whose readers cannot get past a damaged block
+    /// proves it here, and encodes it if that fails.
+    fn prepare_copy(
+        &self,
+        _new: &PlannedBlock<Self::Content>,
+        old_block: usize,
+        _cores: &Cores,
+    ) -> Result<ReadyBlock<Self::Summary>> {
+        Ok(ReadyBlock::Old(old_block))
+    }
+
     /// Makes `new` out of the old block in `splicer`, and checks the result.
     fn splice<'s>(
         &'s self,
@@ -127,6 +141,7 @@ impl<P: BlockPlan> Plan for P {
     }
 
     fn write(&self, output: &mut Output<'_>) -> Result<()> {
+        output.carried.keeps_proofs = true;
         self.write_archive(output, &affordable_cores(self))
     }
 }
@@ -179,7 +194,7 @@ fn prepare<P: BlockPlan>(
     share: usize,
 ) -> Result<ReadyBlock<P::Summary>> {
     let graph = match &new.action {
-        BlockAction::Copy { block } => return Ok(ReadyBlock::Old(*block)),
+        BlockAction::Copy { block } => return plan.prepare_copy(new, *block, cores),
         BlockAction::Encode { graph } => graph,
         BlockAction::Splice { block, graph } => {
             let splicer = Splicer::new(plan.job(), plan.old_blocks(), *block, cores, share);

@@ -21,11 +21,19 @@ pub struct PackedStream {
     copies: Vec<(u64, Range<u64>)>,
     /// Checkpoints of what is written, for the new archive's index.
     pub(super) samples: Vec<Sample>,
+    /// How many of its first bytes count as proved once the new archive is verified. `None` if all do.
+    pub proved_len: Option<u64>,
 }
 
 impl PackedStream {
     pub fn new(job: &Job<'_>) -> Self {
-        Self { written: job.scratch(), crc: Hasher::new(), copies: Vec::new(), samples: Vec::new() }
+        Self {
+            written: job.scratch(),
+            crc: Hasher::new(),
+            copies: Vec::new(),
+            samples: Vec::new(),
+            proved_len: None,
+        }
     }
 
     /// [`Graph::encode`], which also takes checkpoints of a long LZMA2 stream.
@@ -64,7 +72,9 @@ impl PackedStream {
 
     /// Appends it to the archive. For `proven`, see [`Output::proven`].
     pub fn drain_into(self, output: &mut Output<'_>, proven: bool) -> Result<()> {
-        output.carried.samples.add(output.position(), self.samples);
+        let start = output.position();
+        output.carried.unproved.extend(self.proved_len.map(|len| start + len..start + self.len()));
+        output.carried.samples.add(start, self.samples);
         let drain = |output: &mut Output<'_>| {
             let mut interleaver = Interleaver { output, copies: &self.copies, written: 0 };
             self.written.drain_into(&mut interleaver)?;

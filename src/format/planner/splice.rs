@@ -11,7 +11,8 @@ use super::MAX_WAITING_BLOCKS;
 use super::check::{NewCheck, Reference, StretchCheck};
 use super::overhang::Overhang;
 use super::packed::PackedStream;
-use crate::base::bytes::{Chain, Tee};
+use super::proof::{Prefix, proved_len};
+use crate::base::bytes::{ByteCount, Chain, Tee};
 use crate::base::error::{Error, Result};
 use crate::base::limits::check_decoder_memory;
 use crate::base::memory::try_reserve;
@@ -71,9 +72,18 @@ struct Insertion<'a> {
     open: Box<dyn Fn() -> Box<dyn Read + Send + 'a> + Sync + 'a>,
 }
 
+/// What recoding a stretch leaves besides its packed bytes. It is empty for a stretch that is copied.
+struct Recoded {
+    /// How many packed bytes it has written.
+    len: u64,
+    samples: Vec<Sample>,
+}
+
 /// Collects the edits to one old block, from front to back, and then splices them in.
 pub struct Splicer<'a> {
     pub old_block: Block,
+    /// The old block's index.
+    block: usize,
     /// The old block's addresses.
     pub addresses: Range<u64>,
     pub cores: &'a Cores,
@@ -84,10 +94,12 @@ pub struct Splicer<'a> {
     insertions: Vec<Insertion<'a>>,
     /// The length of `pieces`.
     size: u64,
+    /// How many of the new block's first bytes have to be proved.
+    needed: u64,
 }
 
 impl<'a> Splicer<'a> {
-    pub(super) fn new(
+    pub fn new(
         job: &'a Job<'a>,
         old: &dyn Blocks,
         block: usize,
@@ -98,6 +110,7 @@ impl<'a> Splicer<'a> {
         check_decoder_memory(old_block.decoder_memory(), job.memory_limit)?;
         Ok(Self {
             old_block,
+            block,
             addresses,
             cores,
             share,
@@ -105,6 +118,7 @@ impl<'a> Splicer<'a> {
             pieces: Vec::new(),
             insertions: Vec::new(),
             size: 0,
+            needed: 0,
         })
     }
 
@@ -128,53 +142,40 @@ impl<'a> Splicer<'a> {
         self.size += len;
     }
 
+    /// Asks that other programs can get through all that has been appended so far, as it holds what the user wrote.
+    pub fn require_proof(&mut self) {
+        self.needed = self.size;
+    }
+
+    /// How many bytes [`Self::run`] would decode only to prove them.
+    pub fn cost_of_proof(&self, old: &OldStream) -> Result<u64> {
+        let prefix = Prefix::of_splice(self.job, self.block, old, &self.stretches(old)?, self.needed)?;
+        Ok(prefix.map_or(0, |prefix| prefix.cost(self.job)))
+    }
+
+    fn stretches(&self, old: &OldStream) -> Result<Vec<Stretch>> {
+        divide(old.framing, &old.lzma, &old.packed, self.addresses.end - self.addresses.start, &self.pieces)
+    }
+
     /// Writes the new stream. `search` has the parameters with which new bytes are searched for matches.
     ///
     /// What is coded again is decoded by an independent decoder, and must fit `checks`; see [`StretchCheck`].
-    /// What is copied is not decoded, but must not be known to be damaged.
+    /// What is copied must not be known to be damaged, and is proved as far as [`Self::require_proof`] asks. The
+    /// caller has rechecked the old block's proofs.
+    ///
+    /// Returns the new stream's [`PackedStream::proved_len`].
     pub fn run(
         &self,
         old: &OldStream,
         search: &Lzma,
         checks: &[NewCheck],
         mut output: Destination<'_>,
-    ) -> Result<()> {
-        let old_size = self.addresses.end - self.addresses.start;
-        let stretches = divide(old.framing, &old.lzma, &old.packed, old_size, &self.pieces)?;
-        let edited: Vec<_> = stretches.iter().filter(|stretch| stretch.edits.is_some()).collect();
-        let takes_samples = old.framing == Framing::Lzma2 && matches!(output, Destination::Stream(_));
-        let recode = |stretch: &Stretch, output: &mut dyn Write| -> Result<Vec<Sample>> {
-            let sampler = match stretch.edits {
-                Some(_) if takes_samples => Sampler::new(&old.lzma, stretch.new.clone(), self.size),
-                _ => Sampler::default(),
-            };
-            let overhang = Overhang::of(stretch, &stretches, checks, old);
-            self.recode(old, search, (stretch, overhang), checks, &sampler, output)?;
-            Ok(sampler.finish())
-        };
-        if edited.len().min(self.share) > 1 {
-            let is_secret = self.job.encrypts_scratch || matches!(output, Destination::Bytes(_));
-            let work = |stretch: &Stretch| {
-                let mut scratch = Scratch::new(self.job.directory.clone(), is_secret);
-                recode(stretch, &mut scratch).map(|samples| (scratch, samples))
-            };
-            self.cores.at_most(self.share).map_in_order(
-                &stretches,
-                MAX_WAITING_BLOCKS,
-                work,
-                |stretch, (scratch, samples)| {
-                    scratch.drain_into(&mut output.writer())?;
-                    output.add_samples(samples);
-                    self.copy_if_intact(old, stretch, &mut output)
-                },
-            )?;
-        } else {
-            for stretch in &stretches {
-                let samples = recode(stretch, output.writer())?;
-                output.add_samples(samples);
-                self.copy_if_intact(old, stretch, &mut output)?;
-            }
+    ) -> Result<Option<u64>> {
+        let stretches = self.stretches(old)?;
+        if let Some(prefix) = Prefix::of_splice(self.job, self.block, old, &stretches, self.needed)? {
+            prefix.prove(self.job)?;
         }
+        let new_lens = self.write_stretches(old, search, checks, &stretches, &mut output)?;
         if old.framing == Framing::Lzma2 {
             output.writer().write_all(&[END_OF_STREAM])?;
         }
@@ -183,10 +184,58 @@ impl<'a> Splicer<'a> {
                 self.job.old.decoded.check_known_damage(&self.addresses_of(kept))?;
             }
         }
+        let edited: Vec<_> = stretches.iter().filter(|stretch| stretch.edits.is_some()).collect();
         let recoded: u64 = edited.iter().map(|stretch| stretch.new.end - stretch.new.start).sum();
         let places = counted(edited.len() as u64, "place");
         log::info!("a splice recodes {recoded} bytes in {places}, and copies {}", self.size - recoded);
-        Ok(())
+        Ok(proved_len(self.job, &self.old_block, &stretches, &new_lens))
+    }
+
+    /// Recodes or copies each of `stretches`. Returns the packed length that each has in the new stream.
+    fn write_stretches(
+        &self,
+        old: &OldStream,
+        search: &Lzma,
+        checks: &[NewCheck],
+        stretches: &[Stretch],
+        output: &mut Destination<'_>,
+    ) -> Result<Vec<u64>> {
+        let takes_samples = old.framing == Framing::Lzma2 && matches!(output, Destination::Stream(_));
+        let recode = |stretch: &Stretch, output: &mut dyn Write| -> Result<Recoded> {
+            let sampler = match stretch.edits {
+                Some(_) if takes_samples => Sampler::new(&old.lzma, stretch.new.clone(), self.size),
+                _ => Sampler::default(),
+            };
+            let overhang = Overhang::of(stretch, stretches, checks, old);
+            let mut len = ByteCount::default();
+            self.recode(old, search, (stretch, overhang), checks, &sampler, &mut Tee(output, &mut len))?;
+            Ok(Recoded { len: len.0, samples: sampler.finish() })
+        };
+        let mut new_lens = Vec::new();
+        let mut finish = |stretch: &Stretch, recoded: Recoded, output: &mut Destination<'_>| {
+            output.add_samples(recoded.samples);
+            new_lens.push(recoded.len + self.copy_if_intact(old, stretch, output)?);
+            Ok(())
+        };
+        let edited = stretches.iter().filter(|stretch| stretch.edits.is_some()).count();
+        if edited.min(self.share) > 1 {
+            let is_secret = self.job.encrypts_scratch || matches!(output, Destination::Bytes(_));
+            let work = |stretch: &Stretch| {
+                let mut scratch = Scratch::new(self.job.directory.clone(), is_secret);
+                recode(stretch, &mut scratch).map(|recoded| (scratch, recoded))
+            };
+            let write = |stretch: &Stretch, (scratch, recoded): (Scratch, Recoded)| {
+                scratch.drain_into(&mut output.writer())?;
+                finish(stretch, recoded, output)
+            };
+            self.cores.at_most(self.share).map_in_order(stretches, MAX_WAITING_BLOCKS, work, write)?;
+        } else {
+            for stretch in stretches {
+                let recoded = recode(stretch, output.writer())?;
+                finish(stretch, recoded, output)?;
+            }
+        }
+        Ok(new_lens)
     }
 
     /// The addresses of these offsets in the old block.
@@ -194,10 +243,15 @@ impl<'a> Splicer<'a> {
         self.addresses.start + offsets.start..self.addresses.start + offsets.end
     }
 
-    /// Copies `stretch`, unless an edit reaches it.
-    fn copy_if_intact(&self, old: &OldStream, stretch: &Stretch, output: &mut Destination<'_>) -> Result<()> {
+    /// Copies `stretch`, unless an edit reaches it. Returns how many packed bytes it has copied.
+    fn copy_if_intact(
+        &self,
+        old: &OldStream,
+        stretch: &Stretch,
+        output: &mut Destination<'_>,
+    ) -> Result<u64> {
         if stretch.edits.is_some() {
-            return Ok(());
+            return Ok(0);
         }
         let (mut packed, mut done) = (old.packed(stretch), stretch.new.end - stretch.new.start);
         match output {
@@ -214,7 +268,7 @@ impl<'a> Splicer<'a> {
             }
         }
         self.job.progress.advance(done);
-        Ok(())
+        Ok(stretch.packed.end - stretch.packed.start)
     }
 
     /// Codes `stretch` again if it has edits, and checks the result, which `sampler` follows too.

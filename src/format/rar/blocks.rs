@@ -132,6 +132,13 @@ impl Blocks for MemberTable {
         Ok(Block::single(Coder::Copy, source.clone(), 0..source.len(), first.member.size))
     }
 
+    /// BLAKE2 and keyed CRCs are no checks of the cache's. The block's decoder or its source runs them.
+    fn has_checksum(&self, block: usize) -> bool {
+        let is_covered =
+            |placed: &PlacedMember| placed.member.checksum.is_some() || placed.addresses.is_empty();
+        self.members_of(block).iter().all(is_covered)
+    }
+
     fn checks(&self, block: usize, range: Range<u64>) -> Vec<Check> {
         let members = self.members_of(block);
         let from_first = &members[members.partition_point(|placed| placed.addresses.end <= range.start)..];

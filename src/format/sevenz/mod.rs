@@ -114,7 +114,7 @@ pub fn open(source: &Source, open_options: &OpenOptions) -> Result<Opened> {
         opened => opened,
     }?;
     let decoded = open_options.cache.attach(archive.blocks.clone());
-    index::keep_checkpoints(&decoded, source, archive.is_encrypted(), open_options);
+    index::attach(&decoded, source, archive.is_encrypted(), open_options);
     let defect =
         archive.password_is_unproven.then(|| "no encrypted file can be decoded to check the password".into());
     Ok(Opened::writable(archive, decoded, defect))

@@ -3,6 +3,8 @@
 //! A changed file stays in its block, so it keeps its place and its method. Files that are new to
 //! the archive go into new blocks at the end. So does a changed file from a plain block of a
 //! partly encrypted archive: it is encrypted, while its neighbours stay readable without the password.
+//!
+//! A changed file also leaves its block if proving the chunks in front of it would cost more than encoding it.
 
 use std::io::Read;
 use std::sync::Arc;
@@ -24,6 +26,11 @@ const SPLICE_RULES: SpliceRules = SpliceRules {
     damaged: "its coders are damaged",
     too_little_survives: |surviving| format!("too little survives ({})", rounded_size(surviving)),
 };
+
+/// So many bytes are decoded in a moment, which is a fair price for keeping changed files in their block.
+const CHEAP_PROOF_LEN: u64 = 16 << 20;
+/// About how many bytes are decoded in the time that it takes to encode one.
+const ENCODING_COST: u64 = 32;
 
 /// Whether `graph` is LZMA or LZMA2, followed by nothing but ciphers.
 pub fn is_plain_lzma(graph: &Graph) -> bool {
@@ -198,6 +205,14 @@ impl<'a> SevenZPlan<'a> {
                 solid,
                 &reason,
             );
+        } else if self.is_costly_to_prove(block, &substreams, &graph) {
+            let (kept, changed): (Vec<_>, Vec<_>) =
+                substreams.into_iter().partition(|substream| substream.untouched.is_some());
+            if !kept.is_empty() {
+                self.add_old_block(block, kept, solid)?;
+            }
+            let changed = changed.into_iter().map(|substream| (substream, graph.clone())).collect();
+            self.add_grouped(changed, solid, "unproved chunks lie in front of the changed files");
         } else {
             let untouched = substreams.iter().filter(|substream| substream.untouched.is_some()).count();
             let changed = (substreams.len() - untouched).max(folder.files().len() - untouched);
@@ -217,9 +232,7 @@ impl<'a> SevenZPlan<'a> {
         solid: Solid,
     ) -> Option<String> {
         let streams = &self.archive.blocks.streams;
-        let old_bytes = |piece: &Piece| if let Piece::Old(_) = piece { piece.len() } else { 0 };
-        let surviving: u64 =
-            substreams.iter().flat_map(|substream| &self.item(*substream).pieces).map(old_bytes).sum();
+        let surviving = substreams.iter().map(|substream| self.item(*substream).old_len()).sum();
         let changed = ChangedBlock {
             inherited_method,
             new_size: self.size_of(substreams),
@@ -228,6 +241,18 @@ impl<'a> SevenZPlan<'a> {
             is_checkable: streams.files[streams.folders[block].files()].iter().all(|file| file.crc.is_some()),
         };
         SPLICE_RULES.obstacle(&changed, self.job.method)
+    }
+
+    /// Whether encoding the changed ones of `substreams` is quicker than proving the part of `block` before them.
+    fn is_costly_to_prove(&self, block: usize, substreams: &[Substream], graph: &Graph) -> bool {
+        let changed = substreams.iter().filter(|substream| substream.untouched.is_none());
+        // Their new bytes have to be encoded either way.
+        let old_len: u64 = changed.map(|substream| self.item(*substream).old_len()).sum();
+        let affordable = CHEAP_PROOF_LEN.saturating_add(old_len.saturating_mul(ENCODING_COST));
+        let addresses = &self.archive.blocks.streams.folders[block].unpacked;
+        // Whatever keeps the cost from being known fails the splice too, and is reported then.
+        addresses.len() > affordable
+            && self.cost_of_proof(block, substreams, graph).is_ok_and(|cost| cost > affordable)
     }
 
     /// The filter that a file is to get, if it is a program or, with `myx`, sound.

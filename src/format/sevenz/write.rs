@@ -19,7 +19,7 @@ use crate::codec::cipher::SevenZipAes;
 use crate::codec::lzma::Lzma;
 use crate::codec::{Coder, EncodeContext};
 use crate::format::planner::{BlockPlan, EncodedBlock, PackedStream, ReadyBlock, Splicer, write_blocks};
-use crate::format::{Job, Output, Piece};
+use crate::format::{Job, Output};
 use crate::graph::Graph;
 
 /// A block of a 7z that has been spliced or encoded.
@@ -288,7 +288,7 @@ impl SevenZPlan<'_> {
     /// them at once.
     fn name_unreadable_files(&self, error: Error, substreams: &[Substream]) -> Error {
         let is_damaged = |substream: &&Substream| {
-            let has_old = self.item(**substream).pieces.iter().any(|piece| matches!(piece, Piece::Old(_)));
+            let has_old = self.item(**substream).old_len() > 0;
             has_old && io::copy(&mut self.job.read(substream.item), &mut io::sink()).is_err()
         };
         if !error.is_damage() && error.cause != Cause::Unsupported {

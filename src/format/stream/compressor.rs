@@ -187,7 +187,7 @@ impl Compressor {
     }
 
     /// Whether its files have an index of independent blocks, rather than being one block each.
-    pub(super) fn has_blocks(&self) -> bool {
+    pub fn has_blocks(&self) -> bool {
         self.methods == Some(Container::Xz)
     }
 

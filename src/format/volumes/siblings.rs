@@ -3,6 +3,7 @@
 use std::cell::OnceCell;
 use std::ffi::{OsStr, OsString};
 use std::fs;
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::ffi::OsStrExt;
 
@@ -101,6 +102,10 @@ impl Storage for Joined {
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
         self.whole.read_exact_at(buffer, offset).map(|()| buffer.len())
+    }
+
+    fn verify(&self, range: Range<u64>) -> Result<()> {
+        self.whole.verify(range)
     }
 
     fn is_cheap(&self) -> bool {

@@ -65,7 +65,7 @@ pub fn open(source: &Source, open_options: &OpenOptions) -> Result<Opened> {
         rebuilt,
     };
     let decoded = open_options.cache.attach(zip.members.clone());
-    index::keep_checkpoints(&decoded, source, zip.is_encrypted(), open_options);
+    index::attach(&decoded, source, zip.is_encrypted(), open_options);
     Ok(Opened::writable(zip, decoded, damage.or(flaw.map(String::from))))
 }
 

@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 
-use crate::base::error::{Error, Result};
-use crate::cache::CHUNK_SIZE;
+use crate::base::error::{About, Error, Result};
+use crate::cache::{CHUNK_SIZE, Decoded};
 use crate::format::Archive;
 use crate::fs::content::{Content, Extent, Origin};
 use crate::fs::editor::JournalBytes;
@@ -18,6 +19,8 @@ use crate::source::{Source, Storage};
 pub(in crate::fs) struct MemberBytes {
     place: RwLock<Place>,
     journal: Option<Arc<JournalBytes>>,
+    /// See [`Self::note_listed`].
+    is_listed: AtomicBool,
 }
 
 /// Where the bytes are.
@@ -30,7 +33,8 @@ struct Place {
 impl MemberBytes {
     /// No bytes yet, in a filesystem that has `journal`.
     pub fn new(journal: Option<Arc<JournalBytes>>) -> Arc<Self> {
-        Arc::new(Self { place: RwLock::new(Place { content: Content::EMPTY, archive: None }), journal })
+        let place = RwLock::new(Place { content: Content::EMPTY, archive: None });
+        Arc::new(Self { place, journal, is_listed: AtomicBool::new(false) })
     }
 
     pub fn source(self: &Arc<Self>) -> Source {
@@ -67,24 +71,48 @@ impl MemberBytes {
         }
     }
 
-    /// Runs every checksum that the archive around it has of these bytes.
+    /// Notes that the archive in these bytes has been listed. From now on they are given even if they fail the
+    /// checksum of the archive around them.
+    ///
+    /// A listing has to come from bytes that are not known to be damaged. A file is judged by its own checksum
+    /// instead, so that damage to one leaves its neighbours readable. A file with none calls [`Storage::verify`].
+    pub fn note_listed(&self) {
+        self.is_listed.store(true, Relaxed);
+    }
+
+    /// Reads all the bytes, and runs every checksum that the archive around them has of them.
     ///
     /// An inner archive is read only in parts, and a save must not give damaged bytes a new checksum.
-    pub fn verify(&self) -> Result<()> {
-        let place = self.place.read();
-        let (extents, Some(archive)) = (place.content.all_extents(), place.archive.clone()) else {
-            return Ok(());
-        };
-        drop(place);
+    pub fn verify_all(&self) -> Result<()> {
         let mut buffer = Vec::new();
-        for Extent { len, origin, .. } in extents {
-            let Some(Origin::Archive(start)) = origin else { continue };
-            let end = start + len;
-            for address in (start..end).step_by(CHUNK_SIZE as usize) {
+        self.for_each_in_archive(0..u64::MAX, |decoded, addresses| {
+            for address in addresses.clone().step_by(CHUNK_SIZE as usize) {
                 buffer.clear();
-                archive.decoded.read(address..end.min(address + CHUNK_SIZE), &mut buffer)?;
+                decoded.read(address..addresses.end.min(address + CHUNK_SIZE), &mut buffer)?;
             }
-            archive.decoded.verify(start..end)?;
+            decoded.verify(addresses)
+        })
+    }
+
+    /// Fails if the archive around these bytes has found any of them to be damaged.
+    pub fn check_known_damage(&self) -> Result<()> {
+        self.for_each_in_archive(0..u64::MAX, |decoded, addresses| decoded.check_known_damage(&addresses))
+    }
+
+    /// Calls `visit` with the addresses of those bytes at `offsets` that lie in the archive. It holds no lock then.
+    fn for_each_in_archive(
+        &self,
+        offsets: Range<u64>,
+        mut visit: impl FnMut(&Decoded, Range<u64>) -> Result<()>,
+    ) -> Result<()> {
+        let place = self.place.read();
+        let Some(archive) = place.archive.clone() else { return Ok(()) };
+        let extents = place.content.extents(offsets);
+        drop(place);
+        for Extent { len, origin, .. } in extents {
+            if let Some(Origin::Archive(address)) = origin {
+                visit(&archive.decoded, address..address + len)?;
+            }
         }
         Ok(())
     }
@@ -104,7 +132,11 @@ impl Storage for Arc<MemberBytes> {
         match (origin, place.archive.clone(), &self.journal) {
             (Some(Origin::Archive(address)), Some(archive), _) => {
                 drop(place);
-                archive.decoded.read(address..address + len, &mut bytes)?;
+                if self.is_listed.load(Relaxed) {
+                    archive.decoded.read_unverified(address..address + len, &mut bytes)?;
+                } else {
+                    archive.decoded.read(address..address + len, &mut bytes)?;
+                }
             }
             // Once the lock is gone, the journal may give these bytes' space back.
             (Some(Origin::Journal(position)), _, Some(journal)) => {
@@ -115,6 +147,10 @@ impl Storage for Arc<MemberBytes> {
         }
         buffer[..bytes.len()].copy_from_slice(&bytes);
         Ok(bytes.len())
+    }
+
+    fn verify(&self, range: Range<u64>) -> Result<()> {
+        self.for_each_in_archive(range, Decoded::verify).about("in the archive around it")
     }
 
     fn is_cheap(&self) -> bool {

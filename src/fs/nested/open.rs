@@ -104,6 +104,7 @@ impl Filesystem {
         };
         let inner =
             Self::assemble(State::new(archive, &settings.defaults)?, settings, journal, Some(nesting));
+        bytes.note_listed();
 
         let mut state = self.state.write();
         if let Some(first) = state.members.inner(member) {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::capture::{Capture, FrozenNumbers};
 use super::repack::{InnerSnapshot, Repack};
 use crate::base::error::Result;
+use crate::base::text::Escaped;
 use crate::format::{Archive, Changes, Item, Kind, Piece};
 use crate::fs::items::{self, ItemList, NamedNode};
 use crate::fs::{EntryDefaults, ROOT, View};
@@ -27,12 +28,20 @@ pub struct LevelSnapshot {
     pub(super) inner: Vec<InnerSnapshot>,
 }
 
+/// The path from the mount's root to the innermost of these archives.
+fn member_path(within: &[InnerArchive]) -> Vec<u8> {
+    within.iter().map(|inner| &inner.member[..]).collect::<Vec<_>>().join(&b'/')
+}
+
 impl LevelSnapshot {
     /// Has `repack` write the changed levels inside `capture`, and compares the result with the archive.
     pub(super) fn new(mut capture: Capture, repack: &Repack<'_>) -> Result<Self> {
         let inner = capture.repack_inner(repack)?;
         let Capture { fs, archive, mut names, within, .. } = capture;
-        let old = View::load(&archive, &fs.settings.defaults)?;
+        let old = View::load(&archive, &fs.settings.defaults).map_err(|error| match &within[..] {
+            [] => error,
+            within => error.about(Escaped(&member_path(within))),
+        })?;
         let mut only_file = None;
         if archive.kind.capabilities().single_file {
             old.tree.walk(|path, _| only_file = Some(path.to_vec()));
@@ -58,7 +67,7 @@ impl LevelSnapshot {
 
     /// The path of its member from the mount's root. It is empty for the mounted archive.
     pub fn path(&self) -> Vec<u8> {
-        self.within.iter().map(|inner| &inner.member[..]).collect::<Vec<_>>().join(&b'/')
+        member_path(&self.within)
     }
 
     pub fn defaults(&self) -> &EntryDefaults {

@@ -19,6 +19,7 @@ mod contents;
 mod level;
 mod rebase;
 mod repack;
+mod salvage;
 mod strays;
 
 pub(super) use capture::Capture;

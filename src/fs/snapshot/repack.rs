@@ -22,7 +22,8 @@ use crate::fs::{Filesystem, Ino, View};
 use crate::journal::{Attributes, Edit, Encryption, Record};
 use crate::source::Source;
 
-/// Writes and verifies the new archive of an inner level. One that only plans returns `None`.
+/// Writes and verifies the new archive of an inner level. With `None` its member keeps the old bytes, as
+/// for a plan.
 pub type Repack<'a> = dyn Fn(&mut InnerSnapshot) -> Result<Option<Repacked>> + 'a;
 
 /// A new inner archive that has passed its checks.
@@ -96,7 +97,12 @@ impl InnerSnapshot {
 
     /// Runs the checksums that the archive around it has of its old bytes.
     pub fn verify_member(&self) -> Result<()> {
-        self.member.bytes.verify()
+        self.member.bytes.verify_all()
+    }
+
+    /// Fails if the archive around it has found its old bytes to be damaged. This reads nothing.
+    pub fn check_known_damage(&self) -> Result<()> {
+        self.member.bytes.check_known_damage()
     }
 }
 

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::progress::Progress;
 use crate::base::text::Escaped;
-use crate::cache::{CHUNK_SIZE, SinglePass};
+use crate::cache::{CHUNK_SIZE, Decoded, SinglePass};
 use crate::format::{Contents, Item, Kind};
 use crate::fs::{Content, Origin, TreeCopy};
 
@@ -149,9 +149,14 @@ impl Read for ItemReader<'_> {
     }
 }
 
-/// Reads all that `tree` has from its archive. Returns the paths that cannot be read, each with the reason.
-pub fn find_unreadable(tree: &TreeCopy<'_>, progress: &Progress) -> Result<Vec<(Vec<u8>, Error)>> {
-    let (decoded, files) = (&tree.archive.decoded, tree.items());
+/// Reads all that `tree` has from its archive, through `decoded`. Returns the paths that cannot be read, each with
+/// the reason.
+pub fn find_unreadable(
+    tree: &TreeCopy<'_>,
+    decoded: &Decoded,
+    progress: &Progress,
+) -> Result<Vec<(Vec<u8>, Error)>> {
+    let files = tree.items();
     let wanted: Vec<_> = files.iter().flat_map(|(_, content)| addresses(content)).collect();
     progress
         .begin("reading", wanted.iter().map(|range| range.end - range.start).fold(0, u64::saturating_add));

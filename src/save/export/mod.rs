@@ -11,6 +11,7 @@
 
 mod contents;
 mod encryption;
+mod inner;
 mod items;
 mod loose;
 mod names;
@@ -22,7 +23,6 @@ use std::sync::Arc;
 
 pub use encryption::{Encryption, Secrecy};
 
-use super::Repacker;
 use super::settings::check_readable;
 use super::write::{Failure, ReadBack, write_and_verify};
 use crate::base::disk::{Dir, DiskFile};
@@ -30,7 +30,7 @@ use crate::base::error::{Cause, Error, Result, catch_panic};
 use crate::base::progress::Progress;
 use crate::base::text::{Escaped, abbreviated_list, counted};
 use crate::base::time::Timestamp;
-use crate::cache::Cache;
+use crate::cache::{Cache, Decoded};
 use crate::codec::Coder;
 use crate::codec::cipher::Keyring;
 use crate::format::{self, Archive, ArchiveType, Job, OpenOptions};
@@ -45,6 +45,8 @@ use encryption::TargetEncryption;
 const READ_BACK_CACHE: u64 = 64 << 20;
 /// How many unreadable files get a notice each. The log has them all.
 const MAX_SKIP_NOTICES: usize = 100;
+/// What an export that fails on unreadable files advises.
+const SKIP_ADVICE: &str = "-o skip_damaged leaves such files out";
 /// The `m...` switches that have no say in how blocks are compressed.
 const NEUTRAL_SWITCHES: [&str; 10] = ["mt", "memuse", "he", "hc", "em", "tc", "tm", "ta", "cl", "cu"];
 
@@ -100,10 +102,10 @@ impl Exporter {
     /// It takes a snapshot, so no save may run meanwhile. Fails with [`Cause::Usage`], [`Cause::Password`],
     /// [`Cause::Conflict`] or [`Cause::Unsaved`].
     pub fn export(&self, fs: &Filesystem, export: Export) -> Result<Vec<String>> {
-        let repacker = Repacker { scratch: &export.scratch, progress: &export.progress };
         let result = catch_panic(|| {
-            self.prepare(&fs.archive(), &export)?
-                .write(fs.copy_tree(&|inner| repacker.repack(inner).map(Some))?)
+            let run = self.prepare(&fs.archive(), &export)?;
+            let (tree, notices) = inner::copy_tree(fs, &export)?;
+            Ok([notices, run.write(tree)?].concat())
         });
         export.progress.end();
         result.map_err(|error| match error.cause {
@@ -191,6 +193,19 @@ fn unseen_files(source: &Archive) -> Option<String> {
     source.flaw().map(|flaw| format!("it has only what the mount shows, which is read-only, as {flaw}"))
 }
 
+/// The notices that these paths are left out, each for its error.
+fn skip_notices(unreadable: &[(Vec<u8>, Error)]) -> Vec<String> {
+    let (named, rest) = unreadable.split_at(unreadable.len().min(MAX_SKIP_NOTICES));
+    let notice = |(path, error): &(Vec<u8>, Error)| format!("left out {}: {error}", Escaped(path));
+    let mut notices: Vec<_> = named.iter().map(notice).collect();
+    if !rest.is_empty() {
+        let count = counted(rest.len() as u64, "more unreadable file");
+        notices
+            .push(format!("left out {count}: {}", abbreviated_list(rest.iter().map(|(path, _)| &path[..]))));
+    }
+    notices
+}
+
 impl Run<'_> {
     /// Writes `tree`, a second time if the first attempt finds files that are to be skipped.
     fn write(&self, mut tree: TreeCopy<'_>) -> Result<Vec<String>> {
@@ -213,19 +228,20 @@ impl Run<'_> {
                 Ok(losses) => return Ok([notices, losses].concat()),
                 Err(error) => error,
             };
-            let may_be_source =
-                matches!(error.cause, Cause::Unsupported | Cause::Password | Cause::Os(libc::EIO));
-            if !error.is_damage() && !may_be_source {
+            if !error.is_unreadable_data() {
                 return Err(error);
             }
-            let skipped = self.skip_unreadable(&mut tree)?;
+            let skipped = self.skip_unreadable(&mut tree, &source.decoded)?;
             if skipped.is_empty() && source.decoded.first_damage().is_none() {
                 return Err(error);
             }
             notices.extend(skipped);
             self.file.resize(0)?;
+        } else if copies_unchecked && source.decoded.has_chunks() {
+            // Blocks are copied from the disk, which may have gone bad since the cache got their chunks.
+            notices.extend(self.skip_unreadable(&mut tree, &source.decoded.afresh())?);
         } else {
-            notices.extend(self.skip_unreadable(&mut tree)?);
+            notices.extend(self.skip_unreadable(&mut tree, &source.decoded)?);
         }
         Ok([notices, self.attempt(&tree)?].concat())
     }
@@ -266,8 +282,8 @@ impl Run<'_> {
     }
 
     /// Reads every file, and fails with those that cannot be read, or leaves them out and returns the notices.
-    fn skip_unreadable(&self, tree: &mut TreeCopy<'_>) -> Result<Vec<String>> {
-        let unreadable = contents::find_unreadable(tree, &self.export.progress)?;
+    fn skip_unreadable(&self, tree: &mut TreeCopy<'_>, decoded: &Decoded) -> Result<Vec<String>> {
+        let unreadable = contents::find_unreadable(tree, decoded, &self.export.progress)?;
         let Some((_, first_error)) = unreadable.first() else { return Ok(Vec::new()) };
         for (path, error) in &unreadable {
             log::info!("{} cannot be read: {error}", Escaped(path));
@@ -279,17 +295,11 @@ impl Run<'_> {
             let may_be_key = first_error.is_damage() && tree.archive.reader.is_encrypted();
             let doubt = if may_be_key { ", or has another password" } else { "" };
             return Err(Error::damaged(format!("{count} cannot be read: {names} ({first_error}{doubt})"))
-                .advise("-o skip_damaged leaves such files out"));
+                .advise(SKIP_ADVICE));
         }
         let left_out: HashSet<_> = paths().collect();
         tree.leave_out(|path, _, _| left_out.contains(path));
-        let notice = |(path, error): &(Vec<u8>, Error)| format!("left out {}: {error}", Escaped(path));
-        let mut notices: Vec<_> = unreadable.iter().take(MAX_SKIP_NOTICES).map(notice).collect();
-        if unreadable.len() > MAX_SKIP_NOTICES {
-            let rest = counted((unreadable.len() - MAX_SKIP_NOTICES) as u64, "more unreadable file");
-            notices.push(format!("left out {rest}: {}", abbreviated_list(paths().skip(MAX_SKIP_NOTICES))));
-        }
-        Ok(notices)
+        Ok(skip_notices(&unreadable))
     }
 
     /// Writes and verifies the new archive. Returns the notices of what it does not hold.

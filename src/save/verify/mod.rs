@@ -61,7 +61,7 @@ pub fn verify(
         let entries = thread::Builder::new()
             .name("verify".into())
             .spawn_scoped(scope, || catch_panic(check_entries))?;
-        let check = |segment| check_segment(segment, &job.old.source, &new.source, job.progress);
+        let check = |segment| check_segment(segment, job.old, &new.source, job.progress);
         segments.iter().try_for_each(check).and(entries.join().unwrap_or_else(|_| Err(Error::os(libc::EIO))))
     })?;
 
@@ -115,48 +115,64 @@ fn differs() -> Error {
     Error::damaged("its bytes differ")
 }
 
-/// Compares a copied segment with the old archive but for the blocks that they share, and a written one
-/// with its CRC.
-fn check_segment(segment: &Segment, old: &Source, new: &Source, progress: &Progress) -> Result<()> {
-    let range = segment.range();
-    let Segment::Copied { shared, .. } = segment else {
-        return check_range(segment, range.clone(), old, new, progress);
+/// Checks that `new` has the bytes of `segment`: by their CRC where that is known, and else against `old`.
+fn check_segment(segment: &Segment, old: &Archive, new: &Source, progress: &Progress) -> Result<()> {
+    let (range, from, shared, proven) = match segment {
+        Segment::Written { range, crc, .. } => {
+            return check_crc(new, range, crc.clone().finalize(), progress);
+        }
+        Segment::Copied { range, from, shared, proven } => (range, *from, shared, *proven),
     };
-    progress.advance(shared.end - shared.start);
-    check_range(segment, range.start..shared.start, old, new, progress)?;
-    check_range(segment, shared.end..range.end, old, new, progress)
+    let compare_part =
+        |part: Range<u64>| compare(new, &part, &old.source, from + (part.start - range.start), progress);
+    if !proven {
+        progress.advance(shared.end - shared.start);
+        compare_part(range.start..shared.start)?;
+        return compare_part(shared.end..range.end);
+    }
+    // Shared blocks are read too. The old file's pages may have been sound in memory, but not on the disk.
+    match old.decoded.proofs().crc_of(&old.source, &(from..from + (range.end - range.start)))? {
+        Some(crc) => check_crc(new, range, crc, progress),
+        None => compare_part(range.clone()),
+    }
 }
 
-/// Checks `range`, which is all of a written segment or a part of a copied one.
-fn check_range(
-    segment: &Segment,
-    range: Range<u64>,
-    old: &Source,
-    new: &Source,
+/// Fails unless the bytes of `new` at `range` have the CRC `expected`.
+fn check_crc(new: &Source, range: &Range<u64>, expected: u32, progress: &Progress) -> Result<()> {
+    let mut crc = crc32fast::Hasher::new();
+    read_in_pieces(new, range, progress, |bytes, _| {
+        crc.update(bytes);
+        Ok(())
+    })?;
+    if crc.finalize() == expected { Ok(()) } else { Err(differs()) }
+}
+
+/// Fails unless the bytes of `new` at `range` are those of `old` at `from`.
+fn compare(new: &Source, range: &Range<u64>, old: &Source, from: u64, progress: &Progress) -> Result<()> {
+    let mut original = Vec::new();
+    read_in_pieces(new, range, progress, |bytes, done| {
+        original.resize(bytes.len(), 0);
+        old.read_exact_at(&mut original, from + done)?;
+        if original == bytes { Ok(()) } else { Err(differs()) }
+    })
+}
+
+/// Passes each piece of `range` to `visit`, with how many bytes came before it.
+fn read_in_pieces(
+    source: &Source,
+    range: &Range<u64>,
     progress: &Progress,
+    mut visit: impl FnMut(&[u8], u64) -> Result<()>,
 ) -> Result<()> {
-    let room = at_most(BUFFER, range.end - range.start);
-    let (mut bytes, mut original, mut crc) = (vec![0; room], vec![0; room], crc32fast::Hasher::new());
+    let mut buffer = vec![0; at_most(BUFFER, range.end - range.start)];
     for offset in range.clone().step_by(BUFFER) {
         progress.check()?;
-        let len = at_most(BUFFER, range.end - offset);
-        new.read_exact_at(&mut bytes[..len], offset)?;
-        if let Segment::Copied { from, .. } = segment {
-            old.read_exact_at(&mut original[..len], from + (offset - segment.range().start))?;
-            if bytes[..len] != original[..len] {
-                return Err(differs());
-            }
-        } else {
-            crc.update(&bytes[..len]);
-        }
-        progress.advance(len as u64);
+        let piece = &mut buffer[..at_most(BUFFER, range.end - offset)];
+        source.read_exact_at(piece, offset)?;
+        visit(piece, offset - range.start)?;
+        progress.advance(piece.len() as u64);
     }
-    match segment {
-        Segment::Written { crc: written, .. } if written.clone().finalize() != crc.finalize() => {
-            Err(differs())
-        }
-        _ => Ok(()),
-    }
+    Ok(())
 }
 
 /// Checks as much of the new `content` of an item as needs no decoding, and adds the rest to `unproven`.

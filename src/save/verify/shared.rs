@@ -16,7 +16,7 @@ pub fn is_moved_block(
 ) -> bool {
     let (Some(old), Some(new)) = (extent(old.0, old.1), extent(new.0, new.1)) else { return false };
     match segments.get(segments.partition_point(|segment| segment.range().end <= new.start)) {
-        Some(Segment::Copied { range, from, shared }) => {
+        Some(Segment::Copied { range, from, shared, .. }) => {
             !shared.is_empty()
                 && new.end <= range.end
                 && old == (from + (new.start - range.start)..from + (new.end - range.start))

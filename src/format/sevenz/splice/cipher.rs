@@ -5,7 +5,7 @@
 
 use std::io::{self, Cursor, Read, Write};
 
-use crate::base::bytes::{Checksum, Tee};
+use crate::base::bytes::{ByteCount, Checksum, Tee};
 use crate::base::error::{Error, Result};
 use crate::codec::cipher::Keyring;
 use crate::codec::{Coder, EncodeContext, Input, sink};
@@ -69,34 +69,16 @@ pub fn encrypt_and_verify(
         done: 0,
         crc: Checksum::default(),
     };
-    let mut given = Counted::default();
+    let mut given = Tee(ByteCount::default(), Checksum::default());
     let mut encoder = cipher.encoder(vec![sink(Tee(stored, &mut check))], encoding)?;
     write(&mut Tee(&mut encoder, &mut given))?;
     encoder.finish()?;
-    let len = given.len;
-    io::copy(&mut io::repeat(0).take(len.next_multiple_of(BLOCK_LEN) - len), &mut given)?;
-    if given.crc.value() != check.crc.value() {
+    let Tee(ByteCount(len), mut crc) = given;
+    io::copy(&mut io::repeat(0).take(len.next_multiple_of(BLOCK_LEN) - len), &mut crc)?;
+    if crc.value() != check.crc.value() {
         return Err(Error::damaged("what was encrypted does not decrypt to the same bytes"));
     }
     Ok(len)
-}
-
-/// The length and the CRC of what is written to it.
-#[derive(Default)]
-struct Counted {
-    len: u64,
-    crc: Checksum,
-}
-
-impl Write for Counted {
-    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
-        self.len += data.len() as u64;
-        self.crc.write(data)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
 }
 
 /// Decrypts what is written to it, and takes the CRC of that.

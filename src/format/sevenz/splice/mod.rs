@@ -28,34 +28,64 @@ impl SevenZPlan<'_> {
         mut splicer: Splicer<'s>,
     ) -> Result<EncodedFolder> {
         let (old, search) = self.old_stream(&splicer.old_block, wanted)?;
-        let (mut files, mut checks, mut start) = (Vec::new(), Vec::new(), 0);
+        self.lay_out(&new.content.substreams, &mut splicer)?;
+        let mut files = Vec::new();
+        let mut checks = Vec::new();
+        let mut start = 0;
         for &substream in &new.content.substreams {
-            let mut size = 0;
-            for piece in &self.item(substream).pieces {
-                let span = size..size + piece.len();
-                size = span.end;
-                match piece {
-                    Piece::Old(kept) => splicer.keep(kept)?,
-                    _ => splicer
-                        .insert(piece.len(), move || self.job.contents.read(substream.item, span.clone())),
-                }
-            }
+            let size = self.item(substream).size;
             let crc = self.crc_of(substream)?;
             files.push((size, Some(crc)));
             checks.push(NewCheck { range: start..start + size, digest: Digest::Crc32(crc) });
             start += size;
         }
 
+        for packed in &splicer.old_block.packed {
+            self.job.recheck_proofs(packed)?;
+        }
         let has_pack_crc = self.verify_pack_crc(new)?;
         let is_encrypted = splicer.old_block.graph.coders().len() > 1;
+        let mut proved_len = None;
         let mut folder = self.pack(&old, new.size, new.content.encrypt, splicer.cores, |mut output| {
-            if has_pack_crc || is_encrypted {
-                return splicer.run(&old, &search, &checks, Destination::Bytes(output.writer()));
-            }
-            splicer.run(&old, &search, &checks, output)
+            proved_len = if has_pack_crc || is_encrypted {
+                splicer.run(&old, &search, &checks, Destination::Bytes(output.writer()))?
+            } else {
+                splicer.run(&old, &search, &checks, output)?
+            };
+            Ok(())
         })?;
+        folder.packed[0].proved_len = proved_len;
         folder.summary.files = files;
         Ok(folder)
+    }
+
+    /// How many bytes would have to be decoded to prove a splice of the old `block` into one of `substreams`.
+    pub fn cost_of_proof(&self, block: usize, substreams: &[Substream], wanted: &Graph) -> Result<u64> {
+        let cores = Cores::new(1);
+        let mut splicer = Splicer::new(self.job, &*self.archive.blocks, block, &cores, 1)?;
+        let (old, _) = self.old_stream(&splicer.old_block, wanted)?;
+        self.lay_out(substreams, &mut splicer)?;
+        splicer.cost_of_proof(&old)
+    }
+
+    /// Tells `splicer` the bytes of `substreams`, and has it prove the block up to the end of the last changed one.
+    fn lay_out<'s>(&'s self, substreams: &[Substream], splicer: &mut Splicer<'s>) -> Result<()> {
+        for &substream in substreams {
+            let mut offset = 0;
+            for piece in &self.item(substream).pieces {
+                let span = offset..offset + piece.len();
+                offset = span.end;
+                match piece {
+                    Piece::Old(kept) => splicer.keep(kept)?,
+                    _ => splicer
+                        .insert(piece.len(), move || self.job.contents.read(substream.item, span.clone())),
+                }
+            }
+            if substream.untouched.is_none() {
+                splicer.require_proof();
+            }
+        }
+        Ok(())
     }
 
     /// The stream of `block` as it is behind any ciphers, and the parameters that `wanted` has for its coder.

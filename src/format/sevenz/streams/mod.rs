@@ -264,6 +264,11 @@ impl Blocks for LocatedStreams {
         Some(self.packed_range(packs.first()?).start..self.packed_range(packs.last()?).end)
     }
 
+    fn has_shared_checksum(&self, block: usize) -> bool {
+        let folder = &self.streams.folders[block];
+        folder.unpacked.crc.is_some() && folder.files.len() > 1
+    }
+
     fn checks(&self, block: usize, range: Range<u64>) -> Vec<Check> {
         let files = &self.streams.files[self.streams.folders[block].files()];
         let overlapping = files[files.partition_point(|file| file.range.end <= range.start)..]

@@ -19,27 +19,21 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::IndexFile;
 use super::directory::{self, Kind, MAX_TOTAL_SIZE};
 use super::header::IndexHeader;
-use super::{IndexFile, Scope};
 use crate::base::bytes::{Bytes, Put};
 use crate::base::disk::DiskFile;
 use crate::base::error::{Error, Result};
 use crate::base::memory::try_zeroed;
-use crate::cache::{CheckpointStore, CopiedRange, Decoded, Locator, Samples};
-use crate::format::{Archive, OpenOptions, Segment};
+use crate::cache::{CheckpointStore, Locator};
 use crate::source::Source;
 
 /// The size of a record's fixed fields.
 const HEAD_SIZE: usize = 24;
 
-/// The percentage of an archive's size that its checkpoints may take.
-const SHARE: u64 = 14;
-/// The same for a compressed stream, which has the results of its scan in the index too.
-const SHARE_BESIDE_SCAN: u64 = 10;
-
 /// One archive's checkpoints on disk.
-struct CheckpointFile {
+pub(super) struct CheckpointFile {
     index: Arc<IndexFile>,
     capacity: u64,
     archive: Source,
@@ -60,51 +54,6 @@ struct State {
     is_closed: bool,
 }
 
-/// Has a 7z or zip that is being mounted take checkpoints. They go into its index, unless it `is_encrypted`.
-pub fn keep_checkpoints(decoded: &Decoded, source: &Source, is_encrypted: bool, open_options: &OpenOptions) {
-    if open_options.known_type.is_none() && decoded.has_long_blocks() {
-        let index = if is_encrypted { None } else { IndexFile::new(source, open_options, Scope::Ends) };
-        decoded.keep_checkpoints(index.map(|index| CheckpointFile::open(index.into(), SHARE, source) as _));
-    }
-}
-
-/// The same for a compressed stream, whose index has its place at `index`.
-pub fn keep_stream_checkpoints(decoded: &Decoded, source: &Source, index: Option<Arc<IndexFile>>) {
-    decoded.keep_checkpoints(index.map(|index| CheckpointFile::open(index, SHARE_BESIDE_SCAN, source) as _));
-}
-
-/// Has `new`, which a save has written as `segments` and verified, take checkpoints from now on, and gives it
-/// those of `old` that stay good, and the `samples` of what was coded.
-///
-/// Until then liblzma has decoded it, which shares nothing with the encoder.
-pub fn carry_checkpoints(
-    old: &Archive,
-    new: &Archive,
-    segments: &[Segment],
-    samples: &Samples,
-    open_options: &OpenOptions,
-) {
-    if !new.decoded.has_long_lzma_blocks() {
-        return;
-    }
-    let (scope, share) = match new.kind.compressor {
-        Some(_) => (Scope::Whole, SHARE_BESIDE_SCAN),
-        None => (Scope::Ends, SHARE),
-    };
-    let draft_options = OpenOptions { known_type: Some(new.kind), ..open_options.clone() };
-    let index =
-        if new.reader.is_encrypted() { None } else { IndexFile::new(&new.source, &draft_options, scope) };
-    new.decoded
-        .keep_checkpoints(index.map(|index| CheckpointFile::open(index.into(), share, &new.source) as _));
-    let copied = |segment: &Segment| match segment {
-        Segment::Copied { range, from, .. } => {
-            Some(CopiedRange { old: *from, new: range.start, len: range.end - range.start })
-        }
-        Segment::Written { .. } => None,
-    };
-    new.decoded.inherit_checkpoints(&old.decoded, segments.iter().filter_map(copied).collect(), samples);
-}
-
 /// What changes when a file is replaced or written to: its number of names, and its change time.
 fn link_state(archive: &Source) -> Option<[i64; 3]> {
     let file = archive.only_file()?.metadata().ok()?;
@@ -113,7 +62,9 @@ fn link_state(archive: &Source) -> Option<[i64; 3]> {
 
 impl CheckpointFile {
     /// Opens the file if there is one that fits the archive. Any other is removed.
-    fn open(index: Arc<IndexFile>, share: u64, archive: &Source) -> Arc<Self> {
+    ///
+    /// It may take `share` percent of the archive's size.
+    pub fn open(index: Arc<IndexFile>, share: u64, archive: &Source) -> Arc<Self> {
         let capacity = (archive.len() / 100 * share).min(MAX_TOTAL_SIZE / 2);
         let (archive_state, state) = (link_state(archive), Mutex::default());
         let this = Self { index, capacity, archive: archive.clone(), archive_state, state };

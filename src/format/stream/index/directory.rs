@@ -26,10 +26,12 @@ pub(super) enum Kind {
     /// The results of a scan.
     Scan,
     Checkpoints,
+    /// The CRCs of proved packed bytes.
+    Proofs,
 }
 
 impl Kind {
-    const ALL: [Self; 2] = [Self::Scan, Self::Checkpoints];
+    const ALL: [Self; 3] = [Self::Scan, Self::Checkpoints, Self::Proofs];
 
     fn suffix(self, is_draft: bool) -> &'static str {
         match (self, is_draft) {
@@ -37,6 +39,8 @@ impl Kind {
             (Self::Scan, true) => ".draft",
             (Self::Checkpoints, false) => ".points",
             (Self::Checkpoints, true) => ".points-draft",
+            (Self::Proofs, false) => ".crcs",
+            (Self::Proofs, true) => ".crcs-draft",
         }
     }
 }

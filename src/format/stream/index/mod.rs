@@ -1,18 +1,22 @@
-//! Keeps what a scan found, so that the next mount needs none, and the [`checkpoints`] of LZMA streams.
+//! Keeps what a scan found, so that the next mount needs none, the [`checkpoints`] of LZMA streams, and the
+//! [`proofs`] of packed bytes.
 //!
 //! An index is only ever a shortcut: one that is missing, stale or damaged is passed over and
 //! written anew. A scan's file is an [`IndexHeader`], the scan's results, and a CRC of those. Should data fail
 //! to match it even so, it is removed, and the next mount tells a stale index from a damaged archive.
 
+mod attach;
 mod checkpoints;
 mod directory;
 mod header;
 mod mounts;
+mod proofs;
 
+use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-pub use checkpoints::{carry_checkpoints, keep_checkpoints, keep_stream_checkpoints};
+pub use attach::{attach, attach_saved, attach_stream};
 pub use directory::{finish_save, prune};
 
 use super::{Scanned, Stream, Wrapper};
@@ -68,24 +72,12 @@ impl IndexFile {
         if self.is_draft {
             return None;
         }
-        let file = self.directory.open_to_read(self.name(Kind::Scan)).ok()?;
-        let read = || {
-            if IndexHeader::read(&file)? != self.header {
-                return Err(Error::damaged("the archive has changed"));
-            }
-            let start = self.header.to_bytes().len() as u64;
-            let mut body =
-                try_zeroed("the index", file.metadata()?.len().min(MAX_TOTAL_SIZE).saturating_sub(start))?;
-            file.read_exact_at(&mut body, start)?;
-            Index::parse(body, parse_content)
-        };
-        // The least recently used are the first to go.
-        let _ = file.set_modified(std::time::SystemTime::now());
         let discard = |error: &Error| {
             log::info!("the index is not used: {error}");
             self.remove();
         };
-        read()
+        self.read(Kind::Scan)?
+            .and_then(|body| Index::parse(body, parse_content))
             .inspect(|_| log::debug!("the index fits, so the stream is not scanned"))
             .inspect_err(discard)
             .ok()
@@ -96,24 +88,45 @@ impl IndexFile {
         if stream.size < MIN_INDEXED_SIZE {
             return;
         }
-        let write = || {
-            let body = Index::encode(stream, format_name, scanned)?;
-            self.write(&body)
-        };
-        match write() {
+        match Index::encode(stream, format_name, scanned).and_then(|body| self.write(Kind::Scan, body)) {
             Ok(()) => log::debug!("the scan is kept in an index"),
             Err(error) => log::info!("the index is not kept: {error}"),
         }
     }
 
-    /// Writes the index or draft. One that is half written fails its checksum, so it needs no temporary
-    /// name.
-    fn write(&self, body: &[u8]) -> Result<()> {
+    /// Reads the body that [`Self::write`] has written, if there is such a file. Fails if it is stale or damaged.
+    fn read(&self, kind: Kind) -> Option<Result<Vec<u8>>> {
+        let file = self.directory.open_to_read(self.name(kind)).ok()?;
+        // The least recently used are the first to go.
+        let _ = file.set_modified(std::time::SystemTime::now());
+        Some(self.read_body(&file))
+    }
+
+    fn read_body(&self, file: &File) -> Result<Vec<u8>> {
+        if IndexHeader::read(file)? != self.header {
+            return Err(Error::damaged("the archive has changed"));
+        }
+        let start = self.header.to_bytes().len() as u64;
+        let len = file.metadata()?.len().min(MAX_TOTAL_SIZE).saturating_sub(start);
+        let mut bytes = try_zeroed("the index", len)?;
+        file.read_exact_at(&mut bytes, start)?;
+        match bytes.split_last_chunk() {
+            Some((body, crc)) if crc32fast::hash(body).to_le_bytes() == *crc => bytes.truncate(body.len()),
+            _ => return Err(Error::damaged("it is damaged")),
+        }
+        Ok(bytes)
+    }
+
+    /// Writes a file of the index, or its draft: the header, `body`, and the CRC of that. A file that is half
+    /// written fails its CRC, so it needs no temporary name.
+    fn write(&self, kind: Kind, mut body: Vec<u8>) -> Result<()> {
+        let crc = crc32fast::hash(&body);
+        body.put_u32(crc);
         let header = self.header.to_bytes();
         directory::make_room(&self.directory, (header.len() + body.len()) as u64)?;
-        let file = self.directory.create(self.name(Kind::Scan))?;
+        let file = self.directory.create(self.name(kind))?;
         file.write_at(&header, 0)?;
-        file.write_at(body, header.len() as u64)
+        file.write_at(&body, header.len() as u64)
     }
 
     /// Deletes the results of the archive's scan, if they were kept.
@@ -126,7 +139,7 @@ impl IndexFile {
 #[cfg(any(test, fuzzing))]
 pub fn plant(source: &Source, open_options: &OpenOptions, body: &[u8]) -> Result<()> {
     let file = IndexFile::of(source, open_options).ok_or_else(|| Error::os(libc::EINVAL))?;
-    file.write(&[body, &crc32fast::hash(body).to_le_bytes()].concat())
+    file.write(Kind::Scan, body.into())
 }
 
 /// The results of a scan.
@@ -144,17 +157,13 @@ pub struct Index {
 }
 
 impl Index {
-    /// Checks and parses what [`Self::encode`] wrote. For `parse_content`, see [`IndexFile::load`].
+    /// Parses what [`Self::encode`] wrote. For `parse_content`, see [`IndexFile::load`].
     fn parse<T>(
         mut file: Vec<u8>,
         parse_content: impl FnOnce(&[u8], Vec<u8>) -> Result<T>,
     ) -> Result<(Self, T)> {
         let damaged = || Error::damaged("it is damaged");
-        let (body, _) = file
-            .split_last_chunk()
-            .filter(|(body, crc)| crc32fast::hash(body).to_le_bytes() == **crc)
-            .ok_or_else(damaged)?;
-        let mut bytes = Bytes(body);
+        let mut bytes = Bytes(&file);
         let trailer = Some(bytes.varint()?).filter(|trailer| *trailer > 0);
         let mut index =
             Self { size: 0, checks: Vec::new(), crc64s: Vec::new(), restarts: Vec::new(), trailer };
@@ -178,9 +187,8 @@ impl Index {
         }
         let format_name = bytes.counted()?.to_vec();
         // The catalog is most of the file, so it takes over the memory.
-        let rest = body.len() - bytes.len()..body.len();
-        file.truncate(rest.end);
-        file.drain(..rest.start);
+        let catalog_start = file.len() - bytes.len();
+        file.drain(..catalog_start);
         Ok((index, parse_content(&format_name, file)?))
     }
 
@@ -202,7 +210,7 @@ impl Index {
     }
 
     /// Makes the bytes behind the header: the trailer's offset, the checks, the restart points, the
-    /// format's name, the catalog, and a CRC of all those.
+    /// format's name and the catalog.
     fn encode(stream: &Stream, format_name: &str, scanned: &Scanned) -> Result<Vec<u8>> {
         let Scanned { checks, catalog } = scanned;
         let restarts = match stream.wrapper {
@@ -232,8 +240,6 @@ impl Index {
         if let Some(catalog) = catalog {
             catalog.encode(&mut bytes);
         }
-        let crc = crc32fast::hash(&bytes);
-        bytes.put_u32(crc);
         Ok(bytes)
     }
 }

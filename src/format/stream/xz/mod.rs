@@ -186,7 +186,14 @@ impl Blocks for Xz {
         let before_check = record.unpadded_size - check.size();
         let (graph, header_size) =
             records::parse_block_header(&self.source.bytes(offset, before_check.min(1024))?)?;
-        let digest = check.digest(&self.source.bytes(located.extent().end - check.size(), check.size())?);
+        let padding_len = located.extent().end - offset - record.unpadded_size;
+        let end = self.source.bytes(offset + before_check, padding_len + check.size())?;
+        let (padding, check_field) = end.split_at(padding_len as usize);
+        // No checksum covers the Block Padding (3.3), but other programs stop if it is not zeros.
+        if padding.iter().any(|byte| *byte != 0) {
+            return Err(malformed("block padding"));
+        }
+        let digest = check.digest(check_field);
         let (packed, sizes) =
             (offset + header_size..offset + before_check, vec![record.decoded; graph.coders().len()]);
         Ok(Block { graph, source: self.source.clone(), packed: vec![packed], sizes, digest })

@@ -31,6 +31,8 @@ pub struct XzPlan<'a> {
     pub(super) job: &'a Job<'a>,
     pub(super) blocks: Vec<PlannedBlock<Layout>>,
     pub(super) carrier: Carrier<'a>,
+    /// The coders of new data.
+    for_new: Graph,
 }
 
 /// A stretch of the new stream whose old bytes are all from one block, and in order.
@@ -47,8 +49,8 @@ struct Group {
 
 impl<'a> XzPlan<'a> {
     pub fn new(xz: &'a Xz, job: &'a Job<'a>, layout: &Layout, carrier: Carrier<'a>) -> Result<Self> {
-        let mut plan = Self { xz, job, blocks: Vec::new(), carrier };
-        let for_new = job.method.graph_for_new(plan.executable_kind()?)?;
+        let for_new = job.method.graph_for_new(Self::executable_kind(job)?)?;
+        let mut plan = Self { xz, job, blocks: Vec::new(), carrier, for_new: for_new.clone() };
         if job.recompress {
             plan.add_encoded(layout.clone(), for_new, "recompress is set");
             return Ok(plan);
@@ -63,10 +65,7 @@ impl<'a> XzPlan<'a> {
                 continue;
             }
             let inherited_method = xz.inherited_method(block);
-            let graph = match &inherited_method {
-                Some(inherited_method) => job.method.graph_following(inherited_method)?,
-                None => for_new.clone(),
-            };
+            let graph = plan.graph_for(inherited_method.as_ref())?;
             match plan.obstacle_to_splicing(&group, inherited_method.as_ref()) {
                 Some(reason) => plan.add_encoded(group.layout, graph, &reason),
                 None => {
@@ -78,17 +77,25 @@ impl<'a> XzPlan<'a> {
         Ok(plan)
     }
 
+    /// The coders for the data of an old block that has `inherited_method`, or whose header is damaged.
+    pub(super) fn graph_for(&self, inherited_method: Option<&InheritedMethod>) -> Result<Graph> {
+        match inherited_method {
+            Some(inherited_method) => self.job.method.graph_following(inherited_method),
+            None => Ok(self.for_new.clone()),
+        }
+    }
+
     /// The branch filter for new blocks, if any. One filter serves a whole block, so the largest file
     /// decides.
-    fn executable_kind(&self) -> Result<Option<Branch>> {
-        if !self.job.method.filters_executables() {
+    fn executable_kind(job: &Job<'_>) -> Result<Option<Branch>> {
+        if !job.method.filters_executables() {
             return Ok(None);
         }
-        let Some((index, item)) = self.job.items.iter().enumerate().max_by_key(|(_, item)| item.size) else {
+        let Some((index, item)) = job.items.iter().enumerate().max_by_key(|(_, item)| item.size) else {
             return Ok(None);
         };
         let mut head = Vec::new();
-        self.job.contents.read(index, 0..HEAD_SIZE).read_to_end(&mut head)?;
+        job.contents.read(index, 0..HEAD_SIZE).read_to_end(&mut head)?;
         Ok(executable_kind(&item.path, &head))
     }
 

@@ -15,7 +15,7 @@ use crate::codec::lzma::splice::{Framing, SplicePiece};
 use crate::codec::{Coder, EncodeContext};
 use crate::format::planner::{
     BlockPlan, CrcKind, Destination, EncodedBlock, NewCheck, OldCrc, OldStream, PackedStream, PlannedBlock,
-    ReadyBlock, Splicer, write_blocks,
+    Prefix, ReadyBlock, Splicer, write_blocks,
 };
 use crate::format::stream::carry::CarriedScan;
 use crate::format::stream::layout::read_parts;
@@ -121,6 +121,26 @@ impl BlockPlan for XzPlan<'_> {
         self.xz.blocks[old_block].record.unpadded_size
     }
 
+    /// Readers of an xz give up at its first damaged block, so every block has to be sound.
+    fn prepare_copy(
+        &self,
+        new: &PlannedBlock<Layout>,
+        old_block: usize,
+        cores: &Cores,
+    ) -> Result<ReadyBlock<BlockSummary>> {
+        let proved = Prefix::whole(self.job, old_block)?.prove(self.job);
+        match proved.and_then(|()| self.job.old.decoded.check_known_damage(&self.xz.range(old_block))) {
+            Ok(()) => Ok(ReadyBlock::Old(old_block)),
+            // The cache may still have the right bytes. If not, reading them finds the files that are hit.
+            Err(error) if error.is_damage() => {
+                log::warn!("a block is damaged ({error}), so it is encoded anew if it can be read");
+                let graph = self.graph_for(self.xz.inherited_method(old_block).as_ref())?;
+                self.encode(new, &graph, cores).map(ReadyBlock::Encoded)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
     fn splice<'s>(
         &'s self,
         new: &'s PlannedBlock<Layout>,
@@ -141,6 +161,7 @@ impl BlockPlan for XzPlan<'_> {
                 _ => splicer.insert(part.len(), move || Box::new(read_parts(self.job, [part]))),
             }
         }
+        splicer.require_proof();
         let sums = self.carrier.sums_of(&new.content)?;
         let digest = self.spliced_digest(&new.content, &sums, &splicer)?;
         let of_chunk =
@@ -149,7 +170,7 @@ impl BlockPlan for XzPlan<'_> {
         let checks: Vec<_> = of_block.into_iter().chain(sums.iter().map(of_chunk)).collect();
 
         let mut packed = PackedStream::new(self.job);
-        splicer.run(&old, search, &checks, Destination::Stream(&mut packed))?;
+        packed.proved_len = splicer.run(&old, search, &checks, Destination::Stream(&mut packed))?;
         let summary = BlockSummary { check: digest.map(digest_bytes).unwrap_or_default(), sums };
         Ok(EncodedBlock { graph, packed: vec![packed], summary, proven: true })
     }
@@ -174,6 +195,9 @@ impl BlockPlan for XzPlan<'_> {
     }
 
     fn write_archive(&self, output: &mut Output<'_>, cores: &Cores) -> Result<()> {
+        if !self.job.recompress {
+            self.job.recheck_proofs(&(0..self.xz.source.len()))?;
+        }
         let (mut writer, mut scan) = (StreamWriter::default(), CarriedScan::default());
         write_blocks(self, cores, |new, ready| match ready {
             ReadyBlock::Old(block) => {
@@ -181,7 +205,7 @@ impl BlockPlan for XzPlan<'_> {
                 scan.add_block(self.carrier.sums_of(&new.content)?, true);
                 writer.begin_stream(old.check, output)?;
                 writer.records.push(old.record);
-                output.copy(old.extent())
+                output.proven(|output| output.copy(old.extent()))
             }
             ReadyBlock::Encoded(EncodedBlock { graph, packed, summary, proven }) => {
                 let sizes = (packed.iter().map(PackedStream::len).sum(), new.size);
