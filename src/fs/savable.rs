@@ -93,11 +93,16 @@ impl Filesystem {
         let change = data_change(&state.tree, edit);
 
         // No edit of a tar is saved while it keeps damage, as other programs would stop there.
-        if let Some((_, error)) = &damage
+        if let Some((address, error)) = &damage
             && has_headers_in_stream
             && !(has_edits && matches!(change, Some((_, EVERYTHING))))
         {
-            return Err(error.clone().about("the archive"));
+            let hit = files_in(&state.tree, &(*address..u64::MAX)).min_by_key(|(_, range)| range.start);
+            let error = match hit.and_then(|(file, _)| state.tree.path(file)) {
+                Some(path) => error.clone().about(Escaped(&path)),
+                None => error.clone(),
+            };
+            return Err(error.about("the tar is damaged"));
         }
         let Some((file, dropped)) = change else { return Ok(()) };
         let node = &state.tree[file];

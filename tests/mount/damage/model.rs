@@ -102,7 +102,8 @@ impl<'a> Round<'a> {
     /// Makes the archive at `level` of new files, and of the one inside it.
     fn pack_level(&mut self, level: usize) {
         for n in 0..5 {
-            let len = self.random.usize(1..if self.random.bool() { 400_000 } else { 30_000 });
+            let max_len = if self.random.bool() { 400_000 } else { 30_000 };
+            let len = self.random.usize(1..max_len);
             let seed = self.random.u64(..);
             let bytes = match n {
                 // This makes the stream long enough to get an index.

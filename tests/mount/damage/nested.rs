@@ -77,6 +77,8 @@ fn a_file_with_its_own_checksum_stays_readable_beside_a_damaged_one() {
     for make in ["cd src; zip -0 ../i.zip f g h", "cd src; 7zz a -mx0 ../i.zip -t7z f g h"] {
         let sandbox = Sandbox::new();
         three_files(&sandbox);
+        // Opening reads a mebibyte at each end, and would find the damage if that were all.
+        sandbox.write("src/g", noise(9, 3_000_000));
         sandbox.sh(&format!("({make}); zip -0 o.zip i.zip"));
         damage_f(&sandbox, "o.zip");
         let mount = sandbox.mount("o.zip", "ro,nested");
