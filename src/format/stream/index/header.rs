@@ -15,7 +15,7 @@ use crate::format::OpenOptions;
 use crate::source::Source;
 
 /// What an index file starts with. The last byte is the version.
-const MAGIC: &[u8; 9] = b"packfs\0I\x05";
+const MAGIC: &[u8; 9] = b"packfs\0I\x06";
 /// How much is read to get a header: enough for one with a path of `PATH_MAX` bytes.
 const MAX_HEADER_SIZE: usize = 8 << 10;
 
