@@ -59,7 +59,7 @@ impl LooseFiles {
     pub fn into_archive(self, cache: &Cache) -> Archive {
         let files = Arc::new(self);
         let writer = Err(NOT_WRITTEN.into());
-        let opened = Opened { decoded: cache.attach(files.clone()), reader: files, writer };
+        let opened = Opened::new(files.clone(), cache.attach(files), writer);
         Archive::new(ArchiveType::plain(&LOOSE), Source::of_bytes(&[]), opened)
     }
 }

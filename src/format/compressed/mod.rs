@@ -11,9 +11,9 @@ use super::identify::anchored_zip;
 use super::stream::index::{Index, IndexFile, keep_stream_checkpoints};
 use super::stream::{Catalog, Compressor, Stream};
 use super::table::{CPIO, FORMATS, SINGLE_FILE};
-use super::{Archive, ArchiveType, OpenOptions, Opened, cpio};
+use super::{Archive, ArchiveType, Omission, OpenOptions, Opened, cpio};
 use crate::base::error::{Error, Result};
-use crate::base::text::{Escaped, counted};
+use crate::base::text::counted;
 use crate::source::Source;
 use content::InnerFormat;
 use nested::CompressionLayers;
@@ -47,20 +47,21 @@ pub fn open(source: Source, compressor: &'static Compressor, open_options: &Open
     if open_options.known_type.is_none() {
         keep_stream_checkpoints(&stream.decoded, &source, index_file.clone());
     }
+    let mut omissions = Vec::new();
     let mut listed = match index {
         Some((index, (format, catalog))) => {
             Index::apply(index, &mut stream)?;
             ListedStream { stream, format, catalog }
         }
-        None => list(stream, &source, index_file.as_deref(), open_options)?,
+        None => list(stream, &source, index_file.as_deref(), open_options, &mut omissions)?,
     };
     let stream = &mut listed.stream;
     if stream.defect.is_none() && stream.obstacle.is_none() && open_options.known_type.is_none() {
-        stream.obstacle = check_trailer(stream, &source, compressor, open_options)?;
+        omissions.extend(check_trailer(stream, &source, compressor, open_options)?);
     }
     // Of several layers, this is the innermost.
     let kind = ArchiveType { format: listed.format, compressor: listed.stream.compressor };
-    let opened = listed.open(&source, open_options)?;
+    let opened = listed.open(&source, open_options)?.omitting(omissions);
     let archive = Archive::new(kind, source, opened);
     // The format's own writer stays, as it can put the archive into another compressor.
     Ok(if compressor.methods.is_none() && archive.read_only_reason().is_none() {
@@ -76,6 +77,7 @@ fn list(
     source: &Source,
     index_file: Option<&IndexFile>,
     open_options: &OpenOptions,
+    omissions: &mut Vec<Omission>,
 ) -> Result<ListedStream> {
     let content = InnerFormat::of(&stream.decoded, open_options)?;
     let layers = match (content, stream.compressor) {
@@ -91,8 +93,13 @@ fn list(
         match list_nested(layers, source, open_options) {
             Ok(nested) => return Ok(nested),
             Err(error) => {
-                let (name, inner) = (Escaped(&open_options.file_name), layers.format.name);
-                log::warn!("{name}: it holds a compressed {inner}, which shows as one file: {error}");
+                let inner = layers.format.name;
+                let text = format!("it holds a compressed {inner}, which shows as one file: {error}");
+                omissions.push(if error.is_damage() {
+                    Omission::damage(text)
+                } else {
+                    Omission::hidden(text)
+                });
             }
         }
     }
@@ -141,31 +148,37 @@ fn parse_content(name: &[u8], catalog: Vec<u8>) -> Result<(&'static Format, Opti
     }
 }
 
-/// Warns of data behind the stream, or returns it as a reason not to save if that would break it.
+/// Describes the data behind the stream. If that shows damage, or a save would break it, `stream` is marked so.
 fn check_trailer(
-    stream: &Stream,
+    stream: &mut Stream,
     source: &Source,
     compressor: &Compressor,
     open_options: &OpenOptions,
-) -> Result<Option<String>> {
+) -> Result<Option<Omission>> {
     let range = stream.trailer()?;
     let len = counted(range.end - range.start, "byte");
     let is_written = compressor.methods.is_some();
-    let anchored = if is_written { anchored_zip(source, &range)? } else { None };
-    match Trailer::examine(source, range, stream.size)? {
-        Some(Trailer { fragile: Some(what) }) if is_written && !open_options.has_waiting_edits => {
-            return Ok(Some(format!(
-                "{what} ({len}) follows the compressed data, and a save could break it"
-            )));
-        }
-        Some(_) => {
-            let name = Escaped(&open_options.file_name);
-            let fate = if is_written { "kept but not shown" } else { "not shown" };
-            log::warn!("{name}: it ends with {len} of other data, which is {fate}");
-        }
-        None => {}
+    stream.obstacle = if is_written { anchored_zip(source, &range)? } else { None };
+    let Some(trailer) = Trailer::examine(source, range, stream.size)? else {
+        return stream.check_padding(source);
+    };
+    if !trailer.is_known && !open_options.has_waiting_edits {
+        stream.defect = stream.find_lost_member(source, open_options)?;
     }
-    Ok(anchored)
+    let doubt = "it may be a damaged part of the stream";
+    Ok(match trailer.fragile {
+        _ if stream.defect.is_some() => None,
+        Some(what) if is_written && !open_options.has_waiting_edits => {
+            let reason = format!("{what} ({len}) follows the compressed data, and a save could break it");
+            let text = format!("{reason}; it is not shown, and {doubt}");
+            stream.obstacle = Some(text.clone());
+            Some(Omission::hidden(text))
+        }
+        _ => {
+            let fate = if is_written { "kept but not shown" } else { "not shown" };
+            Some(Omission::hidden(format!("it ends with {len} of other data, which is {fate}; {doubt}")))
+        }
+    })
 }
 
 impl ListedStream {
@@ -181,7 +194,8 @@ impl ListedStream {
                 let opened = format.open(&stream.decoded.as_source(0..stream.size), open_options)?;
                 let reason =
                     stream.read_only_reason().unwrap_or_else(|| "it lies inside a compressor".into());
-                Ok(Opened { writer: opened.writer.and(Err(reason)), ..opened })
+                let damage = stream.defect.is_some().then(|| Omission::damage(&reason));
+                Ok(Opened { writer: opened.writer.and(Err(reason)), ..opened }.omitting(damage))
             }
         }
     }

@@ -34,6 +34,8 @@ const SIGNATURES: [(&[u8], &str); 13] = [
 pub struct Trailer {
     /// What it is, if a save would break it.
     pub fragile: Option<&'static str>,
+    /// Whether a signature tells what it is, so that it is no damaged member of the stream.
+    pub is_known: bool,
 }
 
 impl Trailer {
@@ -44,8 +46,9 @@ impl Trailer {
             let bytes = source.bytes_up_to(offset, MAX_NOTE_SIZE)?;
             let Some(first) = bytes.iter().position(|byte| *byte != 0) else { continue };
             let is_payload = range.end - range.start > MAX_NOTE_SIZE;
-            let fragile = if let Some((_, name)) = SIGNATURES.iter().find(|(mark, _)| contains(&bytes, mark))
-            {
+            let signature = SIGNATURES.iter().find(|(mark, _)| contains(&bytes, mark));
+            let is_known = signature.is_some() || InnerFormat::probe(&bytes) != InnerFormat::Other;
+            let fragile = if let Some((_, name)) = signature {
                 Some(*name)
             } else if InnerFormat::probe(&bytes[first..]) != InnerFormat::Other {
                 Some("another archive")
@@ -56,7 +59,7 @@ impl Trailer {
             } else {
                 None
             };
-            return Ok(Some(Self { fragile }));
+            return Ok(Some(Self { fragile, is_known }));
         }
         Ok(None)
     }

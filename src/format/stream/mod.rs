@@ -17,6 +17,7 @@ mod entry_list;
 pub mod index;
 mod layout;
 mod listing;
+mod lost_members;
 pub mod record;
 mod scan;
 mod single_block;
@@ -217,7 +218,7 @@ impl Stream {
             Some(defect) if defect.cause == Cause::Truncated => {
                 Some("it is cut short, so only what is whole can be read".into())
             }
-            Some(defect) => Some(format!("part of it cannot be read: {defect}")),
+            Some(defect) => Some(super::omission::describe_loss(defect)),
             None => self.obstacle.clone(),
         }
     }

@@ -10,6 +10,7 @@ use super::{RECORD_SIZE, Tar};
 use crate::base::bytes::Bytes;
 use crate::base::error::Result;
 use crate::base::time::Timestamp;
+use crate::cache::Decoded;
 use crate::format::Job;
 use crate::format::stream::{Layout, Part};
 
@@ -21,7 +22,8 @@ const PIXZ_MAGIC: [u8; 8] = 0xdbae_14d6_2e32_4ca6_u64.to_le_bytes();
 /// Adds the end marker, and the trailing data that is still true. An export gets none of that.
 pub fn finish(tar: &Tar, job: &Job<'_>, layout: &mut Layout) -> Result<()> {
     let tail = tar.catalog.end..tar.stream.size.max(tar.catalog.end);
-    let stale = stale_range(tar, &tail)?.unwrap_or(tail.end..tail.end);
+    let stale = tar.catalog.trailer.map(|trailer| stale_range(&tar.stream.decoded, trailer, &tail));
+    let stale = stale.transpose()?.flatten().unwrap_or(tail.end..tail.end);
     let (before, behind) = (tail.start..stale.start, job.kept(stale.end..tail.end));
 
     let (len, mut bytes) = (before.end - before.start, Vec::new());
@@ -56,10 +58,8 @@ fn root_member(magic: Magic) -> Vec<u8> {
     header.into_bytes()
 }
 
-/// Finds pixz's index or an MD5 line within `tail`. Both describe the old bytes.
-fn stale_range(tar: &Tar, tail: &Range<u64>) -> Result<Option<Range<u64>>> {
-    let Some(trailer) = tar.catalog.trailer else { return Ok(None) };
-    let decoded = &tar.stream.decoded;
+/// Finds pixz's index or an MD5 line within `tail`, whose data starts at `trailer`. Both describe the old bytes.
+pub fn stale_range(decoded: &Decoded, trailer: u64, tail: &Range<u64>) -> Result<Option<Range<u64>>> {
     // pixz gives its index the last block, also if the tar had trailing data of its own.
     let last_block = decoded.blocks().count().checked_sub(1).map(|last| decoded.blocks().range(last).start);
     for start in [Some(trailer), last_block].into_iter().flatten().filter(|start| tail.contains(start)) {
