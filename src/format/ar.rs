@@ -5,7 +5,7 @@
 //! of the data. Like `ar t`, the listing leaves out the tables of names and of symbols.
 
 use super::stream::{EntryList, Scanner};
-use super::{Data, Entry, Kind, Metadata};
+use super::{Data, Entry, Kind, Metadata, padding};
 use crate::base::error::{Error, Result};
 use crate::base::limits::{MAX_LISTING_SIZE, MAX_PATH_LENGTH};
 use crate::base::memory::check_available;
@@ -48,7 +48,16 @@ pub fn list(scanner: &mut Scanner<'_>, list: &mut EntryList) -> Result<()> {
         let invalid = || Error::damaged(format!("the ar header at byte {} is invalid", grouped(position)));
         let bytes = scanner.read(HEADER_SIZE)?;
         // There is no end marker.
-        if is_padding(&bytes) && is_padding(&scanner.read(MAX_PADDING)?) {
+        if is_filler(&bytes) {
+            let rest = scanner.read(MAX_PADDING)?;
+            if !is_filler(&rest) {
+                return Err(invalid());
+            }
+            // Filler that has room for a header, and rounds the file to no block, may have taken a member's place.
+            let len = scanner.position - position;
+            if len >= HEADER_SIZE && !padding::fills_block(len, scanner.position) {
+                list.warn(padding::describe_excess(len, "at its end"));
+            }
             return Ok(());
         }
         let Header { name, metadata, size } =
@@ -92,7 +101,7 @@ pub fn list(scanner: &mut Scanner<'_>, list: &mut EntryList) -> Result<()> {
 }
 
 /// Whether `bytes` are what tapes, editors or DOS put behind a file.
-fn is_padding(bytes: &[u8]) -> bool {
+fn is_filler(bytes: &[u8]) -> bool {
     (bytes.len() as u64) < MAX_PADDING && bytes.iter().all(|byte| matches!(byte, 0 | b'\n' | 0x1a))
 }
 

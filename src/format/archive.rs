@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::stream::Stream;
-use super::{ArchiveType, Carried, Entry, Job, Plan};
+use super::{ArchiveType, Carried, Entry, Job, Omission, Plan};
 use crate::base::disk::Dir;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Progress;
@@ -23,6 +23,8 @@ pub struct Archive {
     /// The bytes that its entries' data points into.
     pub decoded: Decoded,
     pub reader: Arc<dyn Reader>,
+    /// What it may hold that `reader` does not list.
+    pub omissions: Vec<Omission>,
     /// Its writer, or why its format cannot write it.
     writer: Result<Arc<dyn Writer>, String>,
     /// Why its file must not be replaced, even if there is a writer.
@@ -35,6 +37,8 @@ pub struct Opened {
     pub reader: Arc<dyn Reader>,
     /// The writer, or why the archive is read-only, as words that follow "mounting read-only, as".
     pub writer: Result<Arc<dyn Writer>, String>,
+    /// What the file may hold that `reader` does not list.
+    pub omissions: Vec<Omission>,
 }
 
 /// What opening an archive needs besides its bytes.
@@ -151,13 +155,34 @@ impl Opened {
         defect: Option<String>,
     ) -> Self {
         let archive = Arc::new(archive);
-        Self { decoded, reader: archive.clone(), writer: defect.map_or(Ok(archive), Err) }
+        Self::new(archive.clone(), decoded, defect.map_or(Ok(archive), Err))
     }
 
     /// For a format that is only read. `defect` is what the user should know of this very archive.
     pub fn read_only(reader: impl Reader + 'static, decoded: Decoded, defect: Option<String>) -> Self {
         let reason = defect.unwrap_or_else(|| NOT_WRITTEN.into());
-        Self { decoded, reader: Arc::new(reader), writer: Err(reason) }
+        Self::new(Arc::new(reader), decoded, Err(reason))
+    }
+
+    /// If `reader` is damaged, the reason for having no `writer` tells how, and is the first omission.
+    pub(super) fn new(
+        reader: Arc<dyn Reader>,
+        decoded: Decoded,
+        writer: Result<Arc<dyn Writer>, String>,
+    ) -> Self {
+        let damage = writer.as_ref().err().filter(|_| reader.is_damaged());
+        let omissions = damage.map(Omission::damage).into_iter().collect();
+        Self { decoded, reader, writer, omissions }
+    }
+
+    /// Adds the `omissions` that it does not have yet.
+    pub fn omitting(mut self, omissions: impl IntoIterator<Item = Omission>) -> Self {
+        for omission in omissions {
+            if !self.omissions.iter().any(|known| known.text() == omission.text()) {
+                self.omissions.push(omission);
+            }
+        }
+        self
     }
 }
 
@@ -168,6 +193,7 @@ impl Archive {
             source,
             decoded: opened.decoded,
             reader: opened.reader,
+            omissions: opened.omissions,
             writer: opened.writer,
             obstacle: None,
         }
@@ -189,11 +215,6 @@ impl Archive {
     /// Why the archive can be read but not saved, such as being cut short.
     pub fn read_only_reason(&self) -> Option<&str> {
         self.obstacle.as_ref().or(self.writer.as_ref().err()).map(String::as_str)
-    }
-
-    /// What its format has found wrong with it, such as being cut short.
-    pub fn flaw(&self) -> Option<&str> {
-        self.writer.as_ref().err().map(String::as_str).filter(|reason| *reason != NOT_WRITTEN)
     }
 
     /// The same archive, read-only for a reason that lies outside it and that its format cannot know.

@@ -23,8 +23,10 @@ mod iso;
 mod job;
 mod loose;
 mod naming;
+mod omission;
 mod order;
 mod output;
+mod padding;
 mod planner;
 #[cfg(feature = "rar")]
 mod rar;
@@ -49,6 +51,7 @@ pub use identify::{leading_zeros, open};
 pub use job::{Action, Carried, Changes, Contents, Item, Job, Piece, Plan, Step};
 pub use loose::LooseFiles;
 pub use naming::{ArchiveType, split_suffix};
+pub use omission::Omission;
 pub use output::{Output, Segment, Sink};
 pub use scratch::Scratch;
 pub use stream::index;

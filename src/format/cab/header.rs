@@ -17,7 +17,7 @@ const MAGIC: &[u8] = b"MSCF";
 const VERSION: &[u8] = b"\x03\x01";
 const VERSION_OFFSET: usize = 24;
 /// The lengths of the fields that every header, folder and file has.
-const HEADER_LEN: u64 = 36;
+pub const HEADER_LEN: u64 = 36;
 const FOLDER_LEN: u64 = 8;
 const FILE_LEN: u64 = 16;
 /// The most bytes of a name, with its terminator.
@@ -45,6 +45,8 @@ pub struct Header {
     /// The file names of its neighbours in the set.
     pub previous: Option<Vec<u8>>,
     pub next: Option<Vec<u8>>,
+    /// Whether it has reserved bytes. In a signed cabinet they point to the signature, which follows it.
+    pub has_reserve: bool,
     folders_start: u64,
     folder_count: u16,
     folder_reserve_len: u8,
@@ -115,6 +117,7 @@ impl Header {
             index,
             previous,
             next,
+            has_reserve: reserve_len > 0,
             folders_start,
             folder_count,
             folder_reserve_len,
@@ -173,9 +176,14 @@ impl Header {
     }
 
     fn file(&self, fields: &mut Bytes<'_>, zone: &TimeZone) -> Result<FileRecord> {
+        // Zeros would pass for an empty file in the first folder.
+        let is_blank = fields.0.iter().take(FILE_LEN as usize).all(|byte| *byte == 0);
         let (size, offset, stored_folder) =
             (u64::from(fields.u32()?), u64::from(fields.u32()?), fields.u16()?);
         let (date, time, attributes, name) = (fields.u16()?, fields.u16()?, fields.u16()?, string(fields)?);
+        if is_blank || name.is_empty() {
+            return Err(Error::damaged("a file's record is blank or has no name"));
+        }
         let folder = match stored_folder {
             FROM_PREVIOUS | FROM_PREVIOUS_TO_NEXT => 0,
             TO_NEXT => self.folder_count.saturating_sub(1),

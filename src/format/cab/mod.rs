@@ -12,8 +12,10 @@ use std::sync::Arc;
 pub use header::{Header, probe};
 
 use super::descriptor::Location;
-use super::{Data, Entry, OpenOptions, Opened, Reader, dos};
+use super::omission::describe_loss;
+use super::{Data, Entry, Omission, OpenOptions, Opened, Reader, dos};
 use crate::base::error::{Error, Result};
+use crate::base::text::counted;
 use crate::cache::{Blocks, Check};
 use crate::codec::Coder;
 use crate::codec::cab::Folder;
@@ -46,7 +48,8 @@ pub fn locate(source: &Source) -> Result<Option<Location>> {
 pub fn open(source: &Source, open_options: &OpenOptions) -> Result<Opened> {
     let behind_stub = if probe(&source.bytes_up_to(0, 1024)?) { None } else { Header::search(source, 0)? };
     let first = behind_stub.map_or_else(|| Header::read(source, 0), Ok)?;
-    let CabinetSet { files, folders, end, defect, .. } = CabinetSet::read(source, first)?;
+    let has_stub = first.range.start > 0;
+    let CabinetSet { files, folders, end, defect, gap, .. } = CabinetSet::read(source, first)?;
     if let (Some(defect), []) = (&defect, &files[..]) {
         return Err(defect.clone());
     }
@@ -67,7 +70,17 @@ pub fn open(source: &Source, open_options: &OpenOptions) -> Result<Opened> {
     let entries = entries.into_iter().map(|(entry, _)| entry).collect();
     let cab = Cab { entries, charset, end, is_damaged: defect.is_some() };
     let decoded = open_options.cache.attach(Arc::new(table));
-    Ok(Opened::read_only(cab, decoded, defect.map(|error| format!("a part of it is lost ({error})"))))
+    // A program that holds a cabinet goes on behind it.
+    let omission = gap.filter(|_| !has_stub).map(describe_gap);
+    Ok(Opened::read_only(cab, decoded, defect.as_ref().map(describe_loss)).omitting(omission))
+}
+
+fn describe_gap(gap: Range<u64>) -> Omission {
+    let len = counted(gap.end - gap.start, "byte");
+    Omission::hidden(format!(
+        "other data ({len}) follows the cabinet at byte {}, and is not shown; it may be a damaged cabinet",
+        gap.start
+    ))
 }
 
 impl Reader for Cab {

@@ -6,13 +6,17 @@
 use std::collections::HashSet;
 use std::ops::Range;
 
-use super::header::{FileRecord, Header};
+use super::header::{FileRecord, HEADER_LEN, Header};
 use crate::base::error::{Error, Result};
 use crate::base::limits;
 use crate::base::memory::try_reserve;
 use crate::base::text::Escaped;
 use crate::codec::cab::Folder;
+use crate::format::padding;
 use crate::source::Source;
+
+/// How much of what follows a cabinet is read to tell whether it is zeros.
+const GAP_SAMPLE_SIZE: u64 = 64 << 10;
 
 /// The files and folders of all the cabinets.
 #[derive(Default)]
@@ -25,6 +29,8 @@ pub struct CabinetSet {
     pub end: u64,
     /// The first reason why something is lost.
     pub defect: Option<Error>,
+    /// The first bytes behind a cabinet that are neither another cabinet nor a signature.
+    pub gap: Option<Range<u64>>,
     /// The names and offsets of the files that go on in the next cabinet.
     unfinished: HashSet<(Vec<u8>, Range<u64>)>,
 }
@@ -64,6 +70,10 @@ impl CabinetSet {
                 None => Header::search(source, header.range.end)?,
                 next => next,
             };
+            let gap = header.range.end..waiting.as_ref().map_or(source.len(), |next| next.range.start);
+            if !is_continuation && !header.has_reserve && !is_padding(source, &gap)? {
+                set.gap.get_or_insert(gap);
+            }
         }
         Ok(set)
     }
@@ -115,6 +125,16 @@ impl CabinetSet {
         }
         listed
     }
+}
+
+/// Whether `gap` is too short to have been a cabinet, or has only the zeros that pad one.
+fn is_padding(source: &Source, gap: &Range<u64>) -> Result<bool> {
+    let len = gap.end.saturating_sub(gap.start);
+    if len < HEADER_LEN {
+        return Ok(true);
+    }
+    let head = source.bytes_up_to(gap.start, len.min(GAP_SAMPLE_SIZE))?;
+    Ok(padding::is_padding(len, gap.end) && head.iter().all(|byte| *byte == 0))
 }
 
 fn missing(name: &[u8]) -> Error {

@@ -14,6 +14,7 @@ use crate::base::bytes::checked_sum;
 use crate::base::error::{Error, Result};
 use crate::cache::{Blocks, Check};
 use crate::codec::Coder;
+use crate::format::omission::describe_loss;
 use crate::format::stream::{Compressor, EntryList, EntryLister, Listing, Scanner};
 use crate::format::table::{self, CPIO};
 use crate::format::{Archive, ArchiveType, OpenOptions};
@@ -41,7 +42,7 @@ pub fn open(
         Err(error) if !error.is_damage() || segments.listed.iter().all(|it| it.entries.is_empty()) => {
             return Err(error);
         }
-        listed => listed.err().map(|error| format!("part of it cannot be read: {error}")),
+        listed => listed.err().as_ref().map(describe_loss),
     };
     let listed = segments.listed;
     let defect = listed.iter().find_map(|segment| segment.stream.read_only_reason()).or(failure);

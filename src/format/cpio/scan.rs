@@ -8,7 +8,7 @@ use crate::base::error::{Error, Result};
 use crate::base::limits::{self, MAX_LINK_LENGTH, MAX_PATH_LENGTH};
 use crate::base::text::{full_size, grouped};
 use crate::format::stream::{Compressor, EntryList, Rest, Scanner};
-use crate::format::{Data, Entry, Kind};
+use crate::format::{Data, Entry, Kind, padding};
 
 /// The pathname of the entry that ends an archive.
 const TRAILER: &[u8] = b"TRAILER!!!";
@@ -17,6 +17,8 @@ const STRIPPED_MAGIC: &[u8] = b"07070X";
 const STRIPPED_SIZE: u64 = 16;
 /// The most zeros behind a trailer that are searched for another archive.
 const MAX_PADDING: u64 = 64 << 20;
+/// Writers pad an archive to a multiple of this size.
+const BLOCK_SIZE: u64 = 512;
 /// How much data or padding is read at once.
 const READ_SIZE: u64 = 64 << 10;
 /// How much of what follows the padding is enough to tell what it is.
@@ -147,15 +149,16 @@ impl Scan<'_, '_> {
         loop {
             let head = self.scanner.peek(HEAD_SIZE)?;
             let zeros = head.iter().take_while(|byte| **byte == 0).count();
-            if head.is_empty() {
-                return Ok(false);
-            } else if Dialect::of(&head).is_some() {
-                return Ok(true);
+            if head.is_empty() || Dialect::of(&head).is_some() {
+                self.check_padding(end);
+                return Ok(!head.is_empty());
             } else if zeros == 0 {
                 let what = Compressor::probe(&head).map_or("other", |compressor| compressor.name);
                 // With no commas, so that it can be pasted into a command.
                 let address = self.scanner.position;
-                let warning = format!("{what} data follows the cpio at byte {address}, and is not shown");
+                let warning = format!(
+                    "{what} data follows the cpio at byte {address}, and is not shown; it may be a damaged archive"
+                );
                 self.list.rest = Some(Rest { address, warning });
                 return Ok(false);
             }
@@ -163,9 +166,19 @@ impl Scan<'_, '_> {
             if self.scanner.position - end > MAX_PADDING {
                 let limit = full_size(MAX_PADDING);
                 self.list
-                    .warn(format!("over {limit} of zeros follow the cpio; what is behind them is not shown"));
+                    .warn(format!("over {limit} of zeros follow the cpio, which may be damage; what is behind them is not shown"));
                 return Ok(false);
             }
+        }
+    }
+
+    /// Warns if the zeros from `start` up to the position are more than padding. A whole archive may be lost there.
+    fn check_padding(&mut self, start: u64) {
+        let end = self.scanner.position;
+        let zeros = end - start;
+        let behind_block = end.saturating_sub(start.next_multiple_of(BLOCK_SIZE));
+        if !padding::is_padding(zeros, end) && !padding::is_padding(behind_block, end) {
+            self.list.warn(padding::describe_excess(zeros, &format!("from byte {start} on")));
         }
     }
 }

@@ -26,7 +26,9 @@ use super::descriptor::{Format, Location, Locator};
 use super::naming::known_formats;
 use super::stream::Compressor;
 use super::table::{self, CPIO, FORMATS, TAR, ZIP};
-use super::{Archive, ArchiveType, LeadingZeros, OpenOptions, compressed, cpio, split_suffix, tar, zip};
+use super::{
+    Archive, ArchiveType, LeadingZeros, Omission, OpenOptions, compressed, cpio, split_suffix, tar, zip,
+};
 use crate::base::error::{Cause, Error, Result};
 use crate::base::text::Escaped;
 use crate::source::Source;
@@ -193,6 +195,7 @@ fn open_found(
     {
         return Ok((cpio::open(source, start, None, open_options)?, None));
     }
+    let has_unknown_prefix = claim.is_none() && stub.is_none() && extent.start > 0 && !is_in_place;
     let save_hazard = match (claim, stub) {
         (Some(claim), _) if claim.class == FormatClass::Container && !is_in_place => {
             return Err(refusal(claim));
@@ -205,7 +208,17 @@ fn open_found(
         }
         (None, None) => Some("the data before the archive is no stub that packfs knows".into()),
     };
-    Ok((open_as(found.format, source, open_options)?, save_hazard))
+    let mut archive = open_as(found.format, source, open_options)?;
+    // An archive that has lost its first or last header still shows the signatures of the archives stored in it.
+    // Such a file goes on behind what was found, or starts with a signature of its own.
+    let may_be_member = extent.end < archive.source.len() || LeadingSignature::of(ends.head()).is_some();
+    if has_unknown_prefix && may_be_member {
+        archive.omissions.push(Omission::hidden(format!(
+            "what lies before the {} at byte {} is not shown; it may be a damaged archive that holds this one",
+            found.format.name, extent.start
+        )));
+    }
+    Ok((archive, save_hazard))
 }
 
 /// Whether a zip that has lost its central directory starts behind a `stub` and before `end`.

@@ -13,8 +13,9 @@ use crate::base::limits::{self, MAX_PATH_LENGTH};
 use crate::base::memory::{check_available, try_reserve};
 use crate::base::text::Escaped;
 use crate::cache::Decoded;
+use crate::format::omission::describe_loss;
 use crate::format::stream::EntryList;
-use crate::format::{Data, Entry, Kind, Metadata, OpenOptions, Opened};
+use crate::format::{Data, Entry, Kind, Metadata, Omission, OpenOptions, Opened};
 
 /// How much the walk's tables may grow between two checks of the free memory.
 const MEMORY_CHECK_INTERVAL: usize = 4 << 20;
@@ -101,6 +102,8 @@ pub struct Listing {
     pub count: u64,
     /// The first damage that was met.
     pub defect: Option<Error>,
+    /// What is known to be missing though this tree is sound, such as another tree of the image.
+    pub omissions: Vec<Omission>,
 }
 
 impl Listing {
@@ -124,8 +127,8 @@ impl Listing {
 
     /// Makes the read-only archive of these entries, whose data is in `decoded`.
     pub fn open(self, decoded: Decoded, open_options: &OpenOptions) -> Result<Opened> {
-        let reason = self.defect.map(|defect| format!("part of it cannot be read: {defect}"));
-        self.entries.into_opened(decoded, reason, open_options)
+        let reason = self.defect.as_ref().map(describe_loss);
+        Ok(self.entries.into_opened(decoded, reason, open_options)?.omitting(self.omissions))
     }
 }
 

@@ -1,12 +1,12 @@
 //! Directory records (ECMA-119, 9.1), and the names and times in them.
 
-use std::io::{self, BufReader, Read};
+use std::io::{BufReader, Read};
 
 use super::volume::{Names, SECTOR_SIZE};
 use crate::base::error::{Error, Result};
 use crate::base::time::Timestamp;
 use crate::format::image::Disc;
-use crate::format::image::fields::{civil_time, from_utf16_be, u32_at};
+use crate::format::image::fields::{civil_time, from_utf16_be, u8_at, u32_at};
 use crate::source::PackedReader;
 
 /// The size of a record's fields before its name.
@@ -43,6 +43,9 @@ impl<'a> Record<'a> {
         let invalid = || Error::damaged("a directory record is invalid");
         let (fixed, rest) = bytes.split_first_chunk::<FIXED_SIZE>().ok_or_else(invalid)?;
         let (identifier, rest) = rest.split_at_checked(fixed[32].into()).ok_or_else(invalid)?;
+        if is_garbled(&fixed[2..10]) && is_garbled(&fixed[10..18]) {
+            return Err(invalid());
+        }
         let (unit, gap) = (u64::from(fixed[26]), u64::from(fixed[27]));
         Ok(Self {
             first_block: u64::from(u32_at(fixed, 2)) + u64::from(fixed[1]),
@@ -59,6 +62,11 @@ impl<'a> Record<'a> {
     /// Whether it is the record `.`, with which each directory begins.
     pub fn is_dot(&self) -> bool {
         matches!(self.identifier, [] | [0]) && self.flags.contains(Flags::DIRECTORY)
+    }
+
+    /// Whether it has lost its name to zeros, so that it looks like `.` without being a directory's record.
+    pub fn is_nameless(&self) -> bool {
+        self.identifier.iter().all(|byte| *byte == 0) && !self.is_dot()
     }
 
     /// Whether it is `.` or `..`.
@@ -92,6 +100,29 @@ impl<'a> Record<'a> {
     }
 }
 
+/// Whether the halves of a number in both byte orders (7.3.3) disagree. Careless writers leave the second
+/// half zero, or give it the order of the first.
+fn is_garbled(field: &[u8]) -> bool {
+    let (little, big) = field.split_at(4);
+    !little.iter().eq(big.iter().rev()) && big != little && big != [0; 4]
+}
+
+/// Whether the `record` that ends at the offset `end` runs into a disk block of zeros, which has taken a part of
+/// its name or of its Rock Ridge entries. Any records behind it in that block are lost too.
+fn ends_in_blank_block(record: &[u8], end: u64) -> bool {
+    const DISK_BLOCK_SIZE: u64 = 512;
+    /// A sound record may end with a `PX` entry whose owner, group and serial number are zero, and with padding.
+    const MAX_SOUND_ZEROS: usize = 26;
+    /// A sound name may end with a NUL, in two bytes.
+    const MAX_ZEROS_IN_NAME: usize = 2;
+    let Some(block_start) = record.len().checked_sub((end % DISK_BLOCK_SIZE) as usize) else { return false };
+    let in_block = &record[block_start..];
+    let name_end = FIXED_SIZE + usize::from(u8_at(record, FIXED_SIZE - 1));
+    let is_too_much =
+        in_block.len() > MAX_SOUND_ZEROS || name_end > block_start.max(FIXED_SIZE) + MAX_ZEROS_IN_NAME;
+    is_too_much && in_block.iter().all(|byte| *byte == 0)
+}
+
 /// Reads a directory record by record.
 pub struct Records {
     reader: BufReader<PackedReader>,
@@ -99,12 +130,20 @@ pub struct Records {
     position: u64,
     end: u64,
     buffer: [u8; u8::MAX as usize],
+    /// Whether zeros have been passed that stand where records should be.
+    pub has_passed_hole: bool,
 }
 
 impl Records {
     pub fn new(disc: &Disc, start: u64, size: u64) -> Self {
         let end = start + size.next_multiple_of(SECTOR_SIZE).min(size + u64::from(u8::MAX));
-        Self { reader: disc.reader(start..end), position: start, end: start + size, buffer: [0; _] }
+        Self {
+            reader: disc.reader(start..end),
+            position: start,
+            end: start + size,
+            buffer: [0; _],
+            has_passed_hole: false,
+        }
     }
 
     /// The next record, unless the directory has ended.
@@ -118,11 +157,28 @@ impl Records {
             self.position += step;
             if len > 0 {
                 self.reader.read_exact(&mut self.buffer[1..len.into()])?;
-                return Record::parse(&self.buffer[..len.into()]).map(Some);
+                let bytes = &self.buffer[..len.into()];
+                self.has_passed_hole |= ends_in_blank_block(bytes, self.position);
+                return Record::parse(bytes).map(Some);
             }
-            io::copy(&mut self.reader.by_ref().take(step - 1), &mut io::sink())?;
+            self.skip_rest_of_sector(step)?;
         }
         Ok(None)
+    }
+
+    /// Skips the last `len` bytes of a sector, but for the first, which has been read and is zero.
+    fn skip_rest_of_sector(&mut self, len: u64) -> Result<()> {
+        let start = self.position - len;
+        let mut rest = Vec::new();
+        self.reader.by_ref().take(len - 1).read_to_end(&mut rest)?;
+        let has_more_records = rest.iter().take((self.end - start - 1) as usize).any(|byte| *byte != 0);
+        // Only the last sector may end early, and each holds a record. A directory's length may also be exact.
+        let is_last = self.position >= self.end;
+        let had_room = len > self.buffer.len() as u64;
+        let ends_early = had_room && (!is_last || len == SECTOR_SIZE);
+        let is_counted = self.position > self.end && self.end - start > FIXED_SIZE as u64;
+        self.has_passed_hole |= has_more_records || ends_early || is_counted;
+        Ok(())
     }
 }
 

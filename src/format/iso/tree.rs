@@ -111,6 +111,10 @@ impl<'a> IsoTree<'a> {
     fn next_file(&mut self, records: &mut Records) -> Result<Option<(Vec<u8>, Result<File>)>> {
         loop {
             let Some(record) = records.next(&mut self.disc)? else { return Ok(None) };
+            if record.is_nameless() {
+                records.has_passed_hole = true;
+                continue;
+            }
             if record.is_dot_or_dot_dot() || record.flags.contains(Flags::ASSOCIATED) {
                 continue;
             }
@@ -223,6 +227,9 @@ impl FileTree for IsoTree<'_> {
             if !is_hidden {
                 children.push(name, file)?;
             }
+        }
+        if records.has_passed_hole {
+            return Err(Error::damaged("there are zeros where directory records should be"));
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use super::record::Record;
 use super::rock_ridge;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::format::image::fields::{u8_at, u16_at, u32_at};
 use crate::source::Source;
 
@@ -10,6 +10,8 @@ use crate::source::Source;
 pub const SECTOR_SIZE: u64 = 2048;
 /// Where a session's descriptors begin. What lies before them is free for an MBR, a GPT or boot code.
 pub const DESCRIPTORS_START: u64 = 16 * SECTOR_SIZE;
+/// How much of an image [`probe`] needs.
+pub const HEAD_SIZE: u64 = DESCRIPTORS_START + SECTOR_SIZE;
 
 const STANDARD_IDENTIFIER: &[u8] = b"CD001";
 const PRIMARY: u8 = 1;
@@ -47,6 +49,14 @@ pub struct Volume {
     sectors: u64,
 }
 
+/// What the descriptors of one session say.
+pub struct Session {
+    /// The best comes first.
+    pub volumes: Vec<Volume>,
+    /// Damage that may have cost a volume, or the sign of its Rock Ridge names.
+    pub defect: Option<Error>,
+}
+
 /// Whether a volume descriptor is where the first one belongs.
 pub fn probe(head: &[u8]) -> bool {
     head.get(DESCRIPTORS_START as usize..).is_some_and(is_descriptor)
@@ -56,21 +66,22 @@ fn is_descriptor(sector: &[u8]) -> bool {
     sector.get(1..6) == Some(STANDARD_IDENTIFIER) && matches!(u8_at(sector, 6), 1 | 2)
 }
 
-/// The volumes of the last session that can be found, the best first.
+/// The last session that can be found.
 ///
 /// An image has no table of contents, so a session is looked for where the one before ends.
-pub fn last_session(source: &Source) -> Result<Vec<Volume>> {
-    let (mut start, mut volumes) = (0, session(source, 0)?);
+pub fn last_session(source: &Source) -> Result<Session> {
+    let mut start = 0;
+    let mut last = session(source, start)?;
     for _ in 0..MAX_SESSIONS {
-        let Some(volume) = volumes.first() else { break };
+        let Some(volume) = last.volumes.first() else { break };
         let Some(next) = next_session(source, start, volume.sectors)? else { break };
-        (start, volumes) = next;
+        (start, last) = next;
     }
-    Ok(volumes)
+    Ok(last)
 }
 
-/// The first sector and the volumes of the session behind the one that begins at sector `start`.
-fn next_session(source: &Source, start: u64, sectors: u64) -> Result<Option<(u64, Vec<Volume>)>> {
+/// The session behind the one that begins at sector `start`, with its first sector.
+fn next_session(source: &Source, start: u64, sectors: u64) -> Result<Option<(u64, Session)>> {
     let ends = [start + sectors, sectors].into_iter().filter(|end| *end > start);
     let mut candidates: Vec<u64> = ends
         .flat_map(|end| {
@@ -81,38 +92,55 @@ fn next_session(source: &Source, start: u64, sectors: u64) -> Result<Option<(u64
     candidates.sort_unstable();
     candidates.dedup();
     for candidate in candidates {
-        let volumes = session(source, candidate)?;
+        let next = session(source, candidate)?;
         // Another image that merely follows this one counts its blocks from its own start.
-        if let Some(volume) = volumes.first()
+        if let Some(volume) = next.volumes.first()
             && volume.root > candidate * SECTOR_SIZE
             && volume.own_record(&source.bytes_up_to(volume.root, SECTOR_SIZE)?).is_some()
         {
-            return Ok(Some((candidate, volumes)));
+            return Ok(Some((candidate, next)));
         }
     }
     Ok(None)
 }
 
-/// The volumes of the session that begins at sector `start`, the best first.
-fn session(source: &Source, start: u64) -> Result<Vec<Volume>> {
+/// Reads the descriptors of the session that begins at sector `start`.
+fn session(source: &Source, start: u64) -> Result<Session> {
     let mut volumes = Vec::new();
+    let mut defect = None;
     for index in 0..MAX_DESCRIPTORS {
         let sector = source.bytes_up_to(DESCRIPTORS_START + (start + index) * SECTOR_SIZE, SECTOR_SIZE)?;
-        if !is_descriptor(&sector) || sector[0] == TERMINATOR {
+        if !is_descriptor(&sector) {
+            // The set has to end with a terminator (6.7.1).
+            let is_terminator =
+                sector.first() == Some(&TERMINATOR) && sector[1..].starts_with(STANDARD_IDENTIFIER);
+            defect = (!is_terminator).then(|| Error::damaged("a volume descriptor is damaged")).or(defect);
             break;
         }
-        let Some(mut volume) = Volume::parse(&sector) else { continue };
-        if volume.names != Names::Joliet
-            && let Some(root) = volume.own_record(&source.bytes_up_to(volume.root, SECTOR_SIZE)?)
-            && let Some(skip) = rock_ridge::announced_skip(root.system_use)
-        {
-            volume.names = Names::RockRidge;
-            volume.system_use_skip = skip;
+        if sector[0] == TERMINATOR {
+            break;
+        }
+        let Some(mut volume) = Volume::parse(&sector) else {
+            if sector[0] == PRIMARY {
+                defect = Some(Error::damaged("its primary volume descriptor is damaged"));
+            }
+            continue;
+        };
+        if volume.names != Names::Joliet {
+            let first_sector = source.bytes_up_to(volume.root, SECTOR_SIZE)?;
+            let root = volume.own_record(&first_sector);
+            if root.is_none() {
+                defect = Some(Error::damaged("a root directory is damaged"));
+            }
+            if let Some(skip) = root.and_then(|root| rock_ridge::announced_skip(root.system_use)) {
+                volume.names = Names::RockRidge;
+                volume.system_use_skip = skip;
+            }
         }
         volumes.push(volume);
     }
     volumes.sort_by_key(|volume| volume.names);
-    Ok(volumes)
+    Ok(Session { volumes, defect })
 }
 
 impl Volume {

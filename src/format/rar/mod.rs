@@ -24,6 +24,7 @@ pub use header::MainHeader;
 
 use super::descriptor::Location;
 use super::dos;
+use super::omission::describe_loss;
 use super::{Data, Entry, Kind, OpenOptions, Opened, Reader, signature};
 use crate::base::error::Result;
 use crate::source::Source;
@@ -103,7 +104,7 @@ pub fn open(source: &Source, open_options: &OpenOptions) -> Result<Opened> {
         end: if lacks_volume { end.max(source.len() + 1) } else { end },
     };
     let decoded = open_options.cache.attach(Arc::new(table));
-    Ok(Opened::read_only(rar, decoded, defect.map(|error| format!("a part of it is lost ({error})"))))
+    Ok(Opened::read_only(rar, decoded, defect.as_ref().map(describe_loss)))
 }
 
 /// Makes a file of each of `copies`, which are listed as hard links, with the data of the file that it names.

@@ -14,6 +14,10 @@ use crate::format::{Data, Entry, Kind, Metadata};
 pub const SIGNATURE: &[u8] = b"Rar!\x1a\x07\0";
 /// `HEAD_CRC`, `HEAD_TYPE`, `HEAD_FLAGS` and `HEAD_SIZE`.
 pub const MIN_HEADER_LEN: usize = 7;
+/// The length of a file header with a name of one byte.
+pub const MIN_FILE_HEADER_LEN: u64 = 33;
+/// The length of an end header with a CRC of the data, the volume's number and the space for recovery.
+const MAX_END_HEADER_LEN: usize = 20;
 /// The length of a main header without its comment.
 const MAIN_HEADER_LEN: usize = 13;
 
@@ -89,7 +93,7 @@ pub fn parse(header: &[u8], zone: &TimeZone) -> Result<Header> {
             if header_type == FILE { HeaderKind::File(Box::new(file)) } else { HeaderKind::Other }
         }
         END => {
-            is_sound |= flags & HAS_RECOVERY_SPACE != 0;
+            is_sound |= flags & HAS_RECOVERY_SPACE != 0 && header.len() <= MAX_END_HEADER_LEN;
             HeaderKind::End { has_next_volume: flags & HAS_NEXT_VOLUME != 0 }
         }
         _ => {

@@ -84,6 +84,7 @@ impl Scan<'_> {
     fn scan_volume(&mut self, number: u64, range: Range<u64>) -> Result<bool> {
         self.listing.lacks_volume = false;
         let keys = self.open_options.map(|open_options| &open_options.cache.decoding().keys);
+        let limit = range.end;
         let mut reader = VolumeReader::open(self.source, range, keys)?;
         self.listing.end = reader.position;
         self.listing.hides_names |= reader.main.hides_names;
@@ -102,9 +103,20 @@ impl Scan<'_> {
             self.add_part(file)?;
         }
         self.listing.end = reader.position;
-        self.listing.lacks_volume = self.split.is_some() || reader.has_next_volume == Some(true);
-        Ok(self.listing.lacks_volume
-            || (reader.has_next_volume.is_none() && reader.main.is_volume != Some(false)))
+        let goes_on = self.split.is_some() || reader.has_next_volume == Some(true);
+        // A volume with no sound main header has been taken for a piece of the one before it.
+        if goes_on && self.has_file_starting_in(reader.position..limit) {
+            self.note_gap(Error::damaged("a volume lacks its main header"))?;
+            return Ok(true);
+        }
+        self.listing.lacks_volume = goes_on;
+        Ok(goes_on || (reader.has_next_volume.is_none() && reader.main.is_volume != Some(false)))
+    }
+
+    /// Whether one of the files that the source is joined from starts in `range`.
+    fn has_file_starting_in(&self, range: Range<u64>) -> bool {
+        let mut starts = (1..).map_while(|volume| self.source.volume_start(volume));
+        !range.is_empty() && starts.any(|start| range.contains(&start))
     }
 
     /// Takes in a file header, which may be one of several of its member.

@@ -11,12 +11,15 @@ use crate::base::error::{Error, Result};
 use crate::base::secret::wrong_password;
 use crate::codec::cipher::Keyring;
 use crate::codec::cipher::rar::{BLOCK_LEN, Cipher, Rar5Kdf};
+use crate::format::padding;
 use crate::source::Source;
 
 /// What the signatures of both generations start with.
 pub const MAGIC: &[u8] = b"Rar!\x1a\x07";
 /// How much is read in the hope that it holds a whole header.
 const FIRST_READ_SIZE: u64 = 256;
+/// The most zeros that are taken for padding behind a volume with no end header.
+const MAX_PADDING: u64 = 64 << 10;
 
 /// Reads the headers of one volume in order.
 pub struct VolumeReader<'a> {
@@ -24,6 +27,8 @@ pub struct VolumeReader<'a> {
     pub main: MainHeader,
     /// The offset of the next header. It is past `limit` if a member's data is cut short.
     pub position: u64,
+    /// Where the volume's signature is.
+    start: u64,
     /// Where the volume's file ends.
     limit: u64,
     /// What the end header says, once it has been read. Before RAR 3 there may be none.
@@ -48,6 +53,7 @@ impl<'a> VolumeReader<'a> {
             source,
             main: MainHeader::default(),
             position: range.start + signature.len() as u64,
+            start: range.start,
             limit: range.end,
             has_next_volume: None,
             is_rar5: signature == rar5::SIGNATURE,
@@ -101,14 +107,30 @@ impl<'a> VolumeReader<'a> {
         Ok(None)
     }
 
-    /// Whether no more headers can be read. Only RAR 5 must have an end header; others may end in zeros.
+    /// Whether no more headers can be read. Only RAR 5 must have an end header; others may end in padding.
     fn is_at_end(&self) -> Result<bool> {
         if self.has_next_volume.is_some() || (self.main.hides_names && self.keys.is_none()) {
             return Ok(true);
         }
+        if self.is_rar5 || self.position > self.limit {
+            return Ok(false);
+        }
         // A salt may be zeros too, but not the block behind it.
-        let may_end = !self.is_rar5 && self.position <= self.limit;
-        Ok(may_end && self.peek(2 * BLOCK_LEN as u64)?.iter().all(|byte| *byte == 0))
+        if !self.is_at_zeros(2 * BLOCK_LEN as u64)? {
+            return Ok(false);
+        }
+        let rest = self.limit - self.position;
+        let fills_block = rest < MAX_PADDING && padding::fills_block(rest, self.limit - self.start);
+        let may_be_padding = rest < rar4::MIN_FILE_HEADER_LEN || fills_block;
+        if may_be_padding && self.is_at_zeros(rest)? {
+            return Ok(true);
+        }
+        Err(Error::damaged("there are zeros where a header should be"))
+    }
+
+    /// Whether the next `len` bytes are zeros, as far as the volume goes.
+    fn is_at_zeros(&self, len: u64) -> Result<bool> {
+        Ok(self.peek(len)?.iter().all(|byte| *byte == 0))
     }
 
     /// Reads up to `len` bytes from the position on.

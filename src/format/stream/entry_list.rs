@@ -11,9 +11,9 @@ use crate::base::memory::try_reserve;
 use crate::base::text::{Escaped, grouped};
 use crate::cache::Decoded;
 use crate::format::charset::{Charset, Detector};
-use crate::format::{Data, Entry, Kind, OpenOptions, Opened, Reader};
+use crate::format::{Data, Entry, Kind, Omission, OpenOptions, Opened, Reader};
 
-/// How many files that fail their checksums get a warning each.
+/// How many files that fail their checksums get a warning each, and how many other warnings are kept.
 const MAX_NAMED: usize = 8;
 
 /// The [`Lister`] of a read-only format: a function that reads headers from the scanner and pushes their entries.
@@ -57,6 +57,8 @@ pub struct EntryList {
     warnings: Vec<String>,
     /// The addresses of the data that has failed a checksum of the format's own.
     damaged: Vec<Range<u64>>,
+    /// The paths of the first few files with such data.
+    damaged_paths: Vec<Vec<u8>>,
     /// What follows the archive in its stream, unless that is only padding.
     pub rest: Option<Rest>,
     /// The code page of the names that are not UTF-8. It is settled at each mount, so no index has it.
@@ -88,14 +90,18 @@ impl EntryList {
     }
 
     /// Has every mount of the archive warn of something that it does not show, though the rest is sound.
+    ///
+    /// Only the first few warnings are kept, as an archive decides how many there are.
     pub fn warn(&mut self, warning: String) {
-        self.warnings.push(warning);
+        if self.warnings.len() < MAX_NAMED {
+            self.warnings.push(warning);
+        }
     }
 
     /// Notes that the `data` of the file at `path` fails its checksum, so that reading it fails.
     pub fn mark_damaged(&mut self, path: &[u8], data: Range<u64>) -> Result<()> {
         if self.damaged.len() < MAX_NAMED {
-            self.warn(format!("{} fails its checksum, and cannot be read", Escaped(path)));
+            self.damaged_paths.push(path.into());
         }
         try_reserve("the archive's listing", &mut self.damaged, 1)?;
         self.damaged.push(data);
@@ -118,11 +124,12 @@ impl EntryList {
             self.push(&entry)
         })?;
         self.damaged.extend(other.damaged.iter().map(moved).collect::<Result<Vec<_>>>()?);
+        self.damaged_paths.extend(other.damaged_paths);
         self.warnings.extend(other.warnings.into_iter().chain(other.rest.map(|rest| rest.warning)));
         Ok(())
     }
 
-    /// Gives the warnings, and makes the reader of these entries, whose data is in `decoded`.
+    /// Warns of the files that fail their checksums, and makes the reader of these entries, whose data is in `decoded`.
     ///
     /// `defect` says why some of the archive cannot be read.
     pub fn into_opened(
@@ -131,12 +138,15 @@ impl EntryList {
         defect: Option<String>,
         open_options: &OpenOptions,
     ) -> Result<Opened> {
+        let name = Escaped(&open_options.file_name);
+        for path in &self.damaged_paths {
+            log::warn!("{name}: {} fails its checksum, and cannot be read", Escaped(path));
+        }
         if self.damaged.len() > MAX_NAMED {
-            self.warn(format!("in all, {} files fail their checksums", grouped(self.damaged.len() as u64)));
+            log::warn!("{name}: in all, {} files fail their checksums", grouped(self.damaged.len() as u64));
         }
-        for warning in self.warnings.iter().chain(self.rest.as_ref().map(|rest| &rest.warning)) {
-            log::warn!("{}: {warning}", Escaped(&open_options.file_name));
-        }
+        let mut warnings = std::mem::take(&mut self.warnings);
+        warnings.extend(self.rest.take().map(|rest| rest.warning));
         for addresses in self.damaged.drain(..) {
             decoded.mark_damaged(addresses, Error::damaged("data fails its checksum"));
         }
@@ -145,7 +155,7 @@ impl EntryList {
             None => self.detect_charset()?,
         };
         self.is_damaged = defect.is_some();
-        Ok(Opened::read_only(self, decoded, defect))
+        Ok(Opened::read_only(self, decoded, defect).omitting(warnings.into_iter().map(Omission::hidden)))
     }
 
     /// Reads what [`Catalog::encode`] wrote, and reuses the buffer for the entries.
@@ -158,6 +168,9 @@ impl EntryList {
         }
         for _ in 0..bytes.varint()? {
             list.damaged.push(bytes.varint()?..bytes.varint()?);
+        }
+        for _ in 0..bytes.varint()? {
+            list.damaged_paths.push(bytes.counted()?.into());
         }
         if bytes.u8()? != 0 {
             list.rest = Some(Rest { address: bytes.varint()?, warning: text(&mut bytes)? });
@@ -230,6 +243,10 @@ impl Catalog for EntryList {
         out.put_varint(self.damaged.len() as u64);
         for addresses in &self.damaged {
             out.put_varint(addresses.start).put_varint(addresses.end);
+        }
+        out.put_varint(self.damaged_paths.len() as u64);
+        for path in &self.damaged_paths {
+            out.put_counted(path);
         }
         out.put_u8(self.rest.is_some().into());
         if let Some(rest) = &self.rest {

@@ -19,6 +19,7 @@ mod record;
 mod rewrite;
 mod scan;
 mod sparse;
+mod tail;
 mod trailer;
 mod typeflag;
 mod write;
@@ -27,7 +28,9 @@ mod zeros;
 
 use super::charset::{Charset, Detector};
 use super::stream::{self, Lister, Rescan, Scanner, Stream};
-use super::{Archive, Data, Entry, Fidelity, Item, Job, Kind, OpenOptions, Opened, Plan, Reader, Writer};
+use super::{
+    Archive, Data, Entry, Fidelity, Item, Job, Kind, Omission, OpenOptions, Opened, Plan, Reader, Writer,
+};
 use crate::base::error::{Error, Result};
 use crate::method::{InheritedMethod, Options};
 use catalog::TarCatalog;
@@ -40,6 +43,9 @@ pub use zeros::LeadingZeros;
 pub const RECORD_SIZE: u64 = 20 * BLOCK_SIZE;
 /// The records of the other usual blocking factors, from `-b 64` up, are multiples of this.
 const LARGE_RECORD_SIZE: u64 = 64 * BLOCK_SIZE;
+
+const LATER_VOLUME: &str =
+    "it is a later volume of a multi-volume tar, and lacks the start of its first file";
 
 /// Whether `head` starts with a header whose checksum is right.
 pub fn starts_with_header(head: &[u8]) -> bool {
@@ -103,9 +109,19 @@ impl stream::Catalog for TarCatalog {
     }
 
     fn open(self: Box<Self>, stream: Stream, open_options: &OpenOptions) -> Result<Opened> {
-        let tar = Tar::new(stream, *self, open_options)?;
-        let (decoded, defect) = (tar.stream.decoded.clone(), tar.read_only_reason());
-        Ok(Opened::writable(tar, decoded, defect))
+        // What a save has written has the tail that the old tar had, and a defect already says that more is lost.
+        let is_tail_news = open_options.known_type.is_none() && stream.defect.is_none();
+        let tail =
+            if is_tail_news { tail::examine(&stream, &self, open_options.ignore_zeros)? } else { None };
+        // A save keeps the tail, so edits that wait may still be saved.
+        let tail_damage = tail.clone().filter(|tail| tail.is_damage && !open_options.has_waiting_edits);
+        let mut tar = Tar { tail_damage, ..Tar::new(stream, *self, open_options)? };
+        // Headers that are left over from the record before are no tar.
+        tar.hides_concatenated &= tail.is_some() || !is_tail_news;
+        let decoded = tar.stream.decoded.clone();
+        let defect = tar.read_only_reason();
+        let omissions = tar.omissions();
+        Ok(Opened::writable(tar, decoded, defect).omitting(tail).omitting(omissions))
     }
 }
 
@@ -117,6 +133,8 @@ pub struct Tar {
     charset: Option<Charset>,
     /// Whether more tars follow the first, and are not shown.
     hides_concatenated: bool,
+    /// The zeroed header that has cut its listing short.
+    tail_damage: Option<Omission>,
     /// Why the file may be more than this tar, so that a save could harm it.
     save_hazard: Option<&'static str>,
     /// Whether its name would keep a file of only zeros from opening as a tar again.
@@ -141,24 +159,50 @@ impl Tar {
             None if catalog.has_legacy_names => detect_charset(&catalog),
             None => None,
         };
-        Ok(Self { stream, catalog, charset, hides_concatenated, save_hazard, needs_member })
+        Ok(Self {
+            stream,
+            catalog,
+            charset,
+            hides_concatenated,
+            tail_damage: None,
+            save_hazard,
+            needs_member,
+        })
     }
 
     /// Why the tar must not be saved, if it must not.
     fn read_only_reason(&self) -> Option<String> {
         if self.catalog.dialect.has(Features::CONTINUED) {
-            return Some(
-                "it is a later volume of a multi-volume tar, and lacks the start of its first file".into(),
-            );
+            return Some(LATER_VOLUME.into());
         }
-        let concatenated = self.catalog.concatenated.as_ref().map(|concatenated| {
+        let tail_damage = self.tail_damage.as_ref().map(Omission::to_string);
+        let concatenated = self.catalog.concatenated.as_ref().map(|_| {
             let reason = "ignore_zeros shows several joined tars as one";
-            match &concatenated.fault {
-                Some(fault) => format!("{reason}, and part of them cannot be read: {fault}"),
+            match self.fault_of_concatenated() {
+                Some(fault) => format!("{reason}, and {fault}"),
                 None => reason.into(),
             }
         });
-        self.stream.read_only_reason().or(concatenated).or(self.save_hazard.map(String::from))
+        self.stream.read_only_reason().or(tail_damage).or(concatenated).or(self.save_hazard.map(String::from))
+    }
+
+    /// The damage in the joined tars that are shown.
+    fn fault_of_concatenated(&self) -> Option<Omission> {
+        let fault = self.catalog.concatenated.as_ref()?.fault.as_ref()?;
+        Some(Omission::damage(format!("part of the joined tars cannot be read: {fault}")))
+    }
+
+    /// What it does not show, apart from its tail.
+    fn omissions(&self) -> Vec<Omission> {
+        let is_later_volume = self.catalog.dialect.has(Features::CONTINUED);
+        let defect = self.stream.defect.as_ref().and(self.stream.read_only_reason());
+        let omissions = [
+            is_later_volume.then(|| Omission::hidden(LATER_VOLUME)),
+            defect.map(Omission::damage),
+            self.fault_of_concatenated(),
+            self.save_hazard.map(Omission::hidden),
+        ];
+        omissions.into_iter().flatten().collect()
     }
 
     /// The member's entry, with its path and link target decoded from the code page.
@@ -250,7 +294,7 @@ impl Reader for Tar {
     }
 
     fn is_damaged(&self) -> bool {
-        self.stream.defect.is_some()
+        self.stream.defect.is_some() || self.tail_damage.is_some()
     }
 }
 

@@ -7,14 +7,17 @@ use std::collections::HashSet;
 
 use super::tree::UdfTree;
 use crate::base::error::{Cause, Error, Result};
-use crate::base::text::Escaped;
-use crate::format::OpenOptions;
+use crate::format::Omission;
 use crate::format::image::ListedDisc;
 use crate::format::iso::{self, Names};
 use crate::source::Source;
 
+/// What messages call the two trees.
+const UDF: &str = "UDF";
+const ISO: &str = "ISO 9660";
+
 /// Lists the tree that shows more.
-pub fn choose(source: &Source, open_options: &OpenOptions) -> Result<ListedDisc> {
+pub fn choose(source: &Source) -> Result<ListedDisc> {
     let udf = match UdfTree::open(source).map(UdfTree::list) {
         // A loop or a limit is no reason to look for another way in.
         Ok(Err(error)) if !error.is_damage() => return Err(error),
@@ -23,18 +26,35 @@ pub fn choose(source: &Source, open_options: &OpenOptions) -> Result<ListedDisc>
     let is_of_the_system = |error: &Error| matches!(error.cause, Cause::Os(_));
     match (udf, iso::list(source)) {
         (Err(error), _) | (_, Err(error)) if is_of_the_system(&error) => Err(error),
-        (udf, Err(_)) => udf,
-        (Ok(udf), Ok((iso, names))) if !shows_more(&iso, names, &udf) => Ok(udf),
-        (Ok(_), Ok((iso, _))) => {
+        (udf, Err(error)) => {
+            let has_iso = iso::probe(&source.bytes_up_to(0, iso::HEAD_SIZE)?);
+            Ok(shown_instead(udf?, UDF, ISO, Some(error).filter(|_| has_iso)))
+        }
+        (Ok(udf), Ok((iso, names))) if !shows_more(&iso, names, &udf) => {
+            // A cut costs both trees the same files.
+            let is_whole = udf.listing.defect.is_none();
+            Ok(shown_instead(udf, UDF, ISO, iso.listing.defect.filter(|_| is_whole)))
+        }
+        (Ok(udf), Ok((iso, _))) => {
             log::debug!("the ISO 9660 tree is shown, as the UDF tree has less");
-            Ok(iso)
+            let is_whole = iso.listing.defect.is_none();
+            Ok(shown_instead(iso, ISO, UDF, udf.listing.defect.filter(|_| is_whole)))
         }
-        (Err(error), Ok((iso, _))) => {
-            let name = Escaped(&open_options.file_name);
-            log::warn!("{name}: its ISO 9660 tree is shown, as its UDF tree cannot be read: {error}");
-            Ok(iso)
-        }
+        (Err(error), Ok((iso, _))) => Ok(shown_instead(iso, ISO, UDF, Some(error))),
     }
+}
+
+/// Notes in `disc`, whose tree is called `shown`, the `fault` of the `other` tree. That one may have had more.
+fn shown_instead(mut disc: ListedDisc, shown: &str, other: &str, fault: Option<Error>) -> ListedDisc {
+    if let Some(fault) = fault {
+        let text = format!("its {shown} tree is shown, as its {other} tree cannot be read");
+        disc.listing.omissions.push(if fault.is_damage() {
+            Omission::damage(format!("{text}: {fault}; the damage may hide files"))
+        } else {
+            Omission::hidden(format!("{text}: {fault}"))
+        });
+    }
+    disc
 }
 
 /// Whether the ISO 9660 tree, which has such `names`, is the better one.

@@ -9,7 +9,7 @@ use crate::base::bytes::Bytes;
 use crate::base::error::{Error, Result};
 use crate::format::image::fields::{from_utf16_be, u8_at, u16_at};
 use crate::format::image::{Children, Disc, FileTree, ListedDisc, Listing, Node};
-use crate::format::{Data, Kind};
+use crate::format::{Data, Kind, padding};
 use crate::source::Source;
 
 /// The size of a File Identifier Descriptor's fields before those of variable length.
@@ -101,6 +101,12 @@ impl FileTree for UdfTree {
                 children.push(name, Location::parse(rest, 24))?;
             }
             rest = rest.get(name_end.next_multiple_of(4)..).unwrap_or_default();
+        }
+        // A directory's length should be exact, but a writer may have rounded it up to whole blocks.
+        let is_first_blank = rest.len() == content.len();
+        let is_padding = !is_first_blank && padding::fills_block(rest.len() as u64, content.len() as u64);
+        if rest.len() >= IDENTIFIER_SIZE && !is_padding {
+            return Err(tag::damaged("file identifier"));
         }
         Ok(())
     }

@@ -61,7 +61,7 @@ impl Volumes {
     /// Opens the archive, read-only if it is split. If it is cut short, the next volume is named.
     pub fn open_archive(&self, open_options: &OpenOptions) -> Result<Archive> {
         let mut missing_note = self.next_missing.as_deref().map(missing_message);
-        let archive =
+        let mut archive =
             super::open(self.source.clone(), open_options).map_err(|error| match &missing_note {
                 Some(missing_note) if error.is_damage() => error.advise(missing_note),
                 _ => error,
@@ -84,7 +84,9 @@ impl Volumes {
         let split = "it is split into volumes";
         Ok(match (defect, missing_note) {
             (Some(defect), Some(missing_note)) => {
-                archive.read_only(format!("{split}, and {defect}; if more follows, {missing_note}"))
+                let note = format!("if more follows, {missing_note}");
+                archive.omissions.push(super::Omission::hidden(&note));
+                archive.read_only(format!("{split}, and {defect}; {note}"))
             }
             (None, _) if self.is_split => archive.read_only(split.into()),
             _ => archive,
