@@ -12,6 +12,7 @@
 
 mod changes;
 mod content;
+mod damage;
 mod directory;
 mod editor;
 mod items;
@@ -52,7 +53,7 @@ pub use view::{EntryDefaults, View};
 use crate::base::disk::Dir;
 use crate::base::error::Result;
 use crate::base::text::abbreviated_list;
-use crate::format::Archive;
+use crate::format::{Archive, Omission};
 use crate::journal::DataFile;
 use crate::method::Options;
 use editor::{Editor, JournalBytes};
@@ -79,6 +80,7 @@ pub struct Filesystem {
     /// Locked only by whoever has the editor.
     probes: Mutex<ProbeCache>,
     read_history: read::ReadHistory,
+    failed_files: damage::FailedFiles,
     settings: Settings,
 }
 
@@ -91,19 +93,28 @@ struct State {
     orphans: HashMap<Ino, Arc<Archive>>,
     /// The files that inner archives are read from.
     members: Members,
+    /// See [`Filesystem::omissions`].
+    omissions: Vec<Omission>,
 }
 
 impl State {
     /// Loads the tree of `archive`.
     fn new(archive: Archive, defaults: &EntryDefaults) -> Result<Self> {
         let View { tree, dangling, .. } = View::load(&archive, defaults)?;
+        let mut omissions = archive.omissions.clone();
         if !dangling.is_empty() {
             let names = abbreviated_list(dangling.iter().map(Vec::as_slice));
-            log::warn!(
-                "the archive lacks the targets of these hard links, so they show as empty files: {names}"
-            );
+            omissions.push(Omission::hidden(format!(
+                "it lacks the targets of these hard links, so they show as empty files: {names}"
+            )));
         }
-        Ok(Self { tree, archive: Arc::new(archive), orphans: HashMap::new(), members: Members::default() })
+        Ok(Self {
+            tree,
+            archive: Arc::new(archive),
+            orphans: HashMap::new(),
+            members: Members::default(),
+            omissions,
+        })
     }
 }
 
@@ -144,6 +155,7 @@ impl Filesystem {
             nesting,
             probes: Mutex::default(),
             read_history: read::ReadHistory::default(),
+            failed_files: damage::FailedFiles::default(),
             settings,
         })
     }

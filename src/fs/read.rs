@@ -112,6 +112,7 @@ impl Filesystem {
             read.archive.decoded.prepare_for(prediction);
         }
         read.finish().inspect_err(|error| {
+            self.note_damage(ino, error);
             if self.read_history.note_failure(ino) {
                 log::error!("{}: {error}", Escaped(&self.full_path(ino)));
             }
