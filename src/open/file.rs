@@ -24,8 +24,8 @@ pub struct ArchiveFile {
     pub journal_path: Option<PathBuf>,
     /// The claim on that directory, for as long as the mount is to be writable.
     pub journal_dir: Option<JournalDir>,
-    /// Why no save could replace the file, though a writable mount was asked for.
-    obstacle: Option<String>,
+    /// Why no save could replace the file, though a writable mount was asked for. Later, why it is read-only.
+    pub obstacle: Option<String>,
 }
 
 impl ArchiveFile {
@@ -56,7 +56,8 @@ impl ArchiveFile {
 
     /// Gives up the writer's lock and says why, if the file has an obstacle or its archive this `defect`.
     pub fn fall_back_to_read_only(&mut self, defect: Option<&str>) {
-        if let Some(reason) = self.obstacle.as_deref().or(defect) {
+        self.obstacle = self.obstacle.take().or(defect.map(String::from));
+        if let Some(reason) = &self.obstacle {
             log::warn!("{}: mounting read-only, as {reason}", shown(&self.path));
             self.journal_dir = None;
             let _ = self.file.unlock();

@@ -109,7 +109,7 @@ fn assemble(
     options: &Options,
     host: &dyn Host,
 ) -> Result<OpenArchive> {
-    let ArchiveFile { path, dir, name, file, modified, journal_dir, .. } = file;
+    let ArchiveFile { path, dir, name, file, modified, journal_dir, obstacle, .. } = file;
     let Contents { archive, identity, recovery, opener, open_options, indexes, is_in_encrypted_mount } =
         contents;
     let validate::Encoding { method, recompress, encrypt } = encoding;
@@ -134,6 +134,7 @@ fn assemble(
     let settings = Settings { ownership: options.ownership, defaults, method: method.options.clone(), disks };
     let is_encrypted = encrypt || archive.reader.is_encrypted();
     let fs = Filesystem::new(archive, settings, journaling)?;
+    opener::warn_of_omissions(&path, &fs, obstacle.as_deref());
     opener.stop_asking();
     let is_confidential = is_in_encrypted_mount || is_encrypted || options.keys.known_password().is_some();
     if let Some((edits, _)) = fs.unsaved() {

@@ -7,7 +7,7 @@ use super::{Host, Options, OuterMount};
 use crate::base::disk::Dir;
 use crate::base::error::Result;
 use crate::base::progress::Progress;
-use crate::base::text::{Escaped, shown};
+use crate::base::text::shown;
 use crate::base::time::Timestamp;
 use crate::cache::Cache;
 use crate::format::volumes::Volumes;
@@ -101,9 +101,6 @@ impl Opener {
         let cache = self.cache().for_another_archive();
         let archive =
             open_archive(volumes, &OpenOptions { cache, ..self.options_for(volumes, path, progress) })?;
-        if let Some(flaw) = archive.flaw() {
-            log::warn!("{}: {flaw}", shown(path));
-        }
         let defaults = EntryDefaults::new(&volumes.file_name, modified);
         let settings =
             Settings { ownership: self.ownership, defaults, method: Default::default(), disks: Vec::new() };
@@ -122,13 +119,16 @@ impl Opener {
 pub(super) fn open_archive(volumes: &Volumes, open_options: &OpenOptions) -> Result<Archive> {
     let opened = volumes.open_archive(open_options);
     open_options.progress.end();
-    if opened.as_ref().is_ok_and(|archive| archive.reader.hides_joined_archives()) {
-        let name = Escaped(&open_options.file_name);
-        log::warn!(
-            "{name}: another tar follows its end, which is kept but not shown; -o ignore_zeros shows it"
-        );
-    }
     opened
+}
+
+/// Warns of what `fs` does not show of the archive at `path`, unless the mount has `said` it already.
+pub(super) fn warn_of_omissions(path: &Path, fs: &Filesystem, said: Option<&str>) {
+    for omission in fs.omissions() {
+        if !said.is_some_and(|said| said.contains(omission.text())) {
+            log::warn!("{}: {omission}", shown(path));
+        }
+    }
 }
 
 /// Makes the chunk cache, with its spill file in `temporary`.

@@ -7,6 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::opener::warn_of_omissions;
 use super::{Host, Opener, OuterMount, path};
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Error, Result};
@@ -113,6 +114,7 @@ impl Several<'_> {
         }
 
         let fs = self.opener.open_read_only(&volumes, &path, modified, self.progress)?;
+        warn_of_omissions(&path, &fs, None);
         known.insert(as_file, opened.len());
         if *is_split {
             known.extend([(as_volume, opened.len()), (as_set, opened.len())]);
