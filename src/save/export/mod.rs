@@ -181,16 +181,6 @@ fn needs_7zip_fork(source: &Archive) -> bool {
             .any(|index| blocks.block(index).is_ok_and(|block| block.graph.coders().iter().any(is_forks)))
 }
 
-/// The notice that `source` may have files which the mount does not show, and which so are not exported.
-fn unseen_files(source: &Archive) -> Option<String> {
-    if source.reader.hides_joined_archives() {
-        return Some(
-            "another tar follows the source's end, and is left out; mount with -o ignore_zeros".into(),
-        );
-    }
-    source.flaw().map(|flaw| format!("it has only what the mount shows, which is read-only, as {flaw}"))
-}
-
 impl Run<'_> {
     /// Writes `tree`, a second time if the first attempt finds files that are to be skipped.
     fn write(&self, mut tree: TreeCopy<'_>) -> Result<Vec<String>> {
@@ -199,7 +189,6 @@ impl Run<'_> {
         if self.export.charset.is_some() && self.open_options.charset.is_none() {
             notices.push(format!("a new {kind} has no legacy names, so charset= is not used"));
         }
-        notices.extend(unseen_files(&source));
         let leftovers = tree.inner_levels().filter_map(super::leftover);
         notices.extend(leftovers.map(|error| format!("some edits are left out: {error}")));
         // Wrong options are reported before any work is done.
