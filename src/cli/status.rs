@@ -220,6 +220,20 @@ fn mount_lines(mount: &Mount) -> Vec<String> {
         let last_save = status.last_save.as_ref().map(|last| format!("{}: {}", last.time, last.message));
         add("last save", last_save.unwrap_or_else(|| "none".into()));
     }
+    for (label, problems, more) in [
+        ("damaged", &status.damage, status.more_damage),
+        ("not shown", &status.not_shown, status.more_not_shown),
+    ] {
+        for problem in problems {
+            add(
+                label,
+                format!("{}: {}", Escaped(problem.path.as_bytes()), Escaped(problem.reason.as_bytes())),
+            );
+        }
+        if more > 0 {
+            add(label, format!("and {more} more"));
+        }
+    }
     if let Some(file) = &status.saving_as {
         add("save as", shown(file.as_ref()).to_string());
     }

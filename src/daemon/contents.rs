@@ -1,6 +1,7 @@
 //! What a mount is made of: one archive, several, or a folder. Only the first can be written.
 
 use std::collections::BTreeSet;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,8 +12,9 @@ use super::{Config, directories, mounts};
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::progress::Progress;
-use crate::base::text::{counted, shown};
+use crate::base::text::{Escaped, abbreviated_list, counted, shown};
 use crate::cache::Cache;
+use crate::format::Omission;
 use crate::fs::{Filesystem, Ownership};
 use crate::fuse::Access;
 use crate::journal::leftovers;
@@ -25,6 +27,8 @@ use crate::source::FilePool;
 
 /// The descriptors that several archives leave to the rest of the daemon, besides half of all others.
 const RESERVED_DESCRIPTORS: u64 = 24;
+/// How many omissions get a notice each in an export. The log has them all.
+const MAX_OMISSION_NOTICES: usize = 100;
 
 /// All that a mount shows, open and ready to be served.
 pub(super) struct Contents {
@@ -202,8 +206,55 @@ impl Contents {
         self.fs().map_or(Ok(()), |fs| fs.close(drop_edits))
     }
 
+    /// All that the mount has warned that it does not show, each with its archive's path.
+    ///
+    /// The path of a mounted archive is absolute, and that of an inner one starts at the mount's root.
+    pub fn omissions(&self) -> Vec<(Vec<u8>, Omission)> {
+        let mounted: Vec<(&Path, &Filesystem)> = match &self.top {
+            Top::Archive { fs, .. } => vec![(&self.source, fs)],
+            Top::Merged { archives, .. } => archives.iter().map(|one| (&*one.path, &*one.fs)).collect(),
+            Top::Folder { .. } => Vec::new(),
+        };
+        let mut all = Vec::new();
+        for (path, fs) in mounted {
+            let path = path.as_os_str().as_bytes();
+            all.extend(fs.omissions().into_iter().map(|omission| (path.to_vec(), omission)));
+        }
+        all.extend(self.namespace.inner_omissions());
+        all
+    }
+
     /// Writes a new archive. Returns the size of what it was made from, and the notices.
     pub fn export(&self, export: Export) -> Result<(u64, Vec<String>)> {
+        let (size, notices) = self.write(export)?;
+        // Writing may have opened archives that nobody had looked into.
+        Ok((size, [self.omission_notices(), notices].concat()))
+    }
+
+    /// Repeats the mount's warnings of what it does not show, for an export.
+    fn omission_notices(&self) -> Vec<String> {
+        let notice = |(path, omission): &(Vec<u8>, Omission)| {
+            let is_inner = !path.starts_with(b"/");
+            let path = Escaped(path);
+            // The export of one archive has the archives in it as files, and not as the mount shows them.
+            if is_inner && self.kind() == Kind::Archive {
+                format!("it has {path} as one file, of which the mount has warned: {omission}")
+            } else {
+                format!("it has only what the mount shows of {path}: {omission}")
+            }
+        };
+        let omissions = self.omissions();
+        let mut notices: Vec<_> = omissions.iter().take(MAX_OMISSION_NOTICES).map(notice).collect();
+        if let Some(rest @ [_, ..]) = omissions.get(MAX_OMISSION_NOTICES..) {
+            let count = counted(rest.len() as u64, "more such warning");
+            let paths = abbreviated_list(rest.iter().map(|(path, _)| &path[..]));
+            notices.push(format!("the mount's log has {count}, of {paths}"));
+        }
+        notices
+    }
+
+    /// Does the work of [`Self::export`], and returns the notices of that work.
+    fn write(&self, export: Export) -> Result<(u64, Vec<String>)> {
         let ownership = match &self.top {
             Top::Archive { fs, exporter, .. } => {
                 return Ok((fs.archive().source.len(), exporter.export(fs, export)?));
@@ -219,16 +270,6 @@ impl Contents {
         }
         let mut notices: Vec<_> =
             found.unlisted.iter().map(|error| format!("left out what is in {error}")).collect();
-        if let Top::Merged { archives, .. } = &self.top {
-            let notice = |one: &Listed| {
-                Some(format!(
-                    "it has only what shows of {}, as {}",
-                    shown(&one.path),
-                    one.fs.archive().flaw()?
-                ))
-            };
-            notices.extend(archives.iter().filter_map(notice));
-        }
         found.files.is_encrypted = self.is_confidential;
         let size = found.files.size();
         notices.extend(Exporter::export_loose(found.files, &self.cache, *ownership, export)?);

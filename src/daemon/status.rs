@@ -15,6 +15,9 @@ use crate::format::Step;
 
 /// How long `--status` waits for the plan of a save, which takes a pass over the whole tree.
 const PLAN_TIMEOUT: Duration = Duration::from_secs(3);
+/// The most problems of one kind that are listed, and about the most bytes that they take.
+const MAX_PROBLEMS: usize = 100;
+const MAX_PROBLEM_BYTES: usize = 256 << 10;
 
 /// The state of a mount. Its fields are those of `--status --json`.
 #[derive(Serialize, Deserialize)]
@@ -40,6 +43,55 @@ pub struct Status {
     pub saving_as: Option<String>,
     pub last_save: Option<LastSave>,
     pub cache: Stats,
+    /// The damage that the mount has met so far: archives whose listings it has cut short, and then files.
+    #[serde(default)]
+    pub damage: Vec<Problem>,
+    /// How much more of it there is than `damage` lists.
+    #[serde(default)]
+    pub more_damage: u64,
+    /// What archives do not show though they may be sound, such as data behind their ends.
+    #[serde(default)]
+    pub not_shown: Vec<Problem>,
+    #[serde(default)]
+    pub more_not_shown: u64,
+}
+
+/// An archive or a file, and what is wrong with it.
+#[derive(Serialize, Deserialize)]
+pub struct Problem {
+    pub kind: ProblemKind,
+    /// From the mount's root, but absolute for a mounted archive itself.
+    pub path: String,
+    pub reason: String,
+}
+
+/// What a [`Problem`] affects.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ProblemKind {
+    /// Which files an archive shows.
+    Listing,
+    /// The bytes of one file.
+    File,
+}
+
+/// A list that counts the problems for which it has no room.
+#[derive(Default)]
+struct Problems {
+    listed: Vec<Problem>,
+    bytes: usize,
+    more: u64,
+}
+
+impl Problems {
+    fn add(&mut self, kind: ProblemKind, path: &[u8], reason: String) {
+        if self.listed.len() == MAX_PROBLEMS || self.bytes >= MAX_PROBLEM_BYTES {
+            self.more += 1;
+            return;
+        }
+        self.bytes += path.len() + reason.len();
+        self.listed.push(Problem { kind, path: String::from_utf8_lossy(path).into(), reason });
+    }
 }
 
 /// What a mount is made of.
@@ -76,6 +128,22 @@ impl Daemon {
         saver.lock().preview(self.contents.fs()?).ok()
     }
 
+    /// The damage that has been met, and the omissions that may have another cause.
+    fn problems(&self) -> (Problems, Problems) {
+        let mut damage = Problems::default();
+        let mut not_shown = Problems::default();
+        for (path, omission) in self.contents.omissions() {
+            let list = if omission.is_damage { &mut damage } else { &mut not_shown };
+            list.add(ProblemKind::Listing, &path, omission.to_string());
+        }
+        let files = self.contents.namespace.damaged_files();
+        for (path, reason) in files.listed {
+            damage.add(ProblemKind::File, &path, reason.to_string());
+        }
+        damage.more += files.more;
+        (damage, not_shown)
+    }
+
     /// Gathers what `--status` shows.
     pub(super) fn status(self: &Arc<Self>) -> Status {
         let (daemon, (sender, plan)) = (self.clone(), mpsc::channel());
@@ -85,6 +153,7 @@ impl Daemon {
             path: String::from_utf8_lossy(&path).into(),
             unsaved_changes,
         };
+        let (damage, not_shown) = self.problems();
         Status {
             plan: plan.recv_timeout(PLAN_TIMEOUT).ok().flatten().unwrap_or_default(),
             pid: std::process::id(),
@@ -99,6 +168,10 @@ impl Daemon {
             saving_as: self.exports.current_file().map(|path| path.to_string_lossy().into()),
             last_save: self.last_save.lock().clone(),
             cache: self.contents.cache.stats(),
+            damage: damage.listed,
+            more_damage: damage.more,
+            not_shown: not_shown.listed,
+            more_not_shown: not_shown.more,
         }
     }
 }

@@ -13,6 +13,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::Namespace;
+use super::findings::RememberedDamage;
 use super::submount::{OpenTree, Submount};
 
 /// The most archives that stay open while they could be closed.
@@ -67,13 +68,14 @@ impl OpenTree {
 }
 
 impl Submount {
-    /// Takes its tree away, unless that is in use, and keeps the lookup counts.
+    /// Takes its tree away, unless that is in use, and keeps the lookup counts and the damage that it has met.
     fn close(&self) -> Option<OpenTree> {
         let mut state = self.state.lock();
         let open = state.open.take_if(|open| open.is_unused())?;
         if let Some(fs) = open.tree.filesystem() {
             state.lookups = fs.take_lookups();
         }
+        state.damage = Arc::new(RememberedDamage::of(&*open.tree));
         Some(open)
     }
 }

@@ -7,7 +7,7 @@
 //! automounter: the root of a tree of its own stands in its place. [`names`] keeps how each such name
 //! shows. The root has the attributes of the file, its *member*, so listing it opens nothing. The first
 //! look inside opens the archive ([`opening`]), or else a [`fallback`] that holds just the file.
-//! [`closing`] closes idle archives again.
+//! [`closing`] closes idle archives again, and [`findings`] tells what has been found wrong in any of them.
 //!
 //! Invariants:
 //!
@@ -24,6 +24,7 @@ mod access;
 mod closing;
 mod edits;
 mod fallback;
+mod findings;
 mod flatten;
 mod folder;
 mod merged;
@@ -36,7 +37,7 @@ mod tree;
 mod view;
 
 use std::sync::atomic::{AtomicBool, AtomicU32};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLock};
@@ -48,6 +49,7 @@ pub use tree::{ArchiveTree, Read, Take, Tree};
 
 use crate::base::error::{Error, Result};
 use crate::base::pool::{Fifo, Pool};
+use crate::format::Omission;
 use crate::fs::{Ino, ROOT, Stat};
 use crate::open::Opener;
 use closing::OpenArchives;
@@ -103,6 +105,8 @@ pub struct Namespace {
     deep_archives: AtomicU32,
     has_logged_deep_limit: AtomicBool,
     has_logged_depth: AtomicBool,
+    /// The path of the first archive that shows as a file because of its depth, with the warning.
+    first_too_deep: OnceLock<(Vec<u8>, Omission)>,
 }
 
 /// A node in a tree that is open, and that stays so while this lives.
@@ -127,6 +131,7 @@ impl Namespace {
             deep_archives: AtomicU32::new(0),
             has_logged_deep_limit: AtomicBool::new(false),
             has_logged_depth: AtomicBool::new(false),
+            first_too_deep: OnceLock::new(),
         })
     }
 

@@ -14,6 +14,7 @@ use crate::base::error::{Cause, Error, Result, catch_panic};
 use crate::base::limits::{DEEP_NESTING, MAX_DEEP_ARCHIVES};
 use crate::base::pool::ThreadLimits;
 use crate::base::text::{Escaped, grouped};
+use crate::format::Omission;
 use crate::fs::{Filesystem, Stat};
 use crate::source::Source;
 
@@ -69,7 +70,10 @@ impl Namespace {
             Some(files) => Arc::new(Fallback::new(parent.clone(), files.clone())),
             None => self.open_member(submount, member)?,
         };
+        let directory_path = parent.path(submount.place().directory).unwrap_or_default();
         let mut state = submount.state.lock();
+        state.directory_path = directory_path;
+        std::mem::take(&mut state.damage).restore(&*tree);
         let lookups = std::mem::take(&mut state.lookups);
         if let Some(fs) = tree.filesystem() {
             fs.restore_lookups(&lookups);
@@ -107,6 +111,9 @@ impl Namespace {
             let error = match opened.and_then(|fs| check_volumes(&fs, volumes).map(|()| fs)) {
                 Ok(fs) => {
                     log::info!("{}: opened as {}", submount.path(), fs.archive().kind);
+                    if is_first {
+                        submount.warn_of(fs.omissions(), log::Level::Warn);
+                    }
                     submount.kind.get_or_init(|| Kind::Archive);
                     return Ok(Arc::new(ArchiveTree::new(fs, self.opener.clone())));
                 }
@@ -119,7 +126,9 @@ impl Namespace {
             // A bomb has any number of archives past the limit.
             let is_repeated = allowed.is_err() && self.has_logged_deep_limit.swap(true, Relaxed);
             let level = if is_repeated { log::Level::Info } else { log::Level::Warn };
-            log::log!(level, "{}: shown as a folder that holds just this file: {error}", submount.path());
+            let text = format!("shown as a folder that holds just this file: {error}");
+            let omission = if error.is_damage() { Omission::damage(text) } else { Omission::hidden(text) };
+            submount.warn_of(vec![omission], level);
             if let Some(fs) = directory.tree.filesystem() {
                 fs.withhold_if_changed(member.ino);
             }
@@ -143,6 +152,16 @@ impl Namespace {
     }
 }
 
+impl Submount {
+    /// Logs what it does not show, and keeps that for `--status` and for exports.
+    fn warn_of(&self, omissions: Vec<Omission>, level: log::Level) {
+        for omission in &omissions {
+            log::log!(level, "{}: {omission}", self.path());
+        }
+        self.state.lock().omissions = omissions;
+    }
+}
+
 /// Whether an error tells of a shortage, rather than of the file.
 fn may_pass(error: &Error) -> bool {
     matches!(error.cause, Cause::Os(libc::ENOMEM | libc::EMFILE | libc::ENFILE | libc::EAGAIN))
@@ -152,12 +171,13 @@ fn may_pass(error: &Error) -> bool {
 fn check_archive(fs: &Filesystem, member: &Member) -> Result<()> {
     let archive = fs.archive();
     // A copy of what shows would pass for a copy of the whole, and `mv` to another disk would lose the rest.
-    if archive.reader.hides_joined_archives() {
-        return Err(Error::unsupported("another tar follows its end").advise("-o ignore_zeros shows both"));
-    }
     if archive.reader.is_damaged() {
         let reason = archive.read_only_reason().unwrap_or("it is damaged");
         return Err(Error::damaged(reason).advise("mount it by itself to see what is left"));
+    }
+    if archive.reader.hides_joined_archives() {
+        return Err(Error::unsupported("another tar follows its end, or damage has zeroed a header")
+            .advise("-o ignore_zeros shows both"));
     }
     for outer in member.parent.ancestors().filter_map(Submount::tree_if_open) {
         if let Some(outer) = outer.filesystem()

@@ -10,11 +10,13 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::fallback::HeldFile;
+use super::findings::RememberedDamage;
 use super::names::Names;
 use super::{Namespace, Node, NodeId, TOP, Tree, TreeId};
 use crate::base::error::{Error, Result};
 use crate::base::text::Escaped;
 use crate::base::time::Timestamp;
+use crate::format::Omission;
 use crate::fs::{Ino, ROOT, Stat};
 
 /// An archive that shows as a directory, or else the top tree.
@@ -85,6 +87,12 @@ pub(super) struct State {
     /// Whether it or an archive in it has been edited, which keeps it open.
     pub is_edited: bool,
     pub has_logged_refusal: bool,
+    /// The path of its member's directory in the parent's tree, for the time when that tree is closed.
+    pub directory_path: Vec<u8>,
+    /// What its first open has warned of.
+    pub omissions: Vec<Omission>,
+    /// While it is closed, the damage that it had met.
+    pub damage: Arc<RememberedDamage>,
 }
 
 /// A submount's tree while it is open.
@@ -196,19 +204,53 @@ impl Submount {
         }
     }
 
-    /// The path from the mount's root of `name` in a directory of its tree, for messages.
-    pub fn path_of(&self, directory: Ino, name: &[u8]) -> String {
-        let tree = self.state.lock().open.as_ref().map(|open| open.tree.clone());
-        let directory = tree.and_then(|tree| tree.path(directory)).unwrap_or_default();
-        let parts = [self.path(), Escaped(&directory).to_string(), Escaped(name).to_string()];
-        parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("/")
+    /// Whether it and all the submounts around it still have their names.
+    pub fn is_in_view(&self) -> bool {
+        self.ancestors().all(|submount| !submount.state.lock().is_detached)
     }
 
-    /// Its path from the mount's root, for messages.
-    pub fn path(&self) -> String {
-        let Some(member) = &self.member else { return String::new() };
+    /// The path of a node from the root of its tree, if that is open. It does not count as a use.
+    fn path_in_tree(&self, ino: Ino) -> Option<Vec<u8>> {
+        let tree = self.state.lock().open.as_ref().map(|open| open.tree.clone());
+        tree?.path(ino)
+    }
+
+    /// Its path from the mount's root.
+    pub fn full_path(&self) -> Vec<u8> {
+        let Some(Member { parent, .. }) = &self.member else { return Vec::new() };
         let Place { directory, name, .. } = self.place();
-        member.parent.path_of(directory, &name)
+        // A tree that can be closed has had no edit, so its directories are where they were.
+        let remembered = || self.state.lock().directory_path.clone();
+        parent.full_path_of(&joined(&parent.path_in_tree(directory).unwrap_or_else(remembered), &name))
+    }
+
+    /// The path from the mount's root of what has `path` in its tree.
+    pub fn full_path_of(&self, path: &[u8]) -> Vec<u8> {
+        joined(&self.full_path(), path)
+    }
+
+    /// The path from the mount's root of `name` in a directory of its tree, which has to be open.
+    pub fn full_path_in(&self, directory: Ino, name: &[u8]) -> Vec<u8> {
+        self.full_path_of(&joined(&self.path_in_tree(directory).unwrap_or_default(), name))
+    }
+
+    /// [`Self::full_path_in`], for messages.
+    pub fn path_of(&self, directory: Ino, name: &[u8]) -> String {
+        Escaped(&self.full_path_in(directory, name)).to_string()
+    }
+
+    /// [`Self::full_path`], for messages.
+    pub fn path(&self) -> String {
+        Escaped(&self.full_path()).to_string()
+    }
+}
+
+/// Joins two relative paths, of which either may be empty.
+pub(super) fn joined(directory: &[u8], path: &[u8]) -> Vec<u8> {
+    if directory.is_empty() || path.is_empty() {
+        [directory, path].concat()
+    } else {
+        [directory, path].join(&b'/')
     }
 }
 

@@ -60,6 +60,11 @@ pub trait Tree: Send + Sync {
         None
     }
 
+    /// See [`Filesystem::damaged_files`]. Only the files that show count.
+    fn damaged_files(&self) -> Vec<(Ino, Error)> {
+        self.filesystem().map(Filesystem::damaged_files).unwrap_or_default()
+    }
+
     fn xattr(&self, _ino: Ino, _name: &[u8]) -> Result<Vec<u8>> {
         Err(Error::os(libc::ENOTSUP))
     }

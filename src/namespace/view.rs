@@ -5,6 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::names::Name;
 use super::{Namespace, Node, NodeId, Read, TOP};
 use crate::base::error::{Cause, Error, Result};
+use crate::base::text::Escaped;
+use crate::format::Omission;
 use crate::fs::{ROOT, Space, Stat};
 
 impl Namespace {
@@ -35,7 +37,7 @@ impl Namespace {
         }
         let stat = directory.tree.lookup(directory.ino, name)?;
         if self.is_first_too_deep(&directory, name, &stat) {
-            log_depth(&directory, name);
+            self.warn_of_depth(&directory, name);
         }
         Ok(self.shown(&directory, stat))
     }
@@ -110,7 +112,7 @@ impl Namespace {
             }
         })?;
         if let Some(name) = too_deep {
-            log_depth(directory, &name);
+            self.warn_of_depth(directory, &name);
         }
         Ok(tracked)
     }
@@ -204,11 +206,14 @@ impl Namespace {
     pub fn threads_reading_ahead(&self) -> usize {
         self.opener.cache().threads_reading_ahead()
     }
-}
 
-fn log_depth(directory: &Node, name: &[u8]) {
-    log::warn!(
-        "{}: shown as a file, as are all archives past the depth limit; nested=DEPTH sets that",
-        directory.submount.path_of(directory.ino, name)
-    );
+    /// Warns of the first archive that lies too deep, and keeps the warning for exports.
+    fn warn_of_depth(&self, directory: &Node, name: &[u8]) {
+        let omission = Omission::hidden(
+            "shown as a file, as are all archives past the depth limit; nested=DEPTH sets that",
+        );
+        let path = directory.submount.full_path_in(directory.ino, name);
+        log::warn!("{}: {omission}", Escaped(&path));
+        self.first_too_deep.get_or_init(|| (path, omission));
+    }
 }

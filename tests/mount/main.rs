@@ -17,6 +17,7 @@ mod merged;
 mod methods;
 mod model;
 mod nested;
+mod omissions;
 mod packages;
 mod posix;
 mod programs;

@@ -14,6 +14,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
+use super::submount::joined;
 use super::{ArchiveTree, Read, Take, Tree};
 use crate::base::error::{Error, Result};
 use crate::fs::{DOT_COOKIES, Filesystem, Ino, ROOT, Space, Stat};
@@ -36,6 +37,8 @@ struct Layer {
     tree: ArchiveTree,
     /// What is added to its own inode numbers.
     base: Ino,
+    /// The name of its own directory. It is empty if the layers are laid over each other.
+    directory: Vec<u8>,
 }
 
 impl Layer {
@@ -58,9 +61,14 @@ impl MergedTree {
     /// the later gets a number.
     pub fn side_by_side(archives: Vec<(Vec<u8>, Arc<Filesystem>)>, opener: &Opener) -> Result<Self> {
         let (names, archives): (Vec<_>, _) = archives.into_iter().unzip();
-        let tree = Self::of_layers(archives, opener)?;
+        let mut tree = Self::of_layers(archives, opener)?;
         let roots = tree.layers.iter().map(|layer| layer.base + ROOT);
-        tree.add_union(Union::of_directories(names.into_iter().zip(roots).collect()));
+        let root = Union::of_directories(names.into_iter().zip(roots).collect());
+        for entry in tree.names(&root)?.iter_from(0) {
+            let index = tree.layer_index(entry.ino);
+            tree.layers[index].directory = entry.name.to_vec();
+        }
+        tree.add_union(root);
         Ok(tree)
     }
 
@@ -69,7 +77,12 @@ impl MergedTree {
         let (mut layers, mut base) = (Vec::new(), ROOT);
         for fs in archives {
             let end = base.checked_add(fs.ino_limit());
-            layers.push(Layer { tree: ArchiveTree::new(fs.clone(), opener.clone()), fs, base });
+            layers.push(Layer {
+                tree: ArchiveTree::new(fs.clone(), opener.clone()),
+                fs,
+                base,
+                directory: Vec::new(),
+            });
             base = end.ok_or_else(|| Error::unsupported("the archives have over 4 billion entries"))?;
         }
         let newest = layers.iter().max_by_key(|layer| layer.fs.defaults().time);
@@ -79,8 +92,23 @@ impl MergedTree {
 
     /// The layer of a node other than the root, and its number there.
     fn layer(&self, ino: Ino) -> (&Layer, Ino) {
-        let layer = &self.layers[self.layers.partition_point(|layer| layer.base < ino).saturating_sub(1)];
+        let layer = &self.layers[self.layer_index(ino)];
         (layer, ino.saturating_sub(layer.base))
+    }
+
+    fn layer_index(&self, ino: Ino) -> usize {
+        self.layers.partition_point(|layer| layer.base < ino).saturating_sub(1)
+    }
+
+    /// Whether the path of `file` leads to it, and not to what a later layer has there.
+    fn shows(&self, file: Ino) -> bool {
+        let step = |directory: Ino, name: &[u8]| {
+            let ino = self.lookup(directory, name).ok()?.ino;
+            self.forget(ino, 1);
+            Some(ino)
+        };
+        let Some(path) = self.path(file) else { return false };
+        path.split(|byte| *byte == b'/').try_fold(ROOT, step) == Some(file)
     }
 
     fn stat_in_layer(&self, ino: Ino) -> Result<Stat> {
@@ -180,10 +208,22 @@ impl Tree for MergedTree {
         layer.tree.open_archive(own, name)
     }
 
-    /// The path within the node's own archive.
     fn path(&self, ino: Ino) -> Option<Vec<u8>> {
+        if ino == ROOT {
+            return Some(Vec::new());
+        }
         let (layer, own) = self.layer(ino);
-        layer.tree.path(own)
+        Some(joined(&layer.directory, &layer.tree.path(own)?))
+    }
+
+    fn damaged_files(&self) -> Vec<(Ino, Error)> {
+        let mut files = Vec::new();
+        for layer in &self.layers {
+            let renumbered = |(own, reason): (Ino, Error)| (layer.base + own, reason);
+            files.extend(layer.tree.damaged_files().into_iter().map(renumbered));
+        }
+        files.retain(|(ino, _)| self.shows(*ino));
+        files
     }
 
     fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
