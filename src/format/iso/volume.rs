@@ -74,14 +74,21 @@ pub fn last_session(source: &Source) -> Result<Session> {
     let mut last = session(source, start)?;
     for _ in 0..MAX_SESSIONS {
         let Some(volume) = last.volumes.first() else { break };
-        let Some(next) = next_session(source, start, volume.sectors)? else { break };
-        (start, last) = next;
+        let candidates = possible_starts(start, volume.sectors);
+        if let Some(next) = next_session(source, &candidates)? {
+            (start, last) = next;
+            continue;
+        }
+        if has_broken_session(source, &candidates)? {
+            last.defect = Some(Error::damaged("a later session is damaged"));
+        }
+        break;
     }
     Ok(last)
 }
 
-/// The session behind the one that begins at sector `start`, with its first sector.
-fn next_session(source: &Source, start: u64, sectors: u64) -> Result<Option<(u64, Session)>> {
+/// The sectors at which a session may begin behind the one that begins at sector `start`.
+fn possible_starts(start: u64, sectors: u64) -> Vec<u64> {
     let ends = [start + sectors, sectors].into_iter().filter(|end| *end > start);
     let mut candidates: Vec<u64> = ends
         .flat_map(|end| {
@@ -91,17 +98,35 @@ fn next_session(source: &Source, start: u64, sectors: u64) -> Result<Option<(u64
         .collect();
     candidates.sort_unstable();
     candidates.dedup();
-    for candidate in candidates {
+    candidates
+}
+
+/// The first session that begins at one of the `candidates`, with that sector.
+fn next_session(source: &Source, candidates: &[u64]) -> Result<Option<(u64, Session)>> {
+    for &candidate in candidates {
         let next = session(source, candidate)?;
-        // Another image that merely follows this one counts its blocks from its own start.
         if let Some(volume) = next.volumes.first()
-            && volume.root > candidate * SECTOR_SIZE
+            && volume.is_of_session_at(candidate)
             && volume.own_record(&source.bytes_up_to(volume.root, SECTOR_SIZE)?).is_some()
         {
             return Ok(Some((candidate, next)));
         }
     }
     Ok(None)
+}
+
+/// Whether one of the `candidates`, of which none has a sound session, has the remains of one.
+fn has_broken_session(source: &Source, candidates: &[u64]) -> Result<bool> {
+    let mut has_later_descriptor = false;
+    for &candidate in candidates {
+        // A session that has its descriptors has lost its root.
+        if let Some(volume) = session(source, candidate)?.volumes.first() {
+            return Ok(volume.is_of_session_at(candidate));
+        }
+        let later = source.bytes_up_to(DESCRIPTORS_START + (candidate + 1) * SECTOR_SIZE, 2 * SECTOR_SIZE)?;
+        has_later_descriptor |= later.chunks(SECTOR_SIZE as usize).any(is_descriptor);
+    }
+    Ok(has_later_descriptor)
 }
 
 /// Reads the descriptors of the session that begins at sector `start`.
@@ -159,6 +184,12 @@ impl Volume {
         let root = Record::parse(sector.get(156..190)?).ok()?.first_block * block_size;
         let sectors = (u64::from(u32_at(sector, 80)) * block_size).div_ceil(SECTOR_SIZE);
         Some(Self { names, block_size, root, system_use_skip: 0, sectors })
+    }
+
+    /// Whether its root lies behind the sector `start`. Another image that merely follows at that sector counts
+    /// its blocks from its own start.
+    fn is_of_session_at(&self, start: u64) -> bool {
+        self.root > start * SECTOR_SIZE
     }
 
     /// The record `.` that starts the root directory's first sector, if it points at that.

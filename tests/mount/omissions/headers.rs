@@ -273,6 +273,28 @@ fn zeros_at_the_end_of_an_iso_directory_are_damage_if_they_cut_a_record() {
 }
 
 #[test]
+fn a_later_session_does_not_go_missing_in_silence() {
+    let sandbox = with_files();
+    sandbox.sh("genisoimage -quiet -R -o a.iso src; cat a.iso a.iso > joined.iso; truncate -s %32K a.iso");
+    assert!(!shown(&sandbox, "joined.iso").1.contains("damage"));
+    let start = sandbox.read("a.iso").len();
+    sandbox.sh(&format!(
+        "echo 2 > later; genisoimage -quiet -R -C 0,{} -M a.iso -o next later; cat next >> a.iso",
+        start / 2048
+    ));
+    assert_eq!(shown(&sandbox, "a.iso").0.len(), 51);
+
+    let descriptor = start + 16 * 2048;
+    let root = u32::from_le_bytes(*sandbox.read("a.iso")[descriptor + 158..].first_chunk().unwrap());
+    for offset in [descriptor, root as usize * 2048] {
+        sandbox.sh("cp a.iso b.iso");
+        overwrite(&sandbox, "b.iso", offset, &[0; 2048]);
+        let (files, log) = shown(&sandbox, "b.iso");
+        assert!(files.len() == 50 && log.contains("a later session is damaged"), "{log}");
+    }
+}
+
+#[test]
 fn a_single_file_does_not_pass_for_whole_if_a_member_is_lost() {
     let sandbox = with_files();
     let offset = sandbox.sh(&format!("{FUNCTIONS}\nmembers gzip; mv a a.gz"));
