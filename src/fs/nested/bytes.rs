@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 
@@ -19,8 +18,6 @@ use crate::source::{Source, Storage};
 pub(in crate::fs) struct MemberBytes {
     place: RwLock<Place>,
     journal: Option<Arc<JournalBytes>>,
-    /// See [`Self::note_listed`].
-    is_listed: AtomicBool,
 }
 
 /// Where the bytes are.
@@ -34,7 +31,7 @@ impl MemberBytes {
     /// No bytes yet, in a filesystem that has `journal`.
     pub fn new(journal: Option<Arc<JournalBytes>>) -> Arc<Self> {
         let place = RwLock::new(Place { content: Content::EMPTY, archive: None });
-        Arc::new(Self { place, journal, is_listed: AtomicBool::new(false) })
+        Arc::new(Self { place, journal })
     }
 
     pub fn source(self: &Arc<Self>) -> Source {
@@ -69,15 +66,6 @@ impl MemberBytes {
         if let Some(journal) = &self.journal {
             journal.lend(self);
         }
-    }
-
-    /// Notes that the archive in these bytes has been listed. From now on they are given even if they fail the
-    /// checksum of the archive around them.
-    ///
-    /// A listing has to come from bytes that are not known to be damaged. A file is judged by its own checksum
-    /// instead, so that damage to one leaves its neighbours readable. A file with none calls [`Storage::verify`].
-    pub fn note_listed(&self) {
-        self.is_listed.store(true, Relaxed);
     }
 
     /// Reads all the bytes, and runs every checksum that the archive around them has of them.
@@ -124,6 +112,9 @@ impl Storage for Arc<MemberBytes> {
     }
 
     /// Reads from one extent, and no more than a chunk.
+    ///
+    /// The bytes are given even if the member fails its checksum. A file inside is judged by its own, so that damage
+    /// to one leaves its neighbours readable. A file that has none goes through [`Self::verify`].
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
         let place = self.place.read();
         let wanted = offset..offset + CHUNK_SIZE.min(buffer.len() as u64);
@@ -132,11 +123,7 @@ impl Storage for Arc<MemberBytes> {
         match (origin, place.archive.clone(), &self.journal) {
             (Some(Origin::Archive(address)), Some(archive), _) => {
                 drop(place);
-                if self.is_listed.load(Relaxed) {
-                    archive.decoded.read_unverified(address..address + len, &mut bytes)?;
-                } else {
-                    archive.decoded.read(address..address + len, &mut bytes)?;
-                }
+                archive.decoded.read_unverified(address..address + len, &mut bytes)?;
             }
             // Once the lock is gone, the journal may give these bytes' space back.
             (Some(Origin::Journal(position)), _, Some(journal)) => {

@@ -139,7 +139,6 @@ impl Members {
 
     /// Notes that the level of `member` is read from `bytes` now, which are a save's result.
     pub fn note_repack(&mut self, member: Ino, bytes: &Arc<MemberBytes>) {
-        bytes.note_listed();
         if let Some(member) = self.0.get_mut(&member) {
             member.bytes = Arc::downgrade(bytes);
         }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::{MemberBytes, Nesting};
 use crate::base::error::{Error, Result};
 use crate::format::volumes::{self, Siblings};
-use crate::format::{self, Archive, OpenOptions};
+use crate::format::{self, Archive, Omission, OpenOptions};
 use crate::fs::{EntryDefaults, Filesystem, Ino, Settings, State};
 use crate::journal::{Encryption, InnerArchive, NameMode};
 use crate::source::Source;
@@ -79,10 +79,19 @@ impl Filesystem {
         &self,
         member: Ino,
         bytes: &Arc<MemberBytes>,
-        archive: Archive,
+        mut archive: Archive,
         open_options: OpenOptions,
         encryption: Encryption,
     ) -> Result<Arc<Self>> {
+        if let Err(error) = bytes.check_known_damage() {
+            // With no checksums of its own, none of its files could be read, and not even their sizes trusted.
+            if archive.decoded.check_at(0).is_none() {
+                return Err(error);
+            }
+            archive.omissions.push(Omission::damage(format!(
+                "it is damaged in the archive around it ({error}), so names in it may be wrong or missing"
+            )));
+        }
         let settings = Settings {
             ownership: self.settings.ownership,
             defaults: EntryDefaults::new(&open_options.file_name, self.stat(member)?.modified),
@@ -104,7 +113,6 @@ impl Filesystem {
         };
         let inner =
             Self::assemble(State::new(archive, &settings.defaults)?, settings, journal, Some(nesting));
-        bytes.note_listed();
 
         let mut state = self.state.write();
         if let Some(first) = state.members.inner(member) {

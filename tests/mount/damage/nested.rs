@@ -77,13 +77,19 @@ fn a_file_with_its_own_checksum_stays_readable_beside_a_damaged_one() {
     for make in ["cd src; zip -0 ../i.zip f g h", "cd src; 7zz a -mx0 ../i.zip -t7z f g h"] {
         let sandbox = Sandbox::new();
         three_files(&sandbox);
-        // Opening reads a mebibyte at each end, and would find the damage if that were all.
-        sandbox.write("src/g", noise(9, 3_000_000));
         sandbox.sh(&format!("({make}); zip -0 o.zip i.zip"));
         damage_f(&sandbox, "o.zip");
         let mount = sandbox.mount("o.zip", "ro,nested");
         assert_eq!(errno(fs::read(mount.path("i.zip/f"))), libc::EIO);
         sandbox.sh("cmp mnt/i.zip/g src/g; cmp mnt/i.zip/h src/h");
+        mount.unmount();
+
+        // Here the damage is known before the archive is opened.
+        sandbox.write("src/g", "short");
+        sandbox.sh(&format!("rm i.zip o.zip; ({}); zip -0 o.zip i.zip", make.replace(" h", "")));
+        damage_f(&sandbox, "o.zip");
+        let log = sandbox.edit("o.zip", "ro,nested", "cmp mnt/i.zip/g src/g; ! cat mnt/i.zip/f > /dev/null");
+        assert!(log.contains("i.zip: it is damaged in the archive around it"), "{log}");
     }
 }
 

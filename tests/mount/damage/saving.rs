@@ -32,9 +32,11 @@ fn an_edit_of_a_7z_is_not_saved_behind_damage_that_nobody_has_met() {
 
             let mount = sandbox.mount("a.7z", options);
             sandbox.sh(&format!("for d in mnt src; do {edit}; done"));
-            sandbox.packfs(&["--save", "mnt"]).fails(exit::UNSAVED, "what cannot be read: f2\n");
+            let said =
+                sandbox.packfs(&["--save", "mnt"]).fails(exit::UNSAVED, "what cannot be read: f2").stderr;
             assert!(sandbox.read("a.7z") == damaged);
-            sandbox.sh("rm mnt/f2 src/f2");
+            let unreadable = said.rsplit(": ").next().unwrap().replace(',', "");
+            sandbox.sh(&format!("for name in {unreadable} do rm mnt/$name src/$name; done"));
             mount.unmount();
             assert_eq!(sandbox.extracted_by_7zz("a.7z", "-ppw"), sandbox.tree("src"), "{switches} {edit}");
         }

@@ -1,6 +1,6 @@
-//! What no edit reaches is copied, and not decoded.
+//! What no edit reaches is copied, and decoded only where it has to be proved.
 
-use crate::support::{Sandbox, noise, text};
+use crate::support::{Sandbox, exit, noise, text};
 
 /// Twenty files of 100 KB in a 7z that resets its dictionary every 256 KiB.
 fn chunked(sandbox: &Sandbox, switches: &str) {
@@ -63,22 +63,28 @@ fn assert_tar_is_right(sandbox: &Sandbox) {
 }
 
 #[test]
-fn only_the_chunks_that_edits_reach_are_decoded() {
+fn only_the_chunks_that_edits_reach_are_recoded() {
     for (switches, options) in [("", "mmt=4"), ("", "mmt=1"), ("-ppw", "mmt=4,passfile=password")] {
         let sandbox = Sandbox::new();
         chunked(&sandbox, switches);
-        // Opening a small file reads it, so that is not counted.
+        // Opening a small file reads it, so that is not counted. The chunks up to the last changed file are proved.
         let cost = cost_of(&sandbox, "a.7z", options, "echo x >> $d/00; echo new > $d/09; rm $d/19");
-        assert!(cost.places == 3 && cost.recoded < 800_000 && cost.decoded == 0, "{switches}: {cost:?}");
+        assert!(cost.places == 3 && cost.recoded < 800_000, "{switches}: {cost:?}");
+        assert!(cost.decoded <= 5 << 18, "{switches}: {cost:?}");
+        // Nothing is proved for a removal, or for an edit of the first chunk.
+        let cost = cost_of(&sandbox, "a.7z", options, "echo x >> $d/00; rm $d/17");
+        assert!(cost.places == 2 && cost.decoded == 0, "{switches}: {cost:?}");
         assert_eq!(sandbox.extracted_by_7zz("a.7z", "-ppw"), sandbox.tree("src"));
     }
 }
 
 #[test]
-fn a_large_file_is_patched_without_being_read() {
+fn a_large_file_is_read_only_for_its_first_patch() {
     let sandbox = Sandbox::new();
-    sandbox.write("src/f", text(1, 4_000_000));
+    sandbox.write("src/f", text(1, 7_000_000));
     sandbox.sh("cd src; 7zz a -mx1 -mmt=4 -m0=LZMA2:d=64k:c=256k ../a.7z f");
+    let cost = cost_of(&sandbox, "a.7z", "rw", "printf patch | dd of=$d/f bs=1 seek=10 conv=notrunc");
+    assert!(cost.recoded < 600_000 && (7_000_000..7_600_000).contains(&cost.decoded), "{cost:?}");
     for edit in
         ["printf patch | dd of=$d/f bs=1 seek=2000000 conv=notrunc", "echo x >> $d/f", "truncate -s -9 $d/f"]
     {
@@ -177,16 +183,22 @@ fn damage_that_is_copied_stays_damage_and_spreads_no_further() {
     archive[10_000] ^= 1;
     sandbox.write("a.7z", archive);
 
+    // A removal writes nothing that could lie behind the damage.
+    let log = sandbox.edit("a.7z", "", &in_both("rm $d/5"));
+    assert!(log.contains("a splice recodes"), "{log}");
+    let ran = sandbox.try_sh("rm -rf out; 7zz x -oout a.7z");
+    assert_eq!(ran.stderr.matches("CRC Failed").count(), 1, "{}", ran.stderr);
+    assert_eq!(sandbox.try_sh("diff -rq out src | wc -l; cmp -l out/0 src/0 | wc -l").stdout, "1\n");
+
     for edit in [
-        "echo x >> $d/7",
-        "printf patch | dd of=$d/0 bs=1 seek=700000 conv=notrunc",
-        "truncate -s 900000 $d/0",
+        "echo x >> mnt/7",
+        "printf patch | dd of=mnt/0 bs=1 seek=700000 conv=notrunc",
+        "truncate -s 900000 mnt/0",
     ] {
-        let log = sandbox.edit("a.7z", "", &in_both(edit));
-        assert!(log.contains("a splice recodes"), "{log}");
-        let ran = sandbox.try_sh("rm -rf out; 7zz x -oout a.7z");
-        assert_eq!(ran.stderr.matches("CRC Failed").count(), 1, "{edit}: {}", ran.stderr);
-        assert_eq!(sandbox.try_sh("diff -rq out src | wc -l; cmp -l out/0 src/0 | wc -l").stdout.trim(), "1");
+        let _mount = sandbox.mount("a.7z", "");
+        sandbox.sh(edit);
+        sandbox.packfs(&["--save", "mnt"]).fails(exit::UNSAVED, "remove or replace what cannot be read: 0");
+        sandbox.sh("packfs -u --discard mnt");
     }
     // Once the mount knows of the damage, it puts no new data behind it.
     let mount = sandbox.mount("a.7z", "");
