@@ -3,11 +3,23 @@
 //! A few request threads read `/dev/fuse` ([`requests`]) and answer at once ([`handler`]). Only a request
 //! that must wait for a decoder, or for an archive to be opened, moves to a thread pool, so that it holds
 //! up no other. For programs that go through many small files, [`push`] saves requests and [`busy_poll`]
-//! saves wake-ups. For those that write large ones, [`direct`] saves a copy.
+//! saves wake-ups.
+//!
+//! No thread may wait in the kernel for a page that a request has locked. SIGKILL cannot end that wait, and
+//! it ends the threads that would answer the request. The waiting thread then keeps `/dev/fuse` open, so the
+//! request is never failed either. These are the calls that lock pages or inodes:
+//!
+//! | Call | Rule |
+//! | --- | --- |
+//! | `FUSE_NOTIFY_STORE` | Only for a file that has never been open; see [`push`] |
+//! | `FUSE_NOTIFY_INVAL_INODE` | Only with a negative offset, which leaves the pages alone |
+//! | `FUSE_NOTIFY_INVAL_ENTRY`, `FUSE_NOTIFY_DELETE` | Never: a lookup holds its directory's lock |
+//!
+//! That rules out `FOPEN_DIRECT_IO`. `mmap` and `sendfile` can fill the page cache of a direct file while
+//! a write is on its way, and only the daemon could drop those stale pages.
 
 mod busy_poll;
 mod convert;
-mod direct;
 mod handler;
 mod mount;
 mod open_files;

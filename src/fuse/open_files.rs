@@ -10,12 +10,10 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::direct::DirectFile;
 use crate::namespace::NodeId;
 
 /// Past this many clean ranges of a file, no more are noted, and the time that was set stays.
@@ -36,8 +34,6 @@ struct OpenFile {
     /// The ranges that have been clean since its modification time was set. `None` unless that time
     /// still stands.
     clean_since_set: Option<Vec<Range<u64>>>,
-    /// `None` if its writes go through the page cache.
-    direct: Option<Arc<DirectFile>>,
 }
 
 fn is_for_writing(flags: i32) -> bool {
@@ -65,15 +61,6 @@ impl OpenFiles {
         self.released.notify_all();
     }
 
-    /// Makes a file direct that has just been created and opened for writing.
-    pub fn make_direct(&self, node: NodeId) {
-        self.files.lock().entry(node).or_default().direct = Some(Arc::default());
-    }
-
-    pub fn direct(&self, node: NodeId) -> Option<Arc<DirectFile>> {
-        self.files.lock().get(&node)?.direct.clone()
-    }
-
     pub fn contains(&self, node: NodeId) -> bool {
         self.files.lock().contains_key(&node)
     }
@@ -96,9 +83,6 @@ impl OpenFiles {
     pub fn note_page_read(&self, node: NodeId, range: Range<u64>) {
         let mut files = self.files.lock();
         let Some(file) = files.get_mut(&node) else { return };
-        if let Some(direct) = &file.direct {
-            direct.note_page_read();
-        }
         if let Some(clean) = &mut file.clean_since_set {
             add_clean_range(clean, range);
         }

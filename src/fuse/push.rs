@@ -6,6 +6,8 @@
 //!
 //! A pushed page would overwrite a newer write and regrow a truncated file. So a file is pushed
 //! only before anybody has had it open, and every other open and truncation waits for the push.
+//! That also keeps the daemon killable: the kernel locks each page that it stores, and only an open file
+//! can have a page that is locked until the daemon answers.
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};

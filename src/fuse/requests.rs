@@ -7,7 +7,6 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use fuser::{
@@ -109,8 +108,6 @@ impl fuser::Filesystem for Requests {
         let caching = if is_volatile { InitFlags::FUSE_AUTO_INVAL_DATA } else { InitFlags::FUSE_CACHE_SYMLINKS };
         let wanted = InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_PARALLEL_DIROPS | caching;
         let _ = config.add_capabilities(wanted & config.capabilities());
-        let can_map = config.add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP).is_ok();
-        self.handler.can_map_direct_files.store(can_map, Relaxed);
         // Read-ahead that waits for a deep block must not use up the kernel's allowance.
         let _ = config.set_max_background(256);
         self.needs_opendir = is_volatile || !config.capabilities().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);

@@ -1,7 +1,5 @@
 //! The requests that open, read and write files.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use fuser::{Errno, FileHandle, FopenFlags, ReplyData, ReplyEmpty, ReplyLseek, ReplyOpen, ReplyWrite};
 
 use super::{Handler, User, empty};
@@ -26,7 +24,6 @@ impl Handler {
         let may_hide_data =
             is_being_written && self.namespace.stat(file).is_ok_and(|stat| stat.allocated < stat.size);
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, !may_hide_data && !self.namespace.is_volatile(file.tree()));
-        flags.set(FopenFlags::FOPEN_DIRECT_IO, is_being_written && self.open_files.direct(file).is_some());
         flags
     }
 
@@ -34,10 +31,15 @@ impl Handler {
     pub(super) fn created(&self, file: NodeId, flags: i32) -> FopenFlags {
         self.open_files.opened(file, flags);
         self.pusher.disable(file);
-        if flags & libc::O_ACCMODE == libc::O_WRONLY && self.can_map_direct_files.load(Relaxed) {
-            self.open_files.make_direct(file);
-        }
         self.cache_flags(file)
+    }
+
+    /// Has the kernel ask for a file's attributes again.
+    fn expire_attributes(&self, file: NodeId) {
+        if let Some(notifier) = self.notifier.get() {
+            // With an offset of 0 or more, the call would wait for locked pages, even after SIGKILL.
+            let _ = notifier.inval_inode(fuser::INodeNo(file.0), -1, 0);
+        }
     }
 
     pub fn open(&self, user: User, file: NodeId, flags: i32, reply: ReplyOpen) {
@@ -48,9 +50,9 @@ impl Handler {
                 self.namespace.open(file)?;
                 if pushes {
                     self.pusher.push(&self.namespace, file);
-                } else if let Some(notifier) = self.notifier.get() {
-                    // A stale size would cut new bytes short. With this offset, no page is waited for.
-                    let _ = notifier.inval_inode(fuser::INodeNo(file.0), -1, 0);
+                } else {
+                    // A stale size would cut new bytes short.
+                    self.expire_attributes(file);
                 }
                 return Ok(self.cache_flags(file) | FopenFlags::FOPEN_NOFLUSH);
             }
@@ -58,10 +60,8 @@ impl Handler {
             self.namespace.check_writable(file)?;
             self.check_access(user, file, libc::W_OK)?;
             self.namespace.open(file)?;
-            let mut cache_flags = self.cache_flags(file);
+            let cache_flags = self.cache_flags(file);
             self.open_files.opened(file, flags);
-            // Its last writer may have closed it in between, which ends its being direct.
-            cache_flags.set(FopenFlags::FOPEN_DIRECT_IO, self.open_files.direct(file).is_some());
             Ok(cache_flags)
         };
         answer(reply, open, |reply, flags| reply.opened(HANDLE, flags));
@@ -101,39 +101,20 @@ impl Handler {
     /// `write(2)`.
     pub fn write(&self, file: NodeId, offset: u64, data: &[u8], reply: ReplyWrite) {
         self.open_files.note_time(file, false);
-        let len = data.len() as u32;
-        let apply = || self.namespace.write(file, offset, data);
-        let Some(direct) = self.open_files.direct(file) else {
-            return answer(reply, apply, |reply, ()| reply.written(len));
-        };
-        let write = || direct.write(offset..offset.saturating_add(len.into()), apply);
-        answer(reply, write, |reply, has_stale_pages| {
-            if !has_stale_pages {
-                return reply.written(len);
-            }
-            let (notifier, direct) = (self.notifier.clone(), direct.clone());
-            self.invalidations.execute(move || {
-                if let Some(notifier) = notifier.get() {
-                    let _ = notifier.inval_inode(fuser::INodeNo(file.0), offset as i64, len.into());
-                }
-                direct.end_write();
-                reply.written(len);
-            });
-        });
+        let write = || self.namespace.write(file, offset, data);
+        answer(reply, write, |reply, ()| reply.written(data.len() as u32));
     }
 
     /// Takes pages that were changed through `mmap`.
     pub fn write_back(&self, file: NodeId, offset: u64, pages: &[u8], reply: ReplyWrite) {
         let keeps_time =
             self.open_files.note_write_back(file, offset..offset.saturating_add(pages.len() as u64));
-        let apply = |offset: u64, part: &[u8]| match part {
-            [] => Ok(()),
-            _ if keeps_time => self.namespace.write_keeping_time(file, offset, part),
-            _ => self.namespace.write(file, offset, part),
-        };
-        let write = || match self.open_files.direct(file) {
-            Some(direct) => direct.write_back(offset, pages, apply),
-            None => apply(offset, pages),
+        let write = || {
+            if keeps_time {
+                self.namespace.write_keeping_time(file, offset, pages)
+            } else {
+                self.namespace.write(file, offset, pages)
+            }
         };
         answer(reply, write, |reply, ()| reply.written(pages.len() as u32));
     }

@@ -6,7 +6,6 @@
 mod directories;
 mod files;
 
-use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -47,10 +46,6 @@ pub struct Handler {
     filters_users: bool,
     /// Takes the reads that have to wait for a decoder, so that nothing else has to.
     slow_reads: Pool<Fifo>,
-    /// Has the kernel drop pages, for which it may first need answers from any of the other threads.
-    invalidations: Pool<Fifo>,
-    /// Whether the kernel has `FUSE_DIRECT_IO_ALLOW_MMAP`, without which no file is [direct](super::direct).
-    pub can_map_direct_files: AtomicBool,
     pusher: Pusher,
     /// Set once the session exists.
     notifier: Arc<OnceLock<Notifier>>,
@@ -68,8 +63,6 @@ impl Handler {
             kernel_checks_modes,
             filters_users: false,
             slow_reads: Pool::new("read", SLOW_READ_THREADS),
-            invalidations: Pool::new("invalidate", ThreadLimits { essential: 1, max: 1 }),
-            can_map_direct_files: false.into(),
             pusher: Pusher::new(notifier.clone()),
             notifier,
             open_files: Arc::default(),
