@@ -14,6 +14,7 @@ use crate::fuse::Unmount;
 
 /// The packfs mount at `point`, or an error that says what to name instead.
 pub fn mount_at(point: &Path) -> Result<MountEntry> {
+    daemon::check_reachable(point)?;
     daemon::mount_at(point).ok_or_else(|| {
         let absolute = std::path::absolute(point).unwrap_or_default();
         let mut detached = daemon::detached_daemons().into_iter().flatten();
@@ -30,12 +31,21 @@ pub fn mount_at(point: &Path) -> Result<MountEntry> {
 /// The mounts and detached daemons that `target`, a mount point or an archive, stands for. The writable one
 /// comes first.
 pub fn find(target: &Path, patience: Patience) -> Result<Vec<Instance>> {
+    daemon::check_reachable(target)?;
     if let Some(mount) = daemon::mount_at(target) {
         return Ok(vec![Instance::Mounted(mount)]);
     }
     let mut instances = daemon::instances_of(target, patience).about(shown(target))?;
+    if instances.is_empty() {
+        daemon::check_released(target).about(shown(target))?;
+    }
     instances.sort_by_key(Instance::is_read_only);
     Ok(instances)
+}
+
+/// Fails if a directory of journals lies in a mount that does not answer.
+pub fn check_state_reachable(state: Option<&Path>) -> Result<()> {
+    daemon::state_directories(state).iter().try_for_each(|directory| daemon::check_reachable(directory))
 }
 
 /// The first result of [`find`], or an error if there is none.
@@ -49,6 +59,7 @@ fn find_one(target: &Path) -> Result<Instance> {
 
 /// Carries out `packfs -u` on a mount point or an archive.
 pub fn unmount(target: &Path, discard: bool, state: Option<&Path>) -> Result<()> {
+    daemon::check_reachable(target)?;
     if discard && daemon::mount_at(target).is_none() && !target.is_dir() {
         return discard_archive(target, state);
     }
@@ -69,11 +80,39 @@ pub fn unmount_at(
     patience: Patience,
 ) -> Result<()> {
     mount.check_uppermost()?;
-    if let Some(client) = Client::connect(mount, patience)? {
-        return show_save(client, |client, show| client.unmount(Some(mount), discard, how, show));
+    let unmounted = Client::connect(mount, patience).and_then(|client| {
+        let unmount =
+            |client| show_save(client, |client, show| client.unmount(Some(mount), discard, how, show));
+        client.map(unmount).transpose()
+    });
+    match unmounted {
+        Ok(Some(())) => Ok(()),
+        Ok(None) => clear_dead(mount, discard, state, how),
+        Err(error) if daemon::is_unanswered(&error) => {
+            // `umount -l` and `-f` have their own way with a mount that does not answer.
+            if patience == Patience::Brief || daemon::has_socket(mount) {
+                return Err(error);
+            }
+            // No command will ever reach it. Should a daemon live in another network namespace, it saves.
+            daemon::clear(mount, how)?;
+            Err(error.advise("unmounted; any edits are saved if it goes on, or wait in the journal"))
+        }
+        Err(_) if has_died(mount) => clear_dead(mount, discard, state, how),
+        Err(error) => Err(error),
     }
-    // Detaching would take the filesystems that are mounted inside it along.
-    daemon::unmount(mount, if mount.has_submounts() { how } else { Unmount::Detach })?;
+}
+
+/// Whether `mount` is still there, with no daemon any more.
+fn has_died(mount: &MountEntry) -> bool {
+    mount.current().is_some_and(|mount| matches!(Client::connect(&mount, Patience::Brief), Ok(None)))
+}
+
+/// Takes away a mount whose daemon has died. Fails if edits may be left in its journal.
+fn clear_dead(mount: &MountEntry, discard: bool, state: Option<&Path>, how: Unmount) -> Result<()> {
+    daemon::clear(mount, how)?;
+    if discard && !mount.read_only && mount.archive.is_absolute() {
+        check_discardable(&mount.archive, state).about("unmounted, but not discarded")?;
+    }
     match (mount.read_only, discard) {
         (true, _) => Ok(()),
         (false, true)
@@ -93,6 +132,13 @@ pub fn unmount_at(
         }
         (false, false) => Err(daemon::dead(&Description::of(mount)).about("unmounted, but not saved")),
     }
+}
+
+/// Fails if dropping the journals of `archive` would wait for a daemon that does not answer.
+fn check_discardable(archive: &Path, state: Option<&Path>) -> Result<()> {
+    daemon::check_reachable(archive)?;
+    check_state_reachable(state)?;
+    daemon::check_released(archive).about(shown(archive))
 }
 
 /// Has a daemon that lives on after its unmount save or discard its edits, and exit.
@@ -131,7 +177,7 @@ fn discard_archive(archive: &Path, state: Option<&Path>) -> Result<()> {
         find(archive, Patience::Unlimited)?.into_iter().filter(|instance| !instance.is_read_only())
     {
         match instance {
-            Instance::Mounted(mount) if matches!(Client::connect(&mount, Patience::Brief), Ok(None)) => {}
+            Instance::Mounted(mount) if has_died(&mount) => {}
             Instance::Mounted(_) => return Err(daemon::still_mounted().about(shown(archive))),
             Instance::Detached(client) => {
                 end_detached(*client, true)?;
@@ -139,6 +185,7 @@ fn discard_archive(archive: &Path, state: Option<&Path>) -> Result<()> {
             }
         }
     }
+    check_discardable(archive, state)?;
     match daemon::discard_journals(archive, state)?.unwrap_or(0) {
         0 if has_ended_one => {}
         0 if !archive.exists() => {

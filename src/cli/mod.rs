@@ -34,6 +34,7 @@ pub fn main() -> ExitCode {
     daemon::allow_waiting_for_children();
     ExitCode::from(match name {
         daemon::WATCHER => report_error(daemon::watch(rest).map(|()| 0), exit_code),
+        daemon::PROBE => daemon::run_probe(rest),
         "mount.packfs" | "mount.fuse.packfs" => helper::mount(rest),
         "umount.packfs" | "umount.fuse.packfs" => helper::umount(rest),
         _ => report_error(run(&arguments), exit_code),
@@ -53,6 +54,7 @@ fn run(arguments: &[OsString]) -> Result<u8> {
             print(actions::rescue(&archive, directory.as_deref(), state.as_deref(), password)?.as_bytes())?
         }
         Action::Status { point, json, verbose, state } => {
+            actions::check_state_reachable(state.as_deref())?;
             print(status::report(point.as_deref(), json, verbose, state.as_deref())?.as_bytes())?
         }
         Action::Print(text) => print(&text)?,

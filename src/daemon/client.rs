@@ -1,21 +1,22 @@
 //! What `-u`, `--save` and `--status` do: the other end of the control socket.
 //!
-//! A daemon may be stopped, or stuck on a disk, so no answer is waited for blindly; see [`Patience`].
+//! A daemon may be stopped, frozen, stuck on a disk, or dead with its socket still open. So no answer is
+//! waited for blindly; see [`Patience`].
 
 use std::fs::File;
 use std::io::Write;
 use std::os::fd::AsFd;
-use std::path::Path;
-use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use super::destination::Destination;
 use super::mounts::{self, MountEntry};
+use super::probe::{Reaction, probe};
 use super::process::Process;
 use super::protocol::{self, ChangedPath, Channel, Description, ExportRequest, Request, Response};
-use super::protocol::{Sizes, Socket};
+use super::protocol::{Received, Sizes, Socket};
 use super::status::Status;
-use crate::base::error::{Cause, Error, Result};
+use super::unresponsive;
+use crate::base::error::{About, Cause, Error, Result};
 use crate::base::progress::ProgressReport;
 use crate::base::secret::Password;
 use crate::base::text::shown;
@@ -23,26 +24,35 @@ use crate::fuse::Unmount;
 
 /// How long a daemon has for a greeting, which needs no lock and no disk.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
-/// How long an impatient client lets a request go without progress.
+/// How long a request may go without progress before the client gives up, or checks on the daemon.
 const STALL_TIMEOUT: Duration = Duration::from_secs(4);
-/// How often a waiting client looks whether the daemon has been stopped.
+/// How much longer than either a daemon gets if it is waiting for a processor, or using one.
+const BUSY_GRACE: Duration = Duration::from_secs(20);
+/// How often a waiting client looks whether the daemon has been stopped or has died.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const EXIT_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// How long a client waits for a daemon that says nothing. It never waits for a stopped one.
+/// How long a client waits for a request that makes no progress. It never waits for a daemon that is
+/// stopped or dead.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Patience {
-    /// A few seconds: for `--status`, `umount -l` and `umount -f`.
+    /// A few seconds: for greetings, `--status`, `umount -l` and `umount -f`.
     Brief,
+    /// For as long as the daemon answers greetings. A sync to a slow disk shows no progress for minutes.
     Unlimited,
 }
 
 /// A connection to one daemon, good for one action.
 pub struct Client {
     pub daemon: Description,
+    socket: Socket,
     channel: Channel,
     process: Process,
     patience: Patience,
+    /// When the daemon's latest message came.
+    last_heard: Instant,
+    /// The earliest time for the next [`Self::check_on_daemon`].
+    next_check: Instant,
     /// What the daemon has had to say so far, so that nothing is said twice.
     notices: Vec<String>,
     /// What the action has written so far.
@@ -64,22 +74,24 @@ impl Client {
             match Self::greet(socket, Some(mount), patience) {
                 Ok(Some(client)) if client.daemon.is_connected => return Ok(Some(client)),
                 Ok(_) => {}
-                Err(error) => unanswered = Some(error.about(shown(&mount.point))),
+                Err(error) => unanswered = Some((socket.is_for(&mount.archive), error)),
             }
-        }
-        if let Some(error) = unanswered {
-            return Err(error);
         }
         // Root may not look into another user's mount, so there it cannot tell.
-        match if user.as_raw() == mount.owner { is_served(&mount.point) } else { Some(false) } {
-            Some(false) => Ok(None),
-            Some(true) => {
-                let problem = Error::os(libc::ECONNREFUSED)
-                    .about(format_args!("the daemon of {}", shown(&mount.point)));
-                Err(problem.advise("run this in its network namespace, or use fusermount3 -u"))
-            }
-            None => Err(no_answer("does not answer").about(shown(&mount.point))),
-        }
+        let can_probe = user.as_raw() == mount.owner;
+        let problem = match unanswered {
+            // A silent daemon of another archive may be that of an earlier mount.
+            Some((false, _)) if can_probe && probe(&mount.point)? == Reaction::Fails => return Ok(None),
+            Some((_, error)) => error,
+            None if !can_probe => return Ok(None),
+            None => match probe(&mount.point)? {
+                Reaction::Fails => return Ok(None),
+                Reaction::Hangs if unresponsive::has_dead_daemon(mount) => return Ok(None),
+                Reaction::Hangs => no_answer("does not answer"),
+                Reaction::Answers => return Err(out_of_reach(mount)),
+            },
+        };
+        Err(problem.about(shown(&mount.point)))
     }
 
     /// Connects to a daemon that runs as the owner of `mount` (without one, as the caller) or as root.
@@ -99,7 +111,17 @@ impl Client {
             (None, None) => return Ok(None),
         };
         let process = Process::new(channel.peer_pid());
-        let mut client = Self { daemon, channel, process, patience, notices: Vec::new(), sizes: None };
+        let mut client = Self {
+            daemon,
+            socket: socket.clone(),
+            channel,
+            process,
+            patience: Patience::Brief,
+            last_heard: Instant::now(),
+            next_check: Instant::now(),
+            notices: Vec::new(),
+            sizes: None,
+        };
         if client.channel.send(&request).is_err() {
             return Ok(None);
         }
@@ -108,7 +130,7 @@ impl Client {
             Some(Response::Description(daemon)) => client.daemon = daemon,
             _ => return Ok(None),
         }
-        Ok(Some(client))
+        Ok(Some(client.with_patience(patience)))
     }
 
     pub(super) fn with_patience(self, patience: Patience) -> Self {
@@ -216,7 +238,7 @@ impl Client {
         }
         let prepared = self.request(&Request::PrepareUnmount { discard, end: how != Unmount::Detach }, show);
         prepared.map_err(|error| match mount {
-            Some(_) if is_unanswered(&error) => error,
+            Some(mount) if is_unanswered(&error) => error.about(shown(&mount.point)),
             Some(mount) => {
                 error.advise(format_args!("{} stays mounted with every edit", shown(&mount.point)))
             }
@@ -245,6 +267,8 @@ impl Client {
                         deadline = Instant::now() + STALL_TIMEOUT;
                     }
                     show(reading);
+                    // A save that is stuck goes on reporting the same progress.
+                    self.check_deadline(deadline)?;
                 }
                 Some(Response::Notice(notice)) if self.notices.contains(&notice) => {}
                 Some(Response::Notice(notice)) => {
@@ -264,25 +288,63 @@ impl Client {
         }
     }
 
-    /// The next response, or `None` if the daemon has gone. Only an impatient client keeps to `deadline`.
+    /// The next response, or `None` if the daemon has gone. See [`Self::check_deadline`] for `deadline`.
     fn receive(&mut self, deadline: Instant) -> Result<Option<Response>> {
         loop {
-            if self.patience == Patience::Brief && Instant::now() >= deadline {
-                return Err(no_answer(&format!("({}) does not answer", self.process)));
-            }
-            if self.channel.has_input(POLL_INTERVAL) {
-                return Ok(self.channel.receive());
-            }
-            if self.process.is_stopped() {
-                return Err(no_answer(&format!("({}) is stopped; resume it with kill -CONT", self.process)));
+            // What a daemon has said before it died still counts, so this is found out first.
+            let was_dead = self.process.is_dead();
+            match self.channel.receive_within(Some(POLL_INTERVAL)) {
+                Received::Message(response) => {
+                    self.last_heard = Instant::now();
+                    return Ok(Some(response));
+                }
+                Received::End => return Ok(None),
+                Received::Nothing if was_dead => return Ok(None),
+                Received::Nothing if self.process.is_stopped() => {
+                    return Err(no_answer(&format!(
+                        "({}) is stopped; resume it with kill -CONT",
+                        self.process
+                    )));
+                }
+                Received::Nothing => self.check_deadline(deadline)?,
             }
         }
+    }
+
+    /// Fails if `deadline` has passed, and the daemon is not worth waiting for any longer.
+    fn check_deadline(&mut self, deadline: Instant) -> Result<()> {
+        let now = Instant::now();
+        if now < deadline {
+            return Ok(());
+        }
+        if self.patience == Patience::Brief {
+            let is_busy = now < deadline + BUSY_GRACE && self.process.is_runnable();
+            // A daemon that has only just gone to sleep may have answered first.
+            if !is_busy && !self.channel.has_input(Duration::ZERO) {
+                return Err(no_answer(&format!("({}) does not answer", self.process)));
+            }
+        } else if now >= self.next_check {
+            self.check_on_daemon()?;
+            self.next_check = Instant::now() + STALL_TIMEOUT;
+        }
+        Ok(())
+    }
+
+    /// Fails if a silent daemon answers no greeting either, or if its archive lies in a packfs mount that does not answer.
+    fn check_on_daemon(&self) -> Result<()> {
+        let mounts = mounts::packfs_mounts();
+        let at = |device: &str| mounts.iter().rfind(|mount| mount.device == device);
+        if self.last_heard.elapsed() >= POLL_INTERVAL {
+            Self::greet(&self.socket, at(&self.daemon.device), Patience::Brief)?;
+        }
+        let Some(outer) = at(&mounts::device_name(self.daemon.directory.0)) else { return Ok(()) };
+        unresponsive::check_answers(outer).about("its daemon waits for the mount that holds its archive")
     }
 
     /// Waits for the daemon's process to exit, as only then is it sure to hold no file on the archive's disk.
     fn wait_for_exit(&mut self) {
         let timeout = if self.patience == Patience::Brief { STALL_TIMEOUT } else { EXIT_TIMEOUT };
-        if !self.process.wait(timeout) {
+        if self.process.wait(timeout).is_none() {
             // From another PID namespace there is only its socket, which closes just before its other files do.
             self.channel.has_input(timeout);
             std::thread::sleep(POLL_INTERVAL / 5);
@@ -306,13 +368,10 @@ fn too_old() -> Error {
     Error::usage("an older packfs serves this mount").advise("unmount it, and mount it again")
 }
 
-/// Whether a daemon answers the requests of the mount at `point`. `None` if it takes too long to tell.
-fn is_served(point: &Path) -> Option<bool> {
-    let (point, (sender, answer)) = (point.to_owned(), mpsc::channel());
-    std::thread::Builder::new()
-        .spawn(move || sender.send(nix::sys::statvfs::statvfs(&point).is_ok()))
-        .ok()?;
-    answer.recv_timeout(2 * POLL_INTERVAL).ok()
+/// The error for a mount that is served, but by no daemon whose socket can be seen.
+fn out_of_reach(mount: &MountEntry) -> Error {
+    let problem = Error::os(libc::ECONNREFUSED).about(format_args!("the daemon of {}", shown(&mount.point)));
+    problem.advise("run this in its network namespace, or use fusermount3 -u")
 }
 
 fn no_answer(what: &str) -> Error {

@@ -15,6 +15,7 @@ mod lock;
 mod mount_point;
 mod mounts;
 mod obstacle;
+mod probe;
 mod process;
 mod protocol;
 mod rescue;
@@ -22,6 +23,7 @@ mod saving;
 mod server;
 mod signals;
 mod status;
+mod unresponsive;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -42,9 +44,11 @@ pub use find::{Instance, detached_daemons, instances_of, mount_of, mounted_insid
 pub use leftovers::{discard_journals, rescue_journals, still_mounted};
 pub use mount_point::clear_dead_mounts;
 pub use mounts::{MountEntry, mount_at, packfs_mounts, unmount};
+pub use probe::{PROBE, run_probe};
 pub use protocol::{ChangeKind, ChangedPath, Description, EncryptionChoice, ExportRequest, Sizes};
 pub use signals::allow_waiting_for_children;
 pub use status::{Kind, Status};
+pub use unresponsive::{check_reachable, check_released, clear, has_socket};
 
 use crate::base::error::{About, Error, Result};
 use crate::base::progress::{Progress, ProgressReport};

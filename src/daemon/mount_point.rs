@@ -9,7 +9,7 @@ use nix::unistd::{UnlinkatFlags, geteuid, unlinkat};
 
 use super::client::{Client, Patience};
 use super::mounts::{self, FilesystemType, MountEntry};
-use super::{Config, Kind, directories};
+use super::{Config, Kind, directories, unresponsive};
 use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::text::shown;
@@ -98,7 +98,7 @@ pub fn clear_dead_mounts(path: &Path) {
         !mount.has_submounts() && matches!(Client::connect(mount, Patience::Brief), Ok(None))
     };
     while let Some(dead) = mounts::mount_at(path).filter(is_dead) {
-        if mounts::unmount(&dead, Unmount::Detach).is_err() {
+        if unresponsive::clear(&dead, Unmount::IfUnused).is_err() {
             break;
         }
     }
@@ -131,6 +131,10 @@ fn unusable(path: &Path, error: Error) -> Error {
 impl Drop for MountPoint {
     fn drop(&mut self) {
         let (Some((parent, own)), Some(name)) = (&self.made, self.path.file_name()) else { return };
+        // A mount that has had to stay is this daemon's own. SIGKILL would not end the wait for its answer.
+        if mounts::packfs_mounts().iter().any(|mount| mount.point == self.path) {
+            return;
+        }
         let inode = |dir: &Dir, name: &OsStr| dir.stat(name).ok()?.map(|stat| (stat.st_dev, stat.st_ino));
         // After a lazy unmount, somebody may have put a directory of their own in its place.
         if inode(parent, name).is_some_and(|named| Some(named) == inode(own, ".".as_ref())) {

@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::OpenOptionsExt;
@@ -18,6 +19,8 @@ use crate::fuse::{self, Unmount};
 
 /// libmount's own table, with the options that the kernel does not keep.
 const UTAB: &str = "/run/mount/utab";
+/// Where systems mount `fusectl`, which has a directory for each FUSE connection.
+const FUSECTL: &str = "/sys/fs/fuse/connections";
 const BUSY_RETRIES: u32 = 5;
 const BUSY_PAUSE: Duration = Duration::from_millis(50);
 
@@ -216,6 +219,24 @@ pub fn unmount(mount: &MountEntry, how: Unmount) -> Result<()> {
         }
     }
     unmount_once(mount, how)
+}
+
+/// Fails every request of `mount`, those that wait and all later ones.
+///
+/// Root can always do that, and may unmount it in passing. Its owner can where `fusectl` is mounted.
+pub fn abort_connection(mount: &MountEntry) {
+    // A connection is named by its device's minor number, as the major one is 0.
+    let number = mount.device.trim_start_matches("0:");
+    let switch = File::options().write(true).open(format!("{FUSECTL}/{number}/abort"));
+    // The number may have passed to another mount before the file was opened.
+    if mount.current().is_none() {
+        return;
+    }
+    let is_aborted = switch.and_then(|mut switch| switch.write_all(b"1")).is_ok();
+    if !is_aborted && nix::unistd::geteuid().is_root() {
+        // This aborts the connection first, even if it then finds the mount busy.
+        let _ = unmount_once(mount, Unmount::Force);
+    }
 }
 
 fn unmount_once(mount: &MountEntry, how: Unmount) -> Result<()> {

@@ -8,7 +8,7 @@
 //! names have no `DEVICE`. Neither end survives a message that it does not know, so a client sends a
 //! newer request only if the daemon's [`REVISION`] has it, and gets a newer response only by asking.
 
-use std::io::{BufRead, BufReader, IoSlice, IoSliceMut, Read, Write};
+use std::io::{BufRead, BufReader, ErrorKind, IoSlice, IoSliceMut, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
@@ -223,6 +223,7 @@ pub fn listen(archive: &Path, device: &str) -> Result<UnixListener> {
 }
 
 /// A socket with the name of a daemon's. Anybody may have made it.
+#[derive(Clone)]
 pub struct Socket {
     name: String,
     pub device: Option<String>,
@@ -264,15 +265,28 @@ impl Socket {
 }
 
 /// One end of a connection.
-pub struct Channel(BufReader<UnixStream>);
+pub struct Channel {
+    reader: BufReader<UnixStream>,
+    /// What has arrived of the next message.
+    line: Vec<u8>,
+}
+
+/// What waiting for a message has brought.
+pub enum Received<T> {
+    Message(T),
+    /// No whole message has arrived in time.
+    Nothing,
+    /// The other end has gone, or has said something that this version does not know.
+    End,
+}
 
 impl Channel {
     pub fn new(stream: UnixStream) -> Self {
-        Self(BufReader::new(stream))
+        Self { reader: BufReader::new(stream), line: Vec::new() }
     }
 
     fn stream(&self) -> &UnixStream {
-        self.0.get_ref()
+        self.reader.get_ref()
     }
 
     /// Whether the other end runs as `owner` or as root.
@@ -289,7 +303,7 @@ impl Channel {
     pub fn has_input(&self, timeout: Duration) -> bool {
         let timeout = PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX);
         let mut socket = [PollFd::new(self.stream().as_fd(), PollFlags::POLLIN)];
-        !self.0.buffer().is_empty() || poll(&mut socket, timeout).is_ok_and(|ready| ready > 0)
+        !self.reader.buffer().is_empty() || poll(&mut socket, timeout).is_ok_and(|ready| ready > 0)
     }
 
     pub fn send(&self, message: &impl Serialize) -> Result<()> {
@@ -329,10 +343,45 @@ impl Channel {
         }
     }
 
-    /// Reads a message. `None` once the other end has gone, or has said something that this version does not know.
+    /// Waits for a message. `None` stands for [`Received::End`].
     pub fn receive<T: DeserializeOwned>(&mut self) -> Option<T> {
-        let mut line = Vec::new();
-        self.0.by_ref().take(MAX_LINE).read_until(b'\n', &mut line).ok()?;
-        serde_json::from_slice(&line).ok()
+        match self.receive_within(None) {
+            Received::Message(message) => Some(message),
+            Received::Nothing | Received::End => None,
+        }
+    }
+
+    /// Reads a message, unless the other end is silent for `timeout`, even in the middle of it.
+    pub fn receive_within<T: DeserializeOwned>(&mut self, timeout: Option<Duration>) -> Received<T> {
+        if self.stream().set_read_timeout(timeout).is_err() {
+            return Received::End;
+        }
+        let room = MAX_LINE - self.line.len() as u64;
+        match self.reader.by_ref().take(room).read_until(b'\n', &mut self.line) {
+            Ok(_) => {
+                let line = std::mem::take(&mut self.line);
+                serde_json::from_slice(&line).map_or(Received::End, Received::Message)
+            }
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Received::Nothing,
+            Err(_) => Received::End,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn half_a_message_neither_blocks_nor_gets_lost() {
+        let (ours, mut theirs) = UnixStream::pair().unwrap();
+        let mut channel = Channel::new(ours);
+        let mut receive = || channel.receive_within::<Vec<u8>>(Some(Duration::from_millis(1)));
+        theirs.write_all(b"[1,").unwrap();
+        assert!(matches!(receive(), Received::Nothing));
+        theirs.write_all(b"2]\n[3").unwrap();
+        assert!(matches!(receive(), Received::Message(numbers) if numbers == [1, 2]));
+        theirs.shutdown(std::net::Shutdown::Both).unwrap();
+        assert!(matches!(receive(), Received::End));
     }
 }
