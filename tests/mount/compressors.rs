@@ -179,7 +179,7 @@ fn a_second_mount_starts_from_the_index_and_at_a_restart_point() {
         [text(1, 100_000).repeat(25), noise(2, 400_000), text(3, 100_000).repeat(25)].concat(),
     );
     sandbox.sh("echo 1 > last; tar -cf a.tar large last");
-    let decoded = |mount: &Mount| mount.status()["cache"]["decoded_bytes"].as_u64().unwrap();
+    let decoded = |mount: &Mount| mount.cache()["decoded_bytes"].as_u64().unwrap();
     for (make, restarts) in [
         ("lz4 -B5 -c", true),
         ("lz4 -BX -B4 -c", true),

@@ -1,20 +1,16 @@
 //! A real folder, mirrored with its archives as folders.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::Read;
 use std::os::unix::fs::FileExt;
 
-use crate::support::{Mount, Sandbox, exit, noise, wait_for};
+use crate::support::{Sandbox, exit, noise, wait_for};
 use crate::system::on_a_system;
 
 /// Waits until `script` prints `expected`.
 #[track_caller]
 fn eventually(sandbox: &Sandbox, script: &str, expected: &str) {
     wait_for(script, || sandbox.try_sh(script).stdout == expected);
-}
-
-fn descriptors(mount: &Mount<'_>) -> usize {
-    fs::read_dir(format!("/proc/{}/fd", mount.pid())).unwrap().count()
 }
 
 #[test]
@@ -122,12 +118,12 @@ fn descriptors_stay_bounded_however_many_archives_are_read() {
     let sandbox = Sandbox::new();
     sandbox.sh("mkdir real; echo needle > f; zip -q a.zip f; tar -cf a.tar f; cd real; tee {1..200}.zip < ../a.zip; tee {001..200}.tar < ../a.tar");
     let mount = sandbox.mount("real", "");
-    let idle = descriptors(&mount);
+    let idle = mount.open_files();
     sandbox.sh("ls -l mnt");
-    assert_eq!(descriptors(&mount), idle);
+    assert_eq!(mount.open_files(), idle);
     assert_eq!(sandbox.sh("grep -r needle mnt | wc -l"), "400\n");
-    assert!(descriptors(&mount) < 150);
-    wait_for("the archives to be closed", || descriptors(&mount) == idle);
+    assert!(mount.open_files() < 150);
+    wait_for("the archives to be closed", || mount.open_files() == idle);
     assert_eq!(sandbox.sh("cat mnt/1.zip/f"), "needle\n");
 }
 

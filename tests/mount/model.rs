@@ -293,8 +293,8 @@ fn eight_threads_edit_and_read_across_saves() {
             );
         }
     };
-    let descriptors = || fs::read_dir(format!("/proc/{}/fd", mount.pid())).unwrap().count();
-    let (at_first, editing) = (descriptors(), AtomicBool::new(true));
+    let at_first = mount.open_files();
+    let editing = AtomicBool::new(true);
     std::thread::scope(|scope| {
         scope.spawn(|| {
             let mut reported = Instant::now();
@@ -302,7 +302,7 @@ fn eight_threads_edit_and_read_across_saves() {
                 mount.save();
                 if reported.elapsed() > Duration::from_secs(30) {
                     let memory = sandbox.sh(&format!("grep VmRSS /proc/{}/status", mount.pid()));
-                    eprintln!("{saves} saves, {} descriptors, {}", descriptors(), memory.trim());
+                    eprintln!("{saves} saves, {} descriptors, {}", mount.descriptors().len(), memory.trim());
                     reported = Instant::now();
                 }
             }
@@ -312,7 +312,7 @@ fn eight_threads_edit_and_read_across_saves() {
         editing.store(false, Relaxed);
         assert!(results.iter().all(Result::is_ok));
     });
-    crate::support::wait_for("descriptors to be closed", || descriptors() <= at_first + 2);
+    crate::support::wait_for("descriptors to be closed", || mount.open_files() <= at_first + 2);
     assert_same(&sandbox, "mnt", "at the end");
     mount.unmount();
     judge(&sandbox, "a.7z", "at the end");

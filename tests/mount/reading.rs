@@ -8,7 +8,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use crate::support::{Mount, Sandbox, exit, noise, text};
 
 fn decoded(mount: &Mount) -> u64 {
-    mount.status()["cache"]["decoded_bytes"].as_u64().unwrap()
+    mount.cache()["decoded_bytes"].as_u64().unwrap()
 }
 
 /// 48 files of 256 KiB in one block.
@@ -72,7 +72,7 @@ fn decodes_only_what_is_read_and_only_that_far() {
     assert_eq!(decoded(&mount), 4 << 18);
     fs::read(mount.path("20")).unwrap();
     assert_eq!(decoded(&mount), 21 << 18, "the parked decoder goes on");
-    assert_eq!(mount.status()["cache"]["parked_decoders"], 1);
+    assert_eq!(mount.cache()["parked_decoders"], 1);
     mount.unmount();
 }
 
@@ -125,7 +125,7 @@ fn a_small_cache_costs_one_decode_in_any_order_thanks_to_the_spill_file() {
         for name in (0..48).rev().step_by(4).map(|n| format!("{n:02}")) {
             assert_eq!(fs::read(mount.path(&name)).unwrap(), sandbox.read(format!("src/{name}")));
         }
-        let cache = mount.status()["cache"].take();
+        let cache = mount.cache();
         assert!(
             cache["used"].as_u64() <= cache["limit"].as_u64()
                 && cache["spilled"].as_u64() <= cache["spill_limit"].as_u64()

@@ -152,7 +152,7 @@ fn autosave_saves_once_it_is_quiet() {
     let sandbox = Sandbox::new();
     let mount = sandbox.mount("a.zip", "create,autosave=1");
     sandbox.write("mnt/f", "auto");
-    wait_for("the autosave", || mount.status()["last_save"]["ok"] == true);
+    mount.wait_for_autosave();
     assert_eq!(sandbox.sh("unzip -p a.zip f"), "auto");
     assert_eq!(mount.status()["unsaved_changes"], 0);
     mount.unmount();

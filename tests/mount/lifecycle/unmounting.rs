@@ -30,7 +30,9 @@ fn a_discard_is_final_though_a_sandbox_has_the_mount() {
 fn a_discard_calls_off_the_save_that_is_under_way() {
     let sandbox = sample();
     let mut mount = sandbox.mount("a.zip", "mm=PPMd,mmt=off,autosave=1");
-    sandbox.write("mnt/slow", noise(1, 16 << 20));
+    // A draft's name is no change, so a pause in the writing starts no save of half the file.
+    sandbox.write("mnt/.packfs-0123456789abcdef", noise(1, 16 << 20));
+    sandbox.sh("mv mnt/.packfs-0123456789abcdef mnt/slow");
     wait_for("the save to begin", || !mount.status()["saving"].is_null());
     sandbox.sh("packfs -u --discard mnt");
     assert_eq!(mount.wait(), Some(0));
@@ -182,8 +184,8 @@ fn a_stopped_daemon_hangs_no_command() {
     for (flag, code) in [("-l", 0), ("-f", 32)] {
         let mut mount = sandbox.mount("a.zip", "");
         sandbox.write("mnt/r", flag);
-        mount.signal(Signal::SIGSTOP);
-        wait_for("the daemon to stop", || sandbox.sh("packfs --status mnt").contains("is stopped"));
+        mount.stop();
+        assert!(sandbox.sh("packfs --status mnt").contains("is stopped"));
         sandbox.packfs(&["-u", "mnt"]).fails(exit::BUSY, "kill -CONT");
         sandbox.try_sh(&format!("./umount.packfs mnt {flag}")).fails(code, "unmounted");
         assert_eq!(sandbox.sh("ls mnt"), "");
@@ -200,7 +202,7 @@ fn a_daemon_that_is_stuck_on_its_disk_hangs_no_command() {
     let outer = Mount::start(&sandbox, "outer.zip", "outer", "");
     let mut mount = sandbox.mount("outer/a.zip", "");
     sandbox.write("mnt/r", "edited");
-    outer.signal(Signal::SIGSTOP);
+    outer.stop();
     sandbox.try_sh("./umount.packfs mnt -l").fails(0, "does not answer");
     assert!(sandbox.sh("packfs --status").contains("mnt, detached"));
     outer.signal(Signal::SIGCONT);

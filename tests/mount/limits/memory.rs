@@ -37,6 +37,7 @@ fn read_start(mount: &Mount, name: impl ToString) -> std::io::Result<()> {
 
 /// Leaves the daemon `room` more bytes of address space.
 fn confine(sandbox: &Sandbox, mount: &Mount, room: u64) {
+    mount.settle();
     let status = fs::read_to_string(format!("/proc/{}/status", mount.pid())).unwrap();
     let size = status.lines().find_map(|line| line.strip_prefix("VmSize:")).unwrap();
     let kibibytes: u64 = size.trim().trim_end_matches(" kB").parse().unwrap();
@@ -91,7 +92,7 @@ fn parked_decoders_keep_within_their_count_and_their_memory() {
         for archive in ["93.zip", "95.zip"] {
             let mount = sandbox.mount(archive, "ro,cache=1m,spill=0");
             (0..members).for_each(|member| read_start(&mount, member).unwrap());
-            let count = || mount.status()["cache"]["parked_decoders"].as_u64().unwrap();
+            let count = || mount.cache()["parked_decoders"].as_u64().unwrap();
             crate::support::wait_for(&format!("{parked} parked decoders of {archive}"), || count() == parked);
             mount.unmount();
         }

@@ -21,6 +21,7 @@ fn archives_are_closed_to_make_room_and_come_back_the_same() {
     mount.save();
 
     assert_eq!(sandbox.sh("grep -r two mnt/many | wc -l"), "200\n");
+    mount.settle();
     assert!(logged(&mount, ": closed") >= 200 - 64);
     let is_closed = |name: &&str| logged(&mount, &format!(" {name}: closed")) > 0;
     wait_for("archives to be closed", || ["a.zip", "two.jar", "bad.zip"].iter().all(is_closed));
@@ -56,7 +57,7 @@ fn an_open_that_does_not_end_holds_up_no_other_archive() {
     let disk = Mount::start(&sandbox, "disk.tar", "disk", "ro");
     let mount = sandbox.mount("disk/outer.7z", "ro,nested");
     sandbox.sh("cat mnt/plain");
-    disk.signal(Signal::SIGSTOP);
+    disk.stop();
 
     let stat = |number| {
         Command::new("stat")
@@ -65,10 +66,10 @@ fn an_open_that_does_not_end_holds_up_no_other_archive() {
             .spawn()
             .unwrap()
     };
-    let waiting: Vec<Child> = (1..=12).map(stat).collect();
+    let mut waiting: Vec<Child> = (1..=12).map(stat).collect();
     wait_for("the programs to wait", || waiting.iter().all(is_waiting));
     let other = sandbox.try_sh("ls -l mnt > /dev/null; cat mnt/a.zip/sub/g");
-    let are_still_waiting = waiting.iter().all(is_waiting);
+    let are_still_waiting = waiting.iter_mut().all(|child| child.try_wait().unwrap().is_none());
     disk.signal(Signal::SIGCONT);
 
     assert_eq!((&*other.succeeds().stdout, are_still_waiting), ("two\n", true));

@@ -44,7 +44,7 @@ fn the_index_spares_the_next_mount_its_scan() {
         sandbox.sh(&format!("tar -C src -c . | {tool} > a"));
         let scans = |options: &str| {
             let mount = sandbox.mount("a", options);
-            let decoded = mount.status()["cache"]["decoded_bytes"].as_u64().unwrap();
+            let decoded = mount.cache()["decoded_bytes"].as_u64().unwrap();
             sandbox.sh("cmp src/4 mnt/4; diff -r src mnt");
             mount.unmount();
             assert!(decoded % 5_000_000 < 100_000, "{tool}, {options}: {decoded}");
@@ -124,7 +124,7 @@ fn without_a_true_change_time_the_whole_archive_is_compared() {
     sandbox.sh("cp -p 1.xz disk/a.tar.xz");
     let scans = || {
         let mount = sandbox.mount("disk/a.tar.xz", "");
-        let decoded = mount.status()["cache"]["decoded_bytes"].as_u64().unwrap();
+        let decoded = mount.cache()["decoded_bytes"].as_u64().unwrap();
         let conf = fs::read(mount.path("conf")).unwrap();
         mount.unmount();
         (decoded > 0, conf[200_000])

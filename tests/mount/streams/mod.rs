@@ -71,7 +71,7 @@ fn xz_streams_of_every_check_are_read_lazily_and_copied_on_an_append() {
     sandbox.sh("for check in sha256 none crc32 crc64; do xz -1 -C $check --block-size=512k < part; printf '\\0\\0\\0\\0'; cat part >> log; done > log.xz; printf trailer >> log.xz");
     let mount = sandbox.mount("log.xz", "");
     File::open(mount.path("log")).unwrap().read_exact_at(&mut [0; 100], 3 << 20).unwrap();
-    assert_eq!(mount.status()["cache"]["decoded_bytes"], 512 << 10);
+    assert_eq!(mount.cache()["decoded_bytes"], 512 << 10);
     sandbox.sh("cmp log mnt/log; echo more | tee -a log >> mnt/log");
     let log = mount.unmount();
     assert!(log.contains("copy 8 blocks") && log.contains("encode 1 block (5 B)"), "{log}");

@@ -1,13 +1,15 @@
 //! A sandbox for each test, mounts that always end, and sample data.
 
+mod isolation;
 mod mount;
 mod sample;
 mod sandbox;
 pub mod sevenz;
+mod threads;
 
 pub use mount::Mount;
 pub use sample::{Node, Tree, noise, text, tree};
-pub use sandbox::Sandbox;
+pub use sandbox::{Ran, Sandbox};
 
 pub const PACKFS: &str = env!("CARGO_BIN_EXE_packfs");
 

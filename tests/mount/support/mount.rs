@@ -1,7 +1,6 @@
 //! A daemon in the foreground, owned by the test.
 
 use std::fs::{self, File};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
@@ -10,6 +9,7 @@ use std::time::Duration;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
+use super::threads::{Thread, threads_of};
 use super::{PACKFS, Sandbox, wait_for};
 
 pub struct Mount<'a> {
@@ -26,8 +26,6 @@ impl<'a> Mount<'a> {
     pub fn start(sandbox: &'a Sandbox, archive: &str, point: &str, options: &str) -> Self {
         fs::create_dir_all(sandbox.path(point)).unwrap();
         let log = sandbox.path(format!(".{}.log", point.replace('/', "-")));
-        let device = |path: &Path| fs::metadata(path).map(|metadata| metadata.dev()).ok();
-        let covered = device(&sandbox.path(point));
         // The daemon leaves an ignored signal ignored, and the tests may be run in the background or under `nohup`.
         let mut command = Command::new("env");
         command.args(["--default-signal=HUP,INT", PACKFS]);
@@ -48,7 +46,8 @@ impl<'a> Mount<'a> {
         let mut mount = Self { sandbox, point: point.into(), log, daemon, _watchdog: watchdog };
         wait_for("the mount", || {
             assert!(mount.daemon.try_wait().unwrap().is_none(), "{archive} did not mount: {}", mount.log());
-            device(&sandbox.path(point)) != covered
+            // The mount answers earlier than this, while the daemon is still starting threads and closing files.
+            mount.log().lines().any(|line| line.starts_with("packfs: mounted "))
         });
         mount
     }
@@ -64,6 +63,54 @@ impl<'a> Mount<'a> {
 
     pub fn pid(&self) -> u32 {
         self.daemon.id()
+    }
+
+    pub fn threads(&self) -> Vec<Thread> {
+        threads_of(self.pid())
+    }
+
+    /// Waits until the daemon has nothing to do. It has then handled the requests that programs do not wait
+    /// for, such as `RELEASE` and `FORGET`, and has finished reading ahead.
+    #[track_caller]
+    pub fn settle(&self) {
+        wait_for("the daemon to be idle", || {
+            // Threads are read one by one, so only a second look shows that all were asleep at once.
+            let threads = self.threads();
+            threads.iter().all(|thread| matches!(thread.state, 'S' | 't')) && threads == self.threads()
+        });
+    }
+
+    /// The daemon's descriptors with what they lead to.
+    pub fn descriptors(&self) -> Vec<(i32, PathBuf)> {
+        let entries = fs::read_dir(format!("/proc/{}/fd", self.pid())).unwrap().flatten();
+        let read = |entry: fs::DirEntry| {
+            Some((entry.file_name().to_str()?.parse().ok()?, fs::read_link(entry.path()).ok()?))
+        };
+        entries.filter_map(read).collect()
+    }
+
+    /// How many files the daemon has open once it is idle. Sockets do not count, as any client may bring one.
+    pub fn open_files(&self) -> usize {
+        self.settle();
+        self.descriptors()
+            .iter()
+            .filter(|(_, target)| !target.to_string_lossy().starts_with("socket:"))
+            .count()
+    }
+
+    /// The cache's figures, with all that the reads so far have had decoded ahead.
+    pub fn cache(&self) -> serde_json::Value {
+        self.settle();
+        self.status()["cache"].take()
+    }
+
+    /// Waits until autosave has saved every edit. It may have saved in the middle of them too.
+    #[track_caller]
+    pub fn wait_for_autosave(&self) {
+        wait_for("the autosave", || {
+            let status = self.status();
+            status["last_save"]["ok"] == true && status["unsaved_changes"] == 0
+        });
     }
 
     pub fn status(&self) -> serde_json::Value {
@@ -88,6 +135,13 @@ impl<'a> Mount<'a> {
         kill(Pid::from_raw(self.pid() as i32), signal).unwrap();
     }
 
+    /// Sends SIGSTOP, and waits until the last thread has stopped.
+    #[track_caller]
+    pub fn stop(&self) {
+        self.signal(Signal::SIGSTOP);
+        wait_for("every thread to stop", || self.threads().iter().all(|thread| thread.state == 'T'));
+    }
+
     /// Waits for the daemon to end, and returns its exit code.
     pub fn wait(&mut self) -> Option<i32> {
         self.daemon.wait().unwrap().code()
@@ -103,6 +157,10 @@ impl Drop for Mount<'_> {
             eprintln!("the daemon's log:\n{}", self.log());
         }
         let _ = self.daemon.kill();
+        if std::thread::panicking() {
+            // A daemon that outlives SIGKILL must fail its test, and not hang it.
+            let _ = self.sandbox.command("umount").arg("-icf").arg(self.sandbox.path(&self.point)).output();
+        }
         if self.daemon.wait().is_ok_and(|status| status.code().is_none()) {
             let _ = self.sandbox.command("fusermount3").args(["-uz", &self.point]).output();
         }

@@ -3,8 +3,9 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Output, Stdio};
 
+use super::isolation::{isolate_thread, mounts};
 use super::{Mount, PACKFS, Tree, noise, text, tree};
 
 pub struct Sandbox {
@@ -22,7 +23,15 @@ pub struct Ran {
 
 impl Ran {
     pub fn of(command: &mut Command) -> Self {
-        let output = command.output().unwrap();
+        Self::from(command.output().unwrap())
+    }
+
+    /// Waits for a child whose output is piped.
+    pub fn at_exit_of(child: Child) -> Self {
+        Self::from(child.wait_with_output().unwrap())
+    }
+
+    fn from(output: Output) -> Self {
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         Self {
             code: output.status.code().unwrap_or(-1),
@@ -49,6 +58,7 @@ impl Ran {
 
 impl Sandbox {
     pub fn new() -> Self {
+        isolate_thread();
         let temp = tempfile::Builder::new().prefix("packfs-test-").tempdir().unwrap();
         Self { root: temp.path().canonicalize().unwrap(), _temp: temp }
     }
@@ -185,13 +195,8 @@ impl Sandbox {
 impl Drop for Sandbox {
     /// Unmounts what a failing test left, before the folder is removed.
     fn drop(&mut self) {
-        let table = fs::read_to_string("/proc/self/mounts").unwrap_or_default();
-        let points = table
-            .lines()
-            .rev()
-            .filter_map(|line| line.split(' ').nth(1))
-            .map(|point| point.replace("\\040", " "));
-        for point in points.filter(|point| Path::new(point).starts_with(&self.root)) {
+        for (point, _) in mounts().into_iter().filter(|(point, _)| point.starts_with(&self.root)) {
+            let point = point.to_string_lossy();
             if self.packfs(&["-u", "--discard", &point]).code != 0 {
                 let _ = self.command("fusermount3").args(["-uz", &point]).output();
             }
