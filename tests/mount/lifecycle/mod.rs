@@ -1,6 +1,8 @@
 //! The life of a mount: unmounting, discarding, signals, conflicts, and mounts inside mounts.
 
 mod conflicts;
+mod half_dead;
+mod killing;
 mod model;
 mod nested;
 mod unmounting;
