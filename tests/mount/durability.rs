@@ -113,6 +113,7 @@ fn the_space_of_dead_bytes_is_given_back() {
     sandbox.write("mnt/kept", text(0, 1 << 20));
     for round in 0..30 {
         sandbox.write("mnt/rewritten", noise(round, 4 << 20));
+        mount.settle();
         assert!(used() <= 16);
     }
     sandbox.sh("rm mnt/rewritten");

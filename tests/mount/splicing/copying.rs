@@ -30,7 +30,7 @@ struct Cost {
 fn cost_of(sandbox: &Sandbox, archive: &str, options: &str, edits: &str) -> Cost {
     let mount = sandbox.mount(archive, options);
     sandbox.sh(&in_both(edits));
-    let decoded = || mount.status()["cache"]["decoded_bytes"].as_u64().unwrap();
+    let decoded = || mount.cache()["decoded_bytes"].as_u64().unwrap();
     let before = decoded();
     mount.save();
     let mut cost = Cost { recoded: 0, places: 0, decoded: decoded() - before };
@@ -52,7 +52,7 @@ fn assert_tar_is_right(sandbox: &Sandbox) {
     assert_eq!(sandbox.tree("out"), sandbox.tree("src"));
     let [carried, scanned] = ["ro", "ro,noindex"].map(|options| {
         let mount = sandbox.mount("a.tar.xz", options);
-        let is_scanned = mount.status()["cache"]["decoded_bytes"].as_u64().unwrap() > 4_000_000;
+        let is_scanned = mount.cache()["decoded_bytes"].as_u64().unwrap() > 4_000_000;
         assert_eq!(is_scanned, options != "ro");
         assert_eq!(sandbox.tree("mnt"), sandbox.tree("src"), "{options}");
         let attributes = sandbox.attributes("mnt");
