@@ -216,7 +216,7 @@ fn the_compressed_part_of_an_initramfs_gets_the_index_and_its_damage_spares_the_
         (cat early; echo b | cpio -D src -oH newc | zstd -1) > initrd");
     sandbox.edit("initrd", "", "diff -r src mnt");
     let mount = sandbox.mount("initrd", "");
-    assert_eq!(mount.status()["cache"]["decoded_bytes"], 0);
+    assert_eq!(mount.cache()["decoded_bytes"], 0);
     sandbox.sh("diff -r src mnt");
     mount.unmount();
     sandbox.sh("head -c -50000 initrd > cut");

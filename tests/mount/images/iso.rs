@@ -270,7 +270,7 @@ fn a_zisofs_file_is_decoded_by_the_block_and_damage_costs_one() {
     sandbox.write("a.iso", image);
     let mount = sandbox.mount("a.iso", "");
     sandbox.sh("cmp <(tail -c 4096 mnt/f) <(tail -c 4096 src/f)");
-    assert!(mount.status()["cache"]["decoded_bytes"].as_u64().unwrap() <= 256 << 10);
+    assert!(mount.cache()["decoded_bytes"].as_u64().unwrap() <= 256 << 10);
     sandbox.sh("cmp -i 65536 mnt/f src/f");
     assert_eq!(errno(fs::read(mount.path("f"))), libc::EIO);
 }

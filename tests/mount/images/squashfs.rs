@@ -61,7 +61,7 @@ fn only_the_blocks_that_are_read_are_decoded_and_duplicates_once() {
     sandbox.sh("cp src/a src/b; truncate -s 64M src/sparse; echo end >> src/sparse");
     make(&sandbox, "-comp lz4");
     let mount = sandbox.mount("a.squashfs", "");
-    let decoded = || mount.status()["cache"]["decoded_bytes"].as_u64().unwrap();
+    let decoded = || mount.cache()["decoded_bytes"].as_u64().unwrap();
     assert_eq!(decoded(), 0);
     sandbox.sh("cmp <(tail -c 4096 mnt/a) <(tail -c 4096 src/a); test $(du -k mnt/sparse | cut -f1) -lt 200");
     assert!(decoded() <= 128 << 10, "{}", decoded());
@@ -77,9 +77,7 @@ fn a_file_with_its_tail_in_a_fragment_is_read_ahead() {
     make(&sandbox, "-comp lz4 -always-use-fragments");
     let mount = sandbox.mount("a.squashfs", "");
     sandbox.sh("head -c 512K mnt/b > /dev/null");
-    crate::support::wait_for("read-ahead", || {
-        mount.status()["cache"]["decoded_bytes"].as_u64().unwrap() > 2 << 20
-    });
+    crate::support::wait_for("read-ahead", || mount.cache()["decoded_bytes"].as_u64().unwrap() > 2 << 20);
 }
 
 #[test]

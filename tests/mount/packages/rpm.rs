@@ -133,6 +133,6 @@ fn a_large_payload_gets_an_index() {
     build(&sandbox, "w1.zstdio", 8);
     assert_shows_files(&sandbox, "scanned");
     let mount = sandbox.mount("a.rpm", "");
-    assert_eq!(mount.status()["cache"]["decoded_bytes"], 0);
+    assert_eq!(mount.cache()["decoded_bytes"], 0);
     assert_eq!(sandbox.tree("mnt"), sandbox.tree("src"));
 }

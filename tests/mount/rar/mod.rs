@@ -44,7 +44,7 @@ fn write(sandbox: &Sandbox, builder: Builder) {
 }
 
 fn decoded_bytes(mount: &Mount<'_>) -> u64 {
-    mount.status()["cache"]["decoded_bytes"].as_u64().unwrap()
+    mount.cache()["decoded_bytes"].as_u64().unwrap()
 }
 
 #[test]

@@ -235,7 +235,7 @@ fn edits_during_an_export_are_autosaved_after_it() {
     let mut export = RunningExport::start(&sandbox, &mount, "b.7z");
     sandbox.sh("echo later > mnt/text; rm mnt/d/noise");
     assert_eq!(export.wait(), (0, String::new()));
-    wait_for("the autosave", || mount.status()["last_save"]["ok"] == true);
+    mount.wait_for_autosave();
     assert_eq!(sandbox.extracted_by_7zz("b.7z", ""), sandbox.tree("src"));
     assert_eq!(sandbox.sh("unzip -p a.zip text"), "later\n");
     mount.unmount();

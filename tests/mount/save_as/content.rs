@@ -271,7 +271,7 @@ fn the_source_is_decoded_once_and_not_spilled() {
     for target in ["t.7z -mx=0 -mmt=off", "t.tar", "t.zip"] {
         let mount = sandbox.mount("s.zip", "cache=3m,spill=64m");
         export(&sandbox, target);
-        let cache = &mount.status()["cache"];
+        let cache = &mount.cache();
         assert_eq!(cache["spilled"], 0, "{target}");
         assert!(
             (8_000_000..9_000_000).contains(&cache["decoded_bytes"].as_u64().unwrap()),
