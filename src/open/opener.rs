@@ -101,6 +101,7 @@ impl Opener {
         let cache = self.cache().for_another_archive();
         let archive =
             open_archive(volumes, &OpenOptions { cache, ..self.options_for(volumes, path, progress) })?;
+        crate::save::guard_files(&archive)?;
         if let Some(flaw) = archive.flaw() {
             log::warn!("{}: {flaw}", shown(path));
         }

@@ -4,9 +4,12 @@
 //! it checks bounds, applies the [`Guard`], and keeps a failure of the storage from passing for damage.
 
 mod guard;
+mod history;
 mod parts;
 mod pool;
+mod sums;
 mod volumes;
+mod watch;
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -16,7 +19,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-pub use guard::{Guard, Inspector, Integrity, Stamp, Tail, overwritten};
+pub use guard::{Appending, Guard, Integrity, Sampling, overwritten};
 pub use pool::{FilePool, Reopen};
 
 use crate::base::bytes::at_most;
@@ -52,6 +55,11 @@ pub trait Storage: Send + Sync {
     fn volume_start(&self, volume: usize) -> Option<u64> {
         (volume == 0).then_some(0)
     }
+
+    /// Gives a [`Guard`] to each file of a [`FilePool`] that it reads from.
+    fn guard_files(&self, _sampling: Sampling) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// One open file, with the length that it had then.
@@ -77,7 +85,7 @@ impl Storage for OneFile {
 /// The bytes of an archive as they were when it was opened. Cheap to clone.
 ///
 /// A file stays open, so the bytes outlive a rename over it. If another program overwrites it in
-/// place, reads fail once a [`Guard`] is set; a volume that has changed always fails them.
+/// place, reads fail once a [`Guard`] is set.
 #[derive(Clone)]
 pub struct Source(Arc<Shared>);
 

@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use crate::base::disk::Dir;
 use crate::base::error::{Error, Result};
 use crate::base::text::Escaped;
-use crate::source::{Source, Storage};
+use crate::source::{Sampling, Source, Storage};
 
 /// The files that lie beside an archive. A name is one part of a path.
 pub trait Siblings {
@@ -109,5 +109,9 @@ impl Storage for Joined {
 
     fn volume_start(&self, volume: usize) -> Option<u64> {
         self.starts.get(volume).copied()
+    }
+
+    fn guard_files(&self, sampling: Sampling) -> Result<()> {
+        self.whole.guard_files(sampling)
     }
 }

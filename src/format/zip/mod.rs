@@ -9,6 +9,7 @@
 //! record stores, which may leave the stub out.
 
 mod alignment;
+mod appended;
 mod attributes;
 mod central_directory;
 mod coding;
@@ -39,6 +40,7 @@ use std::sync::Arc;
 
 use jiff::tz::TimeZone;
 
+pub use appended::{before_append, central_directory_start};
 pub use eocd::{empty, volumes_before};
 pub use open::open;
 pub use scan::first_local_header;
