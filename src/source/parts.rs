@@ -1,6 +1,6 @@
 //! Ranges of other sources, laid end to end: a package's payload, or packed data that headers interrupt.
 
-use super::{PackedReader, Source, Storage};
+use super::{PackedReader, Sampling, Source, Storage};
 use crate::base::bytes::at_most;
 use crate::base::error::Result;
 
@@ -35,5 +35,10 @@ impl Storage for Parts {
 
     fn is_cheap(&self) -> bool {
         self.0.first().is_none_or(|(_, part)| part.source.is_cheap())
+    }
+
+    fn guard_files(&self, sampling: Sampling) -> Result<()> {
+        let sampling = sampling.divided_among(self.0.len());
+        self.0.iter().try_for_each(|(_, part)| part.source.guard_files(sampling))
     }
 }

@@ -3,19 +3,19 @@
 //! The first files are *pinned*: they stay open, and so outlive a rename or an unlink. The others share a
 //! few descriptors, and are opened again when they have lost theirs.
 //!
-//! Every read is followed by `fstat`. The kernel moves a file's times before it writes, so a read that
-//! saw new bytes also sees new times, and fails.
+//! Once its archive has been opened, each file gets a [`Guard`]. Until then, a new size or time fails its reads.
 
-use std::fs::{File, Metadata};
+use std::fs::File;
 use std::num::NonZeroUsize;
-use std::os::unix::fs::MetadataExt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{Source, Storage, overwritten, pread};
+use super::history::Stamp;
+use super::watch::Watcher;
+use super::{Guard, Sampling, Source, Storage, overwritten, pread};
 use crate::base::error::{Cause, Result};
 
 /// The most descriptors that the files which are not pinned share.
@@ -31,6 +31,7 @@ pub struct FilePool {
     /// The open files that are not pinned, by their id.
     shared: Mutex<LruCache<u64, Arc<File>>>,
     next_id: AtomicU64,
+    watcher: Arc<Watcher>,
 }
 
 /// One file of a pool.
@@ -39,9 +40,8 @@ struct PooledFile {
     id: u64,
     pinned: Option<File>,
     reopen: Reopen,
-    len: u64,
-    /// The last state in which it was known to have its first bytes.
-    known: Mutex<Metadata>,
+    opened_as: Stamp,
+    guard: OnceLock<Guard>,
 }
 
 impl FilePool {
@@ -52,6 +52,7 @@ impl FilePool {
             pins: descriptors.saturating_sub(shared.get()).into(),
             shared: Mutex::new(LruCache::new(shared)),
             next_id: 0.into(),
+            watcher: Arc::default(),
         })
     }
 
@@ -74,14 +75,13 @@ impl FilePool {
     }
 
     fn describe(self: &Arc<Self>, file: &File, reopen: Reopen) -> Result<PooledFile> {
-        let (metadata, id) = (file.metadata()?, self.next_id.fetch_add(1, Relaxed));
         Ok(PooledFile {
             pool: self.clone(),
-            id,
+            id: self.next_id.fetch_add(1, Relaxed),
             pinned: None,
             reopen,
-            len: metadata.len(),
-            known: metadata.into(),
+            opened_as: Stamp::of(file)?,
+            guard: OnceLock::new(),
         })
     }
 }
@@ -98,46 +98,46 @@ impl PooledFile {
         Ok(file)
     }
 
-    /// Reads from `file`, and fails unless that still has the bytes that it had at first.
-    fn read_checked(&self, file: &File, buffer: &mut [u8], offset: u64) -> Result<usize> {
-        let count = pread(file, buffer, offset)?;
-        let mut known = self.known.lock();
-        let now = file.metadata()?;
-        let content = |of: &Metadata| (inode(of), of.len(), of.mtime(), of.mtime_nsec());
-        if content(&now) != content(&known) {
-            return Err(overwritten());
+    /// Runs `work` on the file's descriptor.
+    fn with_file<T>(&self, work: impl FnOnce(&File) -> Result<T>) -> Result<T> {
+        match &self.pinned {
+            Some(file) => work(file),
+            None => work(&*self.shared()?),
         }
-        // A writer can set the modification time back, so a new change time needs another explanation.
-        if (now.ctime(), now.ctime_nsec()) != (known.ctime(), known.ctime_nsec()) {
-            let attributes = |of: &Metadata| (of.nlink(), of.mode(), of.uid(), of.gid());
-            if attributes(&now) == attributes(&known) && self.is_in_place(&now) {
-                return Err(overwritten());
-            }
-            *known = now;
-        }
-        Ok(count)
     }
 
-    /// Whether the file's name still leads to it, so that it has not been renamed.
-    fn is_in_place(&self, own: &Metadata) -> bool {
-        (self.reopen)().is_ok_and(|file| file.metadata().is_ok_and(|there| inode(&there) == inode(own)))
+    /// Fails unless `file` has the size and the modification time that it had at first.
+    fn check_stamp(&self, file: &File) -> Result<()> {
+        let now = Stamp::of(file)?;
+        let is_same = now.len == self.opened_as.len && now.modified == self.opened_as.modified;
+        if is_same { Ok(()) } else { Err(overwritten()) }
     }
-}
-
-fn inode(metadata: &Metadata) -> (u64, u64) {
-    (metadata.dev(), metadata.ino())
 }
 
 impl Storage for PooledFile {
     fn len(&self) -> u64 {
-        self.len
+        self.opened_as.len
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
-        match &self.pinned {
-            Some(file) => self.read_checked(file, buffer, offset),
-            None => self.read_checked(&*self.shared()?, buffer, offset),
-        }
+        self.with_file(|file| match self.guard.get() {
+            Some(guard) => guard.read_at(file, buffer, offset),
+            None => {
+                let count = pread(file, buffer, offset)?;
+                self.check_stamp(file).map(|()| count)
+            }
+        })
+    }
+
+    fn guard_files(&self, sampling: Sampling) -> Result<()> {
+        // Reads with checksums go on after a write anyway.
+        let watcher = (!sampling.has_checksums).then_some(&self.pool.watcher);
+        self.with_file(|file| {
+            let guard = Guard::new(file, sampling, None, watcher)?;
+            self.check_stamp(file)?;
+            self.guard.get_or_init(|| guard);
+            Ok(())
+        })
     }
 
     fn file(&self) -> Option<&File> {
