@@ -14,6 +14,7 @@
 mod analysis;
 pub mod help;
 mod options;
+mod remembered;
 mod solid;
 mod spec;
 mod table;
@@ -23,6 +24,7 @@ mod tests;
 pub use crate::base::memory::available_memory;
 pub use analysis::{DetectedFilter, HEAD_SIZE, detect_filter, executable_kind};
 pub use options::{Options, ZipCipher, is_method_option};
+pub use remembered::options_to_keep;
 pub use solid::{Solid, extension};
 pub use table::Container;
 

@@ -25,6 +25,13 @@ pub enum ZipCipher {
     Aes256,
 }
 
+impl ZipCipher {
+    /// Its name as a value of `mem`.
+    pub fn name(self) -> &'static str {
+        ZIP_CIPHERS[self as usize]
+    }
+}
+
 /// Which data `mf` puts behind a filter.
 #[derive(Clone, Debug)]
 pub enum FilterMode {
@@ -304,7 +311,7 @@ fn parse_filter(text: &str, container: Container) -> Result<CoderSpec> {
 }
 
 /// Splits off a leading number, if there is one. One that overflows becomes `usize::MAX`.
-fn split_number(text: &str) -> Option<(usize, &str)> {
+pub(super) fn split_number(text: &str) -> Option<(usize, &str)> {
     let (digits, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     (!digits.is_empty()).then(|| (digits.parse().unwrap_or(usize::MAX), rest))
 }
