@@ -28,8 +28,8 @@ pub struct InnerArchive {
     pub encryption: Encryption,
 }
 
-/// How an inner archive was encrypted when it was opened. Once it has been saved empty, its bytes do not tell.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// How an archive was encrypted when it was opened. Once it has been saved empty, its bytes do not tell.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Encryption {
     pub is_on: bool,
     /// The strongest cipher of a zip.

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use sha2::Sha256;
 
 use super::edit::{Field, Record};
-use super::{Identity, unusable};
+use super::{Identity, SaveSettings, unusable};
 use crate::base::bytes::{Bytes, Put};
 use crate::base::error::{Error, Result};
 use crate::base::secret::{CtrCipher, Key, Password, random, wrong_password};
@@ -19,7 +19,9 @@ const MAGIC: &[u8; 8] = b"packfs\0J";
 pub const FIRST_VERSION: u32 = 1;
 /// The version that adds archives inside archives. The one before adds the record that punches a hole.
 pub const NESTED_VERSION: u32 = 3;
-const LATEST_VERSION: u32 = NESTED_VERSION;
+/// The version that adds the frames for [notes](super::notes).
+pub const NOTES_VERSION: u32 = 4;
+const LATEST_VERSION: u32 = NOTES_VERSION;
 /// The length of what precedes a header's body: its magic, version and body length.
 pub const HEADER_PREFIX_LEN: usize = 16;
 /// The length of what precedes a frame's body: its length and checksum.
@@ -93,6 +95,10 @@ pub enum Frame {
     Saving { base: Base, resume: u64, carried: Vec<u8> },
     /// The last `Saving` has come true, and earlier archives no longer count.
     Saved,
+    /// How the edits are to be saved, whatever earlier such frames say.
+    Settings(SaveSettings),
+    /// The archive with this identity has this CRC-64.
+    Checksum(Identity, u64),
 }
 
 impl Header {
@@ -173,15 +179,23 @@ impl Header {
 
 impl Field for Base {
     fn encode(&self, out: &mut Vec<u8>) {
-        out.put_varint(self.identity.size).put(&self.identity.digest);
-        self.identity.modified.encode(out);
+        self.identity.encode(out);
         self.names.encode(out);
     }
 
     fn decode(bytes: &mut Bytes<'_>) -> Result<Self> {
-        let identity =
-            Identity { size: bytes.varint()?, digest: bytes.array()?, modified: Field::decode(bytes)? };
-        Ok(Self { identity, names: Field::decode(bytes)? })
+        Ok(Self { identity: Field::decode(bytes)?, names: Field::decode(bytes)? })
+    }
+}
+
+impl Field for Identity {
+    fn encode(&self, out: &mut Vec<u8>) {
+        out.put_varint(self.size).put(&self.digest);
+        self.modified.encode(out);
+    }
+
+    fn decode(bytes: &mut Bytes<'_>) -> Result<Self> {
+        Ok(Self { size: bytes.varint()?, digest: bytes.array()?, modified: Field::decode(bytes)? })
     }
 }
 
@@ -240,6 +254,8 @@ const EDIT: u8 = 1;
 const SYNCED: u8 = 2;
 const SAVING: u8 = 3;
 const SAVED: u8 = 4;
+const SETTINGS: u8 = 5;
+const CHECKSUM: u8 = 6;
 
 /// The CRC-32 of a frame. It covers the offset too, so that no leftover of an older frame passes for a new
 /// one.
@@ -262,6 +278,14 @@ impl Frame {
                 body.put_varint(*resume).put(carried)
             }
             Self::Saved => body.put_u8(SAVED),
+            Self::Settings(settings) => {
+                settings.encode(body.put_u8(SETTINGS));
+                &mut body
+            }
+            Self::Checksum(identity, checksum) => {
+                identity.encode(body.put_u8(CHECKSUM));
+                body.put_u64(*checksum)
+            }
         };
         let len = body.len().try_into().map_err(|_| Error::os(libc::EFBIG))?;
         let mut frame = Vec::with_capacity(FRAME_PREFIX_LEN + body.len());
@@ -276,19 +300,23 @@ impl Frame {
         if prefix[4..] != checksum(offset, body).to_le_bytes() {
             return None;
         }
-        let mut saving = || {
-            Ok(Self::Saving {
+        Some(Self::decode_fields(tag, bytes))
+    }
+
+    /// Parses what follows the `tag` in a frame's body.
+    fn decode_fields(tag: u8, mut bytes: Bytes<'_>) -> Result<Self> {
+        Ok(match tag {
+            EDIT => Self::Edit(bytes.0.into()),
+            SYNCED => Self::Synced,
+            SAVING => Self::Saving {
                 base: Field::decode(&mut bytes)?,
                 resume: bytes.varint()?,
                 carried: bytes.0.into(),
-            })
-        };
-        Some(match tag {
-            EDIT => Ok(Self::Edit(body[1..].into())),
-            SYNCED => Ok(Self::Synced),
-            SAVING => saving(),
-            SAVED => Ok(Self::Saved),
-            _ => Err(Error::damaged(format!("frame type {tag} is unknown"))),
+            },
+            SAVED => Self::Saved,
+            SETTINGS => Self::Settings(Field::decode(&mut bytes)?),
+            CHECKSUM => Self::Checksum(Field::decode(&mut bytes)?, bytes.u64()?),
+            _ => return Err(Error::damaged(format!("frame type {tag} is unknown"))),
         })
     }
 

@@ -17,12 +17,15 @@
 //! - After a sync has failed, none succeeds until the log is cleared.
 //! - An encrypted data file never uses a position twice.
 
+mod appended;
 mod data;
 mod edit;
 mod frame;
 mod frame_reader;
 mod identity;
 mod journal_dir;
+mod matching;
+mod notes;
 mod recovery;
 mod rescue;
 mod rewrite;
@@ -30,11 +33,14 @@ mod rewrite;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub use appended::Restored;
 pub use data::DataFile;
 pub use edit::{Attributes, Edit, Encryption, InnerArchive, NewNode, Record};
 pub use frame::{Base, NameMode};
-pub use identity::Identity;
+pub use identity::{Identity, ends_vouch_for_middle};
 pub use journal_dir::{JournalDir, Leftover, leftovers, logs_in};
+pub use matching::FoundArchive;
+pub use notes::SaveSettings;
 pub use recovery::{RecoveryScan, WaitingJournal};
 pub use rescue::{EditedFiles, Rescued};
 
@@ -43,6 +49,7 @@ use crate::base::error::{About, Cause, Error, Result};
 use crate::base::secret::{CtrCipher, Password};
 use crate::base::text::{counted, shown};
 use frame::{Frame, Header, KeyParams};
+use notes::Notes;
 
 /// The space that is kept allocated behind the log, so that a full disk still allows a removal, a sync and
 /// a save.
@@ -59,6 +66,7 @@ pub struct Journal {
     key_params: Option<KeyParams>,
     /// See [`Header::is_archive_plain`].
     is_archive_plain: bool,
+    notes: Notes,
     cipher: CtrCipher,
     data: Arc<DataFile>,
     /// The position of the next bytes. It never goes back while a byte before it is in use.
@@ -121,6 +129,7 @@ impl Journal {
             base,
             key_params,
             is_archive_plain: false,
+            notes: Notes::default(),
             cipher,
             data,
             data_end: 0,
@@ -132,11 +141,6 @@ impl Journal {
 
     pub fn is_encrypted(&self) -> bool {
         self.cipher.is_on()
-    }
-
-    /// Has each new log say whether saves encrypt the archive, which an encrypted log otherwise implies.
-    pub fn note_archive_encryption(&mut self, is_encrypted: bool) {
-        self.is_archive_plain = self.is_encrypted() && !is_encrypted;
     }
 
     pub fn data(&self) -> &Arc<DataFile> {
@@ -183,6 +187,7 @@ impl Journal {
     }
 
     fn append_in_one_frame(&mut self, records: &[Record]) -> Result<()> {
+        self.write_notes()?;
         self.upgrade_for(records)?;
         self.append_frame(&Frame::Edit(frame::encode_records(records, &self.cipher)?))?;
         self.edits += records.len() as u64;
@@ -211,14 +216,14 @@ impl Journal {
         Ok(self.log.insert(log))
     }
 
-    /// Creates a log with no frames.
+    /// Creates a log with no edits.
     ///
     /// It gets its name only once its header is on disk, so a bad header is never a torn one.
     fn create_log(&self) -> Result<Log> {
-        let header = self.header().encode();
+        let start = self.log_start(frame::FIRST_VERSION)?;
         let dir = self.journal_dir.dir();
         let file = dir.create(journal_dir::DRAFT_NAME)?;
-        file.write_at(&header, 0)?;
+        file.write_at(&start, 0)?;
         file.sync()?;
         dir.rename(journal_dir::DRAFT_NAME, journal_dir::log_name(self.number))?;
         self.journal_dir.sync()?;
@@ -227,7 +232,7 @@ impl Journal {
             "journal: began {}{encrypted}",
             shown(&dir.path().join(journal_dir::log_name(self.number)))
         );
-        let end = header.len() as u64;
+        let end = start.len() as u64;
         Ok(Log::new(file, end, end))
     }
 
@@ -337,6 +342,9 @@ impl Journal {
     /// Makes `base` the archive that a new log starts from, once it has the old one's name.
     pub fn change_base(&mut self, base: Base) {
         self.base = base;
+        self.notes.checksum = None;
+        self.notes.is_checksum_claimed = false;
+        self.notes.settings.recompress = false;
     }
 
     /// Drops the edits up to `mark`, once the new archive is on disk under its name.

@@ -2,7 +2,7 @@
 //!
 //! **Matching.** A log can be replayed on the archive in its header, and on each that a `Saving` frame
 //! names, since a crash during a save may leave either. Each is a [`ReplayStart`]. The latest whose
-//! identity is that of the archive on disk says where replay begins. A journal with no edits from there is
+//! archive is the one [on disk](super::matching) says where replay begins. A journal with no edits from there is
 //! obsolete. One that matches nothing is kept and reported, and never applied to another archive or
 //! deleted.
 //!
@@ -20,7 +20,9 @@ use std::sync::Arc;
 use super::frame::{self, Base, Frame, Header, NameMode};
 use super::frame_reader::FrameReader;
 use super::journal_dir::{self, JournalDir};
-use super::{DataFile, Edit, Identity, Journal, Log, Record, unusable};
+use super::matching::{FoundArchive, Match};
+use super::notes::Notes;
+use super::{DataFile, Edit, Identity, Journal, Log, Record, Restored, SaveSettings, unusable};
 use crate::base::error::{About, Cause, Error, Result};
 use crate::base::text::{counted, shown};
 use crate::codec::cipher::Keyring;
@@ -47,6 +49,8 @@ pub struct RecoveryScan {
 pub struct WaitingJournal {
     /// How many there are. All that a save carried over count as one, as they may be encrypted.
     pub edits: u64,
+    /// The archive that they apply to, if another program has appended to the file since.
+    pub restored: Option<Restored>,
     number: u32,
     log: PathBuf,
     scan: LogScan,
@@ -78,12 +82,15 @@ pub(super) struct LogScan {
     pub synced: u64,
     /// Where the whole frames end.
     pub end: u64,
+    /// The latest settings, and the offset of their frame.
+    settings: Option<(SaveSettings, u64)>,
+    /// The archives whose CRC-64 it has.
+    checksums: Vec<(Identity, u64)>,
 }
 
 impl RecoveryScan {
-    /// Scans the journals in `directory`, and changes nothing. `identity` is asked for only if there is
-    /// one.
-    pub fn of(directory: &Path, identity: impl Fn() -> Result<Identity>) -> Self {
+    /// Scans the journals in `directory`, and changes nothing.
+    pub fn of(directory: &Path, found: &FoundArchive<'_>) -> Self {
         let numbers = journal_dir::numbers_in(directory);
         let mut recovery = Self {
             free_number: (1..).find(|number| !numbers.contains(number)).unwrap_or(0),
@@ -91,7 +98,7 @@ impl RecoveryScan {
         };
         for number in numbers.into_iter().rev() {
             let log = directory.join(journal_dir::log_name(number));
-            match LogScan::of(&log).and_then(|scan| scan.match_archive(&identity()?, number, &log)) {
+            match LogScan::of(&log).and_then(|scan| scan.match_archive(found, number, &log)) {
                 Ok(None) => recovery.obsolete.push(number),
                 Ok(Some(waiting)) if recovery.waiting.is_none() => recovery.waiting = Some(waiting),
                 Ok(Some(_)) => recovery.kept.push(kept(&log, &unusable("a later journal takes precedence"))),
@@ -140,7 +147,15 @@ impl LogScan {
             carried: Vec::new(),
             saving_offset: 0,
         }];
-        let mut scan = Self { header, starts, edits: Vec::new(), synced: end, end };
+        let mut scan = Self {
+            header,
+            starts,
+            edits: Vec::new(),
+            synced: end,
+            end,
+            settings: None,
+            checksums: Vec::new(),
+        };
         let mut frames = FrameReader::new(file, end)?;
         while let Some((offset, frame)) = frames.next()? {
             match frame {
@@ -150,6 +165,8 @@ impl LogScan {
                     scan.starts.push(ReplayStart { base, resume, carried, saving_offset: offset })
                 }
                 Frame::Saved => drop(scan.starts.drain(..scan.starts.len() - 1)),
+                Frame::Settings(settings) => scan.settings = Some((settings, offset)),
+                Frame::Checksum(identity, checksum) => scan.checksums.push((identity, checksum)),
             }
         }
         scan.end = frames.offset;
@@ -167,13 +184,22 @@ impl LogScan {
         self.edits_from(&self.starts[0])
     }
 
-    /// The edits that the archive with `identity` lacks, or `None` if there are none. Fails if they are for
-    /// another.
-    fn match_archive(self, identity: &Identity, number: u32, log: &Path) -> Result<Option<WaitingJournal>> {
-        let Some((start, precision)) = self.matching_start(identity) else {
+    /// The CRC-64 of the whole archive with `identity`, if the log has it.
+    pub fn checksum_of(&self, identity: &Identity) -> Option<u64> {
+        self.checksums.iter().rfind(|(known, _)| known == identity).map(|(_, checksum)| *checksum)
+    }
+
+    /// The edits that the `found` archive lacks, or `None` if there are none. Fails if they are for another.
+    fn match_archive(
+        self,
+        found: &FoundArchive<'_>,
+        number: u32,
+        log: &Path,
+    ) -> Result<Option<WaitingJournal>> {
+        let Some(Match { start, precision, restored }) = self.matching_start(found)? else {
             if self.max_edits() > 0 {
                 log::debug!("journal: {} matches no version of the archive that it knows", shown(log));
-                return Err(self.mismatch(identity));
+                return Err(self.mismatch(&(found.identity)()?));
             }
             log::debug!("journal: {} is obsolete, as it has no edits", shown(log));
             return Ok(None);
@@ -185,37 +211,30 @@ impl LogScan {
             shown(log),
             counted(edits, "edit")
         );
-        Ok((edits > 0).then(|| WaitingJournal { edits, number, log: log.into(), scan: self, start }))
-    }
-
-    /// The latest start whose archive is `identity`, and how closely, in words. An exact match goes first.
-    fn matching_start(&self, identity: &Identity) -> Option<(ReplayStart, &'static str)> {
-        if let Some(start) = self.starts.iter().rfind(|start| start.base.identity == *identity) {
-            return Some((start.clone(), "exactly"));
-        }
-        let start = self.starts.iter().rfind(|start| start.base.identity.is_same_file_as(identity))?;
-        Some((start.clone(), "but for a rounded time"))
-    }
-
-    /// The error for a log that does not fit the archive, with the ways to get its edits back.
-    fn mismatch(&self, identity: &Identity) -> Error {
-        let edits = counted(self.max_edits(), "edit");
-        let old = &self.starts[0].base.identity;
-        let advice = match old.modified {
-            Some(time) if old.resembles(identity) => format!(
-                "if only its time has changed, restore it with touch -d @{}.{:09}",
-                time.seconds(),
-                time.nanos()
-            ),
-            _ => "put that version back to get them".into(),
-        };
-        unusable(format!(
-            "it does not match the archive, which has changed since its {edits}; {advice}, copy the edited files out with packfs --rescue ARCHIVE, or drop them with packfs -u --discard ARCHIVE"
-        ))
+        Ok((edits > 0).then(|| WaitingJournal {
+            edits,
+            restored,
+            number,
+            log: log.into(),
+            scan: self,
+            start,
+        }))
     }
 }
 
 impl WaitingJournal {
+    /// The identity of the archive that the edits apply to, with the time that it had then.
+    pub fn identity(&self) -> &Identity {
+        &self.start.base.identity
+    }
+
+    /// How the edits were going to be saved. `None` if with no option, or by a release that kept none.
+    pub fn settings(&self) -> Option<SaveSettings> {
+        let (settings, offset) = self.scan.settings.as_ref()?;
+        let is_saved_since = self.start.saving_offset > *offset;
+        Some(SaveSettings { recompress: settings.recompress && !is_saved_since, ..settings.clone() })
+    }
+
     /// The code page that the archive must be opened with.
     pub fn charset(&self) -> Option<&str> {
         self.start.base.names.charset()
@@ -313,12 +332,19 @@ impl WaitingJournal {
         }
         file.resize(end)?;
         let log = Log::new(file, end, 0);
+        // A torn tail may have taken the notes with it. So they are written again, along with the settings.
+        let notes = Notes {
+            checksum: scan.checksum_of(&start.base.identity),
+            are_unwritten: true,
+            ..Notes::default()
+        };
         let mut journal = Journal {
             journal_dir,
             number,
             base: start.base,
             key_params: scan.header.key_params,
             is_archive_plain: scan.header.is_archive_plain,
+            notes,
             cipher,
             data,
             data_end,

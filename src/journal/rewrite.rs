@@ -40,9 +40,8 @@ impl Journal {
                 records.extend(frame::decode_records(encoded, &self.cipher)?);
             }
         }
-        let mut bytes = self.header().encode();
-        let version = records.iter().map(Record::version).fold(Header::version(&bytes), u32::max);
-        Header::set_version(&mut bytes, version);
+        let version = records.iter().map(Record::version).fold(frame::FIRST_VERSION, u32::max);
+        let mut bytes = self.log_start(version)?;
         for record in &records {
             let frame = Frame::Edit(frame::encode_records(std::slice::from_ref(record), &self.cipher)?);
             bytes.extend(frame.encode(bytes.len() as u64)?);

@@ -1,9 +1,7 @@
 //! The second step of opening: from the locked file to its entries, and the cache that they are read through.
 
 use std::cell::LazyCell;
-use std::ops::Deref;
 use std::sync::Arc;
-use std::thread;
 
 use super::file::ArchiveFile;
 use super::opener::open_archive;
@@ -11,15 +9,15 @@ use super::{Host, Opener, Options};
 use crate::base::disk::Dir;
 use crate::base::error::{Cause, Error, Result};
 use crate::base::progress::Progress;
-use crate::base::time::Timestamp;
 use crate::format::{self, Archive, ArchiveType, LeadingZeros, OpenOptions, volumes};
-use crate::journal::{Identity, RecoveryScan};
+use crate::journal::{FoundArchive, Identity, RecoveryScan};
 use crate::source::Source;
 
 /// An archive that has been read, with what earlier mounts have left for it.
 pub struct Contents {
     pub archive: Archive,
-    pub identity: Identity,
+    /// `None` if the mount is read-only.
+    pub identity: Option<Identity>,
     pub recovery: RecoveryScan,
     pub opener: Opener,
     /// What it was opened with, and a saved archive will be.
@@ -37,13 +35,21 @@ impl Contents {
         host: &dyn Host,
         progress: &Arc<Progress>,
     ) -> Result<Self> {
-        let volumes = volumes::open(&file.dir, &file.name, file.file.try_clone()?)?;
-        let identity = identity_in_background(volumes.source.clone(), file.modified)?;
+        let mut volumes = volumes::open(&file.dir, &file.name, file.file.try_clone()?)?;
+        let source = volumes.source.clone();
+        // Only a journal needs the identity, so most read-only mounts never hash for it.
+        let identity = LazyCell::new(|| Identity::of(&source, file.modified));
+        let is_writable = file.journal_dir.is_some();
+        let found = FoundArchive { source: &source, identity: &|| identity.clone(), is_writable };
         let recovery = match &file.journal_path {
-            Some(journals) => RecoveryScan::of(journals, || identity.clone()),
+            Some(journals) => RecoveryScan::of(journals, &found),
             None => RecoveryScan::default(),
         };
-        let waiting = recovery.waiting.as_ref().filter(|_| file.journal_dir.is_some());
+        let waiting = recovery.waiting.as_ref().filter(|_| is_writable);
+        let restored = waiting.and_then(|waiting| waiting.restored.as_ref());
+        if let Some(restored) = restored {
+            volumes.source = restored.source.clone();
+        }
 
         let outer = host.outer_mount(&file.dir);
         let is_in_encrypted_mount = outer.is_some_and(|outer| outer.is_confidential);
@@ -65,18 +71,13 @@ impl Contents {
         };
         let archive = open_archive(&volumes, &open_options);
         let archive = archive.map_err(|error| advise_on_refusal(error, &volumes.source))?;
-        let identity = identity.clone()?;
+        let identity = match waiting {
+            _ if !is_writable || archive.read_only_reason().is_some() => None,
+            Some(waiting) if restored.is_some() => Some(waiting.identity().clone()),
+            _ => Some(identity.clone()?),
+        };
         Ok(Self { archive, identity, recovery, opener, open_options, indexes, is_in_encrypted_mount })
     }
-}
-
-/// Hashes the archive's identity on another thread, so that opening need not wait for it.
-fn identity_in_background(
-    source: Source,
-    modified: Timestamp,
-) -> Result<impl Deref<Target = Result<Identity>>> {
-    let hashing = thread::Builder::new().spawn(move || Identity::of(&source, modified))?;
-    Ok(LazyCell::new(|| hashing.join().unwrap_or_else(|_| Err(Error::os(libc::EIO)))))
 }
 
 /// Adds the option with which a file that was not taken for an archive would open.

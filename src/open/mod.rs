@@ -12,6 +12,7 @@ mod opener;
 mod options;
 mod path;
 mod several;
+mod takeover;
 mod validate;
 
 use std::path::{Path, PathBuf};
@@ -26,6 +27,7 @@ use crate::base::disk::{Dir, Observer};
 use crate::base::error::{About, Cause, Result, catch_panic};
 use crate::base::progress::Progress;
 use crate::base::text::{counted, shown};
+use crate::base::time::Timestamp;
 use crate::cache::Cache;
 use crate::fs::{EntryDefaults, Filesystem, InnerSnapshot, Journaling, Settings};
 use crate::journal::{Base, RecoveryScan};
@@ -112,12 +114,19 @@ fn assemble(
     let ArchiveFile { path, dir, name, file, modified, journal_dir, .. } = file;
     let Contents { archive, identity, recovery, opener, open_options, indexes, is_in_encrypted_mount } =
         contents;
-    let validate::Encoding { method, recompress, encrypt } = encoding;
-    let temporary = if journal_dir.is_some() { open_options.temporary.as_deref() } else { None };
-    save::guard(&archive, &open_options, temporary)?;
+    let validate::Encoding { method, recompress, settings: save_settings } = encoding;
+    let encrypt = save_settings.encryption.is_on;
+    let restored = recovery.waiting.as_ref().and_then(|waiting| waiting.restored.as_ref());
+    let restored = restored.filter(|_| open_options.has_waiting_edits);
+    match restored {
+        Some(restored) => save::guard_appended(&restored.file, restored.kept, &archive, &open_options)?,
+        None => save::guard(&archive, &open_options, journal_dir.is_some())?,
+    }
+    // The guard knows nothing of a write that came while the archive was being read.
+    let is_foreign = restored.is_some() || Timestamp::from(file.metadata()?.modified()?) != modified;
 
     let (mut journals, mut journaling, mut disks) = (None, None, Vec::new());
-    if let Some(journal_dir) = journal_dir {
+    if let (Some(journal_dir), Some(identity)) = (journal_dir, &identity) {
         if recovery.has_matches() {
             // A save may have ended before its rename was on disk, and its edits are about to be dropped.
             dir.sync()?;
@@ -127,8 +136,7 @@ fn assemble(
         journals = Some(handle);
         let base = Base::of(identity.clone(), &archive);
         let open_options = opener.open_options().clone();
-        journaling =
-            Some(Journaling { journal_dir, recovery, base, open_options, encrypts_archive: encrypt });
+        journaling = Some(Journaling { journal_dir, recovery, base, open_options, save_settings });
     }
     let defaults = EntryDefaults::new(&open_options.file_name, modified);
     let settings = Settings { ownership: options.ownership, defaults, method: method.options.clone(), disks };
@@ -144,11 +152,14 @@ fn assemble(
     let secrecy = Secrecy { is_in_encrypted_mount, encrypts: encrypt, switches: method.options.clone() };
     let exporter = Exporter { cache: cache.clone(), secrecy, indexes: open_options.indexes.clone() };
     let mut saver = None;
-    if let Some(journals) = &journals {
+    if let (Some(journals), Some(identity)) = (&journals, identity) {
         for caveat in host.caveats(&dir, &file)? {
             log::warn!("{}: {caveat}", shown(&path));
         }
-        let target = Target::new(dir.clone(), &name, file, identity, journals.path())?;
+        let mut target = Target::new(dir.clone(), &name, file, identity, journals.path())?;
+        if is_foreign {
+            target.mark_foreign();
+        }
         saver = Some(Saver { target, open_options, indexes, method: method.clone(), recompress, encrypt });
     }
     if let Some(saver) = &saver {
@@ -171,13 +182,18 @@ fn repack_unshown(fs: &Filesystem, saver: &Saver, opener: &Opener, options: &Opt
     saver.open_options.progress.end();
 }
 
-/// Warns of the journals whose edits this mount will not show.
+/// Warns of the journals whose edits this mount will not show, or cannot save in place.
 fn report_journals(path: &Path, recovery: &RecoveryScan, is_writable: bool) {
     for line in &recovery.kept {
         log::warn!("{}: {line}", shown(path));
     }
-    if let (Some(waiting), false) = (&recovery.waiting, is_writable) {
-        report_waiting_edits(path, waiting.edits);
+    match &recovery.waiting {
+        Some(waiting) if !is_writable => report_waiting_edits(path, waiting.edits),
+        Some(waiting) if waiting.restored.is_some() => log::warn!(
+            "{}: another program has appended to it since its unsaved edits; the mount shows it without that, and saves to a conflict copy",
+            shown(path)
+        ),
+        _ => {}
     }
 }
 

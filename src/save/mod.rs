@@ -23,7 +23,7 @@ use std::sync::Arc;
 
 pub use cancel::Canceller;
 pub use inner::Repacker;
-pub use overwrite::guard;
+pub use overwrite::{guard, guard_appended, guard_files};
 pub use target::Target;
 pub use write::describe;
 
@@ -145,6 +145,7 @@ impl Saver {
             outcome.wrote = self.has_work(&snapshot.level);
             if outcome.wrote {
                 let notices = self.replace(snapshot)?;
+                fs.note_archive();
                 let path = self.target.path();
                 outcome.notices =
                     notices.iter().map(|notice| format!("{}: {notice}", shown(&path))).collect();
@@ -163,7 +164,7 @@ impl Saver {
         let state = self.target.state(&snapshot.level.archive.source)?;
         log::debug!("saving {} entries; the archive's file is {state:?}", snapshot.level.items().len());
         let (Verified { archive, view }, mut notices) = self.write_draft(&mut snapshot.level, state)?;
-        guard(&archive, &self.open_options, self.open_options.temporary.as_deref())?;
+        guard(&archive, &self.open_options, true)?;
         let modified =
             archive.source.only_file().ok_or_else(|| Error::os(libc::EBADF))?.metadata()?.modified()?;
         let base = Base::of(Identity::of(&archive.source, modified.into())?, &archive);

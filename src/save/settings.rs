@@ -24,10 +24,15 @@ pub fn asks_for_encryption(kind: ArchiveType, encrypt: bool, switches: &Options)
     Ok(asked)
 }
 
+/// Whether other programs could open an AES zip with `password`.
+pub fn fits_zip_aes(password: &Password) -> bool {
+    password.bytes().len() <= MAX_ZIP_AES_PASSWORD
+}
+
 /// Fails if other programs could not open the archive with `password`. Returns a warning if its cipher is weak.
 pub fn check_cipher(kind: ArchiveType, switches: &Options, password: &Password) -> Result<Option<String>> {
     let is_zip_aes = switches.zip_cipher.is_some_and(|cipher| cipher != ZipCipher::ZipCrypto);
-    if is_zip_aes && password.bytes().len() > MAX_ZIP_AES_PASSWORD {
+    if is_zip_aes && !fits_zip_aes(password) {
         let (len, limit) = (password.bytes().len(), MAX_ZIP_AES_PASSWORD);
         let reason =
             format!("the password has {len} bytes, and 7-Zip opens no AES zip with one of over {limit}");

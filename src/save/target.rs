@@ -17,7 +17,7 @@ use crate::base::limits::MAX_NAME_LENGTH;
 use crate::base::text::{counted, hex, shown};
 use crate::base::time::Timestamp;
 use crate::format::split_suffix;
-use crate::journal::Identity;
+use crate::journal::{Identity, ends_vouch_for_middle};
 use crate::source::{Integrity, Source, overwritten};
 
 /// How far apart in seconds the times of two archives of one size must be: twice the step of FAT's.
@@ -32,6 +32,8 @@ pub struct Target {
     draft_name: String,
     file: File,
     identity: Identity,
+    /// Whether another program wrote to the file before the archive's guard could notice.
+    is_foreign: bool,
     /// Another handle on the current file, for whoever manages the writer's lock on it.
     lock: Arc<Mutex<File>>,
     canceller: Canceller,
@@ -70,12 +72,18 @@ impl Target {
             draft_name,
             file,
             identity,
+            is_foreign: false,
             lock,
             canceller,
         };
         // A daemon that was killed while saving has left one.
         target.remove_draft();
         Ok(target)
+    }
+
+    /// Has the next save go to a conflict copy, as the file is not the archive that the mount shows.
+    pub fn mark_foreign(&mut self) {
+        self.is_foreign = true;
     }
 
     pub fn path(&self) -> PathBuf {
@@ -116,22 +124,34 @@ impl Target {
 
     /// Tells what other programs have done to the archive, which `old` reads. Fails if its bytes are gone.
     pub(super) fn state(&self, old: &Source) -> Result<FileState> {
-        let open = self.file.metadata()?;
         let is_written_to = match old.integrity()? {
-            Integrity::Unchanged => false,
+            Integrity::Unchanged => self.is_foreign,
             Integrity::IntactBefore(_) => true,
             Integrity::Overwritten => return Err(overwritten()),
         };
-        // The time stands for the middle of a large file, where its writer may be on another machine.
-        let modified = Timestamp::from(open.modified()?);
-        let named = self.dir.stat(&self.name)?.map(|named| (named.st_dev, named.st_ino));
-        Ok(if is_written_to || self.identity.modified.is_some_and(|time| time != modified) {
+        Ok(if is_written_to {
             FileState::WrittenTo
-        } else if named != Some((open.dev(), open.ino())) {
+        } else if !self.is_in_place()? {
             FileState::Replaced
         } else {
             FileState::Unchanged
         })
+    }
+
+    /// Whether the archive's name still leads to the open file.
+    fn is_in_place(&self) -> Result<bool> {
+        let open = self.file.metadata()?;
+        let named = self.dir.stat(&self.name)?.map(|named| (named.st_dev, named.st_ino));
+        Ok(named == Some((open.dev(), open.ino())))
+    }
+
+    /// Whether a file that may have been written to still has the files that `old` shows, and nothing more.
+    ///
+    /// Its ends are the old ones and have every file's checksum, which the draft has passed.
+    fn has_same_contents(&self, old: &Source) -> Result<bool> {
+        let has_same_ends = old.integrity()? == Integrity::IntactBefore(old.len());
+        let has_same_size = self.file.metadata()?.len() == old.len();
+        Ok(!self.is_foreign && has_same_ends && has_same_size && ends_vouch_for_middle(old)?)
     }
 
     /// Gives the draft a time that no filesystem can round to the archive's, if nothing else tells them apart.
@@ -178,6 +198,7 @@ impl Target {
                     "another program wrote to it during the save; save again",
                 ));
             }
+            FileState::WrittenTo if self.is_in_place()? && self.has_same_contents(old)? => self.name.clone(),
             _ => self.conflict_name()?,
         };
         log::debug!("renaming the draft to {}", shown(Path::new(&name)));
@@ -191,6 +212,7 @@ impl Target {
         let _ = self.file.unlock();
         *self.lock.lock() = handle;
         (self.name, self.file, self.identity) = (name, file, identity);
+        self.is_foreign = false;
         Ok(())
     }
 

@@ -5,7 +5,9 @@
 //! is always what a replay of the log would give, but for files that have no name.
 //!
 //! [`replay`] starts the editor, and [`reclaim`] frees the journal's space and explains pinning.
+//! [`notes`] tells the journal of the archive that the edits are for.
 
+mod notes;
 mod reclaim;
 mod replay;
 
@@ -114,6 +116,7 @@ impl Filesystem {
 
     /// Checks, logs and applies an edit. Returns the node that it made or was about.
     pub(super) fn make_edit(&self, editor: &mut Editor, edit: Edit<Ino>) -> Result<Ino> {
+        self.note_checksum(editor);
         let time = Timestamp::now();
         let within = self.location()?;
         let state = self.state.read();
@@ -162,6 +165,8 @@ impl Filesystem {
         if bytes.is_empty() {
             return Ok(());
         }
+        // Storing may create the log, which is best done with its notes.
+        self.note_checksum(editor);
         let len = bytes.len() as u64;
         let crc = Some(crc32fast::hash(bytes));
         let position = self.retry_if_full(editor, |editor| editor.store(bytes))?;

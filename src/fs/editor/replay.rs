@@ -18,7 +18,7 @@ use crate::base::text::{Escaped, counted};
 use crate::format::OpenOptions;
 use crate::fs::transient::is_about_transient;
 use crate::fs::{Filesystem, Ino, Settings, State, rules};
-use crate::journal::{Base, Journal, JournalDir, Record, RecoveryScan};
+use crate::journal::{Base, Journal, JournalDir, Record, RecoveryScan, SaveSettings};
 
 /// What a writable mount starts from.
 pub struct Journaling {
@@ -29,8 +29,8 @@ pub struct Journaling {
     pub base: Base,
     /// What inner archives are opened with. If its keys include a password, a new journal is encrypted.
     pub open_options: OpenOptions,
-    /// Whether saves encrypt the archive.
-    pub encrypts_archive: bool,
+    /// How saves write the archive, for a mount that recovers the journal.
+    pub save_settings: SaveSettings,
 }
 
 /// The replay of one archive's records.
@@ -90,7 +90,7 @@ impl Filesystem {
         settings: Settings,
         journaling: Journaling,
     ) -> Result<Arc<Self>> {
-        let Journaling { journal_dir, recovery, base, open_options, encrypts_archive } = journaling;
+        let Journaling { journal_dir, recovery, base, open_options, save_settings } = journaling;
         let (keys, mut replay) = (&open_options.cache.decoding().keys, Replay::default());
         recovery.remove_obsolete(&journal_dir)?;
         let has_waiting_edits = recovery.waiting.is_some();
@@ -101,7 +101,7 @@ impl Filesystem {
                 (Journal::start(journal_dir, recovery.free_number, base, password.as_ref())?, Vec::new())
             }
         };
-        journal.note_archive_encryption(encrypts_archive);
+        journal.note_settings(save_settings);
         let bytes = Arc::new(JournalBytes::new(journal.data().clone()));
         let editor = Arc::new(Mutex::new(Editor::with_journal(journal)));
         let fs = Self::assemble(state, settings, Some((editor, bytes)), None);
@@ -111,6 +111,7 @@ impl Filesystem {
             replay.finish(&fs, &open_options).map_err(|error| error.advise(advice))?;
             fs.tidy_after_replay(mismatches)?;
         }
+        fs.note_archive();
         Ok(fs)
     }
 

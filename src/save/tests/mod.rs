@@ -2,6 +2,7 @@
 
 mod disk;
 mod nested;
+mod old_journals;
 mod restart;
 mod version1;
 

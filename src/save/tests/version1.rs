@@ -42,10 +42,23 @@ const SEALED_LOG: &str = "
     f87a173e40fae2ccd2fa7dd463cf0b00000000000080";
 const SEALED_DATA: &str = "3f02a6bf13faa116";
 
-fn bytes(hex: &str) -> Vec<u8> {
+pub(super) fn bytes(hex: &str) -> Vec<u8> {
     let digits: Vec<u8> =
         hex.chars().filter_map(|digit| digit.to_digit(16)).map(|digit| digit as u8).collect();
     digits.chunks(2).map(|pair| pair[0] << 4 | pair[1]).collect()
+}
+
+fn site_with(log: &str, data: &str) -> TestArchive {
+    let site = TestArchive::new("a.7z");
+    std::fs::write(site.archive(), bytes(ARCHIVE)).unwrap();
+    std::fs::write(site.journals().join("1.log"), bytes(log)).unwrap();
+    std::fs::write(site.journals().join("1.data"), bytes(data)).unwrap();
+    site
+}
+
+fn with_password(password: &'static str) -> DecodeContext {
+    let keys = Keyring::new(move |_| Ok(Password::new(password.into())));
+    DecodeContext { keys, ..DecodeContext::default() }
 }
 
 fn replay(
@@ -53,13 +66,17 @@ fn replay(
     data: &str,
     password: &'static str,
 ) -> crate::base::error::Result<std::sync::Arc<Filesystem>> {
-    let site = TestArchive::new("a.7z");
-    std::fs::write(site.archive(), bytes(ARCHIVE)).unwrap();
-    std::fs::write(site.journals().join("1.log"), bytes(log)).unwrap();
-    std::fs::write(site.journals().join("1.data"), bytes(data)).unwrap();
-    let keys = Keyring::new(move |_| Ok(Password::new(password.into())));
-    site.open(Some(&Observer::default()), DecodeContext { keys, ..DecodeContext::default() })
-        .map(|(fs, _)| fs)
+    site_with(log, data).open(Some(&Observer::default()), with_password(password)).map(|(fs, _)| fs)
+}
+
+#[test]
+fn a_7z_hides_its_names_if_the_journal_does_not_say_whether_it_should() {
+    let site = site_with(SEALED_LOG, SEALED_DATA);
+    let (fs, mut saver) = site.open(Some(&Observer::default()), with_password("secret")).unwrap();
+    // A 7z has no hard links.
+    fs.remove(crate::fs::ROOT, b"hard", false).unwrap();
+    saver.save(&fs).unwrap();
+    site.sh("7zz l -psecret a.7z | grep moved; if 7zz l -pwrong a.7z; then exit 1; fi");
 }
 
 #[test]
