@@ -1,6 +1,8 @@
 //! The promises of `docs/durability.md`, against kills, full disks and other programs.
 
 mod nested;
+mod options;
+mod outside_changes;
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -15,6 +17,10 @@ fn sample(sandbox: &Sandbox) {
 
 fn journal_file(sandbox: &Sandbox, name: &str) -> PathBuf {
     sandbox.path(sandbox.sh(&format!("find .state -name {name}")).trim())
+}
+
+fn log_version(sandbox: &Sandbox) -> u8 {
+    fs::read(journal_file(sandbox, "1.log")).unwrap()[8]
 }
 
 /// Leaves a journal in which `first` is synced and `second` is not.
@@ -84,7 +90,7 @@ fn synced_bytes_that_rot_fail_their_file_only() {
 fn a_journal_that_cannot_be_applied_is_kept_and_explained() {
     let cases = [
         ("echo other > f; 7zz a a.7z f", "does not match the archive"),
-        (r"printf '\004' | dd of=$log bs=1 seek=8 conv=notrunc", "version 4, so it needs a newer packfs"),
+        (r"printf '\005' | dd of=$log bs=1 seek=8 conv=notrunc", "version 5, so it needs a newer packfs"),
         (
             "printf XX | dd of=$log bs=1 seek=$(grep -abo first $log | head -1 | cut -d: -f1) conv=notrunc",
             "damaged at byte",
@@ -306,17 +312,13 @@ fn if_the_old_bytes_are_gone_the_journal_is_kept() {
 }
 
 #[test]
-fn a_mere_touch_is_no_conflict_for_a_small_archive_and_loses_nothing_for_a_large_one() {
+fn a_mere_touch_is_no_conflict() {
     let sandbox = Sandbox::new();
     sandbox.write("large", noise(1, 3 << 20));
     sandbox.sh("zip -q large.zip large");
     sandbox.edit("small.zip", "create", "echo x > mnt/f; touch -d yesterday small.zip");
-    let mut mount = sandbox.mount("large.zip", "");
-    sandbox
-        .try_sh("echo x > mnt/f; touch -d yesterday large.zip; packfs -u mnt")
-        .fails(exit::CONFLICT, "large.conflict-");
-    mount.wait();
-    assert_eq!(sandbox.sh("unzip -p small.zip f; unzip -p large.conflict-*.zip f"), "x\nx\n");
+    sandbox.edit("large.zip", "", "echo x > mnt/f; touch -d yesterday large.zip");
+    assert_eq!(sandbox.sh("unzip -p small.zip f; unzip -p large.zip f"), "x\nx\n");
 }
 
 #[test]
