@@ -101,6 +101,7 @@ impl Opener {
         let cache = self.cache().for_another_archive();
         let archive =
             open_archive(volumes, &OpenOptions { cache, ..self.options_for(volumes, path, progress) })?;
+        crate::save::guard_files(&archive)?;
         let defaults = EntryDefaults::new(&volumes.file_name, modified);
         let settings =
             Settings { ownership: self.ownership, defaults, method: Default::default(), disks: Vec::new() };
