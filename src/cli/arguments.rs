@@ -107,14 +107,15 @@ pub(super) const FLAG_PARAGRAPHS: &[(&str, &str)] = &[
     ("to", "With `--save`: write what the mount shows into a new archive, and leave the mounted one as it is; \
         see SAVING AS ANOTHER ARCHIVE."),
     ("status", "Show the mounts with their unsaved changes, the inner archives that have any, \
-        what a save would do and why, \
+        the damage met so far, what archives do not show, what a save would do and why, \
         cache figures and the last save's result; then the leftover journals. \
         A daemon that lives on after its unmount is shown as detached."),
     ("rescue", "Copy the files that an archive's leftover journals have written into a new folder in *FOLDER*, \
         or beside the archive; see RECOVERY."),
     ("json", "With `--status`: print an object with the arrays `mounts` (archive, mountpoint, detached, problem, \
         pid, kind, archives, format, read_only, unsaved_changes, changed_archives, method, plan, saving, \
-        saving_as, last_save, cache, changes, changes_problem) \
+        saving_as, last_save, cache, damage, more_damage, not_shown, more_not_shown, \
+        changes, changes_problem) \
         and `journals` (journal, archive, unsaved_changes, problem). \
         The `kind` is archive, merged or folder, and `archives` are those of a merged mount. \
         Each of `changed_archives` has a path and unsaved_changes. \

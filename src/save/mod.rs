@@ -179,6 +179,8 @@ impl Saver {
         let (new, mut unsynced) = (saved.archive.source.clone(), None);
         snapshot.commit(saved, || {
             self.target.replace_with(&new, identity, &old, state, &mut notices)?;
+            // The rename has moved the change time. Looking now keeps later rot from passing for an overwrite.
+            let _ = new.integrity();
             unsynced = self.target.dir.sync().err();
             self.finish_index((!self.target.is_diverted()).then_some(&new));
             Ok(unsynced.is_none())
