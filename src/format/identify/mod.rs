@@ -141,9 +141,15 @@ fn open_at_start(
     {
         return open_found(source, EmbeddedArchive { format, location }, ends, open_options);
     }
-    let archive = open_as(format, source, open_options)?;
+    let mut archive = open_as(format, source, open_options)?;
     let save_hazard =
         polyglot_hazard(&archive.source, ends, archive.reader.end().unwrap_or(archive.source.len()))?;
+    if let Some(reason) = save_hazard.as_ref().filter(|_| *format == TAR) {
+        // The other format explains what follows the tar, so that is no damage. A known type has it left unjudged.
+        let known = OpenOptions { known_type: Some(archive.kind), ..open_options.clone() };
+        archive = open_as(format, archive.source, &known)?;
+        archive.omissions.push(Omission::hidden(reason));
+    }
     Ok((archive, save_hazard))
 }
 

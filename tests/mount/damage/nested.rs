@@ -15,7 +15,8 @@ fn three_files(sandbox: &Sandbox) {
 
 /// Flips a bit in the middle of `src/f`, wherever `archive` has that.
 fn damage_f(sandbox: &Sandbox, archive: &str) {
-    let needle = &sandbox.read("src/f")[450_000..][..16];
+    let file = sandbox.read("src/f");
+    let needle = &file[file.len() / 2..][..16];
     let at = sandbox.read(archive).windows(needle.len()).position(|bytes| bytes == needle).unwrap();
     flip(sandbox, archive, at);
 }
@@ -84,7 +85,8 @@ fn a_file_with_its_own_checksum_stays_readable_beside_a_damaged_one() {
         sandbox.sh("cmp mnt/i.zip/g src/g; cmp mnt/i.zip/h src/h");
         mount.unmount();
 
-        // Here the damage is known before the archive is opened.
+        // So small a member is verified before the archive in it is opened.
+        sandbox.write("src/f", noise(1, 9000));
         sandbox.write("src/g", "short");
         sandbox.sh(&format!("rm i.zip o.zip; ({}); zip -0 o.zip i.zip", make.replace(" h", "")));
         damage_f(&sandbox, "o.zip");
