@@ -55,6 +55,15 @@ impl Decoded {
         self.0.slices(range).try_for_each(|slice| self.0.chunk(&slice).map(drop))
     }
 
+    /// Reads what `fresh`, a result of [`Self::afresh`], has found damaged, so that this reader records it too.
+    ///
+    /// What the cache still has the right bytes of stays readable.
+    pub fn confirm_damage(&self, fresh: &Self) {
+        for (range, _) in fresh.damage_within(&(0..u64::MAX)) {
+            let _ = self.0.slices(range).try_for_each(|slice| self.read(slice.range, &mut Vec::new()));
+        }
+    }
+
     /// Fails unless the first `len` bytes of `block` decode to their checksums, from the source as it is now.
     ///
     /// Cached chunks and checkpoints play no part, as they may be older than damage on the disk. The damage that

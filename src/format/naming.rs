@@ -47,6 +47,11 @@ impl ArchiveType {
         self.format.lister().is_some()
     }
 
+    /// Whether its compressor is xz, whose blocks a save can copy.
+    pub fn is_xz(self) -> bool {
+        self.compressor.is_some_and(Compressor::has_blocks)
+    }
+
     /// The set of `m...` options that it takes. `None` if it is only read.
     pub fn methods(self) -> Option<Container> {
         let own = self.format.writing.as_ref()?.methods;

@@ -12,7 +12,7 @@
 
 use hashbrown::HashMap;
 
-use super::content::Content;
+use super::content::{Content, Origin};
 use super::node::{Flags, UNKNOWN_ID};
 use super::transient::is_transient;
 use super::tree::Tree;
@@ -78,6 +78,17 @@ impl NamedNode {
             entry: node.entry,
             changes: node.unsaved,
             flags: node.flags,
+        }
+    }
+
+    /// The address of its first byte, if it has changed and still starts with old bytes.
+    pub fn address_if_changed(&self) -> Option<u64> {
+        if self.changes.is_empty() {
+            return None;
+        }
+        match self.content.extents(0..1).first()?.origin? {
+            Origin::Archive(address) => Some(address),
+            Origin::Journal(_) => None,
         }
     }
 

@@ -28,6 +28,18 @@ pub struct LevelSnapshot {
     pub(super) inner: Vec<InnerSnapshot>,
 }
 
+/// Has other threads decode a tar.xz up to the old headers of its first changed files, while the tree is compared.
+///
+/// The writer starts from those headers, and would have to wait for most of a block to get each.
+fn decode_headers_ahead(archive: &Archive, names: &[NamedNode]) {
+    const MAX_HEADERS: usize = 4;
+    if archive.kind.is_sequential() && archive.kind.is_xz() {
+        for address in names.iter().filter_map(NamedNode::address_if_changed).take(MAX_HEADERS) {
+            archive.decoded.read_ahead(address.saturating_sub(1)..address, u64::MAX);
+        }
+    }
+}
+
 /// The path from the mount's root to the innermost of these archives.
 fn member_path(within: &[InnerArchive]) -> Vec<u8> {
     within.iter().map(|inner| &inner.member[..]).collect::<Vec<_>>().join(&b'/')
@@ -38,6 +50,7 @@ impl LevelSnapshot {
     pub(super) fn new(mut capture: Capture, repack: &Repack<'_>) -> Result<Self> {
         let inner = capture.repack_inner(repack)?;
         let Capture { fs, archive, mut names, within, .. } = capture;
+        decode_headers_ahead(&archive, &names);
         let old = View::load(&archive, &fs.settings.defaults).map_err(|error| match &within[..] {
             [] => error,
             within => error.about(Escaped(&member_path(within))),

@@ -228,7 +228,10 @@ impl Run<'_> {
             self.file.resize(0)?;
         } else if copies_unchecked && source.decoded.has_chunks() {
             // Blocks are copied from the disk, which may have gone bad since the cache got their chunks.
-            notices.extend(self.skip_unreadable(&mut tree, &source.decoded.afresh())?);
+            let fresh = source.decoded.afresh();
+            let skipped = self.skip_unreadable(&mut tree, &fresh);
+            source.decoded.confirm_damage(&fresh);
+            notices.extend(skipped?);
         } else {
             notices.extend(self.skip_unreadable(&mut tree, &source.decoded)?);
         }

@@ -124,12 +124,14 @@ impl<'a> Round<'a> {
         ));
     }
 
-    /// Mounts, and returns what that said, or `None` if it was refused.
-    fn mount(&self, archive: &str, options: &str) -> Option<String> {
-        let ran =
-            self.sandbox.packfs(&[archive, "mnt", "-o", &format!("nested,passfile=password,{options}")]);
+    /// Mounts, and returns whether that has succeeded.
+    fn mount(&self, archive: &str, options: &str) -> bool {
+        // A password makes the journal derive a key, which would take most of the test's time.
+        let is_encrypted = self.kinds.iter().any(|kind| kind.make.contains("-ppw"));
+        let password = if is_encrypted { ",passfile=password" } else { "" };
+        let ran = self.sandbox.packfs(&[archive, "mnt", "-o", &format!("nested,{options}{password}")]);
         assert!([0, exit::UNREADABLE, exit::PASSWORD].contains(&ran.code), "{ran:?}");
-        (ran.code == 0).then_some(ran.stderr)
+        ran.code == 0
     }
 
     /// Reads about one in `one_in` of the files, each of which must be right or fail.
@@ -181,7 +183,7 @@ impl<'a> Round<'a> {
         let archive = self.archive.clone();
         let options = if self.random.bool() { "cache=256k,spill=0" } else { "rw" };
         if moment != Moment::BeforeTheFirstMount {
-            self.mount(&archive, options).unwrap();
+            assert!(self.mount(&archive, options));
             self.read_some(1);
         }
         match moment {
@@ -197,12 +199,19 @@ impl<'a> Round<'a> {
         let offset = self.random.u64(..self.sandbox.path(&archive).metadata().unwrap().len());
         println!("the damage is at {offset}, with {options}");
         disk.rot(&archive, offset);
-        if moment != Moment::BetweenTwoSaves && self.mount(&archive, options).is_none() {
+        if moment != Moment::BetweenTwoSaves && !self.mount(&archive, options) {
             return Outcome::MountRefused;
         }
 
         self.read_some(6);
-        let refusals = (0..self.random.u8(1..4)).filter(|_| self.edit().is_err()).count();
+        let refusals: Vec<_> = (0..self.random.u8(1..4)).filter_map(|_| self.edit().err()).collect();
+        for refusal in &refusals {
+            // A damaged inner archive may be read-only, or show none of its files.
+            assert!(
+                matches!(refusal.raw_os_error(), Some(libc::EIO | libc::EROFS | libc::ENOENT)),
+                "{refusal}"
+            );
+        }
         let saved = self.sandbox.packfs(&["--save", "mnt"]);
         self.read_some(1);
         self.sandbox.sh("packfs -u --discard mnt");
@@ -211,7 +220,7 @@ impl<'a> Round<'a> {
             return Outcome::SaveRefused;
         }
         self.assert_written_files_can_be_extracted();
-        if refusals > 0 { Outcome::EditRefused } else { Outcome::Saved }
+        if refusals.is_empty() { Outcome::Saved } else { Outcome::EditRefused }
     }
 
     /// Extracts a copy with other programs, and mounts it with no index.
@@ -231,7 +240,7 @@ impl<'a> Round<'a> {
         if self.written.is_empty() {
             return;
         }
-        self.mount(&copy, "ro,noindex").unwrap();
+        assert!(self.mount(&copy, "ro,noindex"));
         for path in &self.written {
             for folder in ["out", "mnt"] {
                 let bytes = fs::read(self.sandbox.path(folder).join(path));

@@ -14,7 +14,7 @@ fn six_files(sandbox: &Sandbox, len: usize) {
 
 /// Saves, and returns how many bytes that has decoded.
 fn decoded_by_save(mount: &Mount<'_>) -> u64 {
-    let decoded = || mount.status()["cache"]["decoded_bytes"].as_u64().unwrap();
+    let decoded = || mount.cache()["decoded_bytes"].as_u64().unwrap();
     let before = decoded();
     mount.save();
     decoded() - before
@@ -155,7 +155,7 @@ fn rot_in_the_check_or_the_padding_of_an_xz_block_is_not_copied() {
     let listed =
         sandbox.sh("xz --robot -lvv sound.tar.xz | awk '$1 == \"block\" { print $5, $7, $12, $14 }'");
     let blocks = listed.lines().map(|line| line.split(' ').map(|number| number.parse().unwrap()).collect());
-    let padded: Vec<u64> = blocks.into_iter().find(|block: &Vec<u64>| block[3] % 4 != 0).unwrap();
+    let padded: Vec<u64> = blocks.into_iter().find(|block: &Vec<u64>| !block[3].is_multiple_of(4)).unwrap();
     let end = padded[0] + padded[1];
 
     sandbox.sh("cp sound.tar.xz disk/a.tar.xz");
@@ -223,8 +223,16 @@ fn an_export_does_not_copy_rot_that_the_cache_hides() {
     let Some(disk) = Disk::new(&sandbox) else { return };
     six_files(&sandbox, 600_000);
     sandbox.sh("cd src; zip ../disk/a.zip f?");
-    let _mount = sandbox.mount("disk/a.zip", "ro");
+    let mount = sandbox.mount("disk/a.zip", "ro");
     assert_eq!(sandbox.tree("mnt"), sandbox.tree("src"));
     disk.rot_at_percent("disk/a.zip", 25);
     sandbox.packfs(&["--save", "mnt", "--to", "b.zip"]).fails(exit::UNSAVED, "1 file cannot be read: f1 ");
+    assert_eq!(mount.status()["damage"], serde_json::json!([]));
+    mount.unmount();
+
+    // Here the cache has other files, but not that one.
+    let mount = sandbox.mount("disk/a.zip", "ro");
+    sandbox.sh("cmp mnt/f5 src/f5");
+    sandbox.packfs(&["--save", "mnt", "--to", "b.zip"]).fails(exit::UNSAVED, "1 file cannot be read: f1 ");
+    assert_eq!(mount.status()["damage"][0]["path"], "f1");
 }

@@ -47,8 +47,7 @@ pub fn attach_saved(
     open_options: &OpenOptions,
 ) {
     let takes_checkpoints = new.decoded.has_long_lzma_blocks();
-    let is_long_xz = new.kind.compressor.is_some_and(|compressor| compressor.has_blocks())
-        && new.decoded.end() >= MIN_INDEXED_SIZE;
+    let is_long_xz = new.kind.is_xz() && new.decoded.end() >= MIN_INDEXED_SIZE;
     if !takes_checkpoints && !is_long_xz {
         return;
     }
