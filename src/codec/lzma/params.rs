@@ -117,7 +117,7 @@ impl Lzma {
     }
 
     /// Whether liblzma takes these lc and lp. LZMA2 has the same limit.
-    pub(super) fn fits_liblzma(&self) -> bool {
+    pub fn fits_liblzma(&self) -> bool {
         self.lc + self.lp <= 4
     }
 

@@ -40,6 +40,7 @@ use crate::base::secret::wrong_password;
 use crate::cache::Blocks;
 use crate::codec::bzip2::Bzip2;
 use crate::codec::cipher::SevenZipAes;
+use crate::codec::lzma::Lzma;
 use crate::codec::lzma::lzma2::ChunkHeader;
 use crate::codec::{Coder, Input};
 use crate::graph::{Block, DecodeContext, Graph, Port};
@@ -249,6 +250,8 @@ impl SevenZ {
                 Coder::Lzma2(lzma) => read_head()
                     .and_then(|_| ChunkHeader::parse(&mut Bytes(&head)).ok()??.props_byte)
                     .and_then(|model| lzma.with_props_byte(model).ok())
+                    // Damage or another password can give properties that no LZMA2 stream has.
+                    .filter(Lzma::fits_liblzma)
                     .map(Coder::Lzma2),
                 Coder::Bzip2(bzip2) => read_head().and(
                     matches!(head[3], b'1'..=b'9')

@@ -236,3 +236,15 @@ fn an_export_does_not_copy_rot_that_the_cache_hides() {
     sandbox.packfs(&["--save", "mnt", "--to", "b.zip"]).fails(exit::UNSAVED, "1 file cannot be read: f1 ");
     assert_eq!(mount.status()["damage"][0]["path"], "f1");
 }
+
+#[test]
+fn impossible_properties_in_a_block_are_not_taken_for_the_method_to_follow() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("seq 9999 > f; 7zz a a.7z f");
+    let mut archive = sandbox.read("a.7z");
+    // The last byte of the first LZMA2 chunk's header now has lc = 4 and lp = 1.
+    archive[32 + 5] = (2 * 5 + 1) * 9 + 4;
+    sandbox.write("a.7z", archive);
+    sandbox.edit("a.7z", "", "! cat mnt/f; seq 99 > mnt/new");
+    sandbox.sh("7zz x -so a.7z new | cmp - <(seq 99)");
+}

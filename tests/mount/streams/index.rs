@@ -51,7 +51,7 @@ fn the_index_spares_the_next_mount_its_scan() {
             decoded / 5_000_000
         };
         assert_eq!(["noindex", "cache=1m,spill=0", "rw", "noindex"].map(scans), [1, 1, 0, 1], "{tool}");
-        for spoil in ["printf X | dd of=$(ls .cache/packfs/*) bs=1 seek=99 conv=notrunc", "touch a"] {
+        for spoil in ["printf X | dd of=$(ls .cache/packfs/*.index) bs=1 seek=99 conv=notrunc", "touch a"] {
             sandbox.sh(spoil);
             assert_eq!(["rw", "rw"].map(scans), [1, 0], "{spoil}");
         }
