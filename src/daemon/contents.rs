@@ -238,7 +238,7 @@ impl Contents {
             let path = Escaped(path);
             // The export of one archive has the archives in it as files, and not as the mount shows them.
             if is_inner && self.kind() == Kind::Archive {
-                format!("it has {path} as one file, of which the mount has warned: {omission}")
+                format!("the mount has warned of {path}: {omission}")
             } else {
                 format!("it has only what the mount shows of {path}: {omission}")
             }
