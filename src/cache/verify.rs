@@ -7,6 +7,12 @@ use crate::base::error::Result;
 use crate::base::progress::Progress;
 
 impl Decoded {
+    /// Whether the archive has checksums of its files, judging by its first block.
+    pub fn has_checksums(&self) -> bool {
+        let has_own = |block: usize| self.0.open_block(block).is_ok_and(|open| open.has_checksum);
+        self.check_at(0).is_some() || self.block_at(0).is_some_and(has_own)
+    }
+
     /// Runs every checksum that `range` depends on, though they may cover far more. The caller has read `range`.
     ///
     /// A save calls this, as it must not give damaged bytes a new checksum. So does an inner archive that has no

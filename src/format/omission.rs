@@ -22,6 +22,13 @@ impl Omission {
         Self { is_damage: true, text: text.into() }
     }
 
+    /// The names that an inner archive may have lost, as its member has `error` in the archive around it.
+    pub fn damaged_member(error: &Error) -> Self {
+        Self::damage(format!(
+            "it is damaged in the archive around it ({error}), so names in it may be wrong or missing"
+        ))
+    }
+
     /// A part that a sound archive can have too. If damage would look the same, `text` says so.
     pub fn hidden(text: impl Into<String>) -> Self {
         Self { is_damage: false, text: text.into() }

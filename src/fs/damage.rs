@@ -1,4 +1,4 @@
-//! The damage that a filesystem has met, by file. Nothing here reads or decodes a byte.
+//! The damage that a filesystem has met, by file. Listing it reads and decodes nothing.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
@@ -6,8 +6,8 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use super::content::{Content, Origin};
-use super::{Filesystem, Ino, ROOT, State};
-use crate::base::error::Error;
+use super::{Filesystem, Ino, ROOT, State, View};
+use crate::base::error::{Error, Result};
 use crate::format::{Archive, Omission};
 
 /// The files that are known to be damaged, besides those whose addresses the cache has marked.
@@ -34,6 +34,18 @@ impl Filesystem {
     /// What its archive held and did not show when it was opened. A save keeps all that hidden, so this stays.
     pub fn omissions(&self) -> Vec<Omission> {
         self.state.read().omissions.clone()
+    }
+
+    /// Lists `archive` again, as a save or an export has to. Damage that has come since it was opened is noted.
+    pub(super) fn reload_view(&self, archive: &Archive) -> Result<View> {
+        View::load(archive, &self.settings.defaults).inspect_err(|error| {
+            let omission =
+                Omission::damage(format!("its list of files has gone bad since it was opened: {error}"));
+            let omissions = &mut self.state.write().omissions;
+            if error.is_damage() && !omissions.contains(&omission) {
+                omissions.push(omission);
+            }
+        })
     }
 
     /// Notes that `file` cannot be read, if `error` says that damage is the cause.

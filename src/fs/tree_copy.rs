@@ -19,6 +19,8 @@ pub struct TreeCopy<'a> {
     fs: &'a Filesystem,
     /// The archive that origins and addresses refer to.
     pub archive: Arc<Archive>,
+    /// Whether that still lists its entries. Damage may have come since it was opened.
+    pub can_list_archive: bool,
     old: View,
     names: Vec<NamedNode>,
     inner: Vec<InnerSnapshot>,
@@ -30,7 +32,11 @@ impl Filesystem {
     ///
     /// It counts as a snapshot, of which there may be only one at a time.
     pub fn copy_tree(&self, repack: &Repack<'_>) -> Result<TreeCopy<'_>> {
-        let mut old = View::load(&self.archive(), &self.settings.defaults)?;
+        let (mut old, can_list_archive) = match self.reload_view(&self.archive()) {
+            // The tree is then the only good listing, so an export is the last way to keep it.
+            Err(error) if error.is_damage() => (View::empty(&self.settings.defaults), false),
+            loaded => (loaded?, true),
+        };
         // The mount does not show them.
         old.shadowed.clear();
 
@@ -42,7 +48,7 @@ impl Filesystem {
         let inner = capture.repack_inner(repack)?;
         let Capture { archive, mut names, .. } = capture;
         names.retain(|named| !named.is_transient);
-        Ok(TreeCopy { fs: self, archive, old, names, inner, _pin: pin })
+        Ok(TreeCopy { fs: self, archive, can_list_archive, old, names, inner, _pin: pin })
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Gathering it opens no archive and reads nothing, and does not count as a use that keeps an archive open.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::submount::Submount;
@@ -79,10 +80,16 @@ impl Namespace {
 
     /// What the mount has warned of in the archives that show as directories, each with its path from the root.
     pub fn inner_omissions(&self) -> Vec<(Vec<u8>, Omission)> {
+        let damaged: HashMap<_, _> = self.damaged_files().listed.into_iter().collect();
         let mut all = Vec::new();
         for submount in self.opened_submounts() {
-            let omissions = submount.state.lock().omissions.clone();
-            all.extend(omissions.into_iter().map(|omission| (submount.full_path(), omission)));
+            let path = submount.full_path();
+            let mut omissions = submount.state.lock().omissions.clone();
+            // Its member may have failed its checksum only after it was opened.
+            if !omissions.iter().any(|omission| omission.is_damage) {
+                omissions.extend(damaged.get(&path).map(Omission::damaged_member));
+            }
+            all.extend(omissions.into_iter().map(|omission| (path.clone(), omission)));
         }
         all.sort_by(|(one, _), (other, _)| one.cmp(other));
         all.extend(self.first_too_deep.get().cloned());

@@ -39,6 +39,9 @@ use crate::source::{Source, overwritten};
 use target::FileState;
 use write::{Failure, ReadBack, Verified, write_and_verify, write_level};
 
+/// The way out for a save that damage keeps from succeeding.
+const EXPORT_ADVICE: &str = "packfs --save MOUNTPOINT --to FILE -o skip_damaged keeps all that can be read";
+
 /// Saves one mount, again and again.
 pub struct Saver {
     pub target: Target,
@@ -88,6 +91,9 @@ impl Saver {
                 )
             };
             let error = if error.is_damage() && is_theirs() { overwritten() } else { error };
+            // Damage in a file's data comes with its own advice.
+            let is_in_records = error.is_damage() && fs.archive().decoded.first_damage().is_none();
+            let error = if is_in_records { error.advise(EXPORT_ADVICE) } else { error };
             let cause = if error.cause == Cause::Conflict { Cause::Conflict } else { Cause::Unsaved };
             error.with_cause(cause).about(format_args!("cannot save {}", shown(&self.target.path())))
         })

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::carry::{carry_damage, carry_proofs};
 use super::verify::verify;
 use crate::base::error::{Error, Result};
-use crate::base::text::{abbreviated_list, counted, rounded_size};
+use crate::base::text::{Escaped, abbreviated_list, counted, rounded_size};
 use crate::format::{self, Archive, Carried, Item, Job, OpenOptions, Output, Segment, Sink, Step};
 use crate::fs::{EntryDefaults, LevelSnapshot, View};
 use crate::source::Source;
@@ -131,10 +131,15 @@ fn reopen(job: &Job<'_>, source: Source, carried: Carried, read_back: &ReadBack<
     let open_options =
         OpenOptions { charset, known_type: Some(kind), carried, ..read_back.open_options.clone() };
     let archive = format::open(source, &open_options)?;
+    let view = View::load(&archive, read_back.defaults)?;
     if let Some(reason) = archive.read_only_reason() {
-        return Err(Error::damaged(reason));
+        // A header that was copied may have gone bad since the mount. The listing then ends at its file.
+        let mut finder = view.finder();
+        let missing = job.items.iter().find(|item| !item.is_hidden && finder.content_of(item).is_err());
+        let error = Error::damaged(reason);
+        return Err(if let Some(item) = missing { error.about(Escaped(&item.path)) } else { error });
     }
-    Ok(Verified { view: View::load(&archive, read_back.defaults)?, archive })
+    Ok(Verified { view, archive })
 }
 
 /// Adds up the steps that differ only in their counts of blocks and bytes.

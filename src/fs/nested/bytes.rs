@@ -82,6 +82,11 @@ impl MemberBytes {
         })
     }
 
+    /// Runs the checksums that the archive around these bytes has of those that have been read.
+    pub fn verify_what_was_read(&self) -> Result<()> {
+        self.for_each_in_archive(0..u64::MAX, Decoded::verify)
+    }
+
     /// Fails if the archive around these bytes has found any of them to be damaged.
     pub fn check_known_damage(&self) -> Result<()> {
         self.for_each_in_archive(0..u64::MAX, |decoded, addresses| decoded.check_known_damage(&addresses))

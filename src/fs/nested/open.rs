@@ -83,14 +83,11 @@ impl Filesystem {
         open_options: OpenOptions,
         encryption: Encryption,
     ) -> Result<Arc<Self>> {
-        if let Err(error) = bytes.check_known_damage() {
-            // With no checksums of its own, none of its files could be read, and not even their sizes trusted.
-            if archive.decoded.check_at(0).is_none() {
-                return Err(error);
-            }
-            archive.omissions.push(Omission::damage(format!(
-                "it is damaged in the archive around it ({error}), so names in it may be wrong or missing"
-            )));
+        if archive.decoded.has_checksums() {
+            archive.omissions.extend(bytes.check_known_damage().err().as_ref().map(Omission::damaged_member));
+        } else if !open_options.has_waiting_edits {
+            // Nothing else vouches for its listing. A damaged size or link target would pass with no read at all.
+            bytes.verify_what_was_read()?;
         }
         let settings = Settings {
             ownership: self.settings.ownership,

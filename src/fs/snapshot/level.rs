@@ -51,7 +51,7 @@ impl LevelSnapshot {
         let inner = capture.repack_inner(repack)?;
         let Capture { fs, archive, mut names, within, .. } = capture;
         decode_headers_ahead(&archive, &names);
-        let old = View::load(&archive, &fs.settings.defaults).map_err(|error| match &within[..] {
+        let old = fs.reload_view(&archive).map_err(|error| match &within[..] {
             [] => error,
             within => error.about(Escaped(&member_path(within))),
         })?;

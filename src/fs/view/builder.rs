@@ -46,14 +46,7 @@ struct Builder<'a> {
 
 /// Builds the view of `archive`.
 pub fn build(archive: &Archive, defaults: &EntryDefaults) -> Result<View> {
-    let view = View {
-        tree: Tree::new(defaults.time),
-        shadowed: Vec::new(),
-        renamed: HashMap::new(),
-        dangling: Vec::new(),
-        link_targets: HashMap::new(),
-        listing: archive.reader.hold_listing()?,
-    };
+    let view = View { listing: archive.reader.hold_listing()?, ..View::empty(defaults) };
     let last_wins = archive.kind.capabilities().last_name_wins;
     let mut builder = Builder {
         view,

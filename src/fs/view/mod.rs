@@ -77,6 +77,18 @@ impl View {
         builder::build(archive, defaults)
     }
 
+    /// The view of an archive with no entries.
+    pub(super) fn empty(defaults: &EntryDefaults) -> Self {
+        Self {
+            tree: Tree::new(defaults.time),
+            shadowed: Vec::new(),
+            renamed: HashMap::new(),
+            dangling: Vec::new(),
+            link_targets: HashMap::new(),
+            listing: None,
+        }
+    }
+
     /// How many names the tree has, without the root.
     pub fn name_count(&self) -> usize {
         let mut count = 0;

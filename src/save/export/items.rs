@@ -126,7 +126,9 @@ pub fn converted(
 ) -> Result<Vec<BackedItem>> {
     let (kind, mut files) = (blank.kind, tree.items());
     files.retain(|(item, _)| !item.path.is_empty());
-    with_origins(&tree.archive, &mut files, |item, entry| drop_defaults(item, entry, kind))?;
+    if tree.can_list_archive {
+        with_origins(&tree.archive, &mut files, |item, entry| drop_defaults(item, entry, kind))?;
+    }
     if !kind.capabilities().unix_extras {
         let links = copy_hard_links(&mut files);
         notices.extend(loss(&format!("{kind} holds no hard links"), &links, "link", "copied"));

@@ -16,6 +16,7 @@ mod items;
 mod loose;
 mod names;
 
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::fs::File;
 use std::path::PathBuf;
@@ -94,6 +95,8 @@ struct Run<'a> {
     open_options: OpenOptions,
     /// Whether every block is to be encoded anew.
     recompress: bool,
+    /// Set once copying the source's records has failed, though its files are sound.
+    has_bad_records: Cell<bool>,
 }
 
 impl Exporter {
@@ -159,6 +162,7 @@ impl Exporter {
             recompress: export.recompress
                 || export.method.iter().any(|option| decides_coding(option))
                 || needs_7zip_fork(source),
+            has_bad_records: Cell::new(false),
         })
     }
 }
@@ -197,7 +201,7 @@ fn skip_notices(unreadable: &[(Vec<u8>, Error)]) -> Vec<String> {
 }
 
 impl Run<'_> {
-    /// Writes `tree`, a second time if the first attempt finds files that are to be skipped.
+    /// Writes `tree`, a second time if the first attempt finds files to skip, or records that it cannot copy.
     fn write(&self, mut tree: TreeCopy<'_>) -> Result<Vec<String>> {
         let (kind, source) = (self.export.kind, tree.archive.clone());
         let mut notices = self.encryption.notices.clone();
@@ -222,7 +226,12 @@ impl Run<'_> {
             }
             let skipped = self.skip_unreadable(&mut tree, &source.decoded)?;
             if skipped.is_empty() && source.decoded.first_damage().is_none() {
-                return Err(error);
+                if !error.is_damage() || !self.derives(&tree) {
+                    return Err(error);
+                }
+                // Every file is sound, so the damage lies in the records that were copied.
+                notices.push(format!("the source's own headers are not copied, as that failed: {error}"));
+                self.has_bad_records.set(true);
             }
             notices.extend(skipped);
             self.file.resize(0)?;
@@ -246,7 +255,8 @@ impl Run<'_> {
             || (self.open_options.charset.is_some()
                 && self.blank.reader.charset() != source.reader.charset());
         // A tar's headers lie between its files, so damage may have hit them.
-        let has_sound_records = !source.kind.is_sequential() || source.decoded.first_damage().is_none();
+        let may_have_bad_headers = source.kind.is_sequential() && source.decoded.first_damage().is_some();
+        let has_sound_records = tree.can_list_archive && !may_have_bad_headers && !self.has_bad_records.get();
         (source.kind == self.export.kind || source.kind.is_sequential())
             && source.kind.format == self.export.kind.format
             && source.export_writer().is_ok()

@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use super::disk::Disk;
 use super::flip;
 use crate::support::sevenz::{self, names, number};
 use crate::support::{Sandbox, errno, exit, noise};
@@ -13,12 +14,19 @@ fn three_files(sandbox: &Sandbox) {
     }
 }
 
-/// Flips a bit in the middle of `src/f`, wherever `archive` has that.
-fn damage_f(sandbox: &Sandbox, archive: &str) {
+/// The offset of the last `needle` in `archive`.
+fn find(sandbox: &Sandbox, archive: &str, needle: &[u8]) -> usize {
+    sandbox.read(archive).windows(needle.len()).rposition(|bytes| bytes == needle).unwrap()
+}
+
+/// Where `archive` has the middle of `src/f`.
+fn middle_of_f(sandbox: &Sandbox, archive: &str) -> usize {
     let file = sandbox.read("src/f");
-    let needle = &file[file.len() / 2..][..16];
-    let at = sandbox.read(archive).windows(needle.len()).position(|bytes| bytes == needle).unwrap();
-    flip(sandbox, archive, at);
+    find(sandbox, archive, &file[file.len() / 2..][..16])
+}
+
+fn damage_f(sandbox: &Sandbox, archive: &str) {
+    flip(sandbox, archive, middle_of_f(sandbox, archive));
 }
 
 #[test]
@@ -49,7 +57,7 @@ fn a_file_with_no_checksum_is_served_only_once_the_one_around_it_has_passed() {
 
             damage_f(&sandbox, "o");
             let mount = sandbox.mount("o", "ro,nested");
-            // An archive that is read whole to be listed shows as its one file.
+            // The damaged archive shows as a folder that holds just its own file.
             assert!(
                 [libc::EIO, libc::ENOENT].contains(&errno(fs::read(sandbox.path(&file)))),
                 "{make_outer}"
@@ -124,7 +132,7 @@ fn an_export_of_a_folder_gives_no_wrong_bytes_a_new_checksum() {
     sandbox.sh("mkdir d; tar -C src -cf i.tar f g h; echo sound > other; zip -0 d/o.zip i.tar other");
     damage_f(&sandbox, "d/o.zip");
     let _mount = sandbox.mount("d", "nested");
-    sandbox.packfs(&["--save", "mnt", "--to", "a.zip"]).fails(exit::UNSAVED, "o.zip/i.tar/f");
+    sandbox.packfs(&["--save", "mnt", "--to", "a.zip"]).fails(exit::UNSAVED, "o.zip/i.tar/");
     sandbox.packfs(&["--save", "mnt", "--to", "a.zip", "-o", "skip_damaged"]).succeeds();
     assert_eq!(sandbox.sh("unzip -Z1 a.zip | grep -v '/$'"), "o.zip/other\n");
 }
@@ -142,11 +150,16 @@ fn a_damaged_inner_archive_is_named_by_every_save_and_skip_damaged_gets_all_edit
             let sandbox = Sandbox::new();
             three_files(&sandbox);
             sandbox.sh(&format!("{make}; echo old > old; zip good.zip old; zip -0 mid.zip {bad} good.zip"));
-            sandbox.sh(if folder.is_empty() { "mv mid.zip o.zip" } else { "zip -0 o.zip mid.zip" });
-            damage_f(&sandbox, "o.zip");
+            let Some(disk) = Disk::new(&sandbox) else { return };
+            sandbox.sh(if folder.is_empty() { "mv mid.zip disk/o.zip" } else { "zip -0 disk/o.zip mid.zip" });
+            let rot = || disk.rot("disk/o.zip", middle_of_f(&sandbox, "disk/o.zip") as u64);
+            // A damaged tar does not open, so it has to go bad after its edit.
+            let is_late = bad.ends_with(".tar");
+            (!is_late).then(rot);
 
-            let _mount = sandbox.mount("o.zip", "nested");
+            let _mount = sandbox.mount("disk/o.zip", "nested,cache=256k,spill=0");
             sandbox.sh(&format!("cd mnt/{folder}; echo one > good.zip/new; echo two > {bad}/new"));
+            is_late.then(rot);
             for _ in 0..2 {
                 sandbox.packfs(&["--save", "mnt"]).fails(exit::UNSAVED, &format!(" {folder}{bad}: "));
             }
@@ -161,4 +174,27 @@ fn a_damaged_inner_archive_is_named_by_every_save_and_skip_damaged_gets_all_edit
             assert_eq!(sandbox.sh("ls out/bad | tr '\\n' ' '"), format!("{sound}new "), "{folder}{bad}");
         }
     }
+}
+
+#[test]
+fn a_link_target_or_a_size_with_no_checksum_is_not_taken_from_a_damaged_member() {
+    let sandbox = Sandbox::new();
+    three_files(&sandbox);
+    sandbox.sh("ln -s the-link-target src/link; genisoimage -quiet -R -o i.iso src; zip -0 o.zip i.iso");
+    sandbox.edit("o.zip", "ro,nested", "test $(readlink mnt/i.iso/link) = the-link-target");
+    flip(&sandbox, "o.zip", find(&sandbox, "o.zip", b"the-link-target"));
+    let mount = sandbox.mount("o.zip", "ro,nested");
+    assert_eq!(sandbox.sh("ls mnt/i.iso"), "i.iso\n");
+    assert_eq!(mount.status()["damage"][0]["path"], "i.iso");
+}
+
+#[test]
+fn an_export_warns_of_names_from_a_member_that_it_finds_damaged() {
+    let sandbox = Sandbox::new();
+    three_files(&sandbox);
+    sandbox.sh("mkdir d; echo text > src/some-name; (cd src; zip -0 ../i.zip *); zip -0 d/o.zip i.zip");
+    flip(&sandbox, "d/o.zip", find(&sandbox, "d/o.zip", b"some-name"));
+    let _mount = sandbox.mount("d", "nested");
+    let said = sandbox.packfs(&["--save", "mnt", "--to", "a.zip"]).succeeds().stderr;
+    assert_eq!(said.matches("o.zip/i.zip: it is damaged in the archive around it").count(), 1, "{said}");
 }

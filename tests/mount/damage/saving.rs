@@ -248,3 +248,22 @@ fn impossible_properties_in_a_block_are_not_taken_for_the_method_to_follow() {
     sandbox.edit("a.7z", "", "! cat mnt/f; seq 99 > mnt/new");
     sandbox.sh("7zz x -so a.7z new | cmp - <(seq 99)");
 }
+
+#[test]
+fn headers_that_rot_under_a_mount_fail_the_save_but_not_an_export() {
+    let sandbox = Sandbox::new();
+    let Some(disk) = Disk::new(&sandbox) else { return };
+    six_files(&sandbox, 9728);
+    sandbox.sh("cd src; 7zz a ../disk/a.7z .; tar -cf ../disk/a.tar f?; echo text > new");
+    let in_header = sandbox.read("disk/a.7z").len() as u64 - 60;
+    for (name, offset, named) in [("a.7z", in_header, "a.7z: "), ("a.tar", 3 * 10_240 + 1, " f3: ")] {
+        let archive = format!("disk/{name}");
+        let mount = sandbox.mount(&archive, "");
+        sandbox.sh("cp src/new mnt");
+        disk.rot(&archive, offset);
+        sandbox.packfs(&["--save", "mnt"]).fails(exit::UNSAVED, named).fails(exit::UNSAVED, "--to FILE");
+        assert!(name == "a.tar" || mount.status()["damage"][0]["kind"] == "listing");
+        sandbox.packfs(&["--save", "mnt", "--to", name]).succeeds();
+        assert_eq!(sandbox.extracted_by_7zz(name, ""), sandbox.tree("src"), "{name}");
+    }
+}
