@@ -107,13 +107,18 @@ impl Decoded {
         Ok((out.len() - before) as u64)
     }
 
-    /// Decodes the chunk of `slice`. A block that is too damaged to be opened is recorded as damaged too.
+    /// Decodes the chunk of `slice` for a read.
     fn decode_slice(&self, slice: &ChunkSlice) -> Result<Chunk> {
-        self.0.decode(slice, Need::Always).inspect_err(|error| {
-            if error.is_damage() && self.0.blocks.block(slice.block).is_err() {
-                self.mark_damaged(slice.block_range.clone(), error.clone());
-            }
-        })
+        self.0.decode(slice, Need::Always).inspect_err(|error| self.note_failure(slice.block, error))
+    }
+
+    /// Records `block` as damaged if reading it has failed with `error` because it cannot even be opened.
+    ///
+    /// No decoder has run then, so nothing else records it.
+    pub fn note_failure(&self, block: usize, error: &Error) {
+        if error.is_damage() && self.0.blocks.block(block).is_err() {
+            self.mark_damaged(self.0.blocks.range(block), error.clone());
+        }
     }
 
     /// Extends `range` over the whole of a file of up to [`CHUNK_SIZE`] bytes at either of its ends.

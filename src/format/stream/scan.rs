@@ -164,7 +164,12 @@ impl<'a> Scanner<'a> {
             Ok((start, bytes)) if start == address => bytes,
             Err(error) if !error.is_damage() => return Err(error),
             Err(error) if decoded.first_damage().is_none() && address == 0 => return Err(error),
-            _ => Arc::default(),
+            Err(error) => {
+                // A block that lies wholly in one file's data would otherwise be missed by all.
+                decoded.note_failure(block, &error);
+                Arc::default()
+            }
+            Ok(_) => Arc::default(),
         };
         progress.reach(source.furthest_streamed());
         let (end, block_end) = (address + bytes.len() as u64, decoded.blocks().range(block).end);

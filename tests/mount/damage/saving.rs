@@ -146,7 +146,7 @@ fn rot_between_two_saves_is_mended_from_the_cache_or_fails_the_second() {
 }
 
 #[test]
-fn rot_in_the_check_or_the_padding_of_an_xz_block_is_not_copied() {
+fn damage_to_the_check_the_padding_or_the_header_of_an_xz_block_is_not_copied() {
     let sandbox = Sandbox::new();
     let Some(disk) = Disk::new(&sandbox) else { return };
     six_files(&sandbox, 800_000);
@@ -154,8 +154,9 @@ fn rot_in_the_check_or_the_padding_of_an_xz_block_is_not_copied() {
     // Of each block: where it starts, its length with and without the padding, and the length of its header.
     let listed =
         sandbox.sh("xz --robot -lvv sound.tar.xz | awk '$1 == \"block\" { print $5, $7, $12, $14 }'");
-    let blocks = listed.lines().map(|line| line.split(' ').map(|number| number.parse().unwrap()).collect());
-    let padded: Vec<u64> = blocks.into_iter().find(|block: &Vec<u64>| !block[3].is_multiple_of(4)).unwrap();
+    let numbers = |line: &str| line.split(' ').map(|number| number.parse().unwrap()).collect();
+    let blocks: Vec<Vec<u64>> = listed.lines().map(numbers).collect();
+    let padded = blocks[1..].iter().find(|block| !block[3].is_multiple_of(4)).unwrap();
     let end = padded[0] + padded[1];
 
     sandbox.sh("cp sound.tar.xz disk/a.tar.xz");
@@ -164,9 +165,13 @@ fn rot_in_the_check_or_the_padding_of_an_xz_block_is_not_copied() {
     sandbox.edit("disk/a.tar.xz", "", "for d in mnt src; do echo x >> $d/f5; done");
     sandbox.sh("mkdir out; tar -C out -xf disk/a.tar.xz; diff -r out src");
 
-    flip(&sandbox, "sound.tar.xz", end as usize - 9);
-    let ran = sandbox.try_sh("! xz -t sound.tar.xz; packfs sound.tar.xz mnt; ! touch mnt/new; packfs -u mnt");
-    assert!(ran.code == 0 && ran.stderr.contains("Read-only") || ran.code == exit::UNREADABLE, "{ran:?}");
+    // The second block lies wholly in the data of the first file, so no tar header is lost with it.
+    for offset in [end - 9, blocks[1][0] + 1] {
+        sandbox.sh("cp sound.tar.xz b.tar.xz");
+        flip(&sandbox, "b.tar.xz", offset as usize);
+        let log = sandbox.edit("b.tar.xz", "", "if xz -t b.tar.xz || touch mnt/new; then false; fi");
+        assert!(log.contains("mounting read-only") && log.contains("cannot be read"), "{log}");
+    }
 }
 
 #[test]
@@ -245,7 +250,7 @@ fn impossible_properties_in_a_block_are_not_taken_for_the_method_to_follow() {
     // The last byte of the first LZMA2 chunk's header now has lc = 4 and lp = 1.
     archive[32 + 5] = (2 * 5 + 1) * 9 + 4;
     sandbox.write("a.7z", archive);
-    sandbox.edit("a.7z", "", "! cat mnt/f; seq 99 > mnt/new");
+    sandbox.edit("a.7z", "", "seq 99 > mnt/new; ! cat mnt/f");
     sandbox.sh("7zz x -so a.7z new | cmp - <(seq 99)");
 }
 
