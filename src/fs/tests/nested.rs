@@ -116,10 +116,10 @@ fn replay_does_not_open_a_member_whose_bytes_have_been_reclaimed() {
 #[test]
 fn damage_that_only_the_outer_checksum_shows_gets_no_new_one() {
     let site = TestArchive::new("a.zip");
-    site.sh("seq 200000 > big; echo old > f; tar -cf b.tar big f; zip -q0 a.zip b.tar
+    site.sh("seq 200000 > big; echo old > f; zip -q0 b.zip big f; zip -q0 a.zip b.zip
         printf X | dd of=a.zip bs=1 seek=600000 conv=notrunc");
     let (fs, mut saver) = site.open_writable();
-    write(&file(&fs, "b.tar/f"), b"new").unwrap();
+    write(&file(&fs, "b.zip/f"), b"new").unwrap();
     let error = saver.save(&fs).err().unwrap().to_string();
-    assert!(error.ends_with("a.zip: b.tar: data fails its checksum"), "{error}");
+    assert!(error.ends_with("a.zip: b.zip: data fails its checksum"), "{error}");
 }
