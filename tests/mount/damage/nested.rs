@@ -63,7 +63,8 @@ fn a_file_with_no_checksum_is_served_only_once_the_one_around_it_has_passed() {
                 "{make_outer}"
             );
             let log = mount.unmount();
-            let names_it = |line: &str| line.contains("fails its checksum") && line.contains(&file[4..9]);
+            let member = file.split('/').nth(1).unwrap();
+            let names_it = |line: &str| line.contains("fails its checksum") && line.contains(member);
             assert!(log.lines().any(names_it), "{inner}, {make_outer}: {log}");
         }
     }

@@ -77,7 +77,8 @@ fn writes_to_a_new_file_and_a_mapping_of_it_see_each_other_and_lose_nothing() {
 #[test]
 fn a_reader_that_follows_a_new_file_sees_every_byte() {
     let sandbox = Sandbox::new();
-    let script = "exec 3> mnt/log; tail -s0 -f mnt/log 3>&- | head -n 3000 > seen &
+    // Without `-n +1`, a tail that starts late would show only the last ten lines.
+    let script = "exec 3> mnt/log; tail -n +1 -s0 -f mnt/log 3>&- | head -n 3000 > seen &
         for n in $(seq 3000); do echo $n >&3; done
         while [ \"$(wc -l < seen)\" != 3000 ]; do sleep 0.05; done; exec 3>&-; wait; seq 3000 | cmp - seen";
     sandbox.edit("a.zip", "create", &format!("set +o pipefail; : > seen; {script}"));
