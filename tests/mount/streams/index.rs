@@ -148,7 +148,8 @@ fn an_index_that_passes_for_fresh_gives_no_wrong_bytes_and_is_not_used_twice() {
     // As if the disk had changed under the filesystem: the change time follows the index's magic.
     let archive = fs::metadata(sandbox.path("a.tar.xz")).unwrap();
     let changed = [archive.ctime().to_le_bytes(), archive.ctime_nsec().to_le_bytes()].concat();
-    let index = fs::File::options().write(true).open(&indexes(&sandbox)[0]).unwrap();
+    let scan = sandbox.path(sandbox.sh("ls .cache/packfs/*.index").trim_end());
+    let index = fs::File::options().write(true).open(scan).unwrap();
     index.write_all_at(&changed, 9).unwrap();
     sandbox.edit("a.tar.xz", "", "cmp -n 1000000 src/a mnt/a; ! cat mnt/conf > /dev/null");
     sandbox.edit("a.tar.xz", "", "diff -r src mnt");

@@ -45,7 +45,8 @@ fn whatever_moves_the_members_they_keep_their_blocks_and_are_not_read() {
             mount.unmount();
 
             // A few MiB at the ends of each archive are hashed, for the journal and to notice other writers.
-            assert!(read < 10 << 20, "{edit}: {read} bytes were read");
+            // The new archive's ends are compared once more after its rename.
+            assert!(read < 12 << 20, "{edit}: {read} bytes were read");
             assert!(unshared(sandbox) < 64 << 10, "{edit}: {} bytes are new", unshared(sandbox));
             for extract in [
                 "unzip -q ../disk/a.zip",
